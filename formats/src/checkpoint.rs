@@ -1,0 +1,79 @@
+//! The two checkpoint files of a run: the latest, and the one before it.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use crate::durable::{self, open_own};
+use crate::envelope::{Format, Reader, Writer};
+use crate::{Error, ErrorKind, Result};
+
+/// The envelope of a checkpoint.
+pub const FORMAT: Format = Format { magic: b"TSCHECKP", version: 1 };
+/// The name of the latest checkpoint.
+pub const LATEST: &str = "checkpoint.bin";
+const PREVIOUS: &str = "checkpoint.previous.bin";
+
+/// The checkpoints in a run's folder.
+pub struct Checkpoints {
+    latest: PathBuf,
+    previous: PathBuf,
+    /// A damaged latest checkpoint must not displace the good one before it.
+    latest_is_damaged: bool,
+}
+
+impl Checkpoints {
+    /// Names the checkpoints of `run`, whether or not they exist.
+    pub fn of(run: &Path) -> Self {
+        Self { latest: run.join(LATEST), previous: run.join(PREVIOUS), latest_is_damaged: false }
+    }
+
+    /// The files that exist, newest first.
+    pub fn files(&self) -> Vec<PathBuf> {
+        [&self.latest, &self.previous].into_iter().filter(|p| p.exists()).cloned().collect()
+    }
+
+    /// Writes a new checkpoint, and only once that is on disk retires the older ones.
+    pub fn save(&mut self, contents: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
+        let mut writer = Writer::create(&self.latest, FORMAT)?;
+        contents(&mut writer)?;
+        let mut draft = writer.seal()?;
+        draft.sync()?;
+        if self.latest.exists() && !self.latest_is_damaged {
+            durable::rename(&self.latest, &self.previous)?;
+        }
+        draft.commit()?;
+        self.latest_is_damaged = false;
+        Ok(())
+    }
+
+    /// Parses the newest checkpoint that is whole; `None` if there are no checkpoints.
+    pub fn load<T>(&mut self, parse: impl Fn(&mut Reader<File>) -> Result<T>) -> Result<Option<T>> {
+        let mut failure: Option<Error> = None;
+        for path in self.files() {
+            match read(&path, &parse) {
+                Ok(value) => {
+                    if let Some(failure) = failure {
+                        let (latest, cause) = (self.latest.display(), failure.cause());
+                        log::warn!("{latest}: {cause}; using the previous checkpoint");
+                        self.latest_is_damaged = true;
+                    }
+                    return Ok(Some(value));
+                }
+                Err(e) if e.kind() == ErrorKind::Damaged => failure = failure.or(Some(e)),
+                Err(e) => return Err(e),
+            }
+        }
+        failure.map_or(Ok(None), Err)
+    }
+
+    /// Removes both files, the older first.
+    pub fn clear(&self) -> Result<()> {
+        durable::remove(&self.previous)?;
+        durable::remove(&self.latest)
+    }
+}
+
+/// Parses one checkpoint file.
+pub fn read<T>(path: &Path, parse: impl Fn(&mut Reader<File>) -> Result<T>) -> Result<T> {
+    parse(&mut Reader::open(open_own(path)?, path, FORMAT)?)
+}

@@ -1,0 +1,144 @@
+//! Turns row chunks into column chunks, one tile of cells at a time.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rayon::prelude::*;
+
+use crate::chunks::{ChunkFile, ChunkWriter, Encoded};
+use crate::durable::Draft;
+use crate::matrix::PIECES;
+use crate::{Result, Watch};
+
+/// Columns of up to this many cells are kept whole.
+pub(crate) const WHOLE_COLUMNS: usize = 1 << 15;
+/// Longer ones are cut into tiles of this many, whose rows of H fit the second-level cache.
+const TILE: usize = 1 << 13;
+/// The most features in a column chunk; bounds the solver's sums for one chunk.
+const MAX_RANGE: usize = 1024;
+const BYTES_PER_ENTRY: usize = size_of::<u32>() + size_of::<f64>();
+
+/// Cuts the features into ranges of about equal work.
+fn feature_ranges(nonzeros: &[u64], tiles: usize) -> Vec<Range<usize>> {
+    let work = |feature: usize| nonzeros[feature] + 8 * tiles as u64;
+    let total: u64 = (0..nonzeros.len()).map(work).sum();
+    let target = (total / PIECES).clamp(1 << 12, (tiles as u64) << 18);
+    let (mut ranges, mut start, mut load) = (Vec::new(), 0, 0);
+    for feature in 0..nonzeros.len() {
+        load += work(feature);
+        if load >= target || feature + 1 - start == MAX_RANGE || feature + 1 == nonzeros.len() {
+            ranges.push(start..feature + 1);
+            (start, load) = (feature + 1, 0);
+        }
+    }
+    ranges
+}
+
+/// Calls `visit` with each of `cells` (counted from the first) and its entries.
+fn each_cell(rows: &ChunkFile, cells: &Range<usize>, mut visit: impl FnMut(u32, &[u32], &[f64])) -> Result<()> {
+    let first = rows.chunks.partition_point(|c| c.span().end <= cells.start);
+    for (index, chunk) in rows.chunks.iter().enumerate().skip(first) {
+        if chunk.span().start >= cells.end {
+            break;
+        }
+        let window = rows.map(index..index + 1)?;
+        let mut decoder = window.decoder(index)?;
+        for cell in chunk.span().take_while(|&cell| cell < cells.end) {
+            let (indices, values) = decoder.line().map_err(|_| rows.malformed(index))?;
+            if let Some(local) = cell.checked_sub(cells.start) {
+                visit(local as u32, indices, values);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// One tile, with the place of each feature's entries in its column-major order.
+struct Tile<'a> {
+    rows: &'a ChunkFile,
+    cells: Range<usize>,
+    starts: Vec<usize>,
+}
+
+impl<'a> Tile<'a> {
+    fn count(rows: &'a ChunkFile, cells: Range<usize>, features: usize) -> Result<Self> {
+        let mut starts = vec![0; features + 1];
+        each_cell(rows, &cells, |_, indices, _| indices.iter().for_each(|&j| starts[j as usize + 1] += 1))?;
+        (0..features).for_each(|j| starts[j + 1] += starts[j]);
+        Ok(Self { rows, cells, starts })
+    }
+
+    /// Splits `ranges` into groups of at most `room` entries, or of one range.
+    fn groups<'r>(&self, mut ranges: &'r [Range<usize>], room: usize) -> Vec<&'r [Range<usize>]> {
+        let mut groups = Vec::new();
+        while let Some(first) = ranges.first() {
+            let count = ranges.partition_point(|r| self.starts[r.end] - self.starts[first.start] <= room);
+            let (group, rest) = ranges.split_at(count.max(1));
+            groups.push(group);
+            ranges = rest;
+        }
+        groups
+    }
+
+    /// Gathers the entries of adjacent ranges in one reading of the tile, and encodes each range.
+    fn emit(&self, ranges: &[Range<usize>], out: &Mutex<ChunkWriter>) -> Result<()> {
+        let features = ranges[0].start..ranges[ranges.len() - 1].end;
+        let place = |feature: usize| self.starts[feature] - self.starts[features.start];
+        let mut next: Vec<usize> = features.clone().map(place).collect();
+        let (mut cells, mut counts) = (vec![0; place(features.end)], vec![0.0; place(features.end)]);
+        each_cell(self.rows, &self.cells, |cell, indices, values| {
+            let skip = indices.partition_point(|&j| (j as usize) < features.start);
+            for (&feature, &value) in indices[skip..].iter().zip(&values[skip..]) {
+                let Some(slot) = next.get_mut(feature as usize - features.start) else { break };
+                (cells[*slot], counts[*slot]) = (cell, value);
+                *slot += 1;
+            }
+        })?;
+        for range in ranges {
+            let span = place(range.start)..place(range.end);
+            let ends: Vec<usize> = range.clone().map(|j| place(j + 1) - span.start).collect();
+            let mut encoded = Encoded::new(&ends, &cells[span.clone()], &counts[span], self.cells.len() as u32);
+            (encoded.chunk.first, encoded.chunk.start) = (range.start as u32, self.cells.start as u32);
+            out.lock().expect("no writer panics").push(&encoded)?;
+        }
+        Ok(())
+    }
+}
+
+/// Writes the column chunks of `rows` to `out`. `nonzeros` counts each feature's entries.
+pub(crate) fn transpose(
+    rows: &ChunkFile,
+    nonzeros: &[u64],
+    out: &mut ChunkWriter,
+    folder: &Path,
+    memory: usize,
+    watch: &Watch,
+) -> Result<()> {
+    let cells = rows.chunks.last().map_or(0, |c| c.span().end);
+    let height = if cells <= WHOLE_COLUMNS { WHOLE_COLUMNS } else { TILE };
+    let tiles = cells.div_ceil(height);
+    let ranges = feature_ranges(nonzeros, tiles);
+    let threads = rayon::current_num_threads();
+    // Beyond a few million entries a group's scattered writes fall out of the caches.
+    let room = (memory / 2 / threads / BYTES_PER_ENTRY).min(1 << 22);
+    let unordered = Mutex::new(ChunkWriter::new(Draft::scratch(folder)?));
+    let (done, steps) = (AtomicUsize::new(0), tiles * ranges.len());
+    (0..tiles).into_par_iter().try_for_each(|number| {
+        let tile = Tile::count(rows, number * height..cells.min((number + 1) * height), nonzeros.len())?;
+        let share = tile.starts[nonzeros.len()].div_ceil(threads.div_ceil(tiles));
+        tile.groups(&ranges, room.min(share + share / 8)).into_par_iter().try_for_each(|group| {
+            watch.step("transposing", done.fetch_add(group.len(), Ordering::Relaxed), steps)?;
+            tile.emit(group, &unordered)
+        })
+    })?;
+    let (unordered, _draft) = unordered.into_inner().expect("no writer panics").finish()?;
+    let mut order: Vec<usize> = (0..unordered.chunks.len()).collect();
+    order.sort_by_key(|&i| (unordered.chunks[i].first, unordered.chunks[i].start));
+    for (done, index) in order.into_iter().enumerate() {
+        watch.step("writing columns", done, steps)?;
+        out.push_bytes(unordered.chunks[index], unordered.map(index..index + 1)?.bytes(index)?)?;
+    }
+    Ok(())
+}
