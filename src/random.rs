@@ -1,0 +1,27 @@
+//! Random streams that depend only on the seed, a purpose and a position.
+//!
+//! No generator outlives one cell or one start, so the seed is a run's whole random state, and no
+//! result depends on threads or on where a run was interrupted.
+
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+pub type Generator = Xoshiro256PlusPlus;
+
+/// What a stream is for. The numbers are part of every seeded result.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    StartH = 1,
+    StartW = 2,
+    Spectral = 3,
+    Clustering = 4,
+    Subsample = 5,
+    Thinning = 6,
+    SimulatedTopic = 7,
+    SimulatedCell = 8,
+}
+
+pub fn stream(seed: u64, purpose: Purpose, position: usize) -> Generator {
+    let key = rand::Rng::next_u64(&mut Generator::seed_from_u64(seed ^ (purpose as u64) << 56));
+    Generator::seed_from_u64(key ^ (position as u64).wrapping_mul(0xd134_2543_de82_ef95))
+}

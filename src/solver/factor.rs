@@ -1,0 +1,143 @@
+//! A dense factor, and the element-wise operations on it.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::kernels::{FLOOR, Other, Real, SPARE};
+
+/// Rows treated as one flat stretch, so that loops over few topics still vectorise.
+const TILE: usize = 16;
+/// About this many numbers make a parallel task. Fixed, so sums do not depend on the thread count.
+const TASK: usize = 1 << 14;
+
+/// A matrix with a row per cell or feature and a column per topic.
+#[derive(Clone, Default)]
+pub struct Factor<T> {
+    k: usize,
+    /// Row after row, then [`SPARE`] zeros.
+    data: Vec<T>,
+}
+
+impl<T: Real> Factor<T> {
+    pub fn zeros(rows: usize, k: usize) -> Self {
+        Self { k, data: bytemuck::zeroed_vec(rows * k + SPARE) }
+    }
+
+    /// Fills each row in parallel, given its number.
+    pub fn from_rows(rows: usize, k: usize, fill: impl Fn(usize, &mut [T]) + Sync) -> Self {
+        let mut this = Self::zeros(rows, k);
+        this.update_rows(fill);
+        this
+    }
+
+    /// Takes back what [`Self::raw`] gave, if it has this shape.
+    pub fn from_raw(data: Vec<T>, rows: usize, k: usize) -> Option<Self> {
+        (k > 0 && rows.checked_mul(k)?.checked_add(SPARE)? == data.len()).then_some(Self { k, data })
+    }
+
+    /// The values with their padding.
+    pub fn raw(&self) -> &[T] {
+        &self.data
+    }
+
+    pub fn k(&self) -> usize {
+        self.k
+    }
+
+    pub fn rows(&self) -> usize {
+        (self.data.len() - SPARE) / self.k
+    }
+
+    pub fn values(&self) -> &[T] {
+        &self.data[..self.data.len() - SPARE]
+    }
+
+    pub fn values_mut(&mut self) -> &mut [T] {
+        let length = self.data.len() - SPARE;
+        &mut self.data[..length]
+    }
+
+    pub fn row(&self, row: usize) -> &[T] {
+        &self.data[row * self.k..][..self.k]
+    }
+
+    /// The values of some rows.
+    pub fn span(&self, rows: Range<usize>) -> &[T] {
+        &self.data[rows.start * self.k..rows.end * self.k]
+    }
+
+    /// Some rows as the kernels read them: raised to `floor`.
+    pub fn other(&self, rows: Range<usize>, floor: f64) -> Other<'_, T> {
+        Other::new(&self.data[rows.start * self.k..], rows.len(), self.k, floor)
+    }
+
+    /// The same values in another precision.
+    pub fn cast<U: Real>(&self) -> Factor<U> {
+        Factor { k: self.k, data: self.data.iter().map(|&value| U::from_f64(value.into())).collect() }
+    }
+
+    fn task(&self) -> usize {
+        TASK.next_multiple_of(TILE * self.k)
+    }
+
+    /// Changes each row in parallel, given its number.
+    pub fn update_rows(&mut self, update: impl Fn(usize, &mut [T]) + Sync) {
+        let (k, rows) = (self.k, self.task() / self.k);
+        self.values_mut().par_chunks_mut(k).with_min_len(rows).enumerate().for_each(|(i, row)| update(i, row));
+    }
+
+    /// Σ `term(number, row)` over the rows.
+    pub fn sum_rows(&self, term: impl Fn(usize, &[T]) -> f64 + Sync) -> f64 {
+        let rows = self.task() / self.k;
+        let part = |(task, values): (usize, &[T])| values.chunks(self.k).enumerate().map(|(i, row)| term(task * rows + i, row)).sum();
+        self.values().par_chunks(self.task()).enumerate().map(part).collect::<Vec<f64>>().iter().sum()
+    }
+
+    /// The column sums, of the values raised to `floor`.
+    pub fn column_sums(&self, floor: f64) -> Vec<f64> {
+        let part = |values: &[T]| {
+            let (mut flat, floor) = (vec![0.0; TILE * self.k], T::from_f64(floor));
+            for tile in values.chunks(flat.len()) {
+                flat.iter_mut().zip(tile).for_each(|(sum, &value)| *sum += raise(value, floor).into());
+            }
+            (0..self.k).map(|k| flat.iter().skip(k).step_by(self.k).sum()).collect()
+        };
+        let mut sums = vec![0.0; self.k];
+        for part in self.values().par_chunks(self.task()).map(part).collect::<Vec<Vec<f64>>>() {
+            sums.iter_mut().zip(part).for_each(|(sum, term)| *sum += term);
+        }
+        sums
+    }
+
+    /// Multiplies each column by its scale.
+    pub fn scale(&mut self, scales: &[f64]) {
+        let flat: Vec<T> = scales.iter().cycle().take(TILE * self.k).map(|&scale| T::from_f64(scale)).collect();
+        let task = self.task();
+        self.values_mut().par_chunks_mut(task).for_each(|values| {
+            for tile in values.chunks_mut(flat.len()) {
+                tile.iter_mut().zip(&flat).for_each(|(value, &scale)| *value = *value * scale);
+            }
+        });
+    }
+
+    /// Applies `update` to each value and its counterpart in `other`.
+    pub fn zip_with(&mut self, other: &mut Self, update: impl Fn(&mut T, &mut T) + Sync) {
+        let tasks = self.values_mut().par_chunks_mut(TASK).zip(other.values_mut().par_chunks_mut(TASK));
+        tasks.for_each(|(ours, theirs)| ours.iter_mut().zip(theirs).for_each(|(a, b)| update(a, b)));
+    }
+
+    /// Copies a factor of the same shape.
+    pub fn copy_from(&mut self, other: &Self) {
+        self.data.par_chunks_mut(TASK * 4).zip(other.data.par_chunks(TASK * 4)).for_each(|(to, from)| to.copy_from_slice(from));
+    }
+
+    pub fn raise_to_floor(&mut self) {
+        self.values_mut().par_iter_mut().with_min_len(TASK).for_each(|value| *value = raise(*value, T::from_f64(FLOOR)));
+    }
+}
+
+/// The larger of the two.
+pub fn raise<T: Real>(value: T, floor: T) -> T {
+    if value > floor { value } else { floor }
+}

@@ -1,0 +1,9 @@
+//! The alternating solver: factors, passes over a matrix, and iterations.
+
+pub mod engine;
+mod factor;
+mod pair;
+pub mod passes;
+
+pub use self::factor::Factor;
+pub use self::pair::{Model, Pair, Prior, dot, log_poisson};
