@@ -130,7 +130,9 @@ pub fn run<P: Send, R: Send>(
                     }
                     Ok(())
                 }));
-                if let Some(failure) = outcome.map_or_else(|p| Some(Failure::Panic(p)), |r| r.err().map(Failure::Error)) {
+                if let Some(failure) =
+                    outcome.map_or_else(|p| Some(Failure::Panic(p)), |r| r.err().map(Failure::Error))
+                {
                     let mut reducer = lock();
                     failed.store(true, Ordering::Relaxed);
                     reducer.failure.get_or_insert(failure);
@@ -157,7 +159,10 @@ mod tests {
     use super::*;
 
     /// Runs 600 jobs of a window each; returns the outcome and the jobs reduced.
-    fn pass(pause: bool, fail: impl Fn(&str, usize) -> Result<()> + Sync) -> (Result<Option<usize>>, Vec<usize>) {
+    fn pass(
+        pause: bool,
+        fail: impl Fn(&str, usize) -> Result<()> + Sync,
+    ) -> (Result<Option<usize>>, Vec<usize>) {
         let mut writer = ChunkWriter::new(Draft::scratch(&std::env::temp_dir()).unwrap());
         let mut encoded = Encoded::of(&Rows { ends: vec![1], indices: vec![0], values: vec![1.0] }, 1);
         encoded.chunk.nonzeros = WINDOW_NONZEROS;
@@ -167,7 +172,8 @@ mod tests {
         let mut seen = Vec::new();
         let pool = rayon::ThreadPoolBuilder::new().num_threads(5).build().unwrap();
         let work = |_: &Window, _, i| fail("work", i).map(|()| i);
-        let outcome = pool.install(|| run(&file, jobs, |_| pause, work, |i| fail("reduce", i).map(|()| seen.push(i))));
+        let outcome =
+            pool.install(|| run(&file, jobs, |_| pause, work, |i| fail("reduce", i).map(|()| seen.push(i))));
         (outcome, seen)
     }
 
@@ -186,7 +192,8 @@ mod tests {
     #[test]
     fn an_error_in_any_stage_ends_the_pass() {
         for stage in ["work", "reduce"] {
-            let fail = |s: &str, i| if (s, i) == (stage, 40) { Err(Error::setting("broken", "")) } else { Ok(()) };
+            let fail =
+                |s: &str, i| if (s, i) == (stage, 40) { Err(Error::setting("broken", "")) } else { Ok(()) };
             let (outcome, seen) = pass(false, fail);
             assert_eq!(outcome.unwrap_err().cause(), "broken");
             assert!(seen.len() <= 40);

@@ -19,6 +19,7 @@ pub enum Purpose {
     Thinning = 6,
     SimulatedTopic = 7,
     SimulatedCell = 8,
+    Restart = 9,
 }
 
 pub fn stream(seed: u64, purpose: Purpose, position: usize) -> Generator {

@@ -66,13 +66,23 @@ struct Truth<'a> {
 
 impl<'a> Truth<'a> {
     fn new(settings: &'a Simulation) -> Self {
-        let sampler = |weights: &Vec<f64>| WeightedAliasIndex::new(weights.iter().map(|&w| w as f32).collect()).expect("positive weights");
+        let sampler = |weights: &Vec<f64>| {
+            WeightedAliasIndex::new(weights.iter().map(|&w| w as f32).collect()).expect("positive weights")
+        };
         let mut rng = stream(settings.seed, Purpose::SimulatedTopic, 0);
         let levels: Vec<f64> = (0..settings.features).map(|_| log_normal(&mut rng, LEVEL_SPREAD)).collect();
         let frequencies = (0..settings.topics).map(|_| log_normal(&mut rng, FREQUENCY_SPREAD)).collect();
-        let mut rate = |level: &f64| if rng.random_bool(CHANGED) { level * log_normal(&mut rng, EFFECT_SPREAD) } else { *level };
-        let topics: Vec<Vec<f64>> = (0..settings.topics).map(|_| normalised(levels.iter().map(&mut rate).collect())).collect();
-        Self { settings, samplers: topics.iter().map(sampler).collect(), topics, main_topic: sampler(&frequencies) }
+        let mut rate = |level: &f64| {
+            if rng.random_bool(CHANGED) { level * log_normal(&mut rng, EFFECT_SPREAD) } else { *level }
+        };
+        let topics: Vec<Vec<f64>> =
+            (0..settings.topics).map(|_| normalised(levels.iter().map(&mut rate).collect())).collect();
+        Self {
+            settings,
+            samplers: topics.iter().map(sampler).collect(),
+            topics,
+            main_topic: sampler(&frequencies),
+        }
     }
 
     /// A cell's row of L, and the generator for the rest of the cell.
@@ -80,7 +90,9 @@ impl<'a> Truth<'a> {
         let mut rng = stream(self.settings.seed, Purpose::SimulatedCell, cell);
         let (main, k) = (self.main_topic.sample(&mut rng), self.settings.topics);
         let shape = |topic| MIXING_WEIGHT / k as f64 + if topic == main { MAIN_WEIGHT } else { 0.0 };
-        let weights = (0..k).map(|topic| Gamma::new(shape(topic), 1.0).expect("a positive shape").sample(&mut rng)).collect();
+        let weights = (0..k)
+            .map(|topic| Gamma::new(shape(topic), 1.0).expect("a positive shape").sample(&mut rng))
+            .collect();
         (normalised(weights), rng)
     }
 
@@ -89,9 +101,11 @@ impl<'a> Truth<'a> {
         let mut seen = vec![0u64; counts.len().div_ceil(64)];
         for cell in cells {
             let (proportions, mut rng) = self.proportions(cell);
-            let size = self.settings.depth * log_normal(&mut rng, SIZE_SPREAD) / (SIZE_SPREAD.powi(2) / 2.0).exp();
+            let size =
+                self.settings.depth * log_normal(&mut rng, SIZE_SPREAD) / (SIZE_SPREAD.powi(2) / 2.0).exp();
             for (sampler, share) in self.samplers.iter().zip(proportions) {
-                for _ in 0..Poisson::new(size * share).map_or(0.0, |poisson| poisson.sample(&mut rng)) as u64 {
+                for _ in 0..Poisson::new(size * share).map_or(0.0, |poisson| poisson.sample(&mut rng)) as u64
+                {
                     let feature = sampler.sample(&mut rng);
                     counts[feature] += 1;
                     seen[feature / 64] |= 1 << (feature % 64);
@@ -111,18 +125,27 @@ impl<'a> Truth<'a> {
 
     fn write(&self, folder: &Path) -> Result<()> {
         std::fs::create_dir_all(folder).writing(folder)?;
-        let write = |file: &str, key: &str, rows: usize, name: fn(usize) -> String, row: &dyn Fn(usize) -> Vec<f64>| {
+        let write = |file: &str,
+                     key: &str,
+                     rows: usize,
+                     name: fn(usize) -> String,
+                     row: &dyn Fn(usize) -> Vec<f64>| {
             let mut writer = TableWriter::parquet(Draft::create_shared(&folder.join(file))?);
             for start in (0..rows).step_by(table::BATCH) {
                 let span = start..rows.min(start + table::BATCH);
                 let mut columns = vec![(key.to_owned(), table::texts(span.clone().map(name)))];
-                columns.extend(factors::topic_columns(&span.flat_map(row).collect::<Vec<_>>(), self.topics.len()));
+                columns.extend(factors::topic_columns(
+                    &span.flat_map(row).collect::<Vec<_>>(),
+                    self.topics.len(),
+                ));
                 writer.write(columns)?;
             }
             writer.finish()?.commit().map(drop)
         };
         write("L.parquet", "cell", self.settings.cells, cell_name, &|cell| self.proportions(cell).0)?;
-        write("F.parquet", "feature", self.settings.features, feature_name, &|j| self.topics.iter().map(|f| f[j]).collect())
+        write("F.parquet", "feature", self.settings.features, feature_name, &|j| {
+            self.topics.iter().map(|f| f[j]).collect()
+        })
     }
 }
 
@@ -130,8 +153,10 @@ fn write_long(draft: Draft, batches: impl Iterator<Item = Result<Rows>>) -> Resu
     let (mut writer, mut first) = (TableWriter::parquet(draft), 0);
     for rows in batches {
         let rows = rows?;
-        let column = |name: &str, values: Vec<i32>| (name.to_owned(), Arc::new(Int32Array::from(values)) as ArrayRef);
-        let cells = rows.lines().zip(first..).flat_map(|(line, cell)| std::iter::repeat_n(cell, line.0.len()));
+        let column =
+            |name: &str, values: Vec<i32>| (name.to_owned(), Arc::new(Int32Array::from(values)) as ArrayRef);
+        let cells =
+            rows.lines().zip(first..).flat_map(|(line, cell)| std::iter::repeat_n(cell, line.0.len()));
         writer.write(vec![
             column("cell", cells.collect()),
             column("gene", rows.indices.iter().map(|&j| j as i32).collect()),

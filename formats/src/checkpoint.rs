@@ -52,7 +52,7 @@ impl Checkpoints {
         for path in self.files() {
             match read(&path, &parse) {
                 Ok(value) => {
-                    if let Some(failure) = failure {
+                    if let Some(failure) = failure.filter(|_| !self.latest_is_damaged) {
                         let (latest, cause) = (self.latest.display(), failure.cause());
                         log::warn!("{latest}: {cause}; using the previous checkpoint");
                         self.latest_is_damaged = true;

@@ -143,6 +143,11 @@ impl ChunkFile {
         self.chunks.last().map_or(0, Chunk::end)
     }
 
+    /// The number of lines.
+    pub fn lines(&self) -> usize {
+        self.chunks.last().map_or(0, |chunk| chunk.span().end)
+    }
+
     /// Into how many chunks each line is cut.
     pub fn tiles(&self) -> usize {
         self.chunks.iter().take_while(|chunk| chunk.first == 0).count()

@@ -133,7 +133,18 @@ impl<'a, T: Value> Decoder<'a, T> {
         }
         let room = most as usize + SLACK + BLOCK;
         let (indices, values, lengths) = (vec![0; room], vec![T::default(); room], lengths.into_iter());
-        Ok(Self { packer, bytes, width, lengths, indices, values, next: 0, filled: 0, block_sum: 0, line_sum: 0 })
+        Ok(Self {
+            packer,
+            bytes,
+            width,
+            lengths,
+            indices,
+            values,
+            next: 0,
+            filled: 0,
+            block_sum: 0,
+            line_sum: 0,
+        })
     }
 
     /// The lengths of the lines not yet decoded.
@@ -229,7 +240,8 @@ mod tests {
             1 => prop::sample::select(vec![2147483647.0, 2147483648.0, 9007199254740991.0, 0.5, 0.1]),
         ];
         let index = prop_oneof![50 => 0u32..5000, 1 => 0..u32::MAX];
-        let line = prop_oneof![4 => 0usize..3, 1 => 0usize..700].prop_flat_map(move |n| vec((index.clone(), value.clone()), n));
+        let line = prop_oneof![4 => 0usize..3, 1 => 0usize..700]
+            .prop_flat_map(move |n| vec((index.clone(), value.clone()), n));
         vec(line, 0..140).prop_map(|lines| {
             let mut rows = Rows::default();
             for mut line in lines {

@@ -150,6 +150,12 @@ impl Draft {
         self.write_all(data).writing(&self.path)
     }
 
+    /// Appends the contents of a file.
+    pub fn copy_of(mut self, source: &Path) -> Result<Self> {
+        io::copy(&mut open_own(source)?, &mut self).writing(&self.path)?;
+        Ok(self)
+    }
+
     /// A handle that reads what has been written.
     pub fn reader(&mut self) -> Result<File> {
         self.out.flush().and_then(|()| self.out.get_ref().0.try_clone()).writing(&self.path)
@@ -243,10 +249,7 @@ impl Lock {
         let file = File::options().append(true).create(true).open(&path).writing(&path)?;
         match file.try_lock() {
             Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                let cause = format!("another process is writing this {kind}");
-                return Err(Error::input(folder, cause, "wait for it to end, or choose another folder"));
-            }
+            Err(TryLockError::WouldBlock) => return Err(Error::busy(folder, kind)),
             Err(TryLockError::Error(e)) => log::warn!(
                 "{}: this file system has no locks ({e}); do not let two processes write here",
                 folder.display()

@@ -99,13 +99,14 @@ impl<'a, R: Read + Seek> Reader<'a, R> {
         result.map_err(|e| self.damaged(&format!("it cannot be decoded ({e})")))
     }
 
-    /// Reads what [`Writer::array`] wrote.
-    pub fn array<T: bytemuck::Pod>(&mut self) -> Result<Vec<T>> {
+    /// Reads what [`Writer::array`] wrote, into a vector with room for `spare` more.
+    pub fn array<T: bytemuck::Pod>(&mut self, spare: usize) -> Result<Vec<T>> {
         let count: u64 = self.value()?;
         if count > self.remaining() / size_of::<T>() as u64 {
             return Err(self.damaged(&format!("it claims {count} numbers, more than the file holds")));
         }
-        let mut values = vec![T::zeroed(); count as usize];
+        let mut values = bytemuck::zeroed_vec(count as usize + spare);
+        values.truncate(count as usize);
         self.payload.read_exact(bytemuck::cast_slice_mut(&mut values)).reading(self.path)?;
         Ok(values)
     }
@@ -149,7 +150,7 @@ mod tests {
         let path = folder.path().join("record");
         save(&path, FORMAT, &(1u64 << 60)).unwrap();
         let open = || Reader::open(std::fs::File::open(&path).unwrap(), &path, FORMAT).unwrap();
-        assert!(open().array::<f64>().unwrap_err().to_string().contains("more than the file holds"));
+        assert!(open().array::<f64>(0).unwrap_err().to_string().contains("more than the file holds"));
         assert!(open().value::<String>().is_err());
         assert!(open().value::<Vec<u64>>().is_err());
     }

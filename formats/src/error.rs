@@ -17,6 +17,8 @@ pub enum ErrorKind {
     Damaged,
     /// The operating system refused a read or a write.
     Io,
+    /// Another process is writing the same store or run.
+    Busy,
     /// The work was asked to stop. Repeating the call continues it.
     Stopped,
 }
@@ -71,6 +73,11 @@ impl Error {
     pub fn damaged(path: &Path, cause: impl Display) -> Self {
         let remedy = "restore the file from a copy, or repeat the command that wrote it with --force";
         Self::new(ErrorKind::Damaged, Some(path), format!("damaged: {cause}"), remedy)
+    }
+
+    pub(crate) fn busy(folder: &Path, kind: &str) -> Self {
+        let cause = format!("another process is writing this {kind} and holds its lock");
+        Self::new(ErrorKind::Busy, Some(folder), cause, "wait for it to end, or choose another folder")
     }
 
     #[doc(hidden)]

@@ -2,9 +2,14 @@
 
 use std::path::Path;
 
-use crate::table::{self, Columns, TableReader};
+use crate::durable::Draft;
+use crate::table::{self, Columns, TableReader, TableWriter};
 use crate::text::{self, Records};
-use crate::{Error, Result};
+use crate::{Error, Result, Watch};
+use rayon::prelude::*;
+
+/// Numbers read or written at a time.
+const BATCH_VALUES: usize = 1 << 17;
 
 /// The name of a topic's column; topics count from 0.
 pub fn topic_name(topic: usize) -> String {
@@ -20,6 +25,32 @@ pub fn parse_topic(name: &str) -> Option<usize> {
 pub fn topic_columns(values: &[f64], k: usize) -> Columns {
     let column = |topic| table::floats(values.iter().skip(topic).step_by(k).copied());
     (0..k).map(|topic| (topic_name(topic), column(topic))).collect()
+}
+
+/// Writes a factor table with the names in the first column of `names`, a Parquet file. `fill` gives
+/// the values of a row. The caller commits the draft.
+pub fn write(
+    draft: Draft,
+    names: &Path,
+    k: usize,
+    watch: &Watch,
+    fill: impl Fn(usize, &mut [f64]) + Sync,
+) -> Result<Draft> {
+    let (table, task) = (
+        TableReader::open(names)?,
+        format!("writing {}", draft.path().file_name().unwrap_or_default().display()),
+    );
+    let (mut writer, mut done) = (TableWriter::parquet(draft), 0);
+    let key = table.names().into_iter().next().unwrap_or_default();
+    for batch in table.batches(&[&key], BATCH_VALUES / k)? {
+        watch.step(&task, done, table.rows())?;
+        let names = batch?.remove(0);
+        let mut values = vec![0.0; names.len() * k];
+        values.par_chunks_mut(k).enumerate().for_each(|(i, row)| fill(done + i, row));
+        done += names.len();
+        writer.write([(key.clone(), names)].into_iter().chain(topic_columns(&values, k)).collect())?;
+    }
+    writer.finish()
 }
 
 /// Consecutive rows of a factor table.
@@ -53,17 +84,22 @@ fn read_parquet(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Resu
     let mut wanted: Vec<String> = (0..).map(topic_name).take_while(|name| all.contains(name)).collect();
     let k = wanted.len();
     if k == 0 {
-        return Err(Error::input(path, "has no column k1", "give one of a run's tables, or a TSV of numbers"));
+        return Err(Error::input(
+            path,
+            "has no column k1",
+            "give one of a run's tables, or a TSV of numbers",
+        ));
     }
     wanted.extend(all.first().filter(|name| parse_topic(name).is_none()).cloned());
-    for columns in table.batches(&wanted, (1 << 18) / k)? {
+    for columns in table.batches(&wanted, BATCH_VALUES / k)? {
         let columns = columns?;
         let mut values = vec![0.0; columns[0].len() * k];
         for (topic, column) in columns[..k].iter().enumerate() {
             let slots = values.iter_mut().skip(topic).step_by(k);
             slots.zip(table::as_floats(column, path)?).for_each(|(slot, value)| *slot = value);
         }
-        let names = columns.get(k).map(|names| table::as_strings(names, path)).transpose()?.unwrap_or_default();
+        let names =
+            columns.get(k).map(|names| table::as_strings(names, path)).transpose()?.unwrap_or_default();
         visit(Batch { names, k, values })?;
     }
     Ok(())
@@ -89,7 +125,8 @@ fn read_text(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<
         }
         let (names, numbers) = fields.split_at(width - k);
         let parse = |field| {
-            number(field).ok_or_else(|| records.error(format!("{field:?} is not a number"), "write numbers like 0.25"))
+            number(field)
+                .ok_or_else(|| records.error(format!("{field:?} is not a number"), "write numbers like 0.25"))
         };
         let names = names.first().map(|name| name.to_string()).into_iter().collect();
         visit(Batch { names, k, values: numbers.iter().map(parse).collect::<Result<_>>()? })?;

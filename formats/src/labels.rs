@@ -44,7 +44,8 @@ impl Feature {
         let count = columns[0].len();
         let mut columns = columns.map(|c| if c.len() == count { c } else { Vec::new() }.into_iter());
         let feature = |_| {
-            let [id, name, accession, kind, genome] = columns.each_mut().map(|c| c.next().unwrap_or_default());
+            let [id, name, accession, kind, genome] =
+                columns.each_mut().map(|c| c.next().unwrap_or_default());
             Self { name: if name.is_empty() { id.clone() } else { name }, id, accession, kind, genome }
         };
         (0..count).map(feature).collect()
@@ -99,8 +100,10 @@ impl Cells {
         for start in (0..self.names.len().max(1)).step_by(table::BATCH) {
             let length = table::BATCH.min(self.names.len() - start);
             let arrays = std::iter::once(&self.names).chain(self.annotations.iter().map(|c| &c.1));
-            let plain = |a: &ArrayRef| table::cast(&a.slice(start, length), &table::plain_type(a.data_type()), &path);
-            writer.write(names.iter().cloned().zip(arrays.map(plain).collect::<Result<Vec<_>>>()?).collect())?;
+            let plain =
+                |a: &ArrayRef| table::cast(&a.slice(start, length), &table::plain_type(a.data_type()), &path);
+            writer
+                .write(names.iter().cloned().zip(arrays.map(plain).collect::<Result<Vec<_>>>()?).collect())?;
         }
         writer.finish()
     }
@@ -117,5 +120,6 @@ pub fn unused_name(name: &str, taken: impl Fn(&str) -> bool) -> String {
 
 /// The rows of `array` where `keep` is true.
 pub(crate) fn filter(array: &ArrayRef, keep: &[bool], path: &Path) -> Result<ArrayRef> {
-    arrow_select::filter::filter(array, &BooleanArray::from(keep.to_vec())).map_err(|e| Error::damaged(path, e))
+    arrow_select::filter::filter(array, &BooleanArray::from(keep.to_vec()))
+        .map_err(|e| Error::damaged(path, e))
 }

@@ -31,6 +31,18 @@ pub struct Totals {
     pub features: Vec<f64>,
 }
 
+impl Totals {
+    /// How many cells have no counts.
+    pub fn empty_cells(&self) -> usize {
+        self.cells.iter().filter(|&&total| total == 0.0).count()
+    }
+
+    /// How many features have no counts.
+    pub fn empty_features(&self) -> usize {
+        self.features.iter().filter(|&&total| total == 0.0).count()
+    }
+}
+
 /// Counts without names.
 pub struct Matrix {
     /// Its sums.

@@ -61,7 +61,8 @@ impl Manifest {
                     && c.nonzeros <= u64::from(c.lines) * u64::from(c.longest)
             };
             chunks.iter().try_fold(0, |at, c| (c.offset == at && sound(c)).then(|| c.end())).is_some()
-                && chunks.iter().try_fold(0, |sum, c| c.nonzeros.checked_add(sum)) == Some(self.totals.nonzeros)
+                && chunks.iter().try_fold(0, |sum, c| c.nonzeros.checked_add(sum))
+                    == Some(self.totals.nonzeros)
         };
         let tiled = |range: &[Chunk]| {
             let same = |c: &Chunk| c.lines == range[0].lines && c.width as usize <= WHOLE_COLUMNS;
@@ -136,7 +137,11 @@ impl Store {
         durable::remove(&path)?;
         drafts.into_iter().try_for_each(|draft| draft.commit().map(drop))?;
         let Matrix { totals, rows, columns } = matrix;
-        envelope::save(&path, FORMAT, &Manifest { totals, rows: rows.chunks, columns: columns.chunks, names, origin })
+        envelope::save(
+            &path,
+            FORMAT,
+            &Manifest { totals, rows: rows.chunks, columns: columns.chunks, names, origin },
+        )
     }
 
     /// The paths of [`CELLS`] and [`FEATURES`], once they match their checksums.
@@ -149,7 +154,9 @@ impl Store {
     /// Checks and decodes every byte of the store.
     pub fn verify(&self, watch: &Watch) -> Result<()> {
         self.name_tables()?;
-        for (task, file) in [("verifying rows", &self.matrix.rows), ("verifying columns", &self.matrix.columns)] {
+        for (task, file) in
+            [("verifying rows", &self.matrix.rows), ("verifying columns", &self.matrix.columns)]
+        {
             file.scan(|_, _| (), |chunk, ()| watch.step(task, chunk.end() as usize, file.bytes() as usize))?;
         }
         Ok(())

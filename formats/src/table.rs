@@ -48,8 +48,9 @@ pub fn plain_type(kind: &DataType) -> DataType {
 
 /// Converts a column read from `path`. Values that do not convert become null.
 pub fn cast(array: &ArrayRef, to: &DataType, path: &Path) -> Result<ArrayRef> {
-    arrow_cast::cast(array, to)
-        .map_err(|e| Error::input(path, format!("a column has an unusable type ({e})"), "check the column names"))
+    arrow_cast::cast(array, to).map_err(|e| {
+        Error::input(path, format!("a column has an unusable type ({e})"), "check the column names")
+    })
 }
 
 /// A column as text.
@@ -144,7 +145,8 @@ impl TableReader {
 
     /// One whole column.
     pub fn column(&self, name: &str) -> Result<ArrayRef> {
-        let parts: Vec<ArrayRef> = self.batches(&[name], BATCH)?.map(|b| Ok(b?.remove(0))).collect::<Result<_>>()?;
+        let parts: Vec<ArrayRef> =
+            self.batches(&[name], BATCH)?.map(|b| Ok(b?.remove(0))).collect::<Result<_>>()?;
         concat(&parts, &self.path)
     }
 
@@ -169,7 +171,10 @@ enum Sink {
     /// A Parquet file, whose schema the first batch will set.
     Unopened(Option<Draft>),
     Parquet(Box<ArrowWriter<Draft>>),
-    Text { out: Box<csv::Writer<Draft>>, has_header: bool },
+    Text {
+        out: Box<csv::Writer<Draft>>,
+        has_header: bool,
+    },
 }
 
 /// Writes a table a batch at a time. The first batch sets the columns.
@@ -187,7 +192,8 @@ fn io_error(error: ParquetError) -> io::Error {
 
 /// Keeps a spreadsheet from running text as a formula, by a leading apostrophe.
 fn inert(text: &str) -> std::borrow::Cow<'_, str> {
-    let formula = text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.len() > 1 && text.parse::<f64>().is_err();
+    let formula =
+        text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.len() > 1 && text.parse::<f64>().is_err();
     if formula { format!("'{text}").into() } else { text.into() }
 }
 
@@ -210,7 +216,11 @@ impl TableWriter {
             Some("csv") => Ok(Self::delimited(draft, b',')),
             Some("tsv" | "txt") => Ok(Self::delimited(draft, b'\t')),
             Some("parquet") => Ok(Self::parquet(draft)),
-            _ => Err(Error::input(draft.path(), "unknown kind of table", "end the name in .csv, .tsv or .parquet")),
+            _ => Err(Error::input(
+                draft.path(),
+                "unknown kind of table",
+                "end the name in .csv, .tsv or .parquet",
+            )),
         }
     }
 

@@ -82,7 +82,8 @@ pub fn open(path: &Path) -> Result<Box<dyn BufRead + Send>> {
         [0, 1..=127, 0, 1..=127, ..] => Some(encoding_rs::UTF_16BE),
         _ => None,
     };
-    let source = DecodeReaderBytesBuilder::new().encoding(unmarked).utf8_passthru(true).strip_bom(true).build(bytes);
+    let source =
+        DecodeReaderBytesBuilder::new().encoding(unmarked).utf8_passthru(true).strip_bom(true).build(bytes);
     Ok(Box::new(BufReader::with_capacity(1 << 16, Newlines { source, after_return: false })))
 }
 
@@ -92,13 +93,21 @@ fn sniff(path: &Path) -> Result<(Option<u8>, usize)> {
     let lines: Vec<Vec<u8>> = lines.collect::<io::Result<_>>().map_err(|e| read_error(path, &e))?;
     if lines.iter().any(|line| line.contains(&0)) {
         let remedy = "give text, Parquet or HDF5; unpack archives, and export .rds or .xlsx files first";
-        return Err(Error::input(path, "the file is in a binary format that topicstream does not read", remedy));
+        return Err(Error::input(
+            path,
+            "the file is in a binary format that topicstream does not read",
+            remedy,
+        ));
     }
-    let preamble = lines.iter().take_while(|l| l.starts_with(b"sep=") || l.starts_with(b"# ") || l.starts_with(b"##"));
+    let preamble =
+        lines.iter().take_while(|l| l.starts_with(b"sep=") || l.starts_with(b"# ") || l.starts_with(b"##"));
     let preamble = preamble.count();
-    let body: Vec<&[u8]> = lines[preamble..].iter().map(|l| l.trim_ascii_start()).filter(|l| !l.is_empty()).collect();
-    let splits = |delimiter: u8, line: &[u8]| line.split(|&b| b == b'"').step_by(2).any(|s| s.contains(&delimiter));
-    let common = |&delimiter: &u8| 2 * body.iter().filter(|line| splits(delimiter, line)).count() >= body.len().max(1);
+    let body: Vec<&[u8]> =
+        lines[preamble..].iter().map(|l| l.trim_ascii_start()).filter(|l| !l.is_empty()).collect();
+    let splits =
+        |delimiter: u8, line: &[u8]| line.split(|&b| b == b'"').step_by(2).any(|s| s.contains(&delimiter));
+    let common =
+        |&delimiter: &u8| 2 * body.iter().filter(|line| splits(delimiter, line)).count() >= body.len().max(1);
     Ok((b"\t;,| ".iter().copied().find(common), preamble))
 }
 
@@ -127,7 +136,11 @@ impl Records {
         let delimiter = delimiter.filter(|d| spaces || !b" |".contains(d)).unwrap_or(b'\t');
         let mut source = open(path)?;
         (0..preamble).try_for_each(|_| source.skip_until(b'\n').map(drop)).reading(path)?;
-        let reader = csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(source);
+        let reader = csv::ReaderBuilder::new()
+            .delimiter(delimiter)
+            .has_headers(false)
+            .flexible(true)
+            .from_reader(source);
         Ok(Self { path: path.to_owned(), reader, delimiter, preamble, record: csv::StringRecord::new() })
     }
 
@@ -141,7 +154,11 @@ impl Records {
                     let line = e.position().map_or(0, |p| p.line()) as usize + self.preamble;
                     return Err(match e.kind() {
                         csv::ErrorKind::Io(e) => read_error(&self.path, e),
-                        _ => Error::input(&self.path, format!("line {line} is not UTF-8 text"), "save the file as UTF-8"),
+                        _ => Error::input(
+                            &self.path,
+                            format!("line {line} is not UTF-8 text"),
+                            "save the file as UTF-8",
+                        ),
                     });
                 }
             }
@@ -152,7 +169,11 @@ impl Records {
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         let padding = self.record.iter().rev().take_while(|field| field.trim().is_empty()).count();
         let aligned = self.delimiter == b' ';
-        self.record.iter().take(self.record.len() - padding).map(str::trim).filter(move |f| !(aligned && f.is_empty()))
+        self.record
+            .iter()
+            .take(self.record.len() - padding)
+            .map(str::trim)
+            .filter(move |f| !(aligned && f.is_empty()))
     }
 
     /// Parses a number. A decimal comma is accepted unless it could be a thousands separator.
@@ -216,9 +237,11 @@ impl TextTable {
         let width = rows.iter().map(Vec::len).max().unwrap_or(0);
         // A lone name directly above two columns is R's header unless the next line looks like one too.
         let titles = rows.iter().take_while(|row| row.len() == 1 && width > 1).count();
-        let short_header = width == 2 && titles > 0 && rows.get(titles).is_some_and(|next| {
-            !next[0].is_empty() && !KEY_COLUMNS.contains(&next[0].to_lowercase().as_str())
-        });
+        let short_header = width == 2
+            && titles > 0
+            && rows.get(titles).is_some_and(|next| {
+                !next[0].is_empty() && !KEY_COLUMNS.contains(&next[0].to_lowercase().as_str())
+            });
         rows.drain(..titles - usize::from(short_header));
         if rows.is_empty() {
             return Err(Error::input(path, "the table is empty", "give a header line and at least one row"));
@@ -229,9 +252,15 @@ impl TextTable {
         }
         if header.len() < width {
             let cause = format!("the header has {} fields but a row has {width}", header.len());
-            return Err(Error::input(path, cause, "name every column, and quote fields that hold the delimiter"));
+            return Err(Error::input(
+                path,
+                cause,
+                "name every column, and quote fields that hold the delimiter",
+            ));
         }
-        let mut take = |i: usize| rows.iter_mut().map(|r| r.get_mut(i).map(std::mem::take).unwrap_or_default()).collect();
+        let mut take = |i: usize| {
+            rows.iter_mut().map(|r| r.get_mut(i).map(std::mem::take).unwrap_or_default()).collect()
+        };
         let columns = header.into_iter().enumerate().map(|(i, name)| (name, take(i))).collect();
         Ok(Self { path: path.to_owned(), columns })
     }
@@ -254,7 +283,8 @@ impl TextTable {
         };
         let best = (0..self.columns.len()).rev().map(|key| (matches(key), key)).max_by_key(|found| found.0);
         let Some((found @ 1.., key)) = best else {
-            let remedy = format!("add a column of cell names such as {}", listing(&cells[..cells.len().min(2)]));
+            let remedy =
+                format!("add a column of cell names such as {}", listing(&cells[..cells.len().min(2)]));
             return Err(Error::input(&self.path, "no column holds these cells' names", remedy));
         };
         let wanted = |(i, (name, _)): &(usize, &(String, _))| column.map_or(*i != key, |c| c == name);
@@ -264,20 +294,38 @@ impl TextTable {
             return Err(Error::input(&self.path, cause, format!("its columns are {}", listing(&names))));
         };
         let rows = rows_by(key);
-        if let Some((name, _)) = self.columns[key].1.iter().zip(values).find(|(n, v)| values[rows[n.as_str()]] != **v) {
+        if let Some((name, _)) =
+            self.columns[key].1.iter().zip(values).find(|(n, v)| values[rows[n.as_str()]] != **v)
+        {
             let cause = format!("cell {name:?} is listed with two different values");
             return Err(Error::input(&self.path, cause, "keep one row per cell"));
         }
         if found < cells.len() {
-            log::warn!("{}: {} of {} cells are not listed", self.path.display(), cells.len() - found, cells.len());
+            log::warn!(
+                "{}: {} of {} cells are not listed",
+                self.path.display(),
+                cells.len() - found,
+                cells.len()
+            );
         }
-        let value = |cell: &String| Some(values[*rows.get(cell.as_str())?].as_str()).filter(|v| !v.is_empty());
+        let value =
+            |cell: &String| Some(values[*rows.get(cell.as_str())?].as_str()).filter(|v| !v.is_empty());
         Ok(cells.iter().map(value).collect())
     }
 }
 
 /// Header names of a column of cell names, the most specific first.
 pub const KEY_COLUMNS: [&str; 12] = [
-    "cell", "cell_id", "cellid", "barcode", "barcodes", "barcode_sub_lib_id", "bc_wells", "cell_barcode",
-    "obs_names", "obs_id", "__index_level_0__", "soma_joinid",
+    "cell",
+    "cell_id",
+    "cellid",
+    "barcode",
+    "barcodes",
+    "barcode_sub_lib_id",
+    "bc_wells",
+    "cell_barcode",
+    "obs_names",
+    "obs_id",
+    "__index_level_0__",
+    "soma_joinid",
 ];

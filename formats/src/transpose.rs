@@ -37,7 +37,11 @@ fn feature_ranges(nonzeros: &[u64], tiles: usize) -> Vec<Range<usize>> {
 }
 
 /// Calls `visit` with each of `cells` (counted from the first) and its entries.
-fn each_cell(rows: &ChunkFile, cells: &Range<usize>, mut visit: impl FnMut(u32, &[u32], &[f64])) -> Result<()> {
+fn each_cell(
+    rows: &ChunkFile,
+    cells: &Range<usize>,
+    mut visit: impl FnMut(u32, &[u32], &[f64]),
+) -> Result<()> {
     let first = rows.chunks.partition_point(|c| c.span().end <= cells.start);
     for (index, chunk) in rows.chunks.iter().enumerate().skip(first) {
         if chunk.span().start >= cells.end {
@@ -99,7 +103,8 @@ impl<'a> Tile<'a> {
         for range in ranges {
             let span = place(range.start)..place(range.end);
             let ends: Vec<usize> = range.clone().map(|j| place(j + 1) - span.start).collect();
-            let mut encoded = Encoded::new(&ends, &cells[span.clone()], &counts[span], self.cells.len() as u32);
+            let mut encoded =
+                Encoded::new(&ends, &cells[span.clone()], &counts[span], self.cells.len() as u32);
             (encoded.chunk.first, encoded.chunk.start) = (range.start as u32, self.cells.start as u32);
             out.lock().expect("no writer panics").push(&encoded)?;
         }
@@ -116,7 +121,7 @@ pub(crate) fn transpose(
     memory: usize,
     watch: &Watch,
 ) -> Result<()> {
-    let cells = rows.chunks.last().map_or(0, |c| c.span().end);
+    let cells = rows.lines();
     let height = if cells <= WHOLE_COLUMNS { WHOLE_COLUMNS } else { TILE };
     let tiles = cells.div_ceil(height);
     let ranges = feature_ranges(nonzeros, tiles);

@@ -11,8 +11,16 @@ use topicstream_formats::codec::Value;
 
 /// `f32` or `f64`.
 pub trait Real:
-    Value + Pod + PartialOrd + Send + Sync + Into<f64>
-    + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Div<Output = Self>
+    Value
+    + Pod
+    + PartialOrd
+    + Send
+    + Sync
+    + Into<f64>
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
 {
     /// Its vectors under the instruction set `S`.
     type Lanes<S: Simd>: Lanes<T = Self>;
@@ -64,7 +72,8 @@ pub trait Lanes: Copy {
         #[cfg(target_arch = "x86_64")]
         if size_of::<Self::V>() == 64 && size_of::<Self::T>() == 4 {
             // SAFETY: 64-byte vectors exist only where AVX-512 was detected.
-            return self.mul(a, bytemuck::cast(unsafe { std::arch::x86_64::_mm512_rcp14_ps(bytemuck::cast(b)) }));
+            return self
+                .mul(a, bytemuck::cast(unsafe { std::arch::x86_64::_mm512_rcp14_ps(bytemuck::cast(b)) }));
         }
         self.quotient(a, b)
     }

@@ -21,7 +21,8 @@ pub struct Row<'a, T> {
 /// The topics of a row's Newton step: those above the floor. Where these are too many, half of the
 /// places go to the largest, and the others take turns as `turn` advances.
 pub fn choose_topics<T: Real>(b: &[T], sums: &[f64], first_free: usize, turn: usize) -> Vec<u16> {
-    let mut topics: Vec<u16> = (first_free..b.len()).filter(|&k| b[k] > T::from_f64(FLOOR)).map(|k| k as u16).collect();
+    let mut topics: Vec<u16> =
+        (first_free..b.len()).filter(|&k| b[k] > T::from_f64(FLOOR)).map(|k| k as u16).collect();
     if topics.len() > MAX_TOPICS {
         let size = |k: &u16| b[usize::from(*k)].into() * sums[usize::from(*k)];
         topics.sort_by(|p, q| size(q).total_cmp(&size(p)));
@@ -41,7 +42,8 @@ impl<T: Real> Row<'_, T> {
     /// One EM step. `slopes` is Σ a y/μ.
     pub fn em_step(&mut self, slopes: &[f64]) {
         for k in self.first_free..self.b.len() {
-            self.b[k] = T::from_f64(((self.b[k].into() * slopes[k] + self.pseudo(k)) / self.sums[k]).max(FLOOR));
+            self.b[k] =
+                T::from_f64(((self.b[k].into() * slopes[k] + self.pseudo(k)) / self.sums[k]).max(FLOOR));
         }
     }
 
@@ -66,7 +68,11 @@ impl<T: Real> Row<'_, T> {
                 let (curvature, pseudo) = (full[p * size + p] + FLOOR, self.pseudo(k));
                 let pull = curvature * b[p] - gradient[p];
                 let root = (pull * pull + 4.0 * curvature * pseudo).sqrt();
-                let best = if pull >= 0.0 { (pull + root) / (2.0 * curvature) } else { 2.0 * pseudo / (root - pull) };
+                let best = if pull >= 0.0 {
+                    (pull + root) / (2.0 * curvature)
+                } else {
+                    2.0 * pseudo / (root - pull)
+                };
                 let change = best.max(LEAST_SHARE * start[p]) - b[p];
                 if change != 0.0 {
                     b[p] += change;

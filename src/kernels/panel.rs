@@ -57,7 +57,13 @@ pub struct Panel<'a, L: Lanes, const ACROSS: bool> {
 
 impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     #[inline(always)]
-    pub fn gather(lanes: L, other: &Other<L::T>, indices: &[u32], values: &[L::T], scratch: &'a mut Scratch) -> Self {
+    pub fn gather(
+        lanes: L,
+        other: &Other<L::T>,
+        indices: &[u32],
+        values: &[L::T],
+        scratch: &'a mut Scratch,
+    ) -> Self {
         let length = indices.len().div_ceil(L::N);
         // An odd stride spreads the rows over the cache's sets.
         let stride = length | 1;
@@ -99,7 +105,14 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
                 }
             }
         }
-        Self { lanes, stride, rows, counts: &counts[..length], rates: &mut rates[..length], weights: &mut weights[..length] }
+        Self {
+            lanes,
+            stride,
+            rows,
+            counts: &counts[..length],
+            rates: &mut rates[..length],
+            weights: &mut weights[..length],
+        }
     }
 
     #[inline(always)]
@@ -130,7 +143,13 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     }
 
     #[inline(always)]
-    fn rates_at<const R: usize, const WEIGHTS: bool, const DOMINANT: bool>(&mut self, b: &[L::V], at: usize, offset: L::V, dominant: &mut L::V) {
+    fn rates_at<const R: usize, const WEIGHTS: bool, const DOMINANT: bool>(
+        &mut self,
+        b: &[L::V],
+        at: usize,
+        offset: L::V,
+        dominant: &mut L::V,
+    ) {
         let l = self.lanes;
         let (mut rates, mut largest, mut place) = ([offset; R], [l.constant(0.0); R], at);
         assert!(at + R <= self.stride && b.len() * self.stride <= self.rows.len());
@@ -169,7 +188,12 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     pub fn sums(&self, out: &mut [L::V]) {
         let l = self.lanes;
         for (block, out) in out.as_chunks_mut::<4>().0.iter_mut().enumerate() {
-            let rows = [self.row(4 * block), self.row(4 * block + 1), self.row(4 * block + 2), self.row(4 * block + 3)];
+            let rows = [
+                self.row(4 * block),
+                self.row(4 * block + 1),
+                self.row(4 * block + 2),
+                self.row(4 * block + 3),
+            ];
             let (mut sums, weights) = ([l.constant(0.0); 4], &self.weights[..self.counts.len()]);
             for at in 0..weights.len() {
                 for i in 0..4 {
@@ -200,7 +224,12 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     /// Adds `change` times topic `moved` to μ, and in the same sweep takes Σ y a/μ and Σ y a²/μ² for
     /// `topic`. Starting the second at the floor also keeps it clear of slow denormal numbers.
     #[inline(always)]
-    pub fn coordinate<const ROUGH: bool>(&mut self, moved: usize, change: L::V, topic: usize) -> (L::V, L::V) {
+    pub fn coordinate<const ROUGH: bool>(
+        &mut self,
+        moved: usize,
+        change: L::V,
+        topic: usize,
+    ) -> (L::V, L::V) {
         let (l, moved, row) = (self.lanes, self.row(moved), self.row(topic));
         let (counts, floor) = (self.counts, l.constant(FLOOR));
         let rates = &mut self.rates[..counts.len()];
@@ -208,7 +237,8 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         let mut curvature = l.constant(if ACROSS { FLOOR } else { FLOOR / L::N as f64 });
         for at in 0..counts.len() {
             rates[at] = l.max(l.fma(moved[at], change, rates[at]), floor);
-            let share = if ROUGH { l.rough_quotient(row[at], rates[at]) } else { l.quotient(row[at], rates[at]) };
+            let share =
+                if ROUGH { l.rough_quotient(row[at], rates[at]) } else { l.quotient(row[at], rates[at]) };
             let weighted = l.mul(counts[at], share);
             slope = l.add(slope, weighted);
             curvature = l.fma(weighted, share, curvature);

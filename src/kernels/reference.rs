@@ -1,6 +1,6 @@
 //! The subproblem in plain scalar code, for tests and benchmarks to compare the kernels with.
 
-use super::{FLOOR, Score, Steps};
+use super::{FLOOR, Steps};
 
 /// One subproblem: counts at some rows of the other factor.
 pub struct Line<'a> {
@@ -18,7 +18,9 @@ impl Line<'_> {
     }
 
     fn rates(&self, b: &[f64]) -> Vec<f64> {
-        (0..self.counts.len()).map(|i| FLOOR + self.row(i).iter().zip(b).map(|(a, b)| a * b).sum::<f64>()).collect()
+        (0..self.counts.len())
+            .map(|i| FLOOR + self.row(i).iter().zip(b).map(|(a, b)| a * b).sum::<f64>())
+            .collect()
     }
 
     /// Σ a y/μ for each topic.
@@ -34,7 +36,11 @@ impl Line<'_> {
     /// Σ y a_p a_q/μ².
     #[cfg(test)]
     pub fn hessian(&self, b: &[f64], p: usize, q: usize) -> f64 {
-        self.rates(b).iter().enumerate().map(|(i, rate)| self.counts[i] * self.row(i)[p] * self.row(i)[q] / rate.powi(2)).sum()
+        self.rates(b)
+            .iter()
+            .enumerate()
+            .map(|(i, rate)| self.counts[i] * self.row(i)[p] * self.row(i)[q] / rate.powi(2))
+            .sum()
     }
 
     pub fn solve(&self, b: &mut [f64], steps: Steps) {
@@ -52,14 +58,19 @@ impl Line<'_> {
             }
             let change = (b[k] - gradient / curvature).max(0.0) - b[k];
             b[k] += change;
-            rates.iter_mut().enumerate().for_each(|(i, rate)| *rate = (*rate + change * self.row(i)[k]).max(FLOOR));
+            rates
+                .iter_mut()
+                .enumerate()
+                .for_each(|(i, rate)| *rate = (*rate + change * self.row(i)[k]).max(FLOOR));
         }
         b.iter_mut().for_each(|b| *b = b.max(FLOOR));
     }
 
-    pub fn score(&self, b: &[f64]) -> Score {
-        let residuals = self.slopes(b).into_iter().enumerate().map(|(k, slope)| (b[k] * (self.sums[k] - slope)).abs());
+    #[cfg(test)]
+    pub fn score(&self, b: &[f64]) -> super::Score {
+        let residuals =
+            self.slopes(b).into_iter().enumerate().map(|(k, slope)| (b[k] * (self.sums[k] - slope)).abs());
         let divergence = self.counts.iter().zip(self.rates(b)).map(|(y, rate)| y * (y / rate).ln()).sum();
-        Score { divergence, kkt: residuals.fold(0.0, f64::max) }
+        super::Score { divergence, kkt: residuals.fold(0.0, f64::max) }
     }
 }

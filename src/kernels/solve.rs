@@ -68,7 +68,10 @@ impl<L: Lanes> Solver<'_, L> {
         self.active.clear();
         for k in first_free..self.b.len() {
             // The EM step has just pushed a settled coordinate below the floor.
-            if !steps.skip_settled || l.largest(self.b[k]) > L::T::from_f64(4.0 * FLOOR) || l.largest(self.slopes[k]) > sums[k] {
+            if !steps.skip_settled
+                || l.largest(self.b[k]) > L::T::from_f64(4.0 * FLOOR)
+                || l.largest(self.slopes[k]) > sums[k]
+            {
                 self.active.push(k);
             }
         }
@@ -188,7 +191,8 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
     fn run<L: Lanes<T = T>>(mut self, lanes: L) -> Self::Output {
         let (problem, k, zero) = (self.problem, self.problem.other.k, lanes.constant(0.0));
         let (b, pseudo, slopes) = (vec![zero; k], vec![zero; k], vec![zero; k.next_multiple_of(4)]);
-        let mut solver = Solver::<L> { problem, has_prior: self.pseudo.is_some(), b, pseudo, slopes, active: Vec::new() };
+        let mut solver =
+            Solver::<L> { problem, has_prior: self.pseudo.is_some(), b, pseudo, slopes, active: Vec::new() };
         let side_by_side = L::N > 1 && self.divergences.is_empty();
         let mut short = Batches::plan(self.decoder.lengths(), L::N, side_by_side);
         let (mut scratch, mut score) = (Scratch::take(), Score::default());
@@ -204,7 +208,8 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
             if let Some(pseudo) = self.pseudo {
                 load_along(lanes, &pseudo[line * k..], &mut solver.pseudo);
             }
-            let own = solver.solve::<false>(Panel::gather(lanes, &problem.other, indices, values, &mut scratch));
+            let own =
+                solver.solve::<false>(Panel::gather(lanes, &problem.other, indices, values, &mut scratch));
             store::<L>(&mut solver.b, 0, row);
             if let Some(slot) = self.divergences.get_mut(line) {
                 *slot = own.divergence;
@@ -217,7 +222,13 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
                 load_across(lanes, pseudo, lines, &mut solver.pseudo);
             }
             let (indices, values) = (&short.indices[span[0]..span[1]], &short.values[span[0]..span[1]]);
-            score.add(solver.solve::<true>(Panel::gather(lanes, &problem.other, indices, values, &mut scratch)));
+            score.add(solver.solve::<true>(Panel::gather(
+                lanes,
+                &problem.other,
+                indices,
+                values,
+                &mut scratch,
+            )));
             for (lane, &line) in lines.iter().enumerate() {
                 store::<L>(&mut solver.b, lane, &mut self.unknowns[line as usize * k..]);
             }

@@ -16,11 +16,13 @@ pub unsafe fn quotient<L: Lanes>(a: L::V, b: L::V) -> L::V {
     unsafe {
         if size_of::<L::T>() == 4 {
             let estimate = _mm512_rcp14_ps(cast(b));
-            let (error, rough) = (_mm512_fnmadd_ps(cast(b), estimate, _mm512_set1_ps(1.0)), _mm512_mul_ps(cast(a), estimate));
+            let (error, rough) =
+                (_mm512_fnmadd_ps(cast(b), estimate, _mm512_set1_ps(1.0)), _mm512_mul_ps(cast(a), estimate));
             return cast(_mm512_fmadd_ps(rough, error, rough));
         }
         let estimate = _mm512_rcp14_pd(cast(b));
-        let (error, rough) = (_mm512_fnmadd_pd(cast(b), estimate, _mm512_set1_pd(1.0)), _mm512_mul_pd(cast(a), estimate));
+        let (error, rough) =
+            (_mm512_fnmadd_pd(cast(b), estimate, _mm512_set1_pd(1.0)), _mm512_mul_pd(cast(a), estimate));
         let better = _mm512_fmadd_pd(rough, error, rough);
         cast(_mm512_fmadd_pd(better, _mm512_mul_pd(error, error), better))
     }
@@ -59,7 +61,10 @@ pub unsafe fn gather4<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 4]
     }
     macro_rules! four {
         ($first:expr, $step:expr, $topic:expr) => {
-            _mm512_insertf32x8::<1>(_mm512_castps256_ps512(two!($first, $step, $topic)), two!($first + 2 * $step, $step, $topic))
+            _mm512_insertf32x8::<1>(
+                _mm512_castps256_ps512(two!($first, $step, $topic)),
+                two!($first + 2 * $step, $step, $topic),
+            )
         };
     }
     // SAFETY: promised by the caller.
@@ -90,11 +95,24 @@ pub unsafe fn gather8<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 8]
         let mut halves = [[_mm512_setzero_ps(); 4]; 2];
         for (half, out) in halves.iter_mut().enumerate() {
             for (i, pair) in out.iter_mut().enumerate() {
-                *pair = _mm512_insertf32x8::<1>(_mm512_castps256_ps512(load!(8 * half + i)), load!(8 * half + i + 4));
+                *pair = _mm512_insertf32x8::<1>(
+                    _mm512_castps256_ps512(load!(8 * half + i)),
+                    load!(8 * half + i + 4),
+                );
             }
             let [a, b, c, d] = *out;
-            let (ab, cd, ba, dc) = (_mm512_unpacklo_ps(a, b), _mm512_unpacklo_ps(c, d), _mm512_unpackhi_ps(a, b), _mm512_unpackhi_ps(c, d));
-            *out = [_mm512_shuffle_ps::<0x44>(ab, cd), _mm512_shuffle_ps::<0xee>(ab, cd), _mm512_shuffle_ps::<0x44>(ba, dc), _mm512_shuffle_ps::<0xee>(ba, dc)];
+            let (ab, cd, ba, dc) = (
+                _mm512_unpacklo_ps(a, b),
+                _mm512_unpacklo_ps(c, d),
+                _mm512_unpackhi_ps(a, b),
+                _mm512_unpackhi_ps(c, d),
+            );
+            *out = [
+                _mm512_shuffle_ps::<0x44>(ab, cd),
+                _mm512_shuffle_ps::<0xee>(ab, cd),
+                _mm512_shuffle_ps::<0x44>(ba, dc),
+                _mm512_shuffle_ps::<0xee>(ba, dc),
+            ];
         }
         let mut out = [cast(_mm512_setzero_ps()); 8];
         for topic in 0..4 {

@@ -31,14 +31,14 @@ impl<T: Real> Factor<T> {
         this
     }
 
-    /// Takes back what [`Self::raw`] gave, if it has this shape.
-    pub fn from_raw(data: Vec<T>, rows: usize, k: usize) -> Option<Self> {
-        (k > 0 && rows.checked_mul(k)?.checked_add(SPARE)? == data.len()).then_some(Self { k, data })
-    }
-
-    /// The values with their padding.
-    pub fn raw(&self) -> &[T] {
-        &self.data
+    /// Takes values, row after row, if they are finite, not negative, and make whole rows.
+    pub fn from_values(mut data: Vec<T>, k: usize) -> Option<Self> {
+        let is_valid = |&value: &T| (0.0..f64::INFINITY).contains(&value.into());
+        if k == 0 || data.is_empty() || !data.len().is_multiple_of(k) || !data.iter().all(is_valid) {
+            return None;
+        }
+        data.extend([T::default(); SPARE]);
+        Some(Self { k, data })
     }
 
     pub fn k(&self) -> usize {
@@ -84,13 +84,19 @@ impl<T: Real> Factor<T> {
     /// Changes each row in parallel, given its number.
     pub fn update_rows(&mut self, update: impl Fn(usize, &mut [T]) + Sync) {
         let (k, rows) = (self.k, self.task() / self.k);
-        self.values_mut().par_chunks_mut(k).with_min_len(rows).enumerate().for_each(|(i, row)| update(i, row));
+        self.values_mut()
+            .par_chunks_mut(k)
+            .with_min_len(rows)
+            .enumerate()
+            .for_each(|(i, row)| update(i, row));
     }
 
     /// Σ `term(number, row)` over the rows.
     pub fn sum_rows(&self, term: impl Fn(usize, &[T]) -> f64 + Sync) -> f64 {
         let rows = self.task() / self.k;
-        let part = |(task, values): (usize, &[T])| values.chunks(self.k).enumerate().map(|(i, row)| term(task * rows + i, row)).sum();
+        let part = |(task, values): (usize, &[T])| {
+            values.chunks(self.k).enumerate().map(|(i, row)| term(task * rows + i, row)).sum()
+        };
         self.values().par_chunks(self.task()).enumerate().map(part).collect::<Vec<f64>>().iter().sum()
     }
 
@@ -112,7 +118,8 @@ impl<T: Real> Factor<T> {
 
     /// Multiplies each column by its scale.
     pub fn scale(&mut self, scales: &[f64]) {
-        let flat: Vec<T> = scales.iter().cycle().take(TILE * self.k).map(|&scale| T::from_f64(scale)).collect();
+        let flat: Vec<T> =
+            scales.iter().cycle().take(TILE * self.k).map(|&scale| T::from_f64(scale)).collect();
         let task = self.task();
         self.values_mut().par_chunks_mut(task).for_each(|values| {
             for tile in values.chunks_mut(flat.len()) {
@@ -129,15 +136,33 @@ impl<T: Real> Factor<T> {
 
     /// Copies a factor of the same shape.
     pub fn copy_from(&mut self, other: &Self) {
-        self.data.par_chunks_mut(TASK * 4).zip(other.data.par_chunks(TASK * 4)).for_each(|(to, from)| to.copy_from_slice(from));
+        self.data
+            .par_chunks_mut(TASK * 4)
+            .zip(other.data.par_chunks(TASK * 4))
+            .for_each(|(to, from)| to.copy_from_slice(from));
+    }
+
+    /// Scales each column to sum to 1.
+    pub fn normalise_columns(&mut self) {
+        self.raise_to_floor();
+        self.scale(&self.column_sums(0.0).iter().map(|sum| sum.recip()).collect::<Vec<_>>());
     }
 
     pub fn raise_to_floor(&mut self) {
-        self.values_mut().par_iter_mut().with_min_len(TASK).for_each(|value| *value = raise(*value, T::from_f64(FLOOR)));
+        self.values_mut()
+            .par_iter_mut()
+            .with_min_len(TASK)
+            .for_each(|value| *value = raise(*value, T::from_f64(FLOOR)));
     }
 }
 
 /// The larger of the two.
 pub fn raise<T: Real>(value: T, floor: T) -> T {
     if value > floor { value } else { floor }
+}
+
+/// Scales a row with a positive sum so that it sums to `total`.
+pub fn normalise<T: Real>(row: &mut [T], total: f64) {
+    let sum: f64 = row.iter().map(|&value| value.into()).sum();
+    row.iter_mut().for_each(|value| *value = T::from_f64((*value).into() / sum * total));
 }

@@ -5,5 +5,5 @@ mod factor;
 mod pair;
 pub mod passes;
 
-pub use self::factor::Factor;
+pub use self::factor::{Factor, normalise};
 pub use self::pair::{Model, Pair, Prior, dot, log_poisson};

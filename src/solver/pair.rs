@@ -25,7 +25,9 @@ pub struct Model<T> {
 impl<T: Real> Model<T> {
     /// The linear term of W's subproblems, given the column sums of H.
     pub fn with_rates(&self, mut sums: Vec<f64>) -> Vec<f64> {
-        sums.iter_mut().zip(self.prior.iter().flat_map(|prior| &prior.rates)).for_each(|(sum, rate)| *sum += rate);
+        sums.iter_mut()
+            .zip(self.prior.iter().flat_map(|prior| &prior.rates))
+            .for_each(|(sum, rate)| *sum += rate);
         sums
     }
 
@@ -33,7 +35,8 @@ impl<T: Real> Model<T> {
     pub fn penalty(&self, w: &Factor<T>) -> f64 {
         let Some(Prior { pseudo, rates }) = &self.prior else { return 0.0 };
         w.sum_rows(|j, row| {
-            let term = |k: usize| rates[k] * row[k].into() - pseudo.row(j)[k].into() * libm::log(row[k].into());
+            let term =
+                |k: usize| rates[k] * row[k].into() - pseudo.row(j)[k].into() * libm::log(row[k].into());
             (self.fixed..row.len()).map(term).sum()
         })
     }
@@ -60,9 +63,12 @@ impl<T: Real> Pair<T> {
     pub fn rescale(&mut self, model: &Model<T>) {
         let w_sums = self.w.column_sums(0.0);
         let mut scales: Vec<f64> = match &model.prior {
-            Some(Prior { pseudo, rates }) => {
-                pseudo.column_sums(0.0).iter().enumerate().map(|(k, pseudo)| pseudo / rates[k] / w_sums[k]).collect()
-            }
+            Some(Prior { pseudo, rates }) => pseudo
+                .column_sums(0.0)
+                .iter()
+                .enumerate()
+                .map(|(k, pseudo)| pseudo / rates[k] / w_sums[k])
+                .collect(),
             None => {
                 let shape = self.w.rows() as f64 / self.h.rows() as f64;
                 self.h.column_sums(0.0).iter().zip(&w_sums).map(|(h, w)| (h / w * shape).sqrt()).collect()

@@ -5,9 +5,9 @@ use std::sync::Mutex;
 
 use crossbeam::queue::SegQueue;
 use serde::{Deserialize, Serialize};
-use topicstream_formats::Result;
-use topicstream_formats::chunks::{ChunkFile, Window};
+use topicstream_formats::chunks::{Chunk, ChunkFile, Window};
 use topicstream_formats::matrix::Matrix;
+use topicstream_formats::{Error, Result};
 
 use super::Factor;
 use crate::kernels::{Isa, Moments, Problem, Real, Score, Solve, Steps, Sums};
@@ -80,18 +80,28 @@ impl Passes<'_> {
     }
 
     /// Solves each line of `file` from the cursor on. Returns false if it paused.
-    pub fn solve<T: Real>(&self, file: &ChunkFile, lines: Lines<T>, unknowns: &mut Factor<T>, cursor: &mut Cursor) -> Result<bool> {
+    pub fn solve<T: Real>(
+        &self,
+        file: &ChunkFile,
+        lines: Lines<T>,
+        unknowns: &mut Factor<T>,
+        cursor: &mut Cursor,
+    ) -> Result<bool> {
         let Lines { other: (other, floor), steps, first_free, pseudo, score, .. } = lines;
         let sums: Vec<T> = lines.sums.iter().map(|&sum| T::from_f64(sum)).collect();
-        let problem = Problem { other: other.other(0..other.rows(), floor), sums: &sums, steps, first_free, score };
+        let problem =
+            Problem { other: other.other(0..other.rows(), floor), sums: &sums, steps, first_free, score };
         let (k, mut rest) = (unknowns.k(), unknowns.values_mut());
         let jobs = file.chunks.iter().enumerate().map(move |(index, chunk)| {
             let payload = rest.split_off_mut(..chunk.span().len() * k).expect("a row for each line");
             Job { chunks: index..index + 1, may_pause: true, payload }
         });
         let work = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
-            let (decoder, pseudo) = (window.decoder(chunks.start)?, pseudo.map(|p| p.span(file.chunks[chunks.start].span())));
-            self.isa.run(Solve { problem, decoder, unknowns, pseudo, divergences: &mut [] }).map_err(|_| file.malformed(chunks.start))
+            let (decoder, pseudo) =
+                (window.decoder(chunks.start)?, pseudo.map(|p| p.span(file.chunks[chunks.start].span())));
+            self.isa
+                .run(Solve { problem, decoder, unknowns, pseudo, divergences: &mut [] })
+                .map_err(|_| file.malformed(chunks.start))
         };
         let reduce = |score| {
             cursor.score.add(score);
@@ -100,6 +110,29 @@ impl Passes<'_> {
         let paused = self.run(file, jobs.skip(cursor.chunk), work, reduce)?;
         cursor.chunk = paused.unwrap_or(0);
         Ok(paused.is_none())
+    }
+
+    /// X·A for the rows, or Xᵀ·A for the columns, with each line times `scale(line)`. A pause fails.
+    pub fn product<T: Real>(
+        &self,
+        file: &ChunkFile,
+        other: &Factor<T>,
+        scale: impl Fn(usize) -> f64 + Sync,
+    ) -> Result<Factor<T>> {
+        let mut out = Factor::zeros(file.lines(), other.k());
+        let wanted =
+            Wanted { other: (other, f64::NEG_INFINITY), product: true, hessian: None, divergence: false };
+        let done = self.moments(
+            file,
+            wanted,
+            &mut out,
+            &mut Cursor::default(),
+            |Summed { line, row, slopes, .. }| {
+                row.iter_mut().zip(slopes).for_each(|(slot, sum)| *slot = T::from_f64(sum * scale(line)));
+                0.0
+            },
+        )?;
+        if done { Ok(out) } else { Err(Error::stopped()) }
     }
 
     /// Sums each line of `file` over all its tiles, at its row of `rows`, and hands the sums to
@@ -115,10 +148,13 @@ impl Passes<'_> {
         let Wanted { other: (other, floor), product, hessian, divergence } = wanted;
         let (k, tiles) = (rows.k(), file.tiles());
         let mut rest = rows.values_mut();
-        let split = |chunk: &topicstream_formats::chunks::Chunk| Mutex::new(rest.split_off_mut(..chunk.span().len() * k).expect("a row for each line"));
+        let split = |chunk: &Chunk| {
+            Mutex::new(rest.split_off_mut(..chunk.span().len() * k).expect("a row for each line"))
+        };
         let ranges: Vec<Mutex<&mut [T]>> = file.chunks.iter().step_by(tiles).map(split).collect();
         let lock = |range: usize| ranges[range].lock().expect("a panic ends the pass");
-        let choose = |rows: &[T]| hessian.map_or(Vec::new(), |choose| rows.chunks(k).map(choose).collect::<Vec<_>>());
+        let choose =
+            |rows: &[T]| hessian.map_or(Vec::new(), |choose| rows.chunks(k).map(choose).collect::<Vec<_>>());
         let jobs = (cursor.chunk / tiles..ranges.len()).flat_map(|range| {
             (0..tiles).step_by(TILES_PER_JOB).map(move |tile| Job {
                 chunks: range * tiles + tile..range * tiles + tiles.min(tile + TILES_PER_JOB),
@@ -130,10 +166,14 @@ impl Passes<'_> {
         let (complete, kkt) = (SegQueue::<(usize, Sums)>::new(), Mutex::new(0.0_f64));
         let finish_complete = || {
             while let Some((range, sums)) = complete.pop() {
-                let (mut rows, first, mut worst) = (lock(range), file.chunks[range * tiles].span().start, 0.0_f64);
+                let (mut rows, first, mut worst) =
+                    (lock(range), file.chunks[range * tiles].span().start, 0.0_f64);
                 let topics = choose(&rows);
                 for (i, (row, slopes)) in rows.chunks_mut(k).zip(sums.slopes.chunks(k)).enumerate() {
-                    let (topics, hessian) = (topics.get(i).map_or(&[][..], Vec::as_slice), sums.hessians.get(i).map_or(&[][..], Vec::as_slice));
+                    let (topics, hessian) = (
+                        topics.get(i).map_or(&[][..], Vec::as_slice),
+                        sums.hessians.get(i).map_or(&[][..], Vec::as_slice),
+                    );
                     worst = worst.max(finish(Summed { line: first + i, row, slopes, topics, hessian }));
                 }
                 let mut kkt = kkt.lock().expect("a panic ends the pass");
@@ -146,7 +186,8 @@ impl Passes<'_> {
             let (topics, at) = (choose(&rows), (!product).then_some(&rows[..]));
             let mut sums = Sums::new(rows.len() / k, k, &topics);
             for index in chunks.clone() {
-                let (other, decoder) = (other.other(file.chunks[index].across(), floor), window.decoder(index)?);
+                let (other, decoder) =
+                    (other.other(file.chunks[index].across(), floor), window.decoder(index)?);
                 let kernel = Moments { other, decoder, at, topics: &topics, divergence, sums: &mut sums };
                 self.isa.run(kernel).map_err(|_| file.malformed(index))?;
             }

@@ -30,15 +30,19 @@ pub(super) struct Selection {
 /// How many features have each non-empty value of a field.
 fn tally<'a>(values: impl Iterator<Item = &'a String>) -> IndexMap<&'a str, usize> {
     let mut counts = IndexMap::new();
-    values.filter(|value| !value.is_empty()).for_each(|value| *counts.entry(value.as_str()).or_default() += 1);
+    values
+        .filter(|value| !value.is_empty())
+        .for_each(|value| *counts.entry(value.as_str()).or_default() += 1);
     counts
 }
 
 /// Which of a part's features have the wanted type and genome.
 fn choose(part: &Part, features: &[Feature], recipe: &Recipe, notes: &mut Notes) -> Result<Vec<bool>> {
-    let (kinds, genomes) = (tally(features.iter().map(|f| &f.kind)), tally(features.iter().map(|f| &f.genome)));
+    let (kinds, genomes) =
+        (tally(features.iter().map(|f| &f.kind)), tally(features.iter().map(|f| &f.genome)));
     let absent = |what: &str, wanted: &str, found: &IndexMap<&str, usize>| {
-        let remedy = format!("the {what}s that it names: {}", text::listing(&found.keys().collect::<Vec<_>>()));
+        let remedy =
+            format!("the {what}s that it names: {}", text::listing(&found.keys().collect::<Vec<_>>()));
         Err(Error::input(&part.input, format!("has no {what} {wanted:?}"), remedy))
     };
     let asked: Vec<&str> = recipe.feature_types.iter().map(String::as_str).collect();
@@ -56,9 +60,11 @@ fn choose(part: &Part, features: &[Feature], recipe: &Recipe, notes: &mut Notes)
     if let Some(genome) = genome.filter(|genome| !genomes.contains_key(genome)) {
         return absent("genome", genome, &genomes);
     }
-    let is_wanted = |kind: &str| wanted.is_empty() || wanted.iter().any(|wanted| wanted.eq_ignore_ascii_case(kind));
+    let is_wanted =
+        |kind: &str| wanted.is_empty() || wanted.iter().any(|wanted| wanted.eq_ignore_ascii_case(kind));
     for (kind, count) in kinds.iter().filter(|(kind, _)| !is_wanted(kind)) {
-        notes.about(&part.input, &format!("left out {count} {kind} features (--feature-type all keeps them)"));
+        notes
+            .about(&part.input, &format!("left out {count} {kind} features (--feature-type all keeps them)"));
     }
     let in_genome = |found: &str| found.is_empty() || genome.is_none_or(|genome| genome == found);
     for (genome, count) in genomes.iter().filter(|(genome, _)| !in_genome(genome)) {
@@ -90,10 +96,17 @@ impl Selection {
             }
             let repeats: usize = seen.values().sum();
             if repeats > 0 {
-                notes.about(&part.input, &format!("{repeats} repeated feature ids are kept as separate features"));
+                notes.about(
+                    &part.input,
+                    &format!("{repeats} repeated feature ids are kept as separate features"),
+                );
             }
             if before > 0 && shared == 0 {
-                let cause = format!("shares no feature id with the inputs before it ({:?} against {:?})", own[0].key(), features[0].key());
+                let cause = format!(
+                    "shares no feature id with the inputs before it ({:?} against {:?})",
+                    own[0].key(),
+                    features[0].key()
+                );
                 return Err(Error::input(&part.input, cause, "give every input the same kind of feature id"));
             }
             members.push(Member { keep: vec![true; part.cells()], part, places });
@@ -105,7 +118,9 @@ impl Selection {
             notes.add(format!("left out {partial} features that some input lacks"));
             this.retain_features(&everywhere);
         } else if partial > 0 {
-            notes.add(format!("{partial} features count as zero in inputs that lack them (--join intersection drops them)"));
+            notes.add(format!(
+                "{partial} features count as zero in inputs that lack them (--join intersection drops them)"
+            ));
         }
         Ok(this)
     }
@@ -122,7 +137,8 @@ impl Selection {
     /// Drops the features for which `keep` is false.
     pub fn retain_features(&mut self, keep: &[bool]) {
         let mut next = 0..;
-        let places: Vec<u32> = keep.iter().map(|&keep| if keep { next.next().unwrap_or(DROPPED) } else { DROPPED }).collect();
+        let places: Vec<u32> =
+            keep.iter().map(|&keep| if keep { next.next().unwrap_or(DROPPED) } else { DROPPED }).collect();
         for place in self.members.iter_mut().flat_map(|member| &mut member.places) {
             *place = places.get(*place as usize).copied().unwrap_or(DROPPED);
         }
@@ -140,8 +156,11 @@ impl Selection {
     pub fn scan(&self, task: &str, watch: &Watch, mut visit: impl FnMut(Rows) -> Result<()>) -> Result<()> {
         let (mut done, total) = (0, self.nonzeros() as usize);
         for member in &self.members {
-            let unchanged = member.keep.iter().all(|&keep| keep) && member.places.iter().copied().eq(0..member.places.len() as u32);
-            let select = |chunk: &crate::chunks::Chunk, rows: Rows| if unchanged { rows } else { member.select(&rows, chunk.span().start) };
+            let unchanged = member.keep.iter().all(|&keep| keep)
+                && member.places.iter().copied().eq(0..member.places.len() as u32);
+            let select = |chunk: &crate::chunks::Chunk, rows: Rows| {
+                if unchanged { rows } else { member.select(&rows, chunk.span().start) }
+            };
             member.part.rows()?.scan(select, |chunk, rows| {
                 done += chunk.nonzeros as usize;
                 watch.step(task, done, total).and_then(|()| visit(rows))

@@ -8,17 +8,18 @@ use arrow_schema::DataType;
 use indexmap::IndexMap;
 
 use super::align::Selection;
+use crate::Result;
 use crate::durable::Draft;
 use crate::labels::{self, unused_name};
 use crate::table::{self, TableReader, TableWriter};
-use crate::Result;
 
 /// Names each input by its file name, or by the folders that tell equal file names apart.
 fn sample_names(inputs: &[&Path]) -> Vec<String> {
     let words = |path: &&Path| {
         let path = std::path::absolute(path).unwrap_or(path.to_path_buf());
         let normal = path.components().filter(|c| matches!(c, Component::Normal(_)));
-        let mut words: Vec<String> = normal.rev().map(|c| c.as_os_str().to_string_lossy().into_owned()).collect();
+        let mut words: Vec<String> =
+            normal.rev().map(|c| c.as_os_str().to_string_lossy().into_owned()).collect();
         if let Some(name) = words.first_mut().filter(|_| path.is_file()) {
             *name = Path::new(name.trim_end_matches(".gz")).with_extension("").to_string_lossy().into_owned();
         }
@@ -53,7 +54,11 @@ fn annotation_types(selection: &Selection) -> Result<IndexMap<String, DataType>>
         for field in TableReader::open(&member.part.cell_table())?.schema().fields().iter().skip(1) {
             let kind = types.entry(field.name().clone()).or_insert(field.data_type().clone());
             if kind != field.data_type() {
-                *kind = if kind.is_numeric() && field.data_type().is_numeric() { DataType::Float64 } else { DataType::Utf8 };
+                *kind = if kind.is_numeric() && field.data_type().is_numeric() {
+                    DataType::Float64
+                } else {
+                    DataType::Utf8
+                };
             }
         }
     }
@@ -69,7 +74,8 @@ pub(super) fn write(selection: &Selection, draft: Draft) -> Result<Draft> {
         for batch in reader.batches(&names, table::BATCH)? {
             let batch = batch?;
             let here = keep.split_off(..batch[0].len()).unwrap_or_default();
-            let batch = batch.iter().map(|column| labels::filter(column, here, path)).collect::<Result<Vec<_>>>()?;
+            let batch =
+                batch.iter().map(|column| labels::filter(column, here, path)).collect::<Result<Vec<_>>>()?;
             let mut columns = vec![("cell".to_owned(), batch[0].clone())];
             if let Some(sample) = samples.as_ref().map(|samples| &samples[number]) {
                 let barcodes = table::as_strings(&batch[0], path)?;

@@ -52,16 +52,26 @@ pub(super) struct Rules<'a> {
 
 impl Filters {
     pub(super) fn lists(&self) -> impl Iterator<Item = &Path> {
-        [&self.keep_cells, &self.drop_cells, &self.keep_features, &self.drop_features].into_iter().filter_map(Option::as_deref)
+        [&self.keep_cells, &self.drop_cells, &self.keep_features, &self.drop_features]
+            .into_iter()
+            .filter_map(Option::as_deref)
     }
 
     pub(super) fn load<'a>(&'a self) -> Result<Rules<'a>> {
         let lists = |keep: &'a Option<PathBuf>, drop: &'a Option<PathBuf>| {
-            let given = [(keep, true), (drop, false)].into_iter().filter_map(|(path, keeps)| Some((path.as_deref()?, keeps)));
-            given.map(|(path, keeps)| Ok(List { path, names: text::read_list(path)?.into_iter().collect(), keeps })).collect::<Result<_>>()
+            let given = [(keep, true), (drop, false)]
+                .into_iter()
+                .filter_map(|(path, keeps)| Some((path.as_deref()?, keeps)));
+            given
+                .map(|(path, keeps)| {
+                    Ok(List { path, names: text::read_list(path)?.into_iter().collect(), keeps })
+                })
+                .collect::<Result<_>>()
         };
         let compile = |pattern: &String| {
-            Regex::new(pattern).map_err(|e| Error::setting(format!("--drop-pattern: {e}"), "give a regular expression such as MT-"))
+            Regex::new(pattern).map_err(|e| {
+                Error::setting(format!("--drop-pattern: {e}"), "give a regular expression such as MT-")
+            })
         };
         Ok(Rules {
             filters: self,
@@ -74,17 +84,25 @@ impl Filters {
 
 impl List<'_> {
     /// Which items stay, given the names that each goes by.
-    fn judge<const N: usize>(&self, items: impl Iterator<Item = [String; N]>, notes: &mut Notes) -> Vec<bool> {
+    fn judge<const N: usize>(
+        &self,
+        items: impl Iterator<Item = [String; N]>,
+        notes: &mut Notes,
+    ) -> Vec<bool> {
         let mut found = HashSet::new();
         let stays = |names: [String; N]| {
-            let listed = names.iter().filter_map(|name| self.names.get(name)).map(|name| found.insert(name)).count();
+            let listed =
+                names.iter().filter_map(|name| self.names.get(name)).map(|name| found.insert(name)).count();
             (listed > 0) == self.keeps
         };
         let keep = items.map(stays).collect();
         let mut unknown: Vec<&String> = self.names.iter().filter(|name| !found.contains(name)).collect();
         unknown.sort();
         if !unknown.is_empty() {
-            notes.about(self.path, &format!("{} names match nothing: {}", unknown.len(), text::listing(&unknown)));
+            notes.about(
+                self.path,
+                &format!("{} names match nothing: {}", unknown.len(), text::listing(&unknown)),
+            );
         }
         keep
     }
@@ -105,7 +123,9 @@ fn cell_names(selection: &Selection) -> Result<Vec<[String; 2]>> {
     let (samples, mut names) = (selection.samples(), Vec::new());
     for (number, member) in selection.members.iter().enumerate() {
         let barcodes = TableReader::open(&member.part.cell_table())?.strings("cell")?;
-        let both = |barcode: String| [samples.as_ref().map_or(barcode.clone(), |s| full_name(&s[number], &barcode)), barcode];
+        let both = |barcode: String| {
+            [samples.as_ref().map_or(barcode.clone(), |s| full_name(&s[number], &barcode)), barcode]
+        };
         names.extend(barcodes.into_iter().zip(&member.keep).filter(|cell| *cell.1).map(|cell| both(cell.0)));
     }
     Ok(names)
@@ -117,13 +137,19 @@ impl Rules<'_> {
             return Err(Error::setting("the inputs have no feature in common", "use --join union"));
         }
         self.filter_cells(selection, watch, notes)?;
-        let mut retain = |selection: &mut Selection, filter: &str, judge: &dyn Fn(&Selection, &mut Notes) -> Result<Vec<bool>>| {
-            let keep = judge(selection, notes)?;
-            report(&keep, "features", filter, notes).map(|()| selection.retain_features(&keep))
-        };
+        let mut retain =
+            |selection: &mut Selection,
+             filter: &str,
+             judge: &dyn Fn(&Selection, &mut Notes) -> Result<Vec<bool>>| {
+                let keep = judge(selection, notes)?;
+                report(&keep, "features", filter, notes).map(|()| selection.retain_features(&keep))
+            };
         for list in &self.feature_lists {
             retain(selection, &list.path.display().to_string(), &|selection, notes| {
-                Ok(list.judge(selection.features.iter().map(|f| [f.id.clone(), f.name.clone(), f.key().to_owned()]), notes))
+                Ok(list.judge(
+                    selection.features.iter().map(|f| [f.id.clone(), f.name.clone(), f.key().to_owned()]),
+                    notes,
+                ))
             })?;
         }
         for pattern in &self.patterns {
@@ -157,7 +183,8 @@ impl Rules<'_> {
         let Filters { min_counts, min_features, .. } = *self.filters;
         if min_counts.or(min_features).is_some() {
             let passes = |(_, values): (&[u32], &[f64])| {
-                values.len() as u64 >= min_features.unwrap_or(0) && values.iter().sum::<f64>() >= min_counts.unwrap_or(0) as f64
+                values.len() as u64 >= min_features.unwrap_or(0)
+                    && values.iter().sum::<f64>() >= min_counts.unwrap_or(0) as f64
             };
             let mut keep = Vec::new();
             selection.scan("counting per cell", watch, |rows| {
@@ -186,7 +213,11 @@ fn most_variable(selection: &Selection, count: usize, watch: &Watch) -> Result<V
         Ok(())
     })?;
     let all: f64 = totals.iter().sum();
-    deviance.iter_mut().zip(&totals).filter(|f| *f.1 > 0.0).for_each(|(d, total)| *d -= total * (total / all).ln());
+    deviance
+        .iter_mut()
+        .zip(&totals)
+        .filter(|f| *f.1 > 0.0)
+        .for_each(|(d, total)| *d -= total * (total / all).ln());
     let mut order: Vec<usize> = (0..features).collect();
     order.sort_by(|&a, &b| deviance[b].total_cmp(&deviance[a]));
     let mut keep = vec![false; features];

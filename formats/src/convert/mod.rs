@@ -38,55 +38,97 @@ pub struct Recipe {
     pub filters: Filters,
 }
 
-/// Whether `found` has all that `wanted` has. Options added by later releases are null, false or
-/// empty by default, so a store made before they existed still matches.
-fn same_recipe(found: &serde_json::Value, wanted: &serde_json::Value) -> bool {
+/// Drops the fields that are null, false or empty. Options added by later releases default to
+/// these, so a store made before they existed still matches.
+fn without_defaults(value: serde_json::Value) -> serde_json::Value {
     use serde_json::Value::*;
-    match (found, wanted) {
-        (Object(_), Object(wanted)) => wanted.iter().all(|(key, value)| same_recipe(&found[key], value)),
-        (Null, Bool(false)) => true,
-        (Null, Array(items)) => items.is_empty(),
-        _ => found == wanted,
-    }
+    let Object(fields) = value else { return value };
+    let is_set = |value: &serde_json::Value| {
+        ![Null, Bool(false), Array(Vec::new()), Object(Default::default())].contains(value)
+    };
+    Object(
+        fields
+            .into_iter()
+            .map(|(key, value)| (key, without_defaults(value)))
+            .filter(|field| is_set(&field.1))
+            .collect(),
+    )
 }
 
-/// Converts `inputs` into the store at `folder`, holding about `memory` bytes at most. A store
-/// already made from the same inputs and recipe is reused; any other is replaced only if `force`.
-pub fn convert(
-    inputs: &[PathBuf],
-    folder: &Path,
-    recipe: &Recipe,
-    memory: usize,
-    force: bool,
-    watch: &Watch,
-) -> Result<Store> {
-    if inputs.is_empty() {
-        return Err(Error::setting("no input given", "name at least one file or folder"));
+/// Inputs of known format, and a recipe.
+pub struct Conversion<'a> {
+    sources: Vec<Source>,
+    recipe: &'a Recipe,
+    rules: filter::Rules<'a>,
+    /// The files and options, as a store records them.
+    description: serde_json::Value,
+}
+
+impl<'a> Conversion<'a> {
+    /// Detects the formats and reads the filters' lists.
+    pub fn new(inputs: &[PathBuf], recipe: &'a Recipe) -> Result<Self> {
+        if inputs.is_empty() {
+            return Err(Error::setting("no input given", "name at least one file or folder"));
+        }
+        let sources: Vec<Source> =
+            inputs.iter().map(|input| Source::new(input, &recipe.read)).collect::<Result<_>>()?;
+        let identities: Vec<_> = sources.iter().map(|source| &source.identity).collect();
+        let lists = part::stamps(recipe.filters.lists())?;
+        let description = serde_json::json!({ "inputs": identities, "lists": lists, "options": recipe });
+        Ok(Self {
+            sources,
+            recipe,
+            rules: recipe.filters.load()?,
+            description: without_defaults(description),
+        })
     }
-    let sources: Vec<Source> = inputs.iter().map(|input| Source::new(input, &recipe.read)).collect::<Result<_>>()?;
-    let rules = recipe.filters.load()?;
-    let identities: Vec<_> = sources.iter().map(|source| &source.identity).collect();
-    let lists = part::stamps(recipe.filters.lists())?;
-    let wanted = serde_json::json!({ "inputs": identities, "lists": lists, "options": recipe });
-    let is_new = !folder.exists();
-    let _lock = Lock::acquire(folder, "store", store::MANIFEST)?;
-    if folder.join(store::MANIFEST).exists() && !force {
+
+    /// A folder name that is the same whenever the inputs and the recipe are.
+    pub fn store_name(&self) -> String {
+        let stem = self.sources[0].path.file_stem().unwrap_or("input".as_ref()).display();
+        format!("{stem}-{:08x}.store", crc32fast::hash(self.description.to_string().as_bytes()))
+    }
+
+    /// The store at `folder` if there is one, which must have been made by an equal conversion.
+    fn reuse(&self, folder: &Path) -> Result<Option<Store>> {
+        if !folder.join(store::MANIFEST).exists() {
+            return Ok(None);
+        }
         let store = Store::open(folder)?;
-        if !serde_json::from_str(&store.origin.recipe).is_ok_and(|found| same_recipe(&found, &wanted)) {
+        if serde_json::from_str(&store.origin.recipe).ok().as_ref() != Some(&self.description) {
             let cause = "holds a store made from different data or conversion options";
             return Err(Error::input(folder, cause, "choose another folder, or pass --force to replace it"));
         }
         log::info!("{}: reusing the store already made from this input", folder.display());
-        return durable::remove(&folder.join(PARTS)).map(|()| store);
+        Ok(Some(store))
     }
-    let job = Job { folder, recipe, memory, watch };
-    let outcome = job.run(&sources, &rules, wanted.to_string());
-    if outcome.as_ref().is_err_and(|e| e.kind() == ErrorKind::Invalid) && is_new && sources.len() == 1 {
-        durable::remove(folder)?;
+
+    /// Makes the store at `folder`, holding about `memory` bytes at most. A store made by an equal
+    /// conversion is reused, unless `force`; any other is replaced only with `force`.
+    pub fn run(&self, folder: &Path, memory: usize, force: bool, watch: &Watch) -> Result<Store> {
+        // A finished store is only read, so many jobs may share it without the lock.
+        let reuse = || if force { Ok(None) } else { self.reuse(folder) };
+        if !folder.join(PARTS).exists()
+            && let Some(store) = reuse()?
+        {
+            return Ok(store);
+        }
+        let is_new = !folder.exists();
+        let _lock = Lock::acquire(folder, "store", store::MANIFEST)?;
+        if reuse()?.is_none() {
+            let job = Job { folder, recipe: self.recipe, memory, watch };
+            let outcome = job.run(&self.sources, &self.rules, self.description.to_string());
+            if outcome.as_ref().is_err_and(|e| e.kind() == ErrorKind::Invalid)
+                && is_new
+                && self.sources.len() == 1
+            {
+                durable::remove(folder)?;
+            }
+            outcome?;
+        }
+        durable::remove(&folder.join(PARTS))?;
+        Store::open(folder)
     }
-    outcome?;
-    durable::remove(&folder.join(PARTS))?;
-    Store::open(folder)
 }
 
 struct Job<'a> {
@@ -109,18 +151,25 @@ impl Job<'_> {
         rules.apply(&mut selection, self.watch, &mut notes)?;
         let (cells, features) = (selection.cells(), selection.features.len());
         if cells > MAX_SIDE {
-            return Err(Error::setting(format!("{cells} cells are above the limit of {MAX_SIDE}"), "convert fewer inputs"));
+            return Err(Error::setting(
+                format!("{cells} cells are above the limit of {MAX_SIDE}"),
+                "convert fewer inputs",
+            ));
         }
         let draft = |name: &str| Draft::create(&self.folder.join(name));
         let mut writer = MatrixWriter::new(draft(store::ROWS)?, &work, features, selection.nonzeros());
         selection.scan("writing rows", self.watch, |rows| writer.push(&rows))?;
         let (matrix, chunk_files) = writer.finish(draft(store::COLUMNS)?, self.memory, self.watch)?;
-        let empty = |totals: &[f64]| totals.iter().filter(|&&total| total == 0.0).count();
-        let (empty_cells, empty_features) = (empty(&matrix.totals.cells), empty(&matrix.totals.features));
+        let (empty_cells, empty_features) = (matrix.totals.empty_cells(), matrix.totals.empty_features());
         if empty_cells + empty_features > 0 {
-            notes.add(format!("{empty_cells} empty cells and {empty_features} empty features keep their rows"));
+            notes.add(format!(
+                "{empty_cells} empty cells and {empty_features} empty features keep their rows"
+            ));
         }
-        let names = [cells::write(&selection, draft(store::CELLS)?)?, Feature::write(&selection.features, draft(store::FEATURES)?)?];
+        let names = [
+            cells::write(&selection, draft(store::CELLS)?)?,
+            Feature::write(&selection.features, draft(store::FEATURES)?)?,
+        ];
         Store::commit(self.folder, matrix, chunk_files, names, Origin { recipe, notes: notes.0 })
     }
 }

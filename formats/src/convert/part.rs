@@ -28,7 +28,7 @@ pub(super) fn stamps<'a>(files: impl IntoIterator<Item = &'a Path>) -> Result<Ve
 
 /// An input that has not been read.
 pub(super) struct Source {
-    path: PathBuf,
+    pub path: PathBuf,
     input: Input,
     /// Changes whenever one of its files does.
     pub identity: Vec<String>,
@@ -77,7 +77,9 @@ impl Part {
         let identity = serde_json::json!([source.identity, options]).to_string();
         let base = folder.join(format!("{:08x}-{}", crc32fast::hash(identity.as_bytes()), identity.len()));
         let files = EXTENSIONS.map(|extension| base.with_extension(extension));
-        let whole = |record: &Record| record.digests.iter().zip(&files).all(|(digest, path)| digest.verify(path).is_ok());
+        let whole = |record: &Record| {
+            record.digests.iter().zip(&files).all(|(digest, path)| digest.verify(path).is_ok())
+        };
         let record = match envelope::load::<Record>(&base.with_extension("done"), FORMAT) {
             Ok(record) if record.identity == identity && whole(&record) => {
                 log::info!("{}: already read, skipping", source.path.display());

@@ -38,10 +38,21 @@ impl Head {
             widths.push(records.fields().count());
             names.extend(records.fields().next().map(str::to_owned));
         }
-        let width = widths.iter().copied().max_by_key(|&w| (widths.iter().filter(|&&o| o == w).count(), w)).unwrap_or(0);
-        let header = top.iter().position(|fields| fields.len() + 1 >= width && (fields.len() > 1 || widths.len() == 1));
+        let width = widths
+            .iter()
+            .copied()
+            .max_by_key(|&w| (widths.iter().filter(|&&o| o == w).count(), w))
+            .unwrap_or(0);
+        let header = top
+            .iter()
+            .position(|fields| fields.len() + 1 >= width && (fields.len() > 1 || widths.len() == 1));
         match header.filter(|&at| width > 1 && at + 1 < names.len()) {
-            Some(at) => Ok(Self { skip: at + 1, header: top.swap_remove(at), width, row_names: names.split_off(at + 1) }),
+            Some(at) => Ok(Self {
+                skip: at + 1,
+                header: top.swap_remove(at),
+                width,
+                row_names: names.split_off(at + 1),
+            }),
             None => {
                 let remedy = "give 10x HDF5, h5ad, loom, Parquet, MatrixMarket, or CSV/TSV with a header and row names";
                 Err(Error::input(path, "no table of counts found in this text file", remedy))
@@ -57,7 +68,9 @@ impl Head {
             let found = records.fields().count();
             if found != self.width {
                 let cause = format!("has {found} fields, but the table has {}", self.width);
-                return Err(records.error(cause, "write 0 for an absent count, and remove lines that are not data"));
+                return Err(
+                    records.error(cause, "write 0 for an absent count, and remove lines that are not data")
+                );
             }
             if !visit(&records)? {
                 break;
@@ -93,15 +106,28 @@ pub(super) fn read(path: &Path, options: &ReadOptions, sink: &mut Sink) -> Resul
     }
     let (corner, columns) = head.header.split_at(head.header.len() + 1 - head.width);
     let numeric = |names: &[String]| names.iter().all(|name| name.parse::<f64>().is_ok());
-    let distinct = |names: &[String]| names.iter().collect::<std::collections::HashSet<_>>().len() == names.len();
+    let distinct =
+        |names: &[String]| names.iter().collect::<std::collections::HashSet<_>>().len() == names.len();
     if numeric(columns) && !distinct(columns) {
-        return Err(Error::input(path, "the first line holds counts, not names", "add a header line that names the columns"));
+        return Err(Error::input(
+            path,
+            "the first line holds counts, not names",
+            "add a header line that names the columns",
+        ));
     }
     let corner = corner.first().map_or("", String::as_str);
-    let is_label = |name: &str| Orientation::infer(&[], &[], name).is_some() && !name.contains(|c: char| c.is_ascii_digit());
-    if numeric(&head.row_names) && !(corner.is_empty() || is_label(corner) || ["id", "index"].contains(&corner)) {
+    let is_label = |name: &str| {
+        Orientation::infer(&[], &[], name).is_some() && !name.contains(|c: char| c.is_ascii_digit())
+    };
+    if numeric(&head.row_names)
+        && !(corner.is_empty() || is_label(corner) || ["id", "index"].contains(&corner))
+    {
         let remedy = "add a first column of row names (if it is one, leave its header empty)";
-        return Err(Error::input(path, format!("the first column, {corner:?}, holds numbers, not names"), remedy));
+        return Err(Error::input(
+            path,
+            format!("the first column, {corner:?}, holds numbers, not names"),
+            remedy,
+        ));
     }
     let orientation = options.orientation.or_else(|| Orientation::infer(&head.row_names, columns, corner));
     let orientation = orientation.ok_or_else(|| Orientation::unknown(path))?;
@@ -119,13 +145,20 @@ pub(super) fn read(path: &Path, options: &ReadOptions, sink: &mut Sink) -> Resul
     Ok(orientation.labels(&rows, columns))
 }
 
-fn read_long(path: &Path, head: &Head, at: [usize; 3], options: &ReadOptions, sink: &mut Sink) -> Result<Labels> {
+fn read_long(
+    path: &Path,
+    head: &Head,
+    at: [usize; 3],
+    options: &ReadOptions,
+    sink: &mut Sink,
+) -> Result<Labels> {
     // R's row numbers have no header.
     let shift = head.width.saturating_sub(head.header.len());
     let stream = |_: bool, visit: &mut dyn FnMut(Batch) -> Result<bool>| {
         let mut pending: Vec<(String, String, f64)> = Vec::new();
         let mut flush = |pending: &mut Vec<(String, String, f64)>| {
-            let (cells, features) = (table::texts(pending.iter().map(|e| &e.0)), table::texts(pending.iter().map(|e| &e.1)));
+            let (cells, features) =
+                (table::texts(pending.iter().map(|e| &e.0)), table::texts(pending.iter().map(|e| &e.1)));
             visit(Batch { path, cells, features, counts: pending.drain(..).map(|e| e.2).collect() })
         };
         head.each_row(path, |records| {

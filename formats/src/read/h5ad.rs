@@ -61,12 +61,15 @@ fn frame(root: &Node, name: &str) -> Result<Cells> {
             (columns, Vec::new())
         }
     };
-    let mut candidates = index.iter().map(String::as_str).chain(["_index", "index", "obs_names", "var_names"]);
+    let mut candidates =
+        index.iter().map(String::as_str).chain(["_index", "index", "obs_names", "var_names"]);
     let index = candidates.find_map(|index| columns.iter().position(|c| c.0 == index));
     let index = index.ok_or_else(|| Error::malformed(root.path, format!("{name} has no index")))?;
     let names = columns.remove(index).1;
     match columns.iter().find(|c| c.1.len() != names.len()) {
-        Some((column, _)) => Err(Error::malformed(root.path, format!("{name}/{column} is not as long as its index"))),
+        Some((column, _)) => {
+            Err(Error::malformed(root.path, format!("{name}/{column} is not as long as its index")))
+        }
         None => Ok(Cells { names, annotations: columns }),
     }
 }
@@ -94,7 +97,8 @@ struct Layer {
 }
 
 fn layers(root: &Node) -> Vec<Layer> {
-    let layer = |name: &str, matrix: &str, var| Layer { name: name.to_owned(), matrix: matrix.to_owned(), var };
+    let layer =
+        |name: &str, matrix: &str, var| Layer { name: name.to_owned(), matrix: matrix.to_owned(), var };
     let mut layers: Vec<Layer> = root.has("X").then(|| layer("X", "X", "var")).into_iter().collect();
     let named = root.group("layers").map(|group| group.members()).unwrap_or_default();
     layers.extend(named.iter().map(|name| layer(name, &format!("layers/{name}"), "var")));
@@ -108,7 +112,11 @@ pub(super) fn read(root: &Node, options: &ReadOptions, sink: &mut Sink) -> Resul
     let is_wanted = |l: &&Layer| l.name == wanted || l.matrix.replace('.', "/") == wanted.replace('.', "/");
     let Some(layer) = layers.iter().find(is_wanted) else {
         let names = text::listing(&layers.iter().map(|l| &l.name).collect::<Vec<_>>());
-        return Err(Error::input(root.path, format!("has no layer {wanted:?}"), format!("choose with --layer from {names}")));
+        return Err(Error::input(
+            root.path,
+            format!("has no layer {wanted:?}"),
+            format!("choose with --layer from {names}"),
+        ));
     };
     let mut labels = Labels::new(frame(root, "obs")?, features(root, layer.var)?);
     let shape = (labels.cells.names.len(), labels.features.len());
@@ -116,7 +124,10 @@ pub(super) fn read(root: &Node, options: &ReadOptions, sink: &mut Sink) -> Resul
         Some(group) => {
             // The length of indptr tells CSR from CSC, except in a square matrix.
             let by_feature = match shape.0 == shape.1 {
-                true => ["encoding-type", "h5sparse_format"].iter().flat_map(|a| group.attribute(a)).any(|f| f.starts_with("csc")),
+                true => ["encoding-type", "h5sparse_format"]
+                    .iter()
+                    .flat_map(|a| group.attribute(a))
+                    .any(|f| f.starts_with("csc")),
                 false => group.sparse_lines()? == shape.1,
             };
             h5::read_sparse(&group, if by_feature { Major::Features } else { Major::Cells }, shape, sink)?;
@@ -124,7 +135,8 @@ pub(super) fn read(root: &Node, options: &ReadOptions, sink: &mut Sink) -> Resul
         None => h5::read_dense(&root.data(&layer.matrix)?, Major::Cells, shape, sink)?,
     }
     if !sink.wants_more() {
-        let with_counts = layers.iter().filter(|l| l.matrix != layer.matrix && h5::holds_counts(root, &l.matrix));
+        let with_counts =
+            layers.iter().filter(|l| l.matrix != layer.matrix && h5::holds_counts(root, &l.matrix));
         labels.count_layers = with_counts.map(|l| l.name.clone()).collect();
     }
     Ok(labels)

@@ -13,7 +13,8 @@ use crate::labels::Feature;
 use crate::text::{TextTable, listing};
 use crate::{Error, Result, table};
 
-pub(super) const ID_COLUMNS: &[&str] = &["ensembl_id", "feature_id", "gene_id", "gene_ids", "id", "feature", "gene"];
+pub(super) const ID_COLUMNS: &[&str] =
+    &["ensembl_id", "feature_id", "gene_id", "gene_ids", "id", "feature", "gene"];
 pub(super) const NAME_COLUMNS: &[&str] = &["gene_symbol", "feature_name", "gene_name", "symbol", "name"];
 const NUMBER_COLUMNS: &[&str] = &["token_id", "gene_token_id", "soma_joinid", "index"];
 
@@ -21,7 +22,13 @@ const NUMBER_COLUMNS: &[&str] = &["token_id", "gene_token_id", "soma_joinid", "i
 pub(super) fn features_of(table: &TextTable) -> Vec<Feature> {
     let column = |names| table.find(names).unwrap_or_default().to_vec();
     let ids = table.find(ID_COLUMNS).or(table.find(NAME_COLUMNS)).unwrap_or(&table.columns[0].1).to_vec();
-    Feature::from_columns([ids, column(NAME_COLUMNS), Vec::new(), column(&["feature_types"]), column(&["genome"])])
+    Feature::from_columns([
+        ids,
+        column(NAME_COLUMNS),
+        Vec::new(),
+        column(&["feature_types"]),
+        column(&["genome"]),
+    ])
 }
 
 /// The distinct ids of a column: integers or text.
@@ -44,7 +51,8 @@ impl Column {
         if !ids.data_type().is_numeric() {
             return Ok(Self::Texts(table::as_texts(ids, path)?));
         }
-        let fractional = ids.data_type().is_floating() && table::as_floats(ids, path)?.iter().any(|id| id.fract() != 0.0);
+        let fractional =
+            ids.data_type().is_floating() && table::as_floats(ids, path)?.iter().any(|id| id.fract() != 0.0);
         let integers = table::cast(ids, &DataType::Int64, path)?;
         if fractional || integers.null_count() > 0 {
             return Err(Error::input(path, "an id is not a 64-bit integer", "use integers or text as ids"));
@@ -68,7 +76,11 @@ impl Ids {
         if self.integers.is_empty() || self.texts.is_empty() {
             return Ok(());
         }
-        Err(Error::input(path, "ids are integers in one shard and text in another", "give every shard the same types"))
+        Err(Error::input(
+            path,
+            "ids are integers in one shard and text in another",
+            "give every shard the same types",
+        ))
     }
 
     /// Puts integers, even as text, in numeric order. Other text stays in order of appearance.
@@ -81,14 +93,23 @@ impl Ids {
 
     pub fn places(&self, ids: &ArrayRef, path: &Path) -> Result<Vec<u32>> {
         let unknown = |id: &dyn std::fmt::Display| {
-            Error::input(path, format!("id {id} is not in the --features table"), "give the table that belongs to this data")
+            Error::input(
+                path,
+                format!("id {id} is not in the --features table"),
+                "give the table that belongs to this data",
+            )
         };
         match Column::of(ids, path)? {
-            Column::Integers(ids) => {
-                ids.iter().map(|id| Ok(self.integers.get_index_of(id).ok_or_else(|| unknown(id))? as u32)).collect()
-            }
+            Column::Integers(ids) => ids
+                .iter()
+                .map(|id| Ok(self.integers.get_index_of(id).ok_or_else(|| unknown(id))? as u32))
+                .collect(),
             Column::Texts(ids) => {
-                let place = |id: &str| self.texts.get_index_of(id).or_else(|| self.integers.get_index_of(&id.parse::<i64>().ok()?));
+                let place = |id: &str| {
+                    self.texts
+                        .get_index_of(id)
+                        .or_else(|| self.integers.get_index_of(&id.parse::<i64>().ok()?))
+                };
                 ids.iter().flatten().map(|id| Ok(place(id).ok_or_else(|| unknown(&id))? as u32)).collect()
             }
         }

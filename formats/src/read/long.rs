@@ -10,13 +10,21 @@ use crate::labels::Cells;
 use crate::{Error, Result, text};
 
 const CELL: &[&str] = &["cell", "cell_id", "barcode", "soma_dim_0", "cells", "obs", "row", "i"];
-const FEATURE: &[&str] = &["gene", "feature", "gene_id", "feature_id", "soma_dim_1", "genes", "var", "col", "j"];
+const FEATURE: &[&str] =
+    &["gene", "feature", "gene_id", "feature_id", "soma_dim_1", "genes", "var", "col", "j"];
 const COUNT: &[&str] = &["count", "counts", "value", "soma_data", "umi", "x"];
 
 /// The position of the column `given` by a flag, which must exist, or else of the first `known` one.
-pub(super) fn find(names: &[String], given: Option<&String>, known: &[&str], path: &Path) -> Result<Option<usize>> {
+pub(super) fn find(
+    names: &[String],
+    given: Option<&String>,
+    known: &[&str],
+    path: &Path,
+) -> Result<Option<usize>> {
     let Some(given) = given else {
-        return Ok(known.iter().find_map(|known| names.iter().position(|name| name.eq_ignore_ascii_case(known))));
+        return Ok(known
+            .iter()
+            .find_map(|known| names.iter().position(|name| name.eq_ignore_ascii_case(known))));
     };
     let remedy = format!("its columns are {}", text::listing(names));
     let position = names.iter().position(|name| name == given);
@@ -31,14 +39,17 @@ pub(super) fn columns(names: &[String], options: &ReadOptions, path: &Path) -> R
     let flagged = options.feature_column.is_some() || options.count_column.is_some();
     match [cell, feature, count] {
         [Some(cell), Some(feature), Some(count)] => Ok(Some([cell, feature, count])),
-        found if flagged || (names.len() <= 4 && found.iter().flatten().count() == 2) => Err(unnamed(names, path)),
+        found if flagged || (names.len() <= 4 && found.iter().flatten().count() == 2) => {
+            Err(unnamed(names, path))
+        }
         _ => Ok(None),
     }
 }
 
 /// The error for a table that seems long but whose columns are not recognised.
 pub(super) fn unnamed(names: &[String], path: &Path) -> Error {
-    let cause = format!("cannot tell which of the columns {} hold cells, features and counts", text::listing(names));
+    let cause =
+        format!("cannot tell which of the columns {} hold cells, features and counts", text::listing(names));
     let remedy = "name them with --cell-column, --feature-column and --count-column; for a wide table pass --orientation";
     Error::input(path, cause, remedy)
 }
@@ -70,7 +81,10 @@ pub(super) fn read(
     cells.sort();
     features.sort();
     stream(true, &mut |batch| {
-        let places = cells.places(&batch.cells, batch.path)?.into_iter().zip(features.places(&batch.features, batch.path)?);
+        let places = cells
+            .places(&batch.cells, batch.path)?
+            .into_iter()
+            .zip(features.places(&batch.features, batch.path)?);
         for ((cell, feature), &count) in places.zip(&batch.counts) {
             sink.entry(cell as usize, feature as usize, count)?;
         }

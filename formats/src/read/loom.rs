@@ -29,13 +29,19 @@ pub(super) fn read(root: &Node, options: &ReadOptions, sink: &mut Sink) -> Resul
         }
     };
     let genes = attributes(root, "row_attrs")?;
-    let strings = |names| position(&genes, names).map(|at| table::as_strings(&genes[at].1, root.path)).transpose();
+    let strings =
+        |names| position(&genes, names).map(|at| table::as_strings(&genes[at].1, root.path)).transpose();
     let symbols = strings(&["Gene", "var_names", "gene_name", "gene_names", "GeneName", "name"])?;
     let accessions = strings(&["Accession", "gene_ids", "gene_id", "ensembl_id", "ensembl_ids"])?;
     let Some(ids) = symbols.or(accessions.clone()) else {
-        return Err(Error::input(root.path, "has no gene names", "add a row attribute called Gene or Accession"));
+        return Err(Error::input(
+            root.path,
+            "has no gene names",
+            "add a row attribute called Gene or Accession",
+        ));
     };
-    let features = Feature::from_columns([ids, Vec::new(), accessions.unwrap_or_default(), Vec::new(), Vec::new()]);
+    let features =
+        Feature::from_columns([ids, Vec::new(), accessions.unwrap_or_default(), Vec::new(), Vec::new()]);
     let mut annotations = attributes(root, "col_attrs")?;
     let names = match position(&annotations, &text::KEY_COLUMNS) {
         Some(at) => annotations.remove(at).1,
@@ -48,7 +54,8 @@ pub(super) fn read(root: &Node, options: &ReadOptions, sink: &mut Sink) -> Resul
     h5::read_dense(&matrix, Major::Features, (names.len(), features.len()), sink)?;
     let mut labels = Labels::new(Cells { names, annotations }, features);
     if !sink.wants_more() {
-        labels.count_layers = layers.into_iter().filter(|l| h5::holds_counts(root, &format!("layers/{l}"))).collect();
+        labels.count_layers =
+            layers.into_iter().filter(|l| h5::holds_counts(root, &format!("layers/{l}"))).collect();
     }
     Ok(labels)
 }

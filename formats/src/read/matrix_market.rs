@@ -24,7 +24,9 @@ impl Lines<'_> {
         loop {
             self.line.clear();
             self.number += 1;
-            if self.source.read_until(b'\n', &mut self.line).map_err(|e| text::read_error(self.path, &e))? == 0 {
+            if self.source.read_until(b'\n', &mut self.line).map_err(|e| text::read_error(self.path, &e))?
+                == 0
+            {
                 return Ok(false);
             }
             if self.line.trim_ascii_start().first().is_some_and(|&first| comments || first != b'%') {
@@ -40,8 +42,13 @@ impl Lines<'_> {
             true => Some(field.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0')) as f64),
             false => std::str::from_utf8(field).ok()?.parse().ok(),
         };
-        let filled = out.iter_mut().all(|slot| fields.next().and_then(number).map(|value| *slot = value).is_some());
-        if filled && fields.next().is_none() { Ok(()) } else { Err(self.error(&format!("is not {} numbers", out.len()))) }
+        let filled =
+            out.iter_mut().all(|slot| fields.next().and_then(number).map(|value| *slot = value).is_some());
+        if filled && fields.next().is_none() {
+            Ok(())
+        } else {
+            Err(self.error(&format!("is not {} numbers", out.len())))
+        }
     }
 
     fn error(&self, cause: &str) -> Error {
@@ -51,7 +58,12 @@ impl Lines<'_> {
 }
 
 /// Finds the orientation in which the lists fit a matrix of `shape`, and fills in missing lists.
-fn label(files: &Files, shape: [usize; 2], options: &ReadOptions, sink: &mut Sink) -> Result<(Orientation, Labels)> {
+fn label(
+    files: &Files,
+    shape: [usize; 2],
+    options: &ReadOptions,
+    sink: &mut Sink,
+) -> Result<(Orientation, Labels)> {
     use Orientation::*;
     let cells = files.cells.as_deref().map(sidecars::read_cells).transpose()?;
     let features = files.features.as_deref().map(sidecars::read_features).transpose()?;
@@ -59,24 +71,42 @@ fn label(files: &Files, shape: [usize; 2], options: &ReadOptions, sink: &mut Sin
     let sides = |orientation| if orientation == CellsByFeatures { shape } else { [shape[1], shape[0]] };
     let fits = |orientation| {
         options.orientation.is_none_or(|asked| asked == orientation)
-            && listed.iter().zip(sides(orientation)).all(|(listed, side)| listed.map_or(side <= MAX_UNNAMED, |l| l == side))
+            && listed
+                .iter()
+                .zip(sides(orientation))
+                .all(|(listed, side)| listed.map_or(side <= MAX_UNNAMED, |l| l == side))
     };
     let (orientation, why) = match (fits(CellsByFeatures), fits(FeaturesByCells)) {
         (true, true) => {
-            let customary = files.customary_orientation().ok_or_else(|| Orientation::unknown(&files.matrix))?;
+            let customary =
+                files.customary_orientation().ok_or_else(|| Orientation::unknown(&files.matrix))?;
             (customary, "judging by the file names, as the matrix is square")
         }
         (false, false) => {
-            let describe = |path: &Option<std::path::PathBuf>, count: Option<usize>, what| match path.as_ref().zip(count) {
+            let describe = |path: &Option<std::path::PathBuf>, count: Option<usize>, what| match path
+                .as_ref()
+                .zip(count)
+            {
                 Some((path, count)) => format!("{} lists {count} {what}", path.display()),
                 None => format!("no file lists the {what}"),
             };
-            let lists = [describe(&files.cells, listed[0], "cells"), describe(&files.features, listed[1], "features")];
+            let lists = [
+                describe(&files.cells, listed[0], "cells"),
+                describe(&files.features, listed[1], "features"),
+            ];
             let cause = format!("the matrix is {} × {}, but {}", shape[0], shape[1], lists.join(" and "));
-            return Err(Error::input(&files.matrix, cause, "put the lists that belong to this matrix beside it, and check --orientation"));
+            return Err(Error::input(
+                &files.matrix,
+                cause,
+                "put the lists that belong to this matrix beside it, and check --orientation",
+            ));
         }
         (by_cell, _) => {
-            let why = if options.orientation.is_some() { "as asked" } else { "judging by the lengths of the lists" };
+            let why = if options.orientation.is_some() {
+                "as asked"
+            } else {
+                "judging by the lengths of the lists"
+            };
             (if by_cell { CellsByFeatures } else { FeaturesByCells }, why)
         }
     };
@@ -111,7 +141,10 @@ pub(super) fn read(files: &Files, options: &ReadOptions, sink: &mut Sink) -> Res
     let (orientation, labels) = label(files, shape, options, sink)?;
     for done in 0..entries {
         if !lines.advance(false)? {
-            return Err(Error::malformed(path, format!("the file is cut off: it has {done} of {entries} entries")));
+            return Err(Error::malformed(
+                path,
+                format!("the file is cut off: it has {done} of {entries} entries"),
+            ));
         }
         let mut entry = [0.0, 0.0, 1.0];
         if fields == 1 {
@@ -119,7 +152,10 @@ pub(super) fn read(files: &Files, options: &ReadOptions, sink: &mut Sink) -> Res
         }
         lines.numbers(if fields == 1 { &mut entry[2..] } else { &mut entry[..fields] })?;
         let [row, column] = [entry[0] as usize, entry[1] as usize];
-        if [row as f64, column as f64] != entry[..2] || !(1..=shape[0]).contains(&row) || !(1..=shape[1]).contains(&column) {
+        if [row as f64, column as f64] != entry[..2]
+            || !(1..=shape[0]).contains(&row)
+            || !(1..=shape[1]).contains(&column)
+        {
             return Err(lines.error(&format!("is outside the {} × {} matrix", shape[0], shape[1])));
         }
         orientation.entry(row - 1, column - 1, entry[2], sink)?;
@@ -130,5 +166,9 @@ pub(super) fn read(files: &Files, options: &ReadOptions, sink: &mut Sink) -> Res
             sink.progress(done, entries)?;
         }
     }
-    if lines.advance(false)? { Err(lines.error(&format!("follows the last of {entries} entries"))) } else { Ok(labels) }
+    if lines.advance(false)? {
+        Err(lines.error(&format!("follows the last of {entries} entries")))
+    } else {
+        Ok(labels)
+    }
 }

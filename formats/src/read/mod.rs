@@ -89,8 +89,10 @@ fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
         }
     }
     paths.sort_by_cached_key(|path| {
-        let runs = path.as_os_str().as_encoded_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
-        runs.map(|run| (if run[0].is_ascii_digit() { run.len() } else { 0 }, run.to_vec())).collect::<Vec<_>>()
+        let runs =
+            path.as_os_str().as_encoded_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
+        runs.map(|run| (if run[0].is_ascii_digit() { run.len() } else { 0 }, run.to_vec()))
+            .collect::<Vec<_>>()
     });
     Ok(paths)
 }
@@ -138,7 +140,12 @@ impl Input {
     fn detect_folder(folder: &Path, options: &ReadOptions) -> Result<Self> {
         let entries = entries(folder)?;
         let names = |paths: &[&PathBuf]| {
-            text::listing(&paths.iter().map(|p| p.file_name().unwrap_or_default().to_string_lossy()).collect::<Vec<_>>())
+            text::listing(
+                &paths
+                    .iter()
+                    .map(|p| p.file_name().unwrap_or_default().to_string_lossy())
+                    .collect::<Vec<_>>(),
+            )
         };
         let mut matrices: Vec<&PathBuf> = Vec::new();
         for path in entries.iter().filter(|path| path.is_file()) {
@@ -161,8 +168,15 @@ impl Input {
         let table = options.features.as_ref().and_then(|table| table.canonicalize().ok());
         shards.retain(|shard| shard.canonicalize().ok() != table);
         if shards.is_empty() {
-            let remedy = format!("name a file or folder in it; it holds {}", names(&entries.iter().collect::<Vec<_>>()));
-            return Err(Error::input(folder, "holds neither a MatrixMarket matrix nor Parquet shards", remedy));
+            let remedy = format!(
+                "name a file or folder in it; it holds {}",
+                names(&entries.iter().collect::<Vec<_>>())
+            );
+            return Err(Error::input(
+                folder,
+                "holds neither a MatrixMarket matrix nor Parquet shards",
+                remedy,
+            ));
         }
         Ok(Self::Parquet(shards))
     }

@@ -19,8 +19,9 @@ pub enum Orientation {
     FeaturesByCells,
 }
 
-static CELL: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(r"[ACGT]{10}|^(?i:cell|barcode|sample|spot|gsm)s?[ _.-]?(\d|$|(?i:id|name))").unwrap());
+static CELL: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"[ACGT]{10}|^(?i:cell|barcode|sample|spot|gsm)s?[ _.-]?(\d|$|(?i:id|name))").unwrap()
+});
 static FEATURE: LazyLock<Regex> = LazyLock::new(|| {
     let prefix = r"(?i:gene|feature|peak|symbol)s?[ _.-]?(\d|$|(?i:id|name|symbol))";
     let accession = r"ENS[A-Z]*[GT]\d{6}|FBgn\d|WBGene\d|AT\dG\d{5}|chr\w+[:_-]\d+-\d+";
@@ -28,7 +29,8 @@ static FEATURE: LazyLock<Regex> = LazyLock::new(|| {
 });
 /// Genes that almost any expression table lists.
 static COMMON_GENE: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r"(?i)(^|_)(ACTB|GAPDH|MALAT1|B2M|EEF1A1|A1BG|Xkr4|CD3E|CD79A|NKG7|LYZ|RP[LS]\d+|MT-\w+)$").unwrap()
+    Regex::new(r"(?i)(^|_)(ACTB|GAPDH|MALAT1|B2M|EEF1A1|A1BG|Xkr4|CD3E|CD79A|NKG7|LYZ|RP[LS]\d+|MT-\w+)$")
+        .unwrap()
 });
 
 /// +1 if the names look like cells, −1 if like features, otherwise 0.
@@ -61,7 +63,11 @@ impl Orientation {
 
     /// Passes one entry of the table on.
     pub(super) fn entry(self, row: usize, column: usize, value: f64, sink: &mut Sink) -> Result<()> {
-        if self == Self::CellsByFeatures { sink.entry(row, column, value) } else { sink.entry(column, row, value) }
+        if self == Self::CellsByFeatures {
+            sink.entry(row, column, value)
+        } else {
+            sink.entry(column, row, value)
+        }
     }
 
     /// The labels of a table with these row and column names.

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Orientation, ReadOptions};
 use super::ids::{ID_COLUMNS, NAME_COLUMNS, features_of};
+use super::{Orientation, ReadOptions};
 use crate::labels::{Cells, Feature};
 use crate::text::{self, Records, TextTable};
 use crate::{Result, durable, table};
@@ -34,19 +34,33 @@ impl Files {
             let likeness = |path: &PathBuf| {
                 let stem = stem(path);
                 let shared = |word: &&str| match stem.strip_suffix(word) {
-                    _ if own.contains("matrix") && format!("{stem}.") == own.replace("matrix", word) => Some(usize::MAX),
+                    _ if own.contains("matrix") && format!("{stem}.") == own.replace("matrix", word) => {
+                        Some(usize::MAX)
+                    }
                     prefix => prefix.filter(|prefix| own.starts_with(prefix)).map(str::len),
                 };
-                words.iter().filter_map(shared).max().filter(|_| path.is_file() && path.file_name() != matrix.file_name())
+                words
+                    .iter()
+                    .filter_map(shared)
+                    .max()
+                    .filter(|_| path.is_file() && path.file_name() != matrix.file_name())
             };
-            siblings.iter().filter_map(|path| Some((likeness(path)?, path))).max_by_key(|found| found.0).map(|f| f.1.clone())
+            siblings
+                .iter()
+                .filter_map(|path| Some((likeness(path)?, path)))
+                .max_by_key(|found| found.0)
+                .map(|f| f.1.clone())
         };
         let features = options.features.clone().or_else(|| find(FEATURE_WORDS));
         Ok(Self { matrix: matrix.to_owned(), cells: find(CELL_WORDS), features })
     }
 
     pub fn all(&self) -> Vec<&Path> {
-        [Some(&self.matrix), self.cells.as_ref(), self.features.as_ref()].into_iter().flatten().map(PathBuf::as_path).collect()
+        [Some(&self.matrix), self.cells.as_ref(), self.features.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(PathBuf::as_path)
+            .collect()
     }
 
     /// The orientation that the tool which names its files this way writes.
@@ -74,9 +88,11 @@ pub(super) fn read_cells(path: &Path) -> Result<Cells> {
         return Ok(Cells::named(rows.iter().map(|row| &row[0])));
     }
     let mut columns = TextTable::read(path)?.columns;
-    let is_key = |name: &str| text::KEY_COLUMNS.iter().chain(&["x"]).any(|key| name.eq_ignore_ascii_case(key));
+    let is_key =
+        |name: &str| text::KEY_COLUMNS.iter().chain(&["x"]).any(|key| name.eq_ignore_ascii_case(key));
     let names = columns.remove(columns.iter().position(|c| is_key(&c.0)).unwrap_or(0)).1;
-    let annotations = columns.into_iter().filter(|c| !c.0.is_empty()).map(|(name, values)| (name, table::texts(values)));
+    let annotations =
+        columns.into_iter().filter(|c| !c.0.is_empty()).map(|(name, values)| (name, table::texts(values)));
     Ok(Cells { names: table::texts(names), annotations: annotations.collect() })
 }
 

@@ -94,7 +94,11 @@ impl<'a> Sink<'a> {
     /// Takes the next cell.
     pub fn cell(&mut self, features: &[u32], values: &[f64]) -> Result<()> {
         if let Some(at) = values.iter().position(|&value| !self.accepts(value)) {
-            self.refusal.get_or_insert(Refusal { cell: self.cells, feature: features[at], value: values[at] });
+            self.refusal.get_or_insert(Refusal {
+                cell: self.cells,
+                feature: features[at],
+                value: values[at],
+            });
         }
         if self.wants_more() { self.append(features, values) } else { Ok(()) }
     }
@@ -147,7 +151,10 @@ impl<'a> Sink<'a> {
         };
         let mut remedy = "topic models need raw counts, not normalised or scaled values".to_owned();
         if let Some(layer) = labels.count_layers.first() {
-            remedy += &format!("; use --layer {layer} (layers with counts: {})", text::listing(&labels.count_layers));
+            remedy += &format!(
+                "; use --layer {layer} (layers with counts: {})",
+                text::listing(&labels.count_layers)
+            );
         }
         if in_range(value) {
             remedy += "; to fit fractional values as they are, pass --allow-fractional";
@@ -163,7 +170,11 @@ impl<'a> Sink<'a> {
         }
         if ![cells, features].iter().all(|side| (1..=MAX_SIDE).contains(side)) {
             let remedy = format!("give a matrix with between 1 and {MAX_SIDE} of each");
-            return Err(Error::input(self.input, format!("has {cells} cells and {features} features"), remedy));
+            return Err(Error::input(
+                self.input,
+                format!("has {cells} cells and {features} features"),
+                remedy,
+            ));
         }
         if let Some(sorter) = self.sorter.take() {
             sorter.drain(|features, values| {

@@ -57,8 +57,14 @@ fn strings<'a>(parent: &Group, name: &str, texts: impl Iterator<Item = &'a str>)
     mark(&*list(parent, name, &texts.map(unicode).collect::<Vec<_>>())?, "string-array")
 }
 
-fn nullable<T: H5Type + Default>(parent: &Group, name: &str, encoding: &str, values: impl Iterator<Item = Option<T>>) -> hdf5::Result<()> {
-    let (mask, values): (Vec<bool>, Vec<T>) = values.map(|value| (value.is_none(), value.unwrap_or_default())).unzip();
+fn nullable<T: H5Type + Default>(
+    parent: &Group,
+    name: &str,
+    encoding: &str,
+    values: impl Iterator<Item = Option<T>>,
+) -> hdf5::Result<()> {
+    let (mask, values): (Vec<bool>, Vec<T>) =
+        values.map(|value| (value.is_none(), value.unwrap_or_default())).unzip();
     if !mask.contains(&true) {
         return array(parent, name, &values);
     }
@@ -69,11 +75,14 @@ fn nullable<T: H5Type + Default>(parent: &Group, name: &str, encoding: &str, val
 fn column(frame: &Group, name: &str, values: &ArrayRef, path: &Path) -> Outcome {
     match values.data_type() {
         DataType::Float64 => array(frame, name, &table::as_floats(values, path)?)?,
-        DataType::Int64 => nullable(frame, name, "nullable-integer", values.as_primitive::<Int64Type>().iter())?,
+        DataType::Int64 => {
+            nullable(frame, name, "nullable-integer", values.as_primitive::<Int64Type>().iter())?
+        }
         DataType::Boolean => nullable(frame, name, "nullable-boolean", values.as_boolean().iter())?,
         _ => {
             let (texts, mut categories) = (table::as_texts(values, path)?, IndexSet::new());
-            let codes: Vec<i32> = texts.iter().map(|t| t.map_or(-1, |t| categories.insert_full(t).0 as i32)).collect();
+            let codes: Vec<i32> =
+                texts.iter().map(|t| t.map_or(-1, |t| categories.insert_full(t).0 as i32)).collect();
             let group = group(frame, name, "categorical")?;
             attribute(&group, "ordered", &false)?;
             array(&group, "codes", &codes)?;
@@ -87,7 +96,11 @@ fn column(frame: &Group, name: &str, values: &ArrayRef, path: &Path) -> Outcome 
 fn frame(root: &Group, name: &str, path: &Path, watch: &Watch) -> Outcome<usize> {
     let (table, frame) = (TableReader::open(path)?, group(root, name, "dataframe")?);
     let names = table.names();
-    strings(&frame, "_index", table::as_texts(&table.column(&names[0])?, path)?.iter().map(Option::unwrap_or_default))?;
+    strings(
+        &frame,
+        "_index",
+        table::as_texts(&table.column(&names[0])?, path)?.iter().map(Option::unwrap_or_default),
+    )?;
     let mut order = Vec::new();
     for (done, original) in names.iter().enumerate().skip(1) {
         watch.step(&format!("writing {name}"), done, names.len())?;
@@ -96,7 +109,9 @@ fn frame(root: &Group, name: &str, path: &Path, watch: &Watch) -> Outcome<usize>
             continue;
         }
         // A slash would nest the column in a group of its own.
-        let name = crate::labels::unused_name(&original.replace('/', "_"), |n| n.is_empty() || n == "." || frame.link_exists(n));
+        let name = crate::labels::unused_name(&original.replace('/', "_"), |n| {
+            n.is_empty() || n == "." || frame.link_exists(n)
+        });
         column(&frame, &name, &values, path)?;
         order.push(unicode(&name));
     }

@@ -31,7 +31,9 @@ type Outcome<T = ()> = std::result::Result<T, Failure>;
 /// Fills `draft` as an HDF5 file and commits it.
 fn write_hdf5(draft: Draft, fill: impl FnOnce(&Group) -> Outcome) -> Result<()> {
     let write = || -> Outcome {
-        let file = hdf5::File::with_options().with_fapl(|access| access.file_locking(false)).create(draft.location())?;
+        let file = hdf5::File::with_options()
+            .with_fapl(|access| access.file_locking(false))
+            .create(draft.location())?;
         fill(&file)?;
         file.flush()?;
         Ok(file.close()?)
@@ -39,7 +41,9 @@ fn write_hdf5(draft: Draft, fill: impl FnOnce(&Group) -> Outcome) -> Result<()> 
     match write() {
         Ok(()) => draft.commit().map(drop),
         Err(Failure::Source(error)) => Err(error),
-        Err(Failure::Library(error)) => Err(Error::io(draft.path(), "write", &std::io::Error::other(error.to_string()))),
+        Err(Failure::Library(error)) => {
+            Err(Error::io(draft.path(), "write", &std::io::Error::other(error.to_string())))
+        }
     }
 }
 

@@ -49,7 +49,9 @@ impl<T: H5Type + bytemuck::Pod + Sync> Appender<T> {
             // SAFETY: the library lock is held, `offset` has the dataset's one dimension, and the
             // library reads `bytes.len()` bytes.
             hdf5::sync::sync(|| {
-                hdf5::h5check(unsafe { H5Dwrite_chunk(id, H5P_DEFAULT, 0, offset.as_ptr(), bytes.len(), bytes.as_ptr().cast()) })
+                hdf5::h5check(unsafe {
+                    H5Dwrite_chunk(id, H5P_DEFAULT, 0, offset.as_ptr(), bytes.len(), bytes.as_ptr().cast())
+                })
             })?;
         }
         self.pending.drain(..count);
@@ -74,7 +76,8 @@ pub fn write(
 ) -> Result<()> {
     write_hdf5(draft, |root| {
         let matrix = root.create_group("matrix")?;
-        let (mut data, mut indices) = (Appender::<i32>::new(&matrix, "data")?, Appender::<i64>::new(&matrix, "indices")?);
+        let (mut data, mut indices) =
+            (Appender::<i32>::new(&matrix, "data")?, Appender::<i64>::new(&matrix, "indices")?);
         let mut offsets = vec![0];
         for rows in batches {
             let (rows, base) = (rows?, offsets[offsets.len() - 1]);

@@ -36,7 +36,8 @@ impl Data<'_> {
         let Some(TypeDescriptor::Compound(compound)) = self.kind() else {
             return Err(self.error("it is not a table"));
         };
-        let field = |f: &CompoundField| Ok(self.typed(&f.ty, Some(&f.name))?.map(|array| (f.name.clone(), array)));
+        let field =
+            |f: &CompoundField| Ok(self.typed(&f.ty, Some(&f.name))?.map(|array| (f.name.clone(), array)));
         compound.fields.iter().filter_map(|f| field(f).transpose()).collect()
     }
 
@@ -57,10 +58,12 @@ impl Data<'_> {
             Integer(_) | Unsigned(_) | Enum(_) => {
                 Arc::new(Int64Array::from(self.read::<i64>(&i64::type_descriptor(), field, all)?))
             }
-            Float(_) => Arc::new(Float64Array::from(self.read::<f64>(&f64::type_descriptor(), field, all)?)),
-            Boolean => {
-                Arc::new(self.read::<u8>(kind, field, all)?.iter().map(|&b| Some(b != 0)).collect::<BooleanArray>())
+            Float(_) => {
+                Arc::new(Float64Array::from(self.read::<f64>(&f64::type_descriptor(), field, all)?))
             }
+            Boolean => Arc::new(
+                self.read::<u8>(kind, field, all)?.iter().map(|&b| Some(b != 0)).collect::<BooleanArray>(),
+            ),
             FixedAscii(_) | FixedUnicode(_) | VarLenAscii | VarLenUnicode => {
                 let mut texts = StringBuilder::new();
                 for start in all.clone().step_by(SLICE) {
@@ -81,7 +84,9 @@ impl Data<'_> {
     ) -> Result<()> {
         if let TypeDescriptor::FixedAscii(size) | TypeDescriptor::FixedUnicode(size) = *kind {
             for padded in self.read::<u8>(kind, field, span)?.chunks(size.max(1)) {
-                texts.append_value(String::from_utf8_lossy(padded.split(|&b| b == 0).next().unwrap_or_default()));
+                texts.append_value(String::from_utf8_lossy(
+                    padded.split(|&b| b == 0).next().unwrap_or_default(),
+                ));
             }
             return Ok(());
         }
@@ -102,18 +107,28 @@ impl Data<'_> {
     }
 
     /// Reads `span` as `kind`, whose size must be a multiple of `T`'s.
-    fn read<T: bytemuck::Pod>(&self, kind: &TypeDescriptor, field: Option<&str>, span: Range<usize>) -> Result<Vec<T>> {
+    fn read<T: bytemuck::Pod>(
+        &self,
+        kind: &TypeDescriptor,
+        field: Option<&str>,
+        span: Range<usize>,
+    ) -> Result<Vec<T>> {
         let size = kind.size();
         let mut values = vec![T::zeroed(); span.len() * size.div_ceil(size_of::<T>())];
         let kind = field.map_or(kind.clone(), |name| {
-            TypeDescriptor::Compound(CompoundType { fields: vec![CompoundField::new(name, kind.clone(), 0, 0)], size })
+            TypeDescriptor::Compound(CompoundType {
+                fields: vec![CompoundField::new(name, kind.clone(), 0, 0)],
+                size,
+            })
         });
         let mut read = || {
             let (kind, to) = (Datatype::from_descriptor(&kind)?, Dataspace::try_new(span.len())?);
             let from = self.dataset.space()?.select(span.clone())?;
             let (id, buffer) = (self.dataset.id(), values.as_mut_ptr().cast());
             // SAFETY: the library lock is held, and the buffer has room for `span.len()` of `kind`.
-            hdf5::sync::sync(|| hdf5::h5check(unsafe { H5Dread(id, kind.id(), to.id(), from.id(), H5P_DEFAULT, buffer) }))
+            hdf5::sync::sync(|| {
+                hdf5::h5check(unsafe { H5Dread(id, kind.id(), to.id(), from.id(), H5P_DEFAULT, buffer) })
+            })
         };
         if !span.is_empty() {
             read().map_err(|e| self.error(e))?;

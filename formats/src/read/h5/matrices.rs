@@ -54,7 +54,10 @@ pub fn read_sparse(group: &Node, major: Major, shape: (usize, usize), sink: &mut
     let mut values = Numbers::<f64>::new(group.data("data")?)?;
     let mut indices = Numbers::<u32>::new(group.data("indices")?)?;
     if values.len != indices.len {
-        return Err(Error::malformed(group.path, format!("it has {} values but {} indices", values.len, indices.len)));
+        return Err(Error::malformed(
+            group.path,
+            format!("it has {} values but {} indices", values.len, indices.len),
+        ));
     }
     let offsets = offsets(group, lines, values.len)?;
     let mut line = 0;
@@ -62,7 +65,8 @@ pub fn read_sparse(group: &Node, major: Major, shape: (usize, usize), sink: &mut
         let start = offsets[line];
         sink.progress(start, offsets[lines])?;
         let end = (offsets.partition_point(|&offset| offset <= start + sink.batch()) - 1).max(line + 1);
-        let (indices, values) = rayon::join(|| indices.take(offsets[end] - start), || values.take(offsets[end] - start));
+        let (indices, values) =
+            rayon::join(|| indices.take(offsets[end] - start), || values.take(offsets[end] - start));
         let (indices, values) = (indices?, values?);
         if indices.iter().fold(false, |outside, &index| outside | (index as usize >= width)) {
             return Err(Error::malformed(group.path, format!("an index is out of range: not in 0..{width}")));
@@ -71,7 +75,9 @@ pub fn read_sparse(group: &Node, major: Major, shape: (usize, usize), sink: &mut
             let span = offsets[line] - start..offsets[line + 1] - start;
             match major {
                 Major::Cells => sink.cell(&indices[span.clone()], &values[span])?,
-                Major::Features => span.into_iter().try_for_each(|i| sink.entry(indices[i] as usize, line, values[i]))?,
+                Major::Features => {
+                    span.into_iter().try_for_each(|i| sink.entry(indices[i] as usize, line, values[i]))?
+                }
             }
         }
         line = end;
@@ -83,7 +89,10 @@ pub fn read_sparse(group: &Node, major: Major, shape: (usize, usize), sink: &mut
 pub fn read_dense(data: &Data, major: Major, shape: (usize, usize), sink: &mut Sink) -> Result<()> {
     let (lines, width) = major.order(shape);
     if data.dataset.shape() != [lines, width] {
-        return Err(data.error(format!("its shape is {:?}, but the names call for [{lines}, {width}]", data.dataset.shape())));
+        return Err(data.error(format!(
+            "its shape is {:?}, but the names call for [{lines}, {width}]",
+            data.dataset.shape()
+        )));
     }
     let chunk = data.dataset.chunk().unwrap_or(vec![1, 1]);
     let across = (sink.batch() / chunk[0]).max(1).next_multiple_of(chunk[1]).min(width.max(1));
@@ -94,7 +103,9 @@ pub fn read_dense(data: &Data, major: Major, shape: (usize, usize), sink: &mut S
                 return Ok(());
             }
             sink.progress(top, lines)?;
-            let block = data.dataset.read_slice_2d::<f64, _>(s![top..lines.min(top + down), left..width.min(left + across)]);
+            let block = data
+                .dataset
+                .read_slice_2d::<f64, _>(s![top..lines.min(top + down), left..width.min(left + across)]);
             for ((row, column), &value) in block.map_err(|e| data.error(e))?.indexed_iter() {
                 let (cell, feature) = major.order((top + row, left + column));
                 sink.entry(cell, feature, value)?;

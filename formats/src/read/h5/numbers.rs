@@ -59,7 +59,9 @@ fn convert<const N: usize, T>(bytes: &[u8], shuffled: bool, out: &mut [T], value
 fn converter<T: Number>(kind: &TypeDescriptor) -> Option<Convert<T>> {
     macro_rules! via {
         ($t:ty, $from:ident) => {
-            |bytes, shuffled, out| convert(bytes, shuffled, out, |raw| T::$from(<$t>::from_le_bytes(raw) as _))
+            |bytes, shuffled, out| {
+                convert(bytes, shuffled, out, |raw| T::$from(<$t>::from_le_bytes(raw) as _))
+            }
         };
     }
     Some(match kind {
@@ -95,7 +97,8 @@ pub(super) struct Numbers<'a, T> {
 
 impl<'a, T: Number> Numbers<'a, T> {
     pub fn new(data: Data<'a>) -> Result<Self> {
-        let chunk = data.dataset.chunk().and_then(|c| c.first().copied()).filter(|c| (1..=MAX_CHUNK).contains(c));
+        let chunk =
+            data.dataset.chunk().and_then(|c| c.first().copied()).filter(|c| (1..=MAX_CHUNK).contains(c));
         let direct = || {
             let shuffled = match data.dataset.filters()[..] {
                 [Filter::Shuffle, Filter::Deflate(_)] => true,
@@ -103,7 +106,11 @@ impl<'a, T: Number> Numbers<'a, T> {
                 _ => return None,
             };
             let kind = data.dataset.dtype().ok().filter(|t| t.byte_order() == ByteOrder::LittleEndian)?;
-            Some(Direct { bytes: chunk? * kind.size(), shuffled, convert: converter(&kind.to_descriptor().ok()?)? })
+            Some(Direct {
+                bytes: chunk? * kind.size(),
+                shuffled,
+                convert: converter(&kind.to_descriptor().ok()?)?,
+            })
         };
         let (len, direct) = (data.len()?, direct());
         Ok(Self { data, len, chunk: chunk.unwrap_or(1), direct, buffer: Vec::new(), next: 0, read: 0 })
@@ -127,17 +134,20 @@ impl<'a, T: Number> Numbers<'a, T> {
     fn fill(&self, span: Range<usize>, out: &mut [T]) -> Result<()> {
         let Some(direct) = &self.direct else { return self.fill_by_library(span.start, out) };
         let scratch = || (libdeflater::Decompressor::new(), vec![0; direct.bytes]);
-        out.par_chunks_mut(self.chunk).enumerate().try_for_each_init(scratch, |(inflater, bytes), (i, out)| {
-            let start = span.start + i * self.chunk;
-            match self.raw_chunk(start, direct.bytes).map(|raw| inflater.zlib_decompress(&raw, bytes)) {
-                Some(Ok(length)) if length == direct.bytes => {
-                    (direct.convert)(bytes, direct.shuffled, out);
-                    Ok(())
+        out.par_chunks_mut(self.chunk).enumerate().try_for_each_init(
+            scratch,
+            |(inflater, bytes), (i, out)| {
+                let start = span.start + i * self.chunk;
+                match self.raw_chunk(start, direct.bytes).map(|raw| inflater.zlib_decompress(&raw, bytes)) {
+                    Some(Ok(length)) if length == direct.bytes => {
+                        (direct.convert)(bytes, direct.shuffled, out);
+                        Ok(())
+                    }
+                    // Unwritten, unfiltered or damaged: the library reads it, or says what is wrong.
+                    _ => self.fill_by_library(start, out),
                 }
-                // Unwritten, unfiltered or damaged: the library reads it, or says what is wrong.
-                _ => self.fill_by_library(start, out),
-            }
-        })
+            },
+        )
     }
 
     fn fill_by_library(&self, start: usize, out: &mut [T]) -> Result<()> {
@@ -155,7 +165,14 @@ impl<'a, T: Number> Numbers<'a, T> {
         // SAFETY: the library lock is held and `offset` has the dataset's one dimension. The library
         // sets `size` to the chunk's, and fills the buffer only if it has that much room.
         let status = hdf5::sync::sync(|| unsafe {
-            H5Dread_chunk2(id, H5P_DEFAULT, offset.as_ptr(), &mut skipped_filters, raw.as_mut_ptr().cast(), &mut size)
+            H5Dread_chunk2(
+                id,
+                H5P_DEFAULT,
+                offset.as_ptr(),
+                &mut skipped_filters,
+                raw.as_mut_ptr().cast(),
+                &mut size,
+            )
         });
         (status >= 0 && skipped_filters == 0 && size <= room).then(|| {
             // SAFETY: the library wrote `size` bytes, which is within the capacity.

@@ -34,7 +34,11 @@ fn as_lists(array: &ArrayRef, path: &Path) -> Result<LargeListArray> {
         DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
             Ok(table::cast(array, &DataType::LargeList(Arc::clone(item)), path)?.as_list().clone())
         }
-        _ => Err(Error::input(path, "a column of features or counts does not hold lists", "check the column names")),
+        _ => Err(Error::input(
+            path,
+            "a column of features or counts does not hold lists",
+            "check the column names",
+        )),
     }
 }
 
@@ -71,7 +75,9 @@ pub(super) fn read(shards: &Shards, options: &ReadOptions, sink: &mut Sink) -> R
     let (Some(feature), Some(count)) = (feature, count) else {
         let cause = format!("has no lists of features and counts; its columns are {}", text::listing(&names));
         let remedy = match names.iter().any(|name| name == "input_ids") {
-            true => "input_ids holds rank tokens (Geneformer), from which counts cannot be recovered; use the original counts",
+            true => {
+                "input_ids holds rank tokens (Geneformer), from which counts cannot be recovered; use the original counts"
+            }
             false => "name them with --feature-column and --count-column",
         };
         return Err(Error::input(path, cause, remedy));
@@ -80,7 +86,9 @@ pub(super) fn read(shards: &Shards, options: &ReadOptions, sink: &mut Sink) -> R
     let mut features = FeatureIds::new(options)?;
     let mut done = 0;
     if !features.is_fixed() {
-        sink.note("features are named by the ids in the lists; --features can name them from a table".to_owned());
+        sink.note(
+            "features are named by the ids in the lists; --features can name them from a table".to_owned(),
+        );
         shards.each_batch(&wanted, rows, |path, columns| {
             features.collect(&Batch::new(&columns, done, path)?.features, path)?;
             done += columns[0].len();

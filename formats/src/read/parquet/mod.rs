@@ -48,7 +48,12 @@ impl<'a> Shards<'a> {
 
     /// The names and annotations of a table with a row per cell, from `columns`. The names are in
     /// the column that a flag, the pandas index or a usual header marks, else in `fallback`.
-    fn row_labels(&self, columns: &[String], fallback: Option<&String>, options: &ReadOptions) -> Result<(String, Cells)> {
+    fn row_labels(
+        &self,
+        columns: &[String],
+        fallback: Option<&String>,
+        options: &ReadOptions,
+    ) -> Result<(String, Cells)> {
         let index = self.index_columns();
         let known: Vec<&str> = index.iter().map(String::as_str).chain(text::KEY_COLUMNS).collect();
         let key = long::find(columns, options.cell_column.as_ref(), &known, &self.first.path)?;
@@ -62,9 +67,12 @@ impl<'a> Shards<'a> {
                 Ok(true)
             })?;
         }
-        let join = |(name, pieces): (&String, Vec<ArrayRef>)| Ok((name.clone(), table::concat(&pieces, &self.first.path)?));
+        let join = |(name, pieces): (&String, Vec<ArrayRef>)| {
+            Ok((name.clone(), table::concat(&pieces, &self.first.path)?))
+        };
         let mut annotations: table::Columns = columns.iter().zip(pieces).map(join).collect::<Result<_>>()?;
-        let (key, names) = key.map_or_else(|| (String::new(), Cells::numbered(self.rows).names), |at| annotations.remove(at));
+        let (key, names) = key
+            .map_or_else(|| (String::new(), Cells::numbered(self.rows).names), |at| annotations.remove(at));
         Ok((key, Cells { names, annotations }))
     }
 }
@@ -80,7 +88,8 @@ pub(super) fn read(paths: &[PathBuf], options: &ReadOptions, sink: &mut Sink) ->
     let (wanted, batch) = (at.map(|i| &names[i]), sink.batch().min(1 << 16));
     let stream = |with_counts: bool, visit: &mut dyn FnMut(Batch<'_>) -> Result<bool>| {
         shards.each_batch(&wanted[..2 + usize::from(with_counts)], batch, |path, columns| {
-            let counts = columns.get(2).map(|counts| table::as_floats(counts, path)).transpose()?.unwrap_or_default();
+            let counts =
+                columns.get(2).map(|counts| table::as_floats(counts, path)).transpose()?.unwrap_or_default();
             visit(Batch { path, cells: columns[0].clone(), features: columns[1].clone(), counts })
         })
     };

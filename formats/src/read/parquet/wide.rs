@@ -11,7 +11,9 @@ const COLUMNS_AT_ONCE: usize = 64;
 pub(super) fn read(shards: &Shards, options: &ReadOptions, sink: &mut Sink) -> Result<Labels> {
     let (path, index, all) = (&shards.first.path, shards.index_columns(), shards.first.names());
     let is_label = |name: &String| {
-        index.contains(name) || options.cell_column.as_ref() == Some(name) || text::KEY_COLUMNS.contains(&name.as_str())
+        index.contains(name)
+            || options.cell_column.as_ref() == Some(name)
+            || text::KEY_COLUMNS.contains(&name.as_str())
     };
     let (mut numbers, mut labels) = (Vec::new(), Vec::new());
     for field in shards.first.schema().fields().iter().filter(|field| !field.data_type().is_nested()) {
@@ -38,7 +40,11 @@ pub(super) fn read(shards: &Shards, options: &ReadOptions, sink: &mut Sink) -> R
     for path in shards.paths {
         let shard = TableReader::open(path)?;
         if shard.schema().fields().len() != all.len() {
-            return Err(Error::input(path, "has other columns than the first shard", "convert the shards as separate inputs"));
+            return Err(Error::input(
+                path,
+                "has other columns than the first shard",
+                "convert the shards as separate inputs",
+            ));
         }
         for (group, names) in numbers.chunks(COLUMNS_AT_ONCE).enumerate() {
             let mut row = top;

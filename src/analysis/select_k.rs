@@ -1,0 +1,284 @@
+//! Chooses K: fits a range of K from several starts, and scores each on held-out counts.
+//!
+//! Each (K, restart) is a trial with its own folder, lock and checkpoints, so any number of
+//! processes can share the work, and a killed one loses little.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use topicstream_formats::checkpoint::{self, Checkpoints};
+use topicstream_formats::durable::{Draft, Lock, open_own};
+use topicstream_formats::envelope::{self, Format, Reader, Writer};
+use topicstream_formats::store::Store;
+use topicstream_formats::{Error, ErrorKind, IoContext, Result};
+
+use super::heldout::{self, Split};
+use super::stability;
+use crate::fit::driver::Driver;
+use crate::fit::settings::{self, Precision, Request, Settings};
+use crate::fit::state::{Data, State};
+use crate::fit::{self, memory, with_precision};
+use crate::kernels::{Real, SPARE};
+use crate::resources::Resources;
+use crate::solver::{Factor, Model};
+
+const TRIAL: Format = Format { magic: b"TSTRIAL\0", version: 1 };
+const FORMAT: u32 = 1;
+const PLAN: &str = "plan.json";
+const SCORES: &str = "select-k.json";
+const TRIAL_FILE: &str = "trial.bin";
+
+/// What all the trials in a folder share. The values of K and the restarts may grow later.
+#[derive(Serialize, Deserialize)]
+struct Shared {
+    format: u32,
+    data: Data,
+    settings: SharedSettings,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SharedSettings {
+    seed: u64,
+    holdout: f64,
+}
+
+pub struct Search {
+    pub ks: Vec<usize>,
+    pub restarts: u64,
+    pub seed: u64,
+    /// The share of the counts to hold out.
+    pub holdout: f64,
+    /// This process's number, and how many share the work.
+    pub task: (usize, usize),
+}
+
+/// The trials of one K.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Score {
+    pub k: usize,
+    pub heldout_loglik: f64,
+    /// The standard error of that mean over the restarts.
+    pub heldout_se: f64,
+    pub train_loglik: f64,
+    /// The mean similarity of the restarts' topics; 1 is identical. `None` with one restart.
+    pub stability: Option<f64>,
+}
+
+/// The contents of `select-k.json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Selection {
+    format: u32,
+    pub recommended_k: usize,
+    pub scores: Vec<Score>,
+}
+
+fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
+    let json: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(path).reading(path)?).map_err(|e| Error::damaged(path, e))?;
+    envelope::check_version(path, json["format"].as_u64().unwrap_or(0) as u32, FORMAT)?;
+    serde_json::from_value(json).map_err(|e| Error::damaged(path, e))
+}
+
+fn write_shared(path: &Path, text: &str) -> Result<()> {
+    let mut draft = Draft::create_shared(path)?;
+    writeln!(draft, "{text}").writing(path)?;
+    draft.commit().map(drop)
+}
+
+impl Selection {
+    /// Reads the outcome from a `select-k` folder.
+    pub fn read(folder: &Path) -> Result<Self> {
+        read_json(&folder.join(SCORES))
+    }
+
+    /// Among the K within a standard error of the best held-out score, takes the most stable, and of
+    /// equally stable ones the smallest.
+    fn new(scores: Vec<Score>) -> Self {
+        let best =
+            scores.iter().max_by(|a, b| a.heldout_loglik.total_cmp(&b.heldout_loglik)).expect("some K");
+        let close =
+            scores.iter().filter(|score| score.heldout_loglik >= best.heldout_loglik - best.heldout_se);
+        let chosen =
+            close.min_by_key(|score| (-(100.0 * score.stability.unwrap_or(0.0)).round() as i64, score.k));
+        Self { format: FORMAT, recommended_k: chosen.unwrap_or(best).k, scores }
+    }
+
+    /// The scores as TSV.
+    pub fn table(&self) -> String {
+        let line = |s: &Score| {
+            let stability = s.stability.map_or("NA".to_owned(), |stability| format!("{stability:.4}"));
+            format!(
+                "\n{}\t{:.2}\t{:.2}\t{:.2}\t{stability}",
+                s.k, s.heldout_loglik, s.heldout_se, s.train_loglik
+            )
+        };
+        "k\theldout_loglik\theldout_se\ttrain_loglik\tstability".to_owned()
+            + &self.scores.iter().map(line).collect::<String>()
+    }
+}
+
+/// A finished trial.
+struct Trial {
+    /// On the training counts, and on the held-out ones.
+    logliks: [f64; 2],
+    topics: Factor<f32>,
+}
+
+impl Trial {
+    fn read(path: &Path, k: usize, features: usize) -> Result<Self> {
+        let mut reader = Reader::open(open_own(path)?, path, TRIAL)?;
+        let (logliks, topics) = (reader.value()?, Factor::from_values(reader.array(SPARE)?, k));
+        Ok(Self {
+            logliks,
+            topics: topics
+                .filter(|t| t.rows() == features)
+                .ok_or_else(|| reader.damaged("its topics are not valid"))?,
+        })
+    }
+}
+
+fn run_trial<T: Real>(
+    split: &Split,
+    folder: &Path,
+    settings: Settings,
+    spare: usize,
+    resources: &Resources,
+) -> Result<()> {
+    let mut checkpoints = Checkpoints::of(folder);
+    let mut state = match checkpoints.load(State::<T>::read)? {
+        Some(state) => state,
+        None => State::unstarted(&split.train, settings, PathBuf::new(), Model::default())?,
+    };
+    let isa = state.kernels()?;
+    Driver { matrix: &split.train, isa, resources, scratch: (folder, spare) }
+        .run(&mut state, &mut checkpoints)?;
+    let fit = state.engine.take().expect("a finished fit").best;
+    let mut topics = fit.w.cast::<f32>();
+    topics.normalise_columns();
+    let logliks = [state.history[state.history.len() - 1].loglik, split.score(fit, isa, &resources.watch)?];
+    let mut writer = Writer::create(&folder.join(TRIAL_FILE), TRIAL)?;
+    writer.value(&logliks).and_then(|()| writer.array(topics.values()))?;
+    writer.seal()?.commit()?;
+    checkpoints.clear()
+}
+
+impl Search {
+    fn settings(&self, store: &Store, k: usize, restart: u64) -> Result<Settings> {
+        let request = Request {
+            k,
+            seed: Some(self.seed.wrapping_add(restart)),
+            restarts: Some(1),
+            kkt_every: Some(u64::MAX),
+            ..Request::default()
+        };
+        request.validate().and_then(|()| request.settle(&store.matrix))
+    }
+
+    /// Records what the trials share, or checks it against what is recorded.
+    fn join(&self, store: &Store, folder: &Path) -> Result<()> {
+        let settings = SharedSettings { seed: self.seed, holdout: self.holdout };
+        let path = folder.join(PLAN);
+        if path.exists() {
+            let recorded: Shared = read_json(&path)?;
+            fit::require_same_data(&recorded.data, store, folder)?;
+            return settings::require_same(&recorded.settings, &settings, folder, "choose another folder");
+        }
+        let is_foreign = |entry: std::fs::DirEntry| !entry.file_name().to_string_lossy().starts_with('.');
+        if std::fs::read_dir(folder).is_ok_and(|entries| entries.flatten().any(is_foreign)) && !path.exists()
+        {
+            return Err(Error::input(
+                folder,
+                "already exists and is not a select-k folder",
+                "choose a new or empty folder",
+            ));
+        }
+        std::fs::create_dir_all(folder).writing(folder)?;
+        write_shared(
+            &path,
+            &format!(
+                "{:#}",
+                serde_json::json!(Shared { format: FORMAT, data: Data::of(&store.matrix), settings })
+            ),
+        )
+    }
+
+    /// Runs this task's unfinished trials. Returns the outcome once every task's trials are done.
+    pub fn run(&self, store: &Store, folder: &Path, resources: &Resources) -> Result<Option<Selection>> {
+        let (matrix, largest) = (&store.matrix, self.ks.iter().copied().max().expect("some K"));
+        self.settings(store, self.ks[0], 0)?;
+        let spare = memory::plan(matrix, &self.settings(store, largest, 0)?, resources)?;
+        self.join(store, folder)?;
+        let place = |k: usize, restart: u64| folder.join(format!("k{k}-restart{}", restart + 1));
+        let read = |k, restart| Trial::read(&place(k, restart).join(TRIAL_FILE), k, matrix.features());
+        let is_done = |&(k, restart): &(usize, u64)| read(k, restart).is_ok();
+        let trials: Vec<(usize, u64)> =
+            self.ks.iter().flat_map(|&k| (0..self.restarts).map(move |restart| (k, restart))).collect();
+        let mut split = None;
+        for (number, &(k, restart)) in
+            trials.iter().enumerate().skip(self.task.0 % self.task.1).step_by(self.task.1)
+        {
+            let _lock = match Lock::acquire(&place(k, restart), "trial", checkpoint::LATEST) {
+                Err(e) if e.kind() == ErrorKind::Busy => continue,
+                Err(_) if is_done(&(k, restart)) => continue,
+                lock => lock?,
+            };
+            if is_done(&(k, restart)) {
+                continue;
+            }
+            let split = match &split {
+                Some(split) => split,
+                None => split.insert(Split::new(
+                    matrix,
+                    self.holdout,
+                    self.seed,
+                    folder,
+                    spare,
+                    &resources.watch,
+                )?),
+            };
+            log::info!("trial {} of {}: K = {k}, restart {}", number + 1, trials.len(), restart + 1);
+            let settings = self.settings(store, k, restart)?;
+            with_precision!(
+                settings.precision,
+                run_trial(split, &place(k, restart), settings, spare, resources)
+            )?;
+        }
+        let pending = trials.iter().filter(|trial| !is_done(trial)).count();
+        if pending > 0 {
+            log::info!(
+                "{pending} of {} trials are left to other tasks; the last to finish writes the scores",
+                trials.len()
+            );
+            return Ok(None);
+        }
+        let shares = heldout::feature_shares(matrix);
+        let score = |&k: &usize| {
+            Ok(score(
+                k,
+                &(0..self.restarts).map(|restart| read(k, restart)).collect::<Result<Vec<_>>>()?,
+                &shares,
+            ))
+        };
+        let selection = Selection::new(self.ks.iter().map(score).collect::<Result<_>>()?);
+        write_shared(&folder.join("select-k.tsv"), &selection.table())?;
+        write_shared(&folder.join(SCORES), &format!("{:#}", serde_json::json!(selection)))?;
+        Ok(Some(selection))
+    }
+}
+
+fn score(k: usize, trials: &[Trial], shares: &[f64]) -> Score {
+    let count = trials.len() as f64;
+    let mean = |which: usize| trials.iter().map(|trial| trial.logliks[which]).sum::<f64>() / count;
+    let squares: f64 = trials.iter().map(|trial| (trial.logliks[1] - mean(1)).powi(2)).sum();
+    let pairs =
+        trials.iter().enumerate().flat_map(|(i, a)| trials[..i].iter().map(move |b| (&a.topics, &b.topics)));
+    let similarities: Vec<f64> = pairs.map(|(a, b)| stability::similarity(a, b, shares)).collect();
+    Score {
+        k,
+        heldout_loglik: mean(1),
+        heldout_se: (squares / (count - 1.0).max(1.0) / count).sqrt(),
+        train_loglik: mean(0),
+        stability: (trials.len() > 1).then(|| similarities.iter().sum::<f64>() / similarities.len() as f64),
+    }
+}

@@ -1,0 +1,320 @@
+//! The commands that fit: `fit`, `resume`, `select-k`, and `simulate`, which gives them practice data.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use topicstream_formats::{Error, Result};
+
+use super::input::{RecipeArgs, obtain_store};
+use super::{print, refuse_overwrite, values};
+use crate::analysis::select_k::Search;
+use crate::fit::settings::{Limits, MAX_K, Precision, Request, Shape, Start};
+use crate::fit::{self, Extension, Schedule};
+use crate::resources::Resources;
+use crate::simulate::Simulation;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Float {
+    F32,
+    F64,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Init {
+    Spectral,
+    Random,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Stopping")]
+struct Stopping {
+    /// Converged once five iterations gain less log-likelihood [default: a millionth of the nonzeros]
+    #[arg(long, value_name = "GAIN", value_parser = values::not_negative)]
+    tolerance: Option<f64>,
+    /// Also require a KKT residual of at most this
+    #[arg(long, value_name = "RESIDUAL", value_parser = values::not_negative)]
+    kkt_tolerance: Option<f64>,
+    /// End the default route after this many iterations on all cells [default: 1000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    max_iterations: Option<u64>,
+    #[command(flatten)]
+    saving: Saving,
+}
+
+#[derive(Args)]
+struct Saving {
+    /// Time between checkpoints [default: 60s, or more if they would take over 2% of the time]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    checkpoint_every: Option<Duration>,
+}
+
+impl Saving {
+    fn apply(&self, resources: &Resources) -> Resources {
+        Resources { checkpoint_every: self.checkpoint_every, ..resources.clone() }
+    }
+}
+
+impl Stopping {
+    fn limits(&self) -> Limits {
+        Limits {
+            tolerance: self.tolerance,
+            kkt_tolerance: self.kkt_tolerance,
+            max_iterations: self.max_iterations,
+        }
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Starting")]
+struct Starting {
+    /// The kind of start [default: spectral; random with --schedule]
+    #[arg(long, conflicts_with_all = ["init_h", "init_w", "init_labels", "label_column", "fixed_topics"])]
+    init: Option<Init>,
+    /// Starts to try before going on with the best [default: 1 to 4, more for more cells]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(conflicts_with_all = ["schedule", "init_h", "init_w", "init_labels", "label_column", "fixed_topics"])]
+    restarts: Option<u32>,
+    /// Start from this H: headerless TSV, or a run's H.parquet or L.parquet
+    #[arg(long, value_name = "FILE")]
+    init_h: Option<PathBuf>,
+    /// Start from this W: headerless TSV, or a run's W.parquet or F.parquet
+    #[arg(long, value_name = "FILE")]
+    init_w: Option<PathBuf>,
+    /// Start from clusters: a table of cell names and labels
+    #[arg(long, value_name = "TABLE", conflicts_with_all = ["init_h", "init_w", "fixed_topics"])]
+    init_labels: Option<PathBuf>,
+    /// The column of that table; alone, the cell annotation to start from
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["init_h", "init_w", "fixed_topics"])]
+    label_column: Option<String>,
+    /// Hold the topics of this table (such as a run's F.parquet) fixed, as k1, k2, …
+    #[arg(long, value_name = "FILE", conflicts_with = "prior_shape")]
+    fixed_topics: Option<PathBuf>,
+    /// Which of its topics to take, such as k1,k4 [default: all]
+    #[arg(long, value_name = "TOPICS", value_delimiter = ',', value_parser = values::topic, requires = "fixed_topics")]
+    fix: Vec<usize>,
+}
+
+/// What `fit` and `select-k` work on.
+#[derive(Args)]
+struct Source {
+    /// A store, or inputs to convert as `convert` would
+    #[arg(required = true, value_name = "STORE|INPUT")]
+    inputs: Vec<PathBuf>,
+    /// Where to keep the store made from inputs [default: beside the output]
+    #[arg(long, value_name = "STORE")]
+    store: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Fit {
+    #[command(flatten)]
+    source: Source,
+    /// The number of topics
+    #[arg(short, long = "topics", value_parser = values::up_to::<MAX_K>)]
+    k: usize,
+    /// The folder for results and checkpoints
+    #[arg(short, long, value_name = "RUN")]
+    output: PathBuf,
+    /// Start again, replacing the run that is there
+    #[arg(long)]
+    force: bool,
+    /// The same seed gives the same results at any thread count [default: 1]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// The type of the factors [default: f32; f64 for counts as deep as bulk RNA-seq]
+    #[arg(long)]
+    precision: Option<Float>,
+    /// Run exactly these phases of em, cd, em+ex and cd+ex, such as em:10,cd+ex:30
+    #[arg(long, conflicts_with = "max_iterations")]
+    schedule: Option<Schedule>,
+    /// Measure the KKT residual, an extra pass, this often [default: 10; 1 with --precision f64]
+    #[arg(long, value_name = "ITERATIONS", value_parser = clap::value_parser!(u64).range(1..))]
+    kkt_every: Option<u64>,
+    /// MAP fit with a Gamma prior on W (Dirichlet on F): its shape above 1, or a table of shapes
+    #[arg(long, value_name = "A|FILE", value_parser = values::shape)]
+    prior_shape: Option<Shape>,
+    /// The prior's rate, or one per topic [default: 1]
+    #[arg(long, value_name = "B", value_delimiter = ',', value_parser = values::positive, requires = "prior_shape")]
+    prior_rate: Vec<f64>,
+    #[command(flatten)]
+    starting: Starting,
+    #[command(flatten)]
+    stopping: Stopping,
+    #[command(flatten)]
+    recipe: RecipeArgs,
+}
+
+impl Fit {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let Self { source, k, seed, schedule, kkt_every, prior_shape, prior_rate, starting: s, .. } = self;
+        if s.init == Some(Init::Spectral) && schedule.is_some() {
+            return Err(Error::setting(
+                "a schedule cannot have a spectral start",
+                "leave out --schedule, or give it --init-h and --init-w",
+            ));
+        }
+        let random = s.init == Some(Init::Random);
+        let start = Start {
+            random,
+            h: s.init_h,
+            w: s.init_w,
+            labels: s.init_labels,
+            label_column: s.label_column,
+            fixed: s.fixed_topics,
+            fixed_columns: s.fix,
+        };
+        let precision =
+            self.precision.map(|float| if let Float::F32 = float { Precision::F32 } else { Precision::F64 });
+        let request = Request {
+            k,
+            seed,
+            precision,
+            schedule,
+            start,
+            restarts: s.restarts,
+            prior_shape,
+            prior_rate,
+            limits: self.stopping.limits(),
+            kkt_every,
+        };
+        request.validate()?;
+        let store = obtain_store(
+            &source.inputs,
+            &self.recipe.into(),
+            source.store,
+            &self.output,
+            self.force,
+            resources,
+        )?;
+        fit::fit(&store, &self.output, &request, self.force, &self.stopping.saving.apply(resources))
+    }
+}
+
+#[derive(Args)]
+pub struct Resume {
+    run: PathBuf,
+    /// Where the store is now, if it has moved
+    #[arg(long)]
+    store: Option<PathBuf>,
+    /// Extend the run by this many iterations
+    #[arg(long, value_name = "N", conflicts_with = "schedule", value_parser = clap::value_parser!(u32).range(1..))]
+    iterations: Option<u32>,
+    /// Extend the run to this schedule, which must begin with its own
+    #[arg(long)]
+    schedule: Option<Schedule>,
+    #[command(flatten)]
+    stopping: Stopping,
+}
+
+impl Resume {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let extension = Extension {
+            iterations: self.iterations,
+            schedule: self.schedule,
+            limits: self.stopping.limits(),
+        };
+        fit::resume(&self.run, self.store.as_deref(), &extension, &self.stopping.saving.apply(resources))
+    }
+}
+
+#[derive(Args)]
+pub struct SelectK {
+    #[command(flatten)]
+    source: Source,
+    /// The values of K, such as 2:10, 5:50:5 or 4,8,16
+    #[arg(short, long = "topics", value_name = "RANGE", value_parser = values::ks)]
+    k: values::Ks,
+    /// The folder for trials and scores
+    #[arg(short, long, value_name = "FOLDER")]
+    output: PathBuf,
+    /// Fits of each K, from different seeds
+    #[arg(long, default_value_t = 3, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1000))]
+    restarts: u64,
+    /// The share of the counts to hold out
+    #[arg(long, default_value_t = 0.2, value_name = "SHARE", value_parser = values::fraction)]
+    holdout: f64,
+    /// The seed of the split and of the first restart
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// This job's number in an array, counted from 0 or from 1
+    #[arg(long, value_name = "I", requires = "tasks")]
+    task: Option<usize>,
+    /// The number of jobs in the array
+    #[arg(long, value_name = "N", requires = "task", value_parser = values::up_to::<1_000_000>)]
+    tasks: Option<usize>,
+    #[command(flatten)]
+    saving: Saving,
+    #[command(flatten)]
+    recipe: RecipeArgs,
+}
+
+impl SelectK {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let store = obtain_store(
+            &self.source.inputs,
+            &self.recipe.into(),
+            self.source.store,
+            &self.output,
+            false,
+            resources,
+        )?;
+        let task = self.task.zip(self.tasks).unwrap_or((0, 1));
+        let search =
+            Search { ks: self.k.0, restarts: self.restarts, seed: self.seed, holdout: self.holdout, task };
+        let Some(selection) = search.run(&store, &self.output, &self.saving.apply(resources))? else {
+            return Ok(());
+        };
+        if search.ks.len() > 1 && search.ks.last() == Some(&selection.recommended_k) {
+            log::warn!(
+                "the best K is the largest tried; a wider range in the same folder reuses these trials"
+            );
+        }
+        print(&format!("{}\nrecommended K: {}", selection.table(), selection.recommended_k))
+    }
+}
+
+#[derive(Args)]
+pub struct Simulate {
+    /// The file to write: 10x HDF5 (.h5) or long-form Parquet (.parquet)
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    /// The number of cells
+    #[arg(long, default_value_t = 2000, value_name = "N", value_parser = values::up_to::<{ i32::MAX as usize }>)]
+    cells: usize,
+    /// The number of features
+    #[arg(long, default_value_t = 2000, value_name = "N", value_parser = values::up_to::<10_000_000>)]
+    features: usize,
+    /// The number of true topics
+    #[arg(short, long = "topics", default_value_t = 5, value_parser = values::up_to::<MAX_K>)]
+    k: usize,
+    /// The mean total count of a cell
+    #[arg(long, default_value_t = 1500.0, value_name = "COUNTS", value_parser = values::depth)]
+    depth: f64,
+    /// The same seed gives the same topics for any number of cells
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Also write the true L.parquet and F.parquet to this folder
+    #[arg(long, value_name = "FOLDER")]
+    truth: Option<PathBuf>,
+    /// Replace files that are already there
+    #[arg(long)]
+    force: bool,
+}
+
+impl Simulate {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let Self { cells, features, k: topics, depth, seed, truth, .. } = self;
+        let truths = truth.iter().flat_map(|folder| ["L.parquet", "F.parquet"].map(|name| folder.join(name)));
+        truths.chain([self.output.clone()]).try_for_each(|path| refuse_overwrite(&path, self.force))?;
+        fit::memory::require(
+            (16 * features * topics + 48 * cells) as u64,
+            "the true topics and the names",
+            0,
+            resources,
+        )?;
+        Simulation { cells, features, topics, depth, seed, truth }.write(&self.output, &resources.watch)?;
+        log::info!("wrote {}", self.output.display());
+        Ok(())
+    }
+}

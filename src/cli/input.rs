@@ -1,0 +1,295 @@
+//! The flags that say how inputs become a store, and the commands about stores.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use topicstream_formats::convert::{Conversion, Filters, Recipe};
+use topicstream_formats::read::{Orientation, ReadOptions};
+use topicstream_formats::store::Store;
+use topicstream_formats::table::TableReader;
+use topicstream_formats::{Error, ErrorKind, Result, durable};
+
+use super::{print, values};
+use crate::fit::{self, results};
+use crate::resources::{Resources, human_bytes};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Rows {
+    CellsByFeatures,
+    FeaturesByCells,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Join {
+    Union,
+    Intersection,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading inputs")]
+pub struct RecipeArgs {
+    /// Feature types to keep, or "all" [default: Gene Expression, where there is any]
+    #[arg(long, value_name = "TYPE", value_delimiter = ',')]
+    feature_type: Vec<String>,
+    /// The genome to read from a file with several
+    #[arg(long)]
+    genome: Option<String>,
+    /// The layer of an h5ad or loom file that holds counts; "raw" for raw.X
+    #[arg(long)]
+    layer: Option<String>,
+    /// A table that names the features of Parquet or MatrixMarket inputs
+    #[arg(long, value_name = "TABLE")]
+    features: Option<PathBuf>,
+    /// What the rows of a table or MatrixMarket file are [default: inferred]
+    #[arg(long)]
+    orientation: Option<Rows>,
+    /// The column of cell ids
+    #[arg(long, value_name = "NAME")]
+    cell_column: Option<String>,
+    /// The column of feature ids, or of their lists
+    #[arg(long, value_name = "NAME")]
+    feature_column: Option<String>,
+    /// The column of counts, or of their lists
+    #[arg(long, value_name = "NAME")]
+    count_column: Option<String>,
+    /// Accept values that are not whole numbers, unrounded
+    #[arg(long)]
+    allow_fractional: bool,
+    /// Which features to keep from several inputs [default: union]
+    #[arg(long)]
+    join: Option<Join>,
+    #[command(flatten)]
+    filters: FilterArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Filters, applied in this order")]
+struct FilterArgs {
+    /// Keep only the cells listed in this file
+    #[arg(long, value_name = "FILE")]
+    keep_cells: Option<PathBuf>,
+    /// Drop the cells listed in this file
+    #[arg(long, value_name = "FILE")]
+    drop_cells: Option<PathBuf>,
+    /// Drop cells with fewer counts
+    #[arg(long, value_name = "N")]
+    min_counts: Option<u64>,
+    /// Drop cells with fewer detected features
+    #[arg(long, value_name = "N")]
+    min_features: Option<u64>,
+    /// Keep only the features listed in this file, by id or symbol
+    #[arg(long, value_name = "FILE")]
+    keep_features: Option<PathBuf>,
+    /// Drop the features listed in this file
+    #[arg(long, value_name = "FILE")]
+    drop_features: Option<PathBuf>,
+    /// Drop features whose id or symbol starts with this regular expression, such as MT-
+    #[arg(long, value_name = "REGEX")]
+    drop_pattern: Vec<String>,
+    /// Drop features detected in fewer cells
+    #[arg(long, value_name = "N")]
+    min_cells: Option<u64>,
+    /// Keep this many of the most variable features, by Poisson deviance
+    #[arg(long, value_name = "N", value_parser = values::up_to::<{ i32::MAX as usize }>)]
+    top_features: Option<usize>,
+}
+
+impl From<RecipeArgs> for Recipe {
+    fn from(args: RecipeArgs) -> Self {
+        let RecipeArgs {
+            genome,
+            layer,
+            features,
+            cell_column,
+            feature_column,
+            count_column,
+            allow_fractional,
+            ..
+        } = args;
+        let FilterArgs {
+            keep_cells,
+            drop_cells,
+            min_counts,
+            min_features,
+            keep_features,
+            drop_features,
+            drop_pattern,
+            min_cells,
+            top_features,
+        } = args.filters;
+        let orientation = args.orientation.map(|rows| match rows {
+            Rows::CellsByFeatures => Orientation::CellsByFeatures,
+            Rows::FeaturesByCells => Orientation::FeaturesByCells,
+        });
+        Self {
+            read: ReadOptions {
+                genome,
+                layer,
+                features,
+                orientation,
+                cell_column,
+                feature_column,
+                count_column,
+                allow_fractional,
+            },
+            feature_types: args.feature_type,
+            intersect: args.join == Some(Join::Intersection),
+            filters: Filters {
+                keep_cells,
+                drop_cells,
+                min_counts,
+                min_features,
+                keep_features,
+                drop_features,
+                drop_patterns: drop_pattern,
+                min_cells,
+                top_features,
+            },
+        }
+    }
+}
+
+/// The store, if `inputs` is one and not files to convert.
+pub fn existing_store(inputs: &[PathBuf], recipe: &Recipe) -> Result<Option<Store>> {
+    let [path] = inputs else { return Ok(None) };
+    if !Store::is_at(path) {
+        return Ok(None);
+    }
+    if serde_json::json!(recipe) != serde_json::json!(Recipe::default()) {
+        return Err(Error::input(
+            path,
+            "is already a store, so reading and filter flags cannot apply",
+            "pass them to `topicstream convert`",
+        ));
+    }
+    Store::open(path).map(Some)
+}
+
+/// Opens `inputs` as a store. Other files are converted once, into `store` or else into a folder
+/// beside `output` that later commands find again. With `repair`, a damaged one is converted anew.
+pub fn obtain_store(
+    inputs: &[PathBuf],
+    recipe: &Recipe,
+    store: Option<PathBuf>,
+    output: &Path,
+    repair: bool,
+    resources: &Resources,
+) -> Result<Store> {
+    if let Some(store) = existing_store(inputs, recipe)? {
+        return Ok(store);
+    }
+    let (conversion, watch) = (Conversion::new(inputs, recipe)?, &resources.watch);
+    let folder = store.unwrap_or_else(|| durable::parent(output).join(conversion.store_name()));
+    let force = repair
+        && Store::open(&folder)
+            .and_then(|store| store.verify(watch))
+            .is_err_and(|e| e.kind() == ErrorKind::Damaged);
+    // The tasks of a job array all arrive here at once; one converts, and the others wait.
+    loop {
+        match conversion.run(&folder, resources.memory as usize, force, watch) {
+            Err(e) if e.kind() == ErrorKind::Busy => {
+                watch.step("waiting for another process to convert the input", 0, 0)?
+            }
+            outcome => return outcome,
+        }
+        std::thread::sleep(Duration::from_millis(200));
+    }
+}
+
+#[derive(Args)]
+pub struct Convert {
+    /// 10x HDF5, h5ad, loom, Parquet, MatrixMarket or CSV/TSV files, or folders
+    #[arg(required = true, value_name = "INPUT")]
+    inputs: Vec<PathBuf>,
+    /// The folder to write
+    #[arg(short, long, value_name = "STORE")]
+    output: PathBuf,
+    /// Replace a store that is already there
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    recipe: RecipeArgs,
+}
+
+impl Convert {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let recipe = self.recipe.into();
+        let store = Conversion::new(&self.inputs, &recipe)?.run(
+            &self.output,
+            resources.memory as usize,
+            self.force,
+            &resources.watch,
+        )?;
+        let (matrix, folder) = (&store.matrix, self.output.display());
+        let bytes = human_bytes(matrix.rows.bytes() + matrix.columns.bytes());
+        log::info!(
+            "{folder}: {} cells × {} features, {} nonzeros, {bytes}",
+            matrix.cells(),
+            matrix.features(),
+            matrix.totals.nonzeros
+        );
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Info {
+    store: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Info {
+    pub fn run(self) -> Result<()> {
+        let store = Store::open(&self.store)?;
+        let (matrix, totals) = (&store.matrix, &store.matrix.totals);
+        let [cells, features] = store.name_tables()?.map(|path| TableReader::open(&path));
+        let (cells, features) = (cells?, features?);
+        let first = |table: &TableReader| -> Result<Vec<String>> {
+            let batch = table.batches(&table.names()[..1], 1)?.next().transpose()?.unwrap_or_default();
+            batch
+                .first()
+                .map_or(Ok(Vec::new()), |names| topicstream_formats::table::as_strings(names, &table.path))
+        };
+        let per_nonzero = |bytes: u64| (1e3 * bytes as f64 / totals.nonzeros.max(1) as f64).round() / 1e3;
+        let info = serde_json::json!({
+            "cells": matrix.cells(),
+            "features": matrix.features(),
+            "nonzeros": totals.nonzeros,
+            "total": if totals.total as u64 as f64 == totals.total { (totals.total as u64).into() } else { serde_json::json!(totals.total) },
+            "empty_cells": totals.empty_cells(),
+            "empty_features": totals.empty_features(),
+            "first_cell": first(&cells)?.first(),
+            "first_feature": first(&features)?.first(),
+            "annotations": cells.names()[1..],
+            "row_bytes": matrix.rows.bytes(),
+            "column_bytes": matrix.columns.bytes(),
+            "row_bytes_per_nonzero": per_nonzero(matrix.rows.bytes()),
+            "column_bytes_per_nonzero": per_nonzero(matrix.columns.bytes()),
+            "fingerprint": fit::state::Data::of(matrix).fingerprint,
+            "notes": store.origin.notes,
+        });
+        let line =
+            |(name, value): (&String, &serde_json::Value)| format!("{:<26}{value}", name.replace('_', " "));
+        let plain = || info.as_object().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n");
+        print(&if self.json { format!("{info:#}") } else { plain() })
+    }
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// A store or a run
+    folder: PathBuf,
+}
+
+impl Verify {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let what = match fit::is_run(&self.folder) {
+            true => results::verify(&self.folder)?,
+            false => Store::open(&self.folder)?.verify(&resources.watch).map(|()| "a store".to_owned())?,
+        };
+        print(&format!("{}: ok, {what}", self.folder.display()))
+    }
+}

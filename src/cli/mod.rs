@@ -1,0 +1,204 @@
+//! The command line: turns flags into settings, and errors into exit codes.
+
+mod analysing;
+mod console;
+mod fitting;
+mod input;
+mod values;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use log::LevelFilter;
+use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
+use topicstream_formats::{Error, ErrorKind, IoContext, Result};
+
+use crate::resources::Resources;
+
+/// The exit code of work that stopped with its state saved: `EX_TEMPFAIL` of sysexits.h.
+const STOPPED: u8 = 75;
+
+/// Topic models (Poisson NMF) for single-cell count matrices too large for RAM
+#[derive(Parser)]
+#[command(name = "topicstream", version, max_term_width = 110)]
+#[command(
+    after_help = "Example:\n  topicstream fit filtered_feature_bc_matrix.h5 -k 10 -o run && topicstream report run\n\n\
+    Exit codes: 0 done, 1 error, 2 wrong usage, 75 stopped by a signal or --max-time (run it again to continue)."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Resources and messages")]
+struct Common {
+    /// Threads to use [default: all available]
+    #[arg(long, global = true, value_name = "N", value_parser = values::up_to::<4096>)]
+    threads: Option<usize>,
+    /// The most memory to use, mapped pages included [default: 2G]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = values::memory)]
+    memory: Option<u64>,
+    /// Stop after this long, such as 4h, with the work saved and exit code 75
+    #[arg(long, global = true, value_name = "TIME", value_parser = values::duration)]
+    max_time: Option<Duration>,
+    /// Print only warnings and errors
+    #[arg(short, long, global = true)]
+    quiet: bool,
+    /// Also print each stage's figures
+    #[arg(short, long, global = true, conflicts_with = "quiet")]
+    verbose: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Convert count files into a store
+    #[command(
+        after_help = "Example:\n  topicstream convert a.h5 b.h5 -o atlas.store --min-counts 500 --drop-pattern MT-"
+    )]
+    Convert(input::Convert),
+    /// Describe a store
+    #[command(after_help = "Example:\n  topicstream info atlas.store --json")]
+    Info(input::Info),
+    /// Fit a topic model; the same command again continues a stopped run
+    #[command(after_help = "Example:\n  topicstream fit atlas.store -k 20 -o run --max-time 4h")]
+    Fit(Box<fitting::Fit>),
+    /// Continue a stopped run, or extend a finished one
+    #[command(after_help = "Example:\n  topicstream resume run --store /scratch/atlas.store")]
+    Resume(fitting::Resume),
+    /// Check every byte of a store or a run
+    #[command(after_help = "Example:\n  topicstream verify atlas.store")]
+    Verify(input::Verify),
+    /// Recommend a number of topics, from held-out counts and restarts
+    #[command(after_help = "Example:\n  topicstream select-k atlas.store -k 5:40:5 -o choice")]
+    SelectK(fitting::SelectK),
+    /// Estimate the topic proportions of new cells
+    #[command(after_help = "Example:\n  topicstream project run new_cells.h5 -o new_cells.tsv")]
+    Project(analysing::Project),
+    /// Find each topic's marker features
+    #[command(after_help = "Example:\n  topicstream markers run -o markers.tsv")]
+    Markers(analysing::Markers),
+    /// Write an offline HTML report
+    #[command(after_help = "Example:\n  topicstream report run --groups cells.csv --group-by cell_type")]
+    Report(analysing::Report),
+    /// Write a run, finished or not, as h5ad, CSV or TSV
+    #[command(
+        after_help = "Examples:\n  topicstream export run -o topics.h5ad\n  topicstream export run -o tables --format tsv"
+    )]
+    Export(analysing::Export),
+    /// Draw counts from known topics
+    #[command(
+        after_help = "Example:\n  topicstream simulate -o practice.h5 --cells 10000 -k 8 --truth truth"
+    )]
+    Simulate(fitting::Simulate),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(topicstream completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Prints a result on standard output, which a pipe's reader may already have closed.
+fn print(text: &str) -> Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(e) if e.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.writing(Path::new("standard output")),
+    }
+}
+
+fn refuse_overwrite(path: &Path, force: bool) -> Result<()> {
+    if path.exists() && !force {
+        Err(Error::input(path, "already exists", "choose another name, or pass --force to replace it"))
+    } else {
+        Ok(())
+    }
+}
+
+impl Common {
+    fn resources(&self) -> Result<Resources> {
+        let defaults = Resources::default();
+        let (threads, memory) =
+            (self.threads.unwrap_or(defaults.threads), self.memory.unwrap_or(defaults.memory));
+        let mut resources =
+            defaults.threads(threads).memory(memory).max_time(self.max_time.unwrap_or(Duration::MAX));
+        if !self.quiet {
+            resources.watch.observer = Some(Arc::new(console::show));
+        }
+        let watch_signals = || {
+            [SIGINT, SIGTERM, SIGUSR1].into_iter().try_for_each(|s| {
+                signal_hook::flag::register(s, Arc::clone(&resources.watch.stop)).map(drop)
+            })?;
+            // Handled, a file-size limit makes the write fail instead of ending the process.
+            signal_hook::flag::register(SIGXFSZ, Arc::default())
+        };
+        watch_signals()
+            .map_err(|e| Error::setting(format!("cannot handle signals: {e}"), "check the job's sandbox"))?;
+        Ok(resources)
+    }
+}
+
+impl Command {
+    fn run(self, resources: &Resources) -> Result<()> {
+        match self {
+            Self::Convert(command) => command.run(resources),
+            Self::Info(command) => command.run(),
+            Self::Fit(command) => command.run(resources),
+            Self::Resume(command) => command.run(resources),
+            Self::Verify(command) => command.run(resources),
+            Self::SelectK(command) => command.run(resources),
+            Self::Project(command) => command.run(resources),
+            Self::Markers(command) => command.run(resources),
+            Self::Report(command) => command.run(resources),
+            Self::Export(command) => command.run(resources),
+            Self::Simulate(command) => command.run(resources),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "topicstream", &mut script);
+                print(&String::from_utf8_lossy(&script))
+            }
+        }
+    }
+}
+
+/// Runs the `topicstream` program on this process's arguments.
+pub fn main() -> ExitCode {
+    let Cli { command, common } = Cli::parse();
+    console::start(match (common.quiet, common.verbose) {
+        (true, _) => LevelFilter::Warn,
+        (_, true) => LevelFilter::Debug,
+        _ => LevelFilter::Info,
+    });
+    let outcome = common.resources().and_then(|resources| resources.install(|| command.run(&resources)));
+    console::finish();
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.kind() == ErrorKind::Stopped => {
+            console::say(&error.to_string());
+            ExitCode::from(STOPPED)
+        }
+        Err(error) => {
+            console::say(&format!("error: {error}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        Cli::command().debug_assert();
+        for command in Cli::command().get_subcommands().filter(|command| command.get_name() != "completions")
+        {
+            let help = command.get_after_help().expect("an example").to_string();
+            let example = help.lines().nth(1).expect("an example");
+            assert!(Cli::try_parse_from(example.split_whitespace()).is_ok(), "{example}");
+        }
+    }
+}

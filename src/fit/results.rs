@@ -1,0 +1,334 @@
+//! The result files of a run: writing them, and opening them again.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use topicstream_formats::checkpoint::{self, Checkpoints};
+use topicstream_formats::durable::{self, Digest, Draft};
+use topicstream_formats::store::{CELLS, FEATURES, Store};
+use topicstream_formats::{Error, IoContext, Result, Watch, envelope, factors};
+
+use super::driver::Driver;
+use super::history::{self, Record};
+use super::route::{Method, Task};
+use super::settings::{Precision, Settings};
+use super::state::{Data, Header, State};
+use super::{merge, with_precision};
+use crate::kernels::Real;
+use crate::resources::Resources;
+use crate::solver::{Factor, Pair};
+use crate::topic_model;
+
+const FORMAT: u32 = 1;
+pub const SUMMARY: &str = "summary.json";
+pub const PROGRESS: &str = "progress.tsv";
+pub const L: &str = "L.parquet";
+pub const F: &str = "F.parquet";
+pub const H: &str = "H.parquet";
+pub const W: &str = "W.parquet";
+/// Written by `markers`, and void once the fit changes.
+pub const MARKERS: &str = "markers.parquet";
+const FILES: [&str; 7] = [L, F, H, W, PROGRESS, CELLS, FEATURES];
+
+/// The contents of `summary.json`, which is written last and so marks the results as whole.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Summary {
+    pub format: u32,
+    pub version: String,
+    pub loglik: f64,
+    pub loglik_multinom: f64,
+    pub deviance: f64,
+    pub kkt: f64,
+    pub iterations: u64,
+    pub converged: bool,
+    /// False in results taken from the checkpoint of a run that has not ended.
+    pub finished: bool,
+    /// The gain in log-likelihood (with a prior, log-posterior) over the last five iterations.
+    pub recent_gain: Option<f64>,
+    pub seconds: f64,
+    pub empty_cells: usize,
+    pub empty_features: usize,
+    /// Each topic's share of all counts.
+    pub topic_shares: Vec<f64>,
+    pub settings: Settings,
+    pub kernel: String,
+    pub store: PathBuf,
+    pub data: Data,
+    pub files: BTreeMap<String, Digest>,
+}
+
+impl Summary {
+    pub fn read(folder: &Path) -> Result<Self> {
+        let path = folder.join(SUMMARY);
+        let json: serde_json::Value = serde_json::from_slice(&std::fs::read(&path).reading(&path)?)
+            .map_err(|e| Error::damaged(&path, e))?;
+        envelope::check_version(&path, json["format"].as_u64().unwrap_or(0) as u32, FORMAT)?;
+        let summary: Self = serde_json::from_value(json.clone()).map_err(|e| Error::damaged(&path, e))?;
+        if json["checksum"] != checksum(json.clone()) {
+            return Err(Error::damaged(&path, "its checksum does not match"));
+        }
+        Ok(summary)
+    }
+
+    fn write(&self, folder: &Path) -> Result<()> {
+        let mut json = serde_json::json!(self);
+        json["checksum"] = checksum(json.clone()).into();
+        durable::write(&folder.join(SUMMARY), format!("{json:#}\n").as_bytes()).map(drop)
+    }
+
+    /// Tells the user how the fit ended.
+    pub fn announce(&self, folder: &Path) {
+        let Self { loglik, kkt, iterations, seconds, empty_cells, empty_features, .. } = self;
+        let gain = self
+            .recent_gain
+            .map_or(String::new(), |gain| format!(", gain {gain:.3} over the last {}", history::WINDOW));
+        let verdict = if self.converged { "converged" } else { "not converged" };
+        log::info!(
+            "{verdict} after {iterations} iterations ({seconds:.1} s): log-likelihood {loglik:.2}{gain}, KKT residual {kkt:.3e}"
+        );
+        if !self.converged && self.settings.schedule.is_none() {
+            log::warn!(
+                "the iteration limit came first; `topicstream resume {} --max-iterations N` goes on",
+                folder.display()
+            );
+        }
+        if empty_cells + empty_features > 0 {
+            log::warn!(
+                "{empty_cells} empty cells and {empty_features} empty features keep their rows, which carry no information"
+            );
+        }
+        let unused = self.topic_shares.iter().filter(|&&share| share < 1e-9).count();
+        if unused > 0 {
+            log::warn!("{unused} topics explain no counts; try a smaller K or another --seed");
+        }
+        log::info!("results are in {}", folder.display());
+    }
+}
+
+/// The CRC-32 of a summary's compact form, less the checksum itself.
+fn checksum(mut json: serde_json::Value) -> u32 {
+    json.as_object_mut().map(|fields| fields.shift_remove("checksum"));
+    Digest::of(json.to_string().as_bytes()).map_or(0, |digest| digest.crc32)
+}
+
+/// Removes the results, the summary first.
+pub fn remove(folder: &Path) -> Result<()> {
+    [SUMMARY, MARKERS].into_iter().chain(FILES).try_for_each(|name| durable::remove(&folder.join(name)))
+}
+
+fn progress_table(history: &[Record]) -> String {
+    let line = |(i, r): (usize, &Record)| {
+        format!(
+            "{}\t{}\t{}\t{}\t{}\t{}\t{:.6}\n",
+            i + 1,
+            r.loglik,
+            r.loglik_multinom,
+            r.deviance,
+            r.kkt,
+            r.beta,
+            r.seconds
+        )
+    };
+    "iter\tloglik\tloglik_multinom\tdeviance\tkkt\tbeta\tseconds\n".to_owned()
+        + &history.iter().enumerate().map(line).collect::<String>()
+}
+
+/// Writes the results of a state that has done an iteration. Earlier results stay whole until the
+/// new tables are all on disk.
+pub fn write<T: Real>(folder: &Path, state: &State<T>, store: &Store, watch: &Watch) -> Result<Summary> {
+    let (Pair { h, w }, last) =
+        (&state.engine.as_ref().expect("a fit").best, state.history[state.history.len() - 1]);
+    let ([cells, features], k, sums, totals) =
+        (store.name_tables()?, w.k(), w.column_sums(0.0), &store.matrix.totals);
+    let draft = |name: &str| Draft::create(&folder.join(name));
+    let plain = |factor: &Factor<T>, i: usize, out: &mut [f64]| {
+        out.iter_mut().zip(factor.row(i)).for_each(|(slot, &v)| *slot = v.into())
+    };
+    let share = |i: usize, out: &mut [f64]| match totals.cells[i] > 0.0 {
+        true => topic_model::proportions(h.row(i), &sums, out),
+        false => out.fill(1.0 / k as f64),
+    };
+    let (l_draft, h_draft) = rayon::join(
+        || factors::write(draft(L)?, &cells, k, watch, share),
+        || factors::write(draft(H)?, &cells, k, watch, |i, out| plain(h, i, out)),
+    );
+    let mut drafts = [
+        l_draft?,
+        factors::write(draft(F)?, &features, k, watch, |j, out| {
+            topic_model::frequencies(w.row(j), &sums, out)
+        })?,
+        h_draft?,
+        factors::write(draft(W)?, &features, k, watch, |j, out| plain(w, j, out))?,
+        draft(PROGRESS)?,
+        draft(CELLS)?.copy_of(&cells)?,
+        draft(FEATURES)?.copy_of(&features)?,
+    ];
+    drafts[4].append(progress_table(&state.history).as_bytes())?;
+    drafts.iter_mut().try_for_each(Draft::sync)?;
+    [SUMMARY, MARKERS].into_iter().try_for_each(|name| durable::remove(&folder.join(name)))?;
+    let files = FILES
+        .into_iter()
+        .zip(drafts)
+        .map(|(name, draft)| Ok((name.to_owned(), draft.commit()?)))
+        .collect::<Result<_>>()?;
+    let mut topic_shares: Vec<f64> = h.column_sums(0.0).iter().zip(&sums).map(|(h, w)| h * w).collect();
+    crate::solver::normalise(&mut topic_shares, 1.0);
+    let Header { settings, data, store, kernel, iterations } = state.header.clone();
+    let summary = Summary {
+        format: FORMAT,
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        loglik: last.loglik,
+        loglik_multinom: last.loglik_multinom,
+        deviance: last.deviance,
+        kkt: last.kkt,
+        iterations,
+        converged: state.has_converged(),
+        finished: state.is_finished(),
+        recent_gain: history::gain(&state.losses(), history::WINDOW),
+        seconds: state.seconds,
+        empty_cells: totals.empty_cells(),
+        empty_features: totals.empty_features(),
+        topic_shares,
+        settings,
+        kernel,
+        store,
+        data,
+        files,
+    };
+    summary.write(folder).map(|()| summary)
+}
+
+/// The results of a run, open for reading.
+pub struct Results {
+    /// The run's folder.
+    pub run: PathBuf,
+    pub summary: Summary,
+    /// Holds the tables of an unfinished run.
+    provisional: Option<tempfile::TempDir>,
+}
+
+fn provisional<T: Real>(run: &Path, store: &Store, into: &Path, resources: &Resources) -> Result<Summary> {
+    let mut state = Checkpoints::of(run).load(State::<T>::read)?.ok_or_else(|| super::no_checkpoint(run))?;
+    let driver = Driver {
+        matrix: &store.matrix,
+        isa: state.kernels()?,
+        resources,
+        scratch: (into, resources.memory as usize / 8),
+    };
+    if !state.tasks.is_empty() && (state.engine.is_some() || state.champion.is_some()) {
+        // Cut the search short: take its best topics so far to all cells.
+        let too_many = state.champion.is_none()
+            && state.engine.as_ref().is_some_and(|e| e.best.h.k() > state.header.settings.k);
+        let merge = too_many.then_some(Task::Merge(merge::Criterion::Features));
+        let carry = [
+            Task::Grow { cells: store.matrix.cells() },
+            Task::FitH,
+            Task::Iterate { count: 1, method: Method::Tuned },
+        ];
+        state.tasks = merge.into_iter().chain(carry).collect();
+    }
+    let mut subsample = None;
+    while state.history.is_empty() {
+        resources.watch.check()?;
+        driver.step(&mut state, &mut subsample, &|| resources.watch.stopping())?;
+    }
+    write(into, &state, store, &resources.watch)
+}
+
+impl Results {
+    /// Opens the results of a finished run.
+    pub fn open(run: &Path) -> Result<Self> {
+        if !run.join(SUMMARY).exists() {
+            std::fs::metadata(run).reading(run)?;
+            return Err(match super::is_run(run) {
+                true => {
+                    Error::input(run, "the run has not finished", "continue it with `topicstream resume`")
+                }
+                false => Error::input(
+                    run,
+                    "not a topicstream run",
+                    "give the folder that `topicstream fit -o` wrote",
+                ),
+            });
+        }
+        Ok(Self { run: run.to_owned(), summary: Summary::read(run)?, provisional: None })
+    }
+
+    /// Opens the best fit so far. An unfinished run's tables are made from its checkpoint, in a
+    /// temporary folder within `scratch`; the run itself is only read.
+    pub fn open_latest(
+        run: &Path,
+        store: Option<&Path>,
+        scratch: &Path,
+        resources: &Resources,
+    ) -> Result<Self> {
+        let finished = Self::open(run);
+        let header = match Checkpoints::of(run).load(Header::read) {
+            Ok(Some(header))
+                if !run.join(SUMMARY).exists()
+                    || finished.as_ref().is_ok_and(|r| r.summary.iterations < header.iterations) =>
+            {
+                header
+            }
+            Err(e) if !run.join(SUMMARY).exists() => return Err(e),
+            _ => return finished,
+        };
+        log::warn!(
+            "{}: the run has not finished; using its best fit after {} iterations",
+            run.display(),
+            header.iterations
+        );
+        let store = super::open_store(store, &header.store, &header.data, run)?;
+        super::memory::plan(&store.matrix, &header.settings, resources)?;
+        let folder = tempfile::Builder::new().prefix(".topicstream-").tempdir_in(scratch).writing(scratch)?;
+        let summary =
+            with_precision!(header.settings.precision, provisional(run, &store, folder.path(), resources))?;
+        Ok(Self { run: run.to_owned(), summary, provisional: Some(folder) })
+    }
+
+    /// The folder that holds the tables.
+    pub fn folder(&self) -> &Path {
+        self.provisional.as_ref().map_or(&self.run, |folder| folder.path())
+    }
+
+    /// The path of a result file, once it matches its checksum.
+    pub fn file(&self, name: &str) -> Result<PathBuf> {
+        let (path, listed) = (self.folder().join(name), self.summary.files.get(name));
+        listed
+            .ok_or_else(|| Error::damaged(&self.folder().join(SUMMARY), format!("it does not list {name}")))?
+            .verify(&path)?;
+        Ok(path)
+    }
+
+    /// A whole factor table.
+    pub fn factor<T: Real>(&self, name: &str) -> Result<Factor<T>> {
+        let (path, k) = (self.file(name)?, self.summary.settings.k);
+        let rows = if [L, H].contains(&name) { self.summary.data.cells } else { self.summary.data.features };
+        let mut values = Vec::with_capacity(rows * k + crate::kernels::SPARE);
+        factors::read(&path, |batch| {
+            values.extend(batch.values.into_iter().map(T::from_f64));
+            Ok(())
+        })?;
+        Factor::from_values(values, k)
+            .filter(|factor| factor.rows() == rows)
+            .ok_or_else(|| Error::damaged(&path, "its shape is wrong"))
+    }
+
+    /// The store that the run was fitted to.
+    pub fn store(&self, given: Option<&Path>) -> Result<Store> {
+        super::open_store(given, &self.summary.store, &self.summary.data, &self.run)
+    }
+}
+
+/// Checks every checkpoint and result file of a run. Returns what there was.
+pub fn verify(run: &Path) -> Result<String> {
+    let checkpoints = Checkpoints::of(run).files();
+    checkpoints.iter().try_for_each(|path| checkpoint::read(path, super::check_checkpoint))?;
+    if !run.join(SUMMARY).exists() && !checkpoints.is_empty() {
+        return Ok(format!("an unfinished run with {} checkpoints", checkpoints.len()));
+    }
+    let results = Results::open(run)?;
+    FILES.into_iter().try_for_each(|name| results.file(name).map(drop))?;
+    Ok(format!("a finished run with {} checkpoints", checkpoints.len()))
+}

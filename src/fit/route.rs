@@ -1,0 +1,152 @@
+//! The default route to the full-data iterations, as a queue of tasks that a checkpoint can hold.
+//!
+//! Each start is made on a pilot subsample with more topics than asked, then merged down to K. The
+//! best start is refined on subsamples that grow fourfold. `docs/performance.md` gives the evidence.
+
+use std::collections::VecDeque;
+use std::path::Path;
+
+use rand::RngExt;
+use serde::{Deserialize, Serialize};
+use topicstream_formats::matrix::{Matrix, MatrixWriter};
+use topicstream_formats::{Result, Rows, Watch};
+
+use super::merge::Criterion;
+use crate::kernels::Steps;
+use crate::random::{Purpose, stream};
+use crate::solver::engine::{Momentum, Plan};
+
+/// An iteration of the default route.
+pub const TUNED: Plan =
+    Plan { steps: Steps { em: 1, sweeps: 2, skip_settled: true }, momentum: Some(Momentum::TUNED) };
+/// The steps that fit H to a given W, from a flat start.
+pub const FIT_H: Steps = Steps { em: 3, sweeps: 3, skip_settled: true };
+
+/// The pilot has this many cells per topic, and at least about this many nonzeros.
+const PILOT_CELLS_PER_TOPIC: usize = 300;
+const PILOT_NONZEROS: f64 = 4e6;
+const GROWTH: usize = 4;
+const MOST_EXTRA_TOPICS: usize = 16;
+
+/// How an [`Task::Iterate`] iterates. The order is part of the checkpoint format.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Method {
+    Em,
+    OneSweep,
+    Tuned,
+}
+
+impl Method {
+    pub fn plan(self) -> Plan {
+        match self {
+            Self::Em => Plan { steps: Steps::EM, momentum: None },
+            Self::OneSweep => Plan { steps: Steps { sweeps: 1, ..TUNED.steps }, ..TUNED },
+            Self::Tuned => TUNED,
+        }
+    }
+}
+
+/// The order of the variants is part of the checkpoint format.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Task {
+    /// Begins start number `attempt` on a subsample.
+    Start { cells: usize, topics: usize, attempt: u32, spectral: bool },
+    /// Iterates until the engine has done this many.
+    Iterate { count: u64, method: Method },
+    /// Merges topics down to K.
+    Merge(Criterion),
+    /// Ends a start, keeping it if it is the best so far.
+    Compete,
+    /// Carries the best start, or else the fit in hand, over to a subsample or to all cells.
+    Grow { cells: usize },
+    /// Fits H alone.
+    FitH,
+}
+
+/// The cells in the pilot subsample.
+pub fn pilot_cells(matrix: &Matrix, k: usize) -> usize {
+    let by_nonzeros = PILOT_NONZEROS / matrix.totals.nonzeros.max(1) as f64 * matrix.cells() as f64;
+    let wanted = (PILOT_CELLS_PER_TOPIC * k).max(by_nonzeros as usize);
+    if wanted > matrix.cells() / 2 { matrix.cells() } else { wanted }
+}
+
+/// The topics that a spectral start has before it is merged.
+pub fn start_topics(k: usize) -> usize {
+    k + (k / 2 + 1).min(MOST_EXTRA_TOPICS)
+}
+
+/// As many starts as cost about one iteration on all cells, and from 1 to 4.
+pub fn default_restarts(matrix: &Matrix, k: usize) -> u32 {
+    (matrix.cells() / pilot_cells(matrix, k) / 16 + 1).min(4) as u32
+}
+
+/// The tasks that lead from nothing to a start on all cells.
+pub fn plan(matrix: &Matrix, k: usize, restarts: u32, spectral: bool) -> VecDeque<Task> {
+    let (all, pilot) = (matrix.cells(), pilot_cells(matrix, k));
+    // Clusters need cells, directions need features, and one topic needs neither.
+    let spectral = spectral && k > 1 && pilot.min(matrix.features()) >= 2 * start_topics(k);
+    let iterate = |count, method| Task::Iterate { count, method };
+    let mut tasks = VecDeque::new();
+    for attempt in 0..restarts {
+        tasks.push_back(Task::Start {
+            cells: pilot,
+            topics: if spectral { start_topics(k) } else { k },
+            attempt,
+            spectral,
+        });
+        if spectral {
+            let criterion = if attempt % 2 == 0 { Criterion::Features } else { Criterion::FeaturesAndCells };
+            tasks.extend([iterate(5, Method::OneSweep), Task::Merge(criterion)]);
+        } else {
+            tasks.push_back(iterate(5, Method::Em));
+        }
+        if restarts > 1 || pilot < all {
+            tasks.extend([iterate(if spectral { 10 } else { 20 }, Method::Tuned), Task::Compete]);
+        }
+    }
+    let mut cells = pilot;
+    while cells * GROWTH * 2 <= all {
+        cells *= GROWTH;
+        tasks.extend([
+            Task::Grow { cells },
+            Task::FitH,
+            iterate(if cells == pilot * GROWTH { 10 } else { 6 }, Method::Tuned),
+        ]);
+    }
+    if restarts > 1 || pilot < all {
+        tasks.extend([Task::Grow { cells: all }, Task::FitH]);
+    }
+    tasks
+}
+
+/// A scratch matrix of `count` cells, one drawn from each of that many equal stretches.
+pub fn subsample(
+    matrix: &Matrix,
+    count: usize,
+    seed: u64,
+    folder: &Path,
+    memory: usize,
+    watch: &Watch,
+) -> Result<Matrix> {
+    let (all, mut rng) = (matrix.cells(), stream(seed, Purpose::Subsample, count));
+    let chosen: Vec<usize> =
+        (0..count).map(|i| rng.random_range(i * all / count..(i + 1) * all / count)).collect();
+    let mut writer =
+        MatrixWriter::scratch(folder, matrix.features(), matrix.totals.nonzeros / (all / count) as u64)?;
+    let pick = |chunk: &topicstream_formats::chunks::Chunk, rows: Rows| {
+        let (span, mut picked) = (chunk.span(), Rows::default());
+        for cell in chosen[chosen.partition_point(|&cell| cell < span.start)..]
+            .iter()
+            .take_while(|&&cell| cell < span.end)
+        {
+            let (indices, values) = rows.line(cell - span.start);
+            picked.extend(indices, values);
+            picked.end_line();
+        }
+        picked
+    };
+    matrix.rows.scan(pick, |chunk, rows| {
+        watch.step("drawing a subsample", chunk.span().end, all).and_then(|()| writer.push(&rows))
+    })?;
+    writer.finish_scratch(memory, watch)
+}

@@ -1,0 +1,5 @@
+//! The `topicstream` program.
+
+fn main() -> std::process::ExitCode {
+    topicstream::run_command_line()
+}
