@@ -1,13 +1,16 @@
 //! Hooks for this project's benchmarks and fuzz targets. Not part of the public API.
 
 use std::io::Cursor;
+use std::iter::repeat_n;
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::Instant;
 
 use topicstream_formats::chunks::ChunkFile;
+use topicstream_formats::codec::Decoder;
+use topicstream_formats::durable::Digest;
 use topicstream_formats::envelope::Reader;
-use topicstream_formats::store::Store;
+use topicstream_formats::store::{Manifest, Store};
 use topicstream_formats::{Result, checkpoint};
 
 use crate::Resources;
@@ -19,13 +22,18 @@ use crate::solver::engine::{Engine, Stage};
 use crate::solver::passes::Passes;
 use crate::solver::{Factor, Model, Pair};
 
-/// Parses `bytes` as a checkpoint.
-pub fn parse_checkpoint(bytes: &[u8]) -> Result<()> {
-    crate::fit::check_checkpoint(&mut Reader::open(
-        Cursor::new(bytes),
-        Path::new("checkpoint"),
-        checkpoint::FORMAT,
-    )?)
+/// Parses `bytes` as a manifest, a checkpoint and a chunk; returns whether one of the first two took
+/// them. Their last 12 bytes are replaced by a valid trailer, or no mutation would get past it.
+pub fn parse_all(bytes: &[u8]) -> bool {
+    let (body, path) = (&bytes[..bytes.len().saturating_sub(12)], Path::new("input"));
+    let digest = Digest::of(body).expect("memory is readable");
+    let sealed = || Cursor::new([body, &digest.bytes.to_le_bytes(), &digest.crc32.to_le_bytes()].concat());
+    if let [lines, chunk @ ..] = bytes {
+        let _ = Decoder::new(chunk, usize::from(*lines), 5000, 5000).and_then(Decoder::rows);
+    }
+    let as_checkpoint = Reader::open(sealed(), path, checkpoint::FORMAT)
+        .and_then(|mut r| crate::fit::check_checkpoint(&mut r));
+    Manifest::parse(sealed(), path).is_ok() || as_checkpoint.is_ok()
 }
 
 /// The seconds that the parts of an iteration took.
@@ -37,38 +45,47 @@ pub struct Timing {
     pub audit: f64,
 }
 
-/// Times each iteration of a single-precision `schedule`. `before` is called ahead of every pass.
-pub fn time_schedule(
-    store: &Path,
-    k: usize,
-    schedule: &str,
-    resources: &Resources,
-    before: impl Fn() + Sync,
-) -> Result<Vec<Timing>> {
-    let (store, schedule, model) = (Store::open(store)?, schedule.parse::<Schedule>()?, Model::default());
-    resources.install(|| {
-        let (mut engine, mut timings) = (Engine::new(random::<f32>(&store.matrix, k, 1), &model), Vec::new());
-        let passes = Passes { matrix: &store.matrix, isa: Isa::choose()?, pause: &|_| false };
-        while let Some(plan) = schedule.plan(engine.scalars.iterations) {
-            let mut timing = Timing::default();
-            loop {
-                let is_columns = matches!(engine.scalars.stage, Stage::Columns(_));
-                before();
-                let began = Instant::now();
+/// Single-precision iterations from a random start: first of `cd+ex`, then of the default route.
+pub struct Trial {
+    pub k: usize,
+    pub scheduled: usize,
+    pub tuned: usize,
+    pub audit: bool,
+}
+
+impl Trial {
+    /// Times each iteration. `before` is called ahead of every pass.
+    pub fn time(&self, store: &Path, resources: &Resources, before: impl Fn() + Sync) -> Result<Vec<Timing>> {
+        let (store, model) = (Store::open(store)?, Model::default());
+        let scheduled = "cd+ex:1".parse::<Schedule>()?.plan(0).expect("one iteration");
+        resources.install(|| {
+            let mut engine = Engine::new(random::<f32>(&store.matrix, self.k, 1), &model);
+            let passes = Passes { matrix: &store.matrix, isa: Isa::choose()?, pause: &|_| false };
+            let time = |plan| {
+                let mut timing = Timing::default();
                 engine.advance(&passes, &model, plan)?;
-                *if is_columns { &mut timing.columns } else { &mut timing.rows } +=
-                    began.elapsed().as_secs_f64();
-                if engine.scalars.stage == Stage::Idle {
-                    break;
+                while engine.scalars.stage != Stage::Idle {
+                    before();
+                    let (stage, began) = (engine.scalars.stage, Instant::now());
+                    engine.advance(&passes, &model, plan)?;
+                    match stage {
+                        Stage::Rows => timing.rows += began.elapsed().as_secs_f64(),
+                        Stage::Columns(_) => timing.columns += began.elapsed().as_secs_f64(),
+                        Stage::Idle | Stage::Baseline => {}
+                    }
                 }
-            }
-            before();
-            let began = Instant::now();
-            engine.audit(&passes)?;
-            timings.push(Timing { audit: began.elapsed().as_secs_f64(), ..timing });
-        }
-        Ok(timings)
-    })
+                let began = Instant::now();
+                if self.audit {
+                    engine.audit(&passes, &model, plan)?;
+                }
+                Ok(Timing { audit: began.elapsed().as_secs_f64(), ..timing })
+            };
+            repeat_n(scheduled, self.scheduled)
+                .chain(repeat_n(crate::fit::route::TUNED, self.tuned))
+                .map(time)
+                .collect()
+        })
+    }
 }
 
 /// The seconds that one `cd` iteration takes in the scalar reference code, on the same threads.

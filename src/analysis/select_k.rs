@@ -4,7 +4,7 @@
 //! processes can share the work, and a killed one loses little.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use topicstream_formats::checkpoint::{self, Checkpoints};
@@ -148,7 +148,7 @@ fn run_trial<T: Real>(
     let mut checkpoints = Checkpoints::of(folder);
     let mut state = match checkpoints.load(State::<T>::read)? {
         Some(state) => state,
-        None => State::unstarted(&split.train, settings, PathBuf::new(), Model::default())?,
+        None => State::unstarted(&split.train, settings, Model::default())?,
     };
     let isa = state.kernels()?;
     Driver { matrix: &split.train, isa, resources, scratch: (folder, spare) }

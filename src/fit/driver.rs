@@ -53,11 +53,9 @@ impl<T: Real> State<T> {
             .engine
             .as_ref()
             .is_some_and(|e| e.scalars.stage == Stage::Idle && e.scalars.iterations == done);
-        let is_over = match &settings.schedule {
-            Some(schedule) => done >= schedule.iterations(),
-            None => {
-                done >= settings.max_iterations || (done >= settings.min_iterations && self.has_converged())
-            }
+        let is_over = match settings.fixed_end() {
+            Some(end) => done >= end,
+            None => done >= settings.max_iterations || self.has_converged(),
         };
         self.tasks.is_empty() && is_resting && is_over
     }
@@ -195,7 +193,7 @@ impl Driver<'_> {
                     watch.show("fitting proportions to the topics", (share * 1e3) as u64, 1000, "");
                     pause()
                 };
-                if !engine.fit_h(&Passes { pause: &pause, ..passes }, route::FIT_H)? {
+                if !engine.fit_h(&Passes { pause: &pause, ..passes }, &plain, route::FIT_H)? {
                     return Ok(());
                 }
             }
@@ -212,8 +210,11 @@ impl Driver<'_> {
         }
         state.tasks.pop_front();
         if state.tasks.is_empty() {
-            let start = state.engine.take().ok_or_else(no_fit)?.best;
-            state.engine = Some(Engine::new(start, &state.model));
+            // The count of iterations starts afresh, and a prior changes the loss.
+            let engine = state.engine.take().ok_or_else(no_fit)?;
+            let is_fresh = engine.scalars.iterations == 0 && state.model.prior.is_none();
+            state.engine =
+                Some(if is_fresh { engine } else { Engine::new(engine.into_best(), &state.model) });
         }
         Ok(())
     }
@@ -223,13 +224,10 @@ impl Driver<'_> {
         let (done, mut losses, totals) = (state.header.iterations, state.losses(), &self.matrix.totals);
         let (settings, engine) =
             (&state.header.settings, state.engine.as_mut().expect("the tasks leave a fit"));
-        let last =
-            settings.schedule.as_ref().map_or(settings.max_iterations, |schedule| schedule.iterations());
-        let expected = if settings.schedule.is_some() {
-            last
-        } else {
-            last.min(done + history::iterations_left(&losses, settings.tolerance))
-        };
+        let last = settings.fixed_end().unwrap_or(settings.max_iterations);
+        let expected = settings
+            .fixed_end()
+            .unwrap_or(last.min(done + history::iterations_left(&losses, settings.tolerance)));
         let describe =
             |r: &Record| format!("iteration {done}, log-likelihood {:.2}, KKT {:.2e}", r.loglik, r.kkt);
         let detail = state.history.last().map(describe).unwrap_or_default();
@@ -251,10 +249,10 @@ impl Driver<'_> {
         }
         losses.push(engine.scalars.loss);
         let may_end = done + 1 >= last
-            || (settings.schedule.is_none() && history::has_settled(&losses, settings.tolerance));
+            || (settings.fixed_end().is_none() && history::has_settled(&losses, settings.tolerance));
         let is_due =
             may_end || done == 0 || (done + 1).is_multiple_of(settings.kkt_every) || engine.is_auditing();
-        if is_due && !engine.audit(&passes)? {
+        if is_due && !engine.audit(&passes, &state.model, plan)? {
             return Ok(());
         }
         let s = engine.scalars;

@@ -12,9 +12,11 @@ use topicstream_formats::{Error, Result, factors};
 use super::route::{Method, Task};
 use super::settings::{Request, Settings, Shape};
 use super::start;
+use super::state::State;
 use crate::kernels::Real;
 use crate::names::{self, Matcher};
 use crate::random::Purpose;
+use crate::solver::engine::Engine;
 use crate::solver::passes::Passes;
 use crate::solver::{Factor, Model, Pair, Prior};
 
@@ -158,13 +160,13 @@ impl Given<'_> {
         Ok(columns.len())
     }
 
-    /// The model; the start, if the request determines it; and the tasks that follow that start.
-    pub fn read<T: Real>(&self) -> Result<(Model<T>, Option<Pair<T>>, VecDeque<Task>)> {
+    /// The state that the run begins in.
+    pub fn state<T: Real>(&self) -> Result<State<T>> {
         let (start, matrix, &Settings { k, seed, .. }) =
             (&self.request.start, self.passes.matrix, self.settings);
         let mut model = Model { prior: self.prior()?, fixed: 0 };
         if !start.is_given() {
-            return Ok((model, None, VecDeque::new()));
+            return State::unstarted(matrix, self.settings.clone(), model);
         }
         let read_h = |path| {
             read::<T>(
@@ -216,6 +218,7 @@ impl Given<'_> {
             pair.h.scale(&pair.w.column_sums(0.0));
             model.fixed = self.fix(path, &mut pair.w)?;
         }
-        Ok((model, Some(pair), tasks))
+        let engine = Some(Engine::new(pair, &model));
+        Ok(State { engine, tasks, ..State::empty(matrix, self.settings.clone(), model)? })
     }
 }

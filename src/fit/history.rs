@@ -19,9 +19,9 @@ pub struct Record {
     pub loss: f64,
 }
 
-/// By how much the loss fell over the last `window` iterations, if there were that many.
+/// By how much the loss changed over the last `window` iterations, if there were that many.
 pub fn gain(losses: &[f64], window: usize) -> Option<f64> {
-    Some(losses[losses.len().checked_sub(window + 1)?] - losses[losses.len() - 1])
+    Some((losses[losses.len().checked_sub(window + 1)?] - losses[losses.len() - 1]).abs())
 }
 
 /// Whether the fit has stopped improving. Rejected steps gain nothing without being near the

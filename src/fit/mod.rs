@@ -7,7 +7,7 @@ mod history;
 pub mod memory;
 mod merge;
 pub mod results;
-mod route;
+pub mod route;
 mod schedule;
 pub mod settings;
 mod spectral;
@@ -58,20 +58,20 @@ pub fn check_checkpoint<R: Read + Seek>(reader: &mut Reader<R>) -> Result<()> {
 
 impl<T: Real> State<T> {
     /// The state of a run that makes its own start.
-    pub fn unstarted(matrix: &Matrix, settings: Settings, store: PathBuf, model: Model<T>) -> Result<Self> {
+    pub fn unstarted(matrix: &Matrix, settings: Settings, model: Model<T>) -> Result<Self> {
         let (mut tasks, mut engine) = (Default::default(), None);
         match settings.schedule {
             Some(_) => engine = Some(Engine::new(start::random(matrix, settings.k, settings.seed), &model)),
             None => tasks = route::plan(matrix, settings.k, settings.restarts, settings.init == "spectral"),
         }
-        Ok(Self { tasks, engine, ..Self::empty(matrix, settings, store, model)? })
+        Ok(Self { tasks, engine, ..Self::empty(matrix, settings, model)? })
     }
 
-    fn empty(matrix: &Matrix, settings: Settings, store: PathBuf, model: Model<T>) -> Result<Self> {
+    fn empty(matrix: &Matrix, settings: Settings, model: Model<T>) -> Result<Self> {
         let header = Header {
             settings,
             data: Data::of(matrix),
-            store,
+            store: PathBuf::new(),
             kernel: Isa::choose()?.name().to_owned(),
             iterations: 0,
         };
@@ -210,15 +210,7 @@ fn begin<T: Real>(
 ) -> Result<()> {
     let (matrix, watch) = (&store.matrix, &run.resources.watch);
     let passes = Passes { matrix, isa: Isa::choose()?, pause: &|_| watch.stopping() };
-    let (model, start, tasks) = Given { request, settings: &settings, store, passes: &passes }.read::<T>()?;
-    let state = match start {
-        Some(start) => State {
-            engine: Some(Engine::new(start, &model)),
-            tasks,
-            ..State::empty(matrix, settings, PathBuf::new(), model)?
-        },
-        None => State::unstarted(matrix, settings, PathBuf::new(), model)?,
-    };
+    let state = Given { request, settings: &settings, store, passes: &passes }.state::<T>()?;
     // Only now, with every input read and found good, does an earlier run give way.
     results::remove(run.folder)?;
     run.checkpoints.clear()?;
@@ -307,14 +299,14 @@ impl Extension {
             settings.schedule = Some(longer.clone());
         }
         match (&mut settings.schedule, self.iterations) {
-            (_, None) => {}
+            (_, None) if self.limits == Limits::default() => {}
+            (_, None) => settings.until = None,
             (Some(schedule), Some(more)) => schedule.extend(more),
-            (None, Some(more)) => settings.min_iterations = header.iterations + u64::from(more),
+            (None, Some(more)) => settings.until = Some(header.iterations + u64::from(more)),
         }
         settings.tolerance = self.limits.tolerance.unwrap_or(settings.tolerance);
         settings.kkt_tolerance = self.limits.kkt_tolerance.or(settings.kkt_tolerance);
-        settings.max_iterations =
-            self.limits.max_iterations.unwrap_or(settings.max_iterations).max(settings.min_iterations);
+        settings.max_iterations = self.limits.max_iterations.unwrap_or(settings.max_iterations);
         Ok(settings)
     }
 }

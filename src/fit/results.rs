@@ -87,7 +87,7 @@ impl Summary {
         log::info!(
             "{verdict} after {iterations} iterations ({seconds:.1} s): log-likelihood {loglik:.2}{gain}, KKT residual {kkt:.3e}"
         );
-        if !self.converged && self.settings.schedule.is_none() {
+        if !self.converged && self.settings.fixed_end().is_none() {
             log::warn!(
                 "the iteration limit came first; `topicstream resume {} --max-iterations N` goes on",
                 folder.display()

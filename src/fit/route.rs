@@ -17,14 +17,19 @@ use crate::random::{Purpose, stream};
 use crate::solver::engine::{Momentum, Plan};
 
 /// An iteration of the default route.
-pub const TUNED: Plan =
-    Plan { steps: Steps { em: 1, sweeps: 2, skip_settled: true }, momentum: Some(Momentum::TUNED) };
+pub const TUNED: Plan = Plan {
+    steps: Steps { em: 1, sweeps: 2, skip_settled: true },
+    momentum: Some(Momentum::TUNED),
+    streamlined: true,
+};
 /// The steps that fit H to a given W, from a flat start.
 pub const FIT_H: Steps = Steps { em: 3, sweeps: 3, skip_settled: true };
 
 /// The pilot has this many cells per topic, and at least about this many nonzeros.
 const PILOT_CELLS_PER_TOPIC: usize = 300;
 const PILOT_NONZEROS: f64 = 4e6;
+/// Nonzeros times topics times starts that take about a second.
+const CHEAP_WORK: u64 = 16_000_000;
 const GROWTH: usize = 4;
 const MOST_EXTRA_TOPICS: usize = 16;
 
@@ -39,7 +44,7 @@ pub enum Method {
 impl Method {
     pub fn plan(self) -> Plan {
         match self {
-            Self::Em => Plan { steps: Steps::EM, momentum: None },
+            Self::Em => Plan { steps: Steps::EM, momentum: None, streamlined: false },
             Self::OneSweep => Plan { steps: Steps { sweeps: 1, ..TUNED.steps }, ..TUNED },
             Self::Tuned => TUNED,
         }
@@ -75,9 +80,11 @@ pub fn start_topics(k: usize) -> usize {
     k + (k / 2 + 1).min(MOST_EXTRA_TOPICS)
 }
 
-/// As many starts as cost about one iteration on all cells, and from 1 to 4.
+/// From 1 to 4 starts: more where they cost little beside the whole fit, or little altogether.
 pub fn default_restarts(matrix: &Matrix, k: usize) -> u32 {
-    (matrix.cells() / pilot_cells(matrix, k) / 16 + 1).min(4) as u32
+    let beside_the_fit = matrix.cells() / pilot_cells(matrix, k) / 16 + 1;
+    let altogether = CHEAP_WORK / (matrix.totals.nonzeros.max(1) * k as u64);
+    (beside_the_fit as u64).max(altogether).min(4) as u32
 }
 
 /// The tasks that lead from nothing to a start on all cells.

@@ -44,7 +44,11 @@ impl Schedule {
             if done < u64::from(phase.iterations) {
                 let (_, steps, extrapolates) = METHODS[phase.method];
                 let is_plain = !extrapolates || (done + 1).is_multiple_of(RESET_EVERY);
-                return Some(Plan { steps, momentum: (!is_plain).then_some(Momentum::PUBLISHED) });
+                return Some(Plan {
+                    steps,
+                    momentum: (!is_plain).then_some(Momentum::PUBLISHED),
+                    streamlined: false,
+                });
             }
             done -= u64::from(phase.iterations);
         }

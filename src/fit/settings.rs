@@ -77,7 +77,7 @@ pub struct Request {
 }
 
 /// When the default route ends.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Limits {
     pub tolerance: Option<f64>,
     pub kkt_tolerance: Option<f64>,
@@ -99,10 +99,17 @@ pub struct Settings {
     pub prior_rate: Vec<f64>,
     pub tolerance: f64,
     pub kkt_tolerance: Option<f64>,
-    /// Set by `resume --iterations`.
-    pub min_iterations: u64,
+    /// Set by `resume --iterations`: the default route ends here, whatever the stopping rules say.
+    pub until: Option<u64>,
     pub max_iterations: u64,
     pub kkt_every: u64,
+}
+
+impl Settings {
+    /// The iteration at which the run ends, if that does not depend on convergence.
+    pub fn fixed_end(&self) -> Option<u64> {
+        self.schedule.as_ref().map(Schedule::iterations).or(self.until)
+    }
 }
 
 fn contents(path: &Path) -> Result<String> {
@@ -176,7 +183,7 @@ impl Request {
             prior_rate: self.prior_rate.clone(),
             tolerance: self.limits.tolerance.unwrap_or(TOLERANCE * totals.nonzeros.max(10_000) as f64),
             kkt_tolerance: self.limits.kkt_tolerance,
-            min_iterations: 0,
+            until: None,
             max_iterations: self.limits.max_iterations.unwrap_or(1000),
             kkt_every: self.kkt_every.unwrap_or(if self.precision == Some(Precision::F64) { 1 } else { 10 }),
         })

@@ -8,6 +8,10 @@ pub const MAX_TOPICS: usize = 32;
 /// is infinite where a count meets a zero rate.
 const LEAST_SHARE: f64 = 0.02;
 const SWEEPS: usize = 16;
+/// Where an EM step would change a row's total, or raise a coordinate, by more than these factors,
+/// the quadratic model is too far from the optimum to trust.
+const TRUSTED_TOTAL: f64 = 1.3;
+const TRUSTED_RISE: f64 = 3.0;
 
 /// One row's subproblem, less the sums over its nonzeros.
 pub struct Row<'a, T> {
@@ -41,9 +45,8 @@ impl<T: Real> Row<'_, T> {
 
     /// One EM step. `slopes` is Σ a y/μ.
     pub fn em_step(&mut self, slopes: &[f64]) {
-        for k in self.first_free..self.b.len() {
-            self.b[k] =
-                T::from_f64(((self.b[k].into() * slopes[k] + self.pseudo(k)) / self.sums[k]).max(FLOOR));
+        for (k, slope) in slopes.iter().enumerate().skip(self.first_free) {
+            self.b[k] = T::from_f64(((self.b[k].into() * slope + self.pseudo(k)) / self.sums[k]).max(FLOOR));
         }
     }
 
@@ -51,6 +54,19 @@ impl<T: Real> Row<'_, T> {
     pub fn kkt(&self, slopes: &[f64]) -> f64 {
         let residual = |k: usize| (self.b[k].into() * (slopes[k] - self.sums[k]) + self.pseudo(k)).abs();
         (self.first_free..self.b.len()).map(residual).fold(0.0, f64::max)
+    }
+
+    /// A Newton step on `topics` and an EM step on the rest; far from the optimum, EM on all.
+    pub fn guarded_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
+        let start = self.b.to_vec();
+        self.em_step(slopes);
+        let total = |b: &[T]| b.iter().zip(self.sums).map(|(&b, sum)| b.into() * sum).sum::<f64>();
+        let growth = total(self.b) / total(&start);
+        let is_near = |(&after, &before): (&T, &T)| after.into() <= TRUSTED_RISE * before.into();
+        if growth.max(growth.recip()) <= TRUSTED_TOTAL && self.b.iter().zip(&start).all(is_near) {
+            topics.iter().for_each(|&k| self.b[usize::from(k)] = start[usize::from(k)]);
+            self.newton_step(slopes, topics, hessian);
+        }
     }
 
     /// Coordinate descent over `topics` on the quadratic model of the likelihood. The prior's

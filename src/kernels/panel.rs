@@ -1,6 +1,7 @@
 //! The rows of the other factor at a subproblem's nonzeros, topic by topic, and sums over them.
 
 use std::cell::Cell;
+use std::hint::black_box;
 
 use bytemuck::{Pod, Zeroable};
 use topicstream_formats::codec::Value;
@@ -83,6 +84,7 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         offsets[indices.len()..].fill(0);
         let floor = lanes.splat(other.floor);
         for (at, offsets) in offsets.chunks_exact(L::N).enumerate() {
+            // Hiding each block's base keeps the compiler from adding the topic to every offset.
             let mut topic = 0;
             // SAFETY: the offsets are those of rows up to `last_row`, and no block reaches more than
             // three numbers past a row, which `Other` has to spare. `rows` has `stride` vectors for
@@ -98,10 +100,10 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
                 }
                 #[cfg(target_arch = "x86_64")]
                 while L::N == 16 && topic + 4 < other.k {
-                    block!(super::x86::gather8::<L>(other.values.as_ptr().add(topic), offsets));
+                    block!(super::x86::gather8::<L>(black_box(other.values.as_ptr().add(topic)), offsets));
                 }
                 while topic < other.k {
-                    block!(lanes.gather4(other.values.as_ptr().add(topic), offsets));
+                    block!(lanes.gather4(black_box(other.values.as_ptr().add(topic)), offsets));
                 }
             }
         }

@@ -66,11 +66,11 @@ impl<L: Lanes> Solver<'_, L> {
     fn sweeps<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
         let (l, Problem { sums, steps, first_free, .. }) = (panel.lanes, self.problem);
         self.active.clear();
-        for k in first_free..self.b.len() {
+        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
             // The EM step has just pushed a settled coordinate below the floor.
             if !steps.skip_settled
                 || l.largest(self.b[k]) > L::T::from_f64(4.0 * FLOOR)
-                || l.largest(self.slopes[k]) > sums[k]
+                || l.largest(self.slopes[k]) > sum
             {
                 self.active.push(k);
             }
@@ -118,8 +118,8 @@ impl<L: Lanes> Solver<'_, L> {
         panel.set_rates::<true, false>(&self.b, FLOOR);
         panel.sums(&mut self.slopes);
         let mut kkt = l.constant(0.0);
-        for k in first_free..self.b.len() {
-            let residual = l.fma(self.b[k], l.sub(self.slopes[k], l.splat(sums[k])), self.pseudo[k]);
+        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
+            let residual = l.fma(self.b[k], l.sub(self.slopes[k], l.splat(sum)), self.pseudo[k]);
             kkt = l.max(kkt, l.max(residual, l.sub(l.constant(0.0), residual)));
         }
         Score { divergence: panel.divergence(), kkt: l.largest(kkt).into() }

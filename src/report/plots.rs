@@ -30,7 +30,7 @@ pub fn colour(topic: usize) -> RGBColor {
 /// A name as a label: short, and without the control characters that XML cannot hold.
 fn label(name: &str) -> String {
     let printable =
-        name.chars().map(|c| if c.is_control() || c >= '\u{fffe}' && c <= '\u{ffff}' { ' ' } else { c });
+        name.chars().map(|c| if c.is_control() || ['\u{fffe}', '\u{ffff}'].contains(&c) { ' ' } else { c });
     if name.chars().count() > 28 { printable.take(27).chain(['…']).collect() } else { printable.collect() }
 }
 

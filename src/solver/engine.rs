@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 use topicstream_formats::Result;
 
 use super::factor::raise;
-use super::passes::{Cursor, Lines, Passes, Summed, Wanted};
+use super::halves::ColumnPass;
+use super::passes::{Cursor, Passes};
 use super::{Model, Pair};
-use crate::kernels::newton::{self, Row};
 use crate::kernels::{FLOOR, Real, Score, Steps};
 
 /// How to extrapolate.
@@ -36,6 +36,30 @@ pub struct Plan {
     pub steps: Steps,
     /// `None` for a plain iteration.
     pub momentum: Option<Momentum>,
+    /// Where columns are tiled, update W first, by one Newton step, and take the loss from the rows.
+    /// That is one pass over the columns instead of three.
+    pub streamlined: bool,
+}
+
+impl Plan {
+    fn has_w_first(self, passes: &Passes) -> bool {
+        self.streamlined && passes.matrix.columns.tiles() > 1
+    }
+
+    /// The passes over the columns, in order.
+    fn column_passes(self, passes: &Passes) -> Vec<ColumnPass> {
+        if passes.matrix.columns.tiles() == 1 {
+            return vec![ColumnPass::Whole];
+        }
+        if self.streamlined {
+            return vec![ColumnPass::GuardedNewton];
+        }
+        let newton = (self.steps.sweeps > 0).then_some(ColumnPass::Newton);
+        std::iter::repeat_n(ColumnPass::Em, self.steps.em.into())
+            .chain(newton)
+            .chain([ColumnPass::Score])
+            .collect()
+    }
 }
 
 /// The pass in hand.
@@ -46,7 +70,7 @@ pub enum Stage {
     /// Scoring the start, which the first extrapolated step must beat.
     Baseline,
     Rows,
-    /// Whole columns take one pass. Tiled ones take one for each step, and one to score.
+    /// The pass over the columns with this number.
     Columns(u8),
 }
 
@@ -64,7 +88,7 @@ pub struct Scalars {
     pub deviance: f64,
     /// The KKT residual at the latest audit.
     pub kkt: f64,
-    /// W's part of the best pair's residual, if that pair has not been audited.
+    /// If the best pair has not been audited, the part of its residual that its last pass gave.
     unaudited: Option<f64>,
     pub beta: f64,
     last_good_beta: f64,
@@ -115,33 +139,51 @@ impl<T: Real> Engine<T> {
 
     /// Does the stage in hand and moves to the next. Returns false if its pass paused.
     pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<bool> {
-        let stage = self.scalars.stage;
+        let (w_first, column_passes) = (plan.has_w_first(passes), plan.column_passes(passes));
+        let Scalars { stage, iterations, ref mut cursor, .. } = self.scalars;
         let done = match stage {
             Stage::Idle => true,
-            Stage::Baseline => self.score_rows(passes)?,
-            Stage::Rows => self.solve_rows(passes, plan.steps)?,
-            Stage::Columns(step) => self.solve_columns(passes, model, plan.steps, step)?,
+            Stage::Baseline => self.best.pass_rows(passes, Steps::NONE, 0.0, true, cursor)?,
+            Stage::Rows => self.current.pass_rows(
+                passes,
+                plan.steps,
+                if w_first { FLOOR } else { 0.0 },
+                w_first,
+                cursor,
+            )?,
+            Stage::Columns(number) => {
+                let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
+                self.current.pass_columns(passes, model, pass, plan.steps, iterations as usize, cursor)?
+            }
         };
         if !done {
             return Ok(false);
         }
-        let score = std::mem::take(&mut self.scalars.cursor).score;
+        let score = std::mem::take(cursor).score;
+        let [first, second] =
+            if w_first { [Stage::Columns(0), Stage::Rows] } else { [Stage::Rows, Stage::Columns(0)] };
         self.scalars.stage = match stage {
-            Stage::Idle => self.begin(plan),
+            Stage::Idle => {
+                self.prepare(plan);
+                if plan.momentum.is_some() && self.scalars.loss.is_infinite() {
+                    Stage::Baseline
+                } else {
+                    first
+                }
+            }
             Stage::Baseline => {
-                let deviance = self.best.deviance(score.divergence, 0.0, &passes.matrix.totals);
-                let loss = deviance / 2.0 + model.penalty(&self.best.w);
-                self.scalars =
-                    Scalars { deviance, loss, last_loss: loss, unaudited: Some(0.0), ..self.scalars };
-                Stage::Rows
+                self.set_baseline(passes, model, score);
+                first
             }
-            Stage::Rows => {
-                self.extrapolate_h(plan.momentum);
-                Stage::Columns(0)
+            Stage::Columns(number) if usize::from(number) + 1 < column_passes.len() => {
+                Stage::Columns(number + 1)
             }
-            Stage::Columns(step) if step < column_passes(passes, plan.steps) - 1 => Stage::Columns(step + 1),
-            Stage::Columns(_) => {
-                self.conclude(passes, model, score, plan.momentum);
+            _ if (stage == Stage::Rows) != w_first => {
+                self.extrapolate_first(plan.momentum, w_first);
+                second
+            }
+            _ => {
+                self.conclude(passes, model, score, plan.momentum, w_first);
                 self.scalars.iterations += 1;
                 Stage::Idle
             }
@@ -149,17 +191,23 @@ impl<T: Real> Engine<T> {
         Ok(true)
     }
 
-    /// Between iterations, completes the best pair's KKT residual with H's part, which takes a pass
-    /// over the rows. Returns false if that paused.
-    pub fn audit(&mut self, passes: &Passes) -> Result<bool> {
-        if let Some(w_part) = self.scalars.unaudited {
-            if !self.score_rows(passes)? {
-                return Ok(false);
-            }
-            self.scalars.kkt = std::mem::take(&mut self.scalars.cursor).score.kkt.max(w_part);
-            self.scalars.unaudited = None;
+    /// Between iterations, completes the best pair's KKT residual with the part of the factor that
+    /// `plan` updates first, which takes a pass. Returns false if that paused.
+    pub fn audit(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<bool> {
+        let Scalars { unaudited: Some(known), ref mut cursor, .. } = self.scalars else { return Ok(true) };
+        let done = match plan.has_w_first(passes) {
+            true => self.best.pass_columns(passes, model, ColumnPass::Score, Steps::NONE, 0, cursor)?,
+            false => self.best.pass_rows(passes, Steps::NONE, 0.0, true, cursor)?,
+        };
+        if done {
+            (self.scalars.kkt, self.scalars.unaudited) = (std::mem::take(cursor).score.kkt.max(known), None);
         }
-        Ok(true)
+        Ok(done)
+    }
+
+    /// Frees all but the best pair.
+    pub fn into_best(self) -> Pair<T> {
+        self.best
     }
 
     /// Whether an audit has paused.
@@ -167,102 +215,53 @@ impl<T: Real> Engine<T> {
         self.scalars.stage == Stage::Idle && self.scalars.cursor.chunk > 0
     }
 
-    fn begin(&mut self, plan: Plan) -> Stage {
-        if plan.momentum.is_none() {
-            if self.accepted.take().is_some() {
-                self.current.copy_from(&self.best);
-            }
-            return Stage::Rows;
-        }
-        self.accepted.get_or_insert_with(|| self.current.clone());
-        if self.scalars.loss.is_infinite() { Stage::Baseline } else { Stage::Rows }
-    }
-
     /// Before the first iteration, fits H alone. Returns false if that paused.
-    pub fn fit_h(&mut self, passes: &Passes, steps: Steps) -> Result<bool> {
-        let done = self.solve_rows(passes, steps)?;
+    pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>, steps: Steps) -> Result<bool> {
+        let done = self.current.pass_rows(passes, steps, 0.0, true, &mut self.scalars.cursor)?;
         if done {
             self.best.h.copy_from(&self.current.h);
+            let score = std::mem::take(&mut self.scalars.cursor).score;
+            self.set_baseline(passes, model, score);
         }
         Ok(done)
     }
 
-    fn score_rows(&mut self, passes: &Passes) -> Result<bool> {
-        let Pair { h, w } = &mut self.best;
-        let lines = Lines {
-            other: (w, 0.0),
-            sums: &w.column_sums(0.0),
-            steps: Steps::NONE,
-            first_free: 0,
-            pseudo: None,
-            score: true,
-        };
-        passes.solve(&passes.matrix.rows, lines, h, &mut self.scalars.cursor)
+    fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
+        let deviance = self.best.deviance(score.divergence, &passes.matrix.totals);
+        let loss = deviance / 2.0 + model.penalty(&self.best.w);
+        self.scalars =
+            Scalars { deviance, loss, last_loss: loss, unaudited: Some(score.kkt), ..self.scalars };
     }
 
-    fn solve_rows(&mut self, passes: &Passes, steps: Steps) -> Result<bool> {
-        let Pair { h, w } = &mut self.current;
-        let lines = Lines {
-            other: (w, 0.0),
-            sums: &w.column_sums(0.0),
-            steps,
-            first_free: 0,
-            pseudo: None,
-            score: false,
-        };
-        passes.solve(&passes.matrix.rows, lines, h, &mut self.scalars.cursor)
+    fn prepare(&mut self, plan: Plan) {
+        if plan.momentum.is_some() {
+            self.accepted.get_or_insert_with(|| self.current.clone());
+        } else if self.accepted.take().is_some() {
+            self.current.copy_from(&self.best);
+        }
     }
 
-    /// Turns H' into Hy in place. H' is needed again if the step is accepted, and to save a copy it
-    /// is then recovered from Hy and Hn. So that the map has an inverse, the floor is left for the
-    /// column pass to apply as it reads.
-    fn extrapolate_h(&mut self, momentum: Option<Momentum>) {
+    /// Turns H' into Hy in place (here and below, read W for H if that comes first). H' is needed
+    /// again if the step is accepted, and to save a copy it is then recovered from Hy and Hn. So that
+    /// the map has an inverse, the floor is left for the next pass to apply as it reads.
+    fn extrapolate_first(&mut self, momentum: Option<Momentum>, w_first: bool) {
         if let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) {
             let (beta, guard) = (T::from_f64(self.scalars.beta), T::from_f64(momentum.guard));
-            self.current
-                .h
-                .zip_with(&mut accepted.h, |h, before| *h = raise(*h + beta * (*h - *before), guard * *h));
+            let ([first, _], [before, _]) = (self.current.in_order(w_first), accepted.in_order(w_first));
+            first.zip_with(before, |h, before| *h = raise(*h + beta * (*h - *before), guard * *h));
         }
-    }
-
-    fn solve_columns(&mut self, passes: &Passes, model: &Model<T>, steps: Steps, step: u8) -> Result<bool> {
-        let (Pair { h, w }, cursor, file) =
-            (&mut self.current, &mut self.scalars.cursor, &passes.matrix.columns);
-        let (other, sums) = ((&*h, FLOOR), &model.with_rates(h.column_sums(FLOOR)));
-        let (first_free, pseudo) = (model.fixed, model.prior.as_ref().map(|prior| &prior.pseudo));
-        if file.tiles() == 1 {
-            return passes.solve(
-                file,
-                Lines { other, sums, steps, first_free, pseudo, score: true },
-                w,
-                cursor,
-            );
-        }
-        let (is_em, is_score) = (step < steps.em, step + 1 == column_passes(passes, steps));
-        let turn = self.scalars.iterations as usize;
-        let choose = |row: &[T]| newton::choose_topics(row, sums, first_free, turn);
-        let hessian = (!is_em && !is_score).then_some(&choose as _);
-        passes.moments(
-            file,
-            Wanted { other, product: false, hessian, divergence: is_score },
-            w,
-            cursor,
-            |summed| {
-                let Summed { line, row, slopes, topics, hessian } = summed;
-                let mut row = Row { b: row, sums, pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };
-                match (is_em, is_score) {
-                    (true, _) => row.em_step(slopes),
-                    (_, false) => row.newton_step(slopes, topics, hessian),
-                    (_, true) => return row.kkt(slopes),
-                }
-                0.0
-            },
-        )
     }
 
     /// Accepts or rejects the pair (Hy, W') that `score` describes.
-    fn conclude(&mut self, passes: &Passes, model: &Model<T>, score: Score, momentum: Option<Momentum>) {
-        let deviance = self.current.deviance(score.divergence, FLOOR, &passes.matrix.totals);
+    fn conclude(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        score: Score,
+        momentum: Option<Momentum>,
+        w_first: bool,
+    ) {
+        let deviance = self.current.deviance(score.divergence, &passes.matrix.totals);
         let loss = deviance / 2.0 + model.penalty(&self.current.w);
         let s = &mut self.scalars;
         let (went_down, is_best) = (loss < s.last_loss, loss < s.loss || momentum.is_none());
@@ -285,7 +284,8 @@ impl<T: Real> Engine<T> {
         }
         let [beta, guard, floor, undo_beta, undo_guard] =
             [s.beta, momentum.guard, FLOOR, (1.0 + s.beta).recip(), momentum.guard.recip()].map(T::from_f64);
-        self.current.h.zip_with(&mut accepted.h, |ahead, before| {
+        let ([first, _], [before, _]) = (self.current.in_order(w_first), accepted.in_order(w_first));
+        first.zip_with(before, |ahead, before| {
             let (free, guarded) = ((*ahead + beta * *before) * undo_beta, *ahead * undo_guard);
             (*before, *ahead) = (if free < guarded { free } else { guarded }, raise(*ahead, floor));
         });
@@ -293,7 +293,8 @@ impl<T: Real> Engine<T> {
             self.best.copy_from(&self.current);
             self.best.rescale(model);
         }
-        self.current.w.zip_with(&mut accepted.w, |w, before| {
+        let ([_, second], [_, before]) = (self.current.in_order(w_first), accepted.in_order(w_first));
+        second.zip_with(before, |w, before| {
             (*w, *before) = (raise(*w + beta * (*w - *before), raise(guard * *w, floor)), *w);
         });
         accepted.rescale(model);
@@ -301,9 +302,4 @@ impl<T: Real> Engine<T> {
         s.beta = s.max_beta.min(1.1 * s.beta).min(momentum.ceiling);
         (s.last_good_beta, s.max_beta) = (s.beta, (1.05 * s.max_beta).min(momentum.ceiling));
     }
-}
-
-/// How many passes over the columns an iteration makes.
-fn column_passes(passes: &Passes, steps: Steps) -> u8 {
-    if passes.matrix.columns.tiles() == 1 { 1 } else { steps.em + u8::from(steps.sweeps > 0) + 1 }
 }

@@ -2,6 +2,7 @@
 
 pub mod engine;
 mod factor;
+mod halves;
 mod pair;
 pub mod passes;
 

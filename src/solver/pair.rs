@@ -58,6 +58,11 @@ impl<T: Real> Pair<T> {
         self.w.copy_from(&other.w);
     }
 
+    /// The factor that an iteration updates first, and the other.
+    pub fn in_order(&mut self, w_first: bool) -> [&mut Factor<T>; 2] {
+        if w_first { [&mut self.w, &mut self.h] } else { [&mut self.h, &mut self.w] }
+    }
+
     /// Rescales each free topic, leaving H Wᵀ as it is: to equal column means of H and W, or under a
     /// prior to the scale that the prior favours.
     pub fn rescale(&mut self, model: &Model<T>) {
@@ -80,8 +85,8 @@ impl<T: Real> Pair<T> {
     }
 
     /// The deviance, given Σ x log(x/λ).
-    pub fn deviance(&self, divergence: f64, h_floor: f64, totals: &Totals) -> f64 {
-        2.0 * (divergence + dot(&self.h.column_sums(h_floor), &self.w.column_sums(0.0)) - totals.total)
+    pub fn deviance(&self, divergence: f64, totals: &Totals) -> f64 {
+        2.0 * (divergence + dot(&self.h.column_sums(0.0), &self.w.column_sums(0.0)) - totals.total)
     }
 
     /// Σ log Poisson(t_i; s_i): by how much the Poisson log-likelihood exceeds the multinomial one.

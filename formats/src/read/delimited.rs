@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::long::{self, Batch};
+use super::orientation;
 use super::{Labels, Orientation, ReadOptions, Sink};
 use crate::text::Records;
 use crate::{Error, Result, table};
@@ -116,12 +117,7 @@ pub(super) fn read(path: &Path, options: &ReadOptions, sink: &mut Sink) -> Resul
         ));
     }
     let corner = corner.first().map_or("", String::as_str);
-    let is_label = |name: &str| {
-        Orientation::infer(&[], &[], name).is_some() && !name.contains(|c: char| c.is_ascii_digit())
-    };
-    if numeric(&head.row_names)
-        && !(corner.is_empty() || is_label(corner) || ["id", "index"].contains(&corner))
-    {
+    if numeric(&head.row_names) && !orientation::heads_names(corner) {
         let remedy = "add a first column of row names (if it is one, leave its header empty)";
         return Err(Error::input(
             path,

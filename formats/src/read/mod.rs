@@ -20,7 +20,7 @@ mod sort;
 mod tenx;
 
 use std::fs;
-use std::io::BufRead;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -74,9 +74,9 @@ pub(crate) enum Input {
 }
 
 fn is_matrix_market(path: &Path) -> Result<bool> {
-    let mut source = text::open(path)?;
-    let head = source.fill_buf().map_err(|e| text::read_error(path, &e))?.trim_ascii_start();
-    Ok(head.get(..14).is_some_and(|banner| banner.eq_ignore_ascii_case(b"%%MatrixMarket")))
+    let mut head = Vec::new();
+    text::open(path)?.take(256).read_to_end(&mut head).map_err(|e| text::read_error(path, &e))?;
+    Ok(head.trim_ascii_start().get(..14).is_some_and(|banner| banner.eq_ignore_ascii_case(b"%%MatrixMarket")))
 }
 
 /// The entries of a folder in natural order (2 before 10), without hidden and bookkeeping files.

@@ -33,6 +33,13 @@ static COMMON_GENE: LazyLock<Regex> = LazyLock::new(|| {
         .unwrap()
 });
 
+/// Whether a column with this header holds row names, even if they are numbers.
+pub(super) fn heads_names(header: &str) -> bool {
+    let is_role =
+        (CELL.is_match(header) || FEATURE.is_match(header)) && !header.contains(|c: char| c.is_ascii_digit());
+    ["", "id", "index"].contains(&header) || (is_role && header.len() < 16)
+}
+
 /// +1 if the names look like cells, −1 if like features, otherwise 0.
 fn vote(names: &[String]) -> i32 {
     let most = |pattern: &Regex| 2 * names.iter().filter(|name| pattern.is_match(name)).count() > names.len();

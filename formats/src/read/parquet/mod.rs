@@ -38,12 +38,26 @@ impl<'a> Shards<'a> {
         Ok(())
     }
 
-    /// The columns that pandas stored its index in.
-    fn index_columns(&self) -> Vec<String> {
+    /// How pandas describes its index: names of columns, or a range.
+    fn pandas_index(&self) -> Vec<serde_json::Value> {
         let metadata = self.first.metadata("pandas").and_then(|json| serde_json::from_str(json).ok());
         let metadata: serde_json::Value = metadata.unwrap_or_default();
-        let listed = metadata["index_columns"].as_array().into_iter().flatten();
-        listed.filter_map(|name| name.as_str().map(str::to_owned)).collect()
+        metadata["index_columns"].as_array().cloned().unwrap_or_default()
+    }
+
+    /// The columns that pandas stored its index in.
+    fn index_columns(&self) -> Vec<String> {
+        self.pandas_index().iter().filter_map(|name| name.as_str().map(str::to_owned)).collect()
+    }
+
+    /// Names for rows that no column names: a single file's range index, or else their positions.
+    fn row_numbers(&self) -> ArrayRef {
+        let range =
+            self.pandas_index().into_iter().next().filter(|_| self.paths.len() == 1).unwrap_or_default();
+        let (start, step) = (range["start"].as_i64().unwrap_or(0), range["step"].as_i64().unwrap_or(1));
+        table::texts(
+            (0..self.rows as i64).map(|row| start.saturating_add(row.saturating_mul(step)).to_string()),
+        )
     }
 
     /// The names and annotations of a table with a row per cell, from `columns`. The names are in
@@ -71,8 +85,8 @@ impl<'a> Shards<'a> {
             Ok((name.clone(), table::concat(&pieces, &self.first.path)?))
         };
         let mut annotations: table::Columns = columns.iter().zip(pieces).map(join).collect::<Result<_>>()?;
-        let (key, names) = key
-            .map_or_else(|| (String::new(), Cells::numbered(self.rows).names), |at| annotations.remove(at));
+        let (key, names) =
+            key.map_or_else(|| (String::new(), self.row_numbers()), |at| annotations.remove(at));
         Ok((key, Cells { names, annotations }))
     }
 }

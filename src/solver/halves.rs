@@ -1,0 +1,72 @@
+//! The halves of an iteration: a pass that updates or scores H, and one that does so for W.
+
+use topicstream_formats::Result;
+
+use super::passes::{Cursor, Lines, Passes, Summed, Wanted};
+use super::{Model, Pair};
+use crate::kernels::newton::{self, Row};
+use crate::kernels::{FLOOR, Real, Steps};
+
+/// What a pass over the columns does. All but the first work on sums over tiles.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ColumnPass {
+    /// Solves and scores whole columns.
+    Whole,
+    Em,
+    Newton,
+    /// A Newton step with no EM step before it, or an EM step where that would be unsafe.
+    GuardedNewton,
+    Score,
+}
+
+impl<T: Real> Pair<T> {
+    /// Solves the rows of H, reading W through `floor`. Returns false if the pass paused.
+    pub fn pass_rows(
+        &mut self,
+        passes: &Passes,
+        steps: Steps,
+        floor: f64,
+        score: bool,
+        cursor: &mut Cursor,
+    ) -> Result<bool> {
+        let (other, sums) = ((&self.w, floor), &self.w.column_sums(floor));
+        let lines = Lines { other, sums, steps, first_free: 0, pseudo: None, score };
+        passes.solve(&passes.matrix.rows, lines, &mut self.h, cursor)
+    }
+
+    /// Makes one pass over the columns in iteration number `turn`. Returns false if it paused.
+    pub fn pass_columns(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        pass: ColumnPass,
+        steps: Steps,
+        turn: usize,
+        cursor: &mut Cursor,
+    ) -> Result<bool> {
+        let (other, sums) = ((&self.h, FLOOR), &model.with_rates(self.h.column_sums(FLOOR)));
+        let (first_free, pseudo) = (model.fixed, model.prior.as_ref().map(|prior| &prior.pseudo));
+        let file = &passes.matrix.columns;
+        if pass == ColumnPass::Whole {
+            return passes.solve(
+                file,
+                Lines { other, sums, steps, first_free, pseudo, score: true },
+                &mut self.w,
+                cursor,
+            );
+        }
+        let choose = |row: &[T]| newton::choose_topics(row, sums, first_free, turn);
+        let hessian = matches!(pass, ColumnPass::Newton | ColumnPass::GuardedNewton).then_some(&choose as _);
+        let wanted = Wanted { other, product: false, hessian, divergence: pass == ColumnPass::Score };
+        passes.moments(file, wanted, &mut self.w, cursor, |Summed { line, row, slopes, topics, hessian }| {
+            let mut row = Row { b: row, sums, pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };
+            match pass {
+                ColumnPass::Em => row.em_step(slopes),
+                ColumnPass::Newton => row.newton_step(slopes, topics, hessian),
+                ColumnPass::GuardedNewton => row.guarded_step(slopes, topics, hessian),
+                ColumnPass::Whole | ColumnPass::Score => return row.kkt(slopes),
+            }
+            0.0
+        })
+    }
+}

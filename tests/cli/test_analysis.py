@@ -1,0 +1,146 @@
+"""From a fit to biology."""
+
+import json
+import os
+import shutil
+import subprocess
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from common import STOPPED, counts, poisson_loglik, read_store, refused, run, start, summary, table, write_10x
+
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+HOSTILE = '<img src=x onerror="document.title=1">'
+
+
+@pytest.fixture
+def fitted(small):
+    run("fit", small, "-k 4 -o run")
+    return read_store(small)
+
+
+def test_projecting_the_fitted_cells_gives_their_proportions_back(fitted, small):
+    run("project run", small, "-o again.parquet")
+    found = table(".", "again")
+    proportions = found[["k1", "k2", "k3", "k4"]]
+    assert np.allclose(proportions, table("run", "L"), atol=2e-3)
+    rates = proportions.to_numpy() @ table("run", "F").to_numpy().T * found.counts.to_numpy()[:, None]
+    assert np.allclose(found.loglik, poisson_loglik(fitted.to_numpy(), rates).sum(1))
+    assert found.loglik_multinom.sum() == pytest.approx(summary("run")["loglik_multinom"], abs=1)
+
+
+def test_projection_matches_symbols_and_reports_the_overlap(fitted):
+    part = fitted.iloc[:50, :99:-1].assign(novel=5)
+    write_10x("new.h5", part.add_prefix("id-"), names=part.columns)
+    assert "200 of the input's 201 features" in run("project run new.h5 -o new.csv").stderr
+    found = pd.read_csv("new.csv", index_col=0).iloc[:, :4]
+    assert np.abs(found - table("run", "L")[:50]).mean().mean() < 0.05
+    refused("project run new.h5 -o new.csv", naming=["--force"])
+    refused("project run", write_10x("alien.h5", counts()), "-o alien.csv", naming=["alien.h5", "no feature"])
+
+
+def test_select_k_recovers_the_planted_k_however_it_is_split_or_stopped(small):
+    words = ["select-k", small, "-k 2:7 --restarts 2 -o"]
+    assert "recommended K: 4" in run(*words, "whole").stdout
+    run(*words, "split --max-time 0", code=STOPPED)
+    run(*words, "split", code=-9, env={"TOPICSTREAM_KILL_AT": 30})
+    assert "left to other tasks" in run(*words, "split --task 1 --tasks 3").stderr
+    tasks = [start(*words, "split --tasks 3 --task", task) for task in (2, 3)]
+    assert [task.wait() for task in tasks] == [0, 0]
+    assert Path("split/select-k.tsv").read_text() == Path("whole/select-k.tsv").read_text()
+    assert "trial" not in run(*words, "split").stderr
+    refused(*words, "split --holdout 0.5", naming=["holdout was 0.2"])
+    scores = pd.DataFrame(json.loads(Path("whole/select-k.json").read_text())["scores"]).set_index("k")
+    assert scores.stability[4] > max(0.99, scores.stability[7]) and scores.train_loglik.is_monotonic_increasing
+
+
+@pytest.mark.parametrize(("store", "k"), [("small", 4), ("tall", 3)])
+def test_marker_rates_maximise_the_stated_model(store, k, request):
+    store = request.getfixturevalue(store)
+    run("fit", store, "-o run -k", k)
+    run("markers run -o markers.csv")
+    x, markers = read_store(store), pd.read_csv("markers.csv")
+    rates, lfc, se = (markers.pivot(index="feature", columns="topic", values=v).loc[x.columns] for v in ["rate", "lfc_le", "se_null"])
+    exposure = table("run", "L").to_numpy() * x.sum(axis=1).to_numpy()[:, None]
+    means = np.maximum(exposure @ rates.T.to_numpy(), 1e-300)
+    assert np.abs(rates * ((x / means).T @ exposure - exposure.sum(0) - 1).to_numpy() + 0.01).max().max() < 0.5
+    j = x.sum().argmax()
+    ratios = np.log2(rates.iloc[j, 0] / rates.iloc[j, 1:])
+    assert lfc.iloc[j, 0] == pytest.approx(ratios[ratios.abs().idxmin()])
+    information = exposure.T * (x.iloc[:, j] / means[:, j] ** 2).to_numpy() @ exposure + np.diag(0.01 / rates.iloc[j] ** 2)
+    assert np.allclose(se.iloc[j], np.sqrt(np.diag(np.linalg.inv(information))) / rates.iloc[j] / np.log(2), rtol=1e-2)
+    seen = markers[markers.feature.map(x.sum()) > 0]
+    assert np.allclose(seen.lfc_null, np.log2(seen.rate / seen.null_rate))
+    assert np.isfinite(markers.select_dtypes("number")).all().all()
+
+
+@pytest.fixture
+def annotated():
+    frame = counts(60, 20).rename(columns=lambda name: HOSTILE + name)
+    frame.index = ["=1+1", 'a,"b"\tc', *frame.index[2:]]
+    obs = {"type": [HOSTILE, "ß & ü\x01"] * 30, "n": pd.array([1, None] * 30), "x": np.linspace(0, 1, 60)}
+    data = ad.AnnData(frame.to_numpy(), frame[[]].assign(**obs), frame.T[[]])
+    data.write_h5ad("x.h5ad")
+    run("fit x.h5ad -k 3 -o run")
+    return data
+
+
+def test_anndata_loads_the_export(annotated):
+    run("export run -o out.h5ad")
+    found = ad.read_h5ad("out.h5ad")
+    assert np.array_equal(found.obsm["X_topics"], table("run", "L"))
+    assert np.array_equal(found.varm["topics"], table("run", "F"))
+    assert found.obs.astype(str).equals(annotated.obs.astype(str)) and found.var_names.equals(annotated.var_names)
+    assert found.uns["topicstream"]["settings"]["k"] == 3
+    found.write_h5ad("rewritten.h5ad")
+    refused("export run -o out.h5ad", naming=["--force"])
+
+
+@pytest.mark.parametrize(("extension", "separator"), [("csv", ","), ("tsv", "\t")])
+def test_text_exports_keep_names_as_text(annotated, extension, separator):
+    run("export run -o tables --format", extension)
+    found = pd.read_csv(f"tables/L.{extension}", sep=separator, index_col=0, float_precision="round_trip")
+    assert list(found.index) == ["'=1+1", *annotated.obs_names[1:]]
+    assert np.array_equal(found, table("run", "L"))
+
+
+def test_report_groups_and_figures(annotated):
+    run("select-k x.h5ad -k 2,3 -o choice")
+    run("report run --group-by x --select-k choice")
+    figures = {path.stem: ET.parse(path) for path in Path("run/report-figures").glob("*.svg")}
+    assert {"structure", "convergence", "volcano-k3", "select-k-heldout", "select-k-stability"} <= set(figures)
+    assert "0 to 0.1864 (12)" in "".join(figures["structure"].getroot().itertext())
+    pd.DataFrame({"lane": "L7"}, annotated.obs_names[10:]).to_csv("lanes.csv")
+    assert "10 of 60 cells" in run("report run --groups lanes.csv").stderr
+    assert all(text in Path("run/report.html").read_text() for text in ["L7 (50)", "(no label) (10)"])
+    refused("report run --group-by absent", naming=["absent", "type"])
+    refused("report run -o lanes.csv", naming=["--force"])
+
+
+@pytest.mark.skipif(BROWSER is None, reason="no Chromium or Chrome on PATH")
+def test_a_browser_shows_the_report_with_names_as_text(annotated):
+    run("report run --group-by type")
+    ET.parse("run/report-figures/structure.svg")
+    probe = """<script>onload = () => document.body.innerText = JSON.stringify({
+        title: document.title, images: document.images.length, text: document.body.textContent,
+        fetched: performance.getEntriesByType("resource").length,
+        widths: [...document.querySelectorAll("svg")].map(svg => svg.getBBox().width)})</script>"""
+    Path("probed.html").write_text(Path("run/report.html").read_text() + probe)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --user-data-dir=profile --dump-dom"
+    flags += " --no-sandbox" if os.geteuid() == 0 else ""
+    words = [BROWSER, *flags.split(), Path("probed.html").resolve().as_uri()]
+    page = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen = json.loads(ET.fromstring(page[page.index("<body>") : page.index("</body>") + 7]).text)
+    assert (seen["title"], seen["images"], seen["fetched"]) == ("Topics of run", 0, 0)
+    assert HOSTILE + "ENSG" in seen["text"] and "ß & ü" in seen["text"]
+    assert len(seen["widths"]) == 6 and min(seen["widths"]) > 300
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])
+def test_completions(shell):
+    assert "select-k" in run("completions", shell).stdout

@@ -1,0 +1,129 @@
+"""Real data and reference values, which live outside the repository."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import PROGRAM, ROOT, SHARED, info, needs_shared, progress, refused, run, summary, table
+
+pytestmark = needs_shared
+DATA, WILD = SHARED / "data", SHARED / "wild"
+FILES = {"pbmc": "pbmc.h5", "mcf7": "mcf7.parquet", "newsgroups": "newsgroups.parquet"}
+
+
+def rows(path):
+    return pd.read_csv(path, sep="\t", keep_default_na=False).to_dict("records") if path.exists() else []
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stores")
+    for name, file in FILES.items():
+        run("convert", DATA / file, "-o", folder / name)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def pbmc_run(stores):
+    run("fit", stores / "pbmc", "-k 6 -o", stores / "run")
+    return stores / "run"
+
+
+def reference(data, method):
+    return pd.DataFrame(rows(DATA / "reference-traces.tsv")).query("data == @data and method == @method")
+
+
+@pytest.mark.parametrize("data", FILES)
+@pytest.mark.parametrize("method", ["em", "cd", "em+ex", "cd+ex"])
+def test_traces_match_fasttopics(stores, data, method):
+    expected, shape = reference(data, method), info(stores / data)
+    k = expected.k.iloc[0]
+    for name, count, a in [("h.tsv", shape["cells"], 389), ("w.tsv", shape["features"], 577)]:
+        i, topic = np.arange(1, count + 1)[:, None], np.arange(k)
+        np.savetxt(name, 0.1 + (i * (topic + 1) * a + 7 * i**2 + 13 * topic**2) % 1009 / 1009, delimiter="\t")
+    schedule = f"--schedule em:10,{method}:{len(expected) - 10}"
+    run("fit", stores / data, "-o run --precision f64 --init-h h.tsv --init-w w.tsv -k", k, schedule)
+    errors = {name: np.abs(progress("run")[name] / expected[name].to_numpy() - 1).max() for name in expected.columns[4:]}
+    print(data, method, errors)
+    # docs/method.md explains the KKT column.
+    assert errors.pop("kkt") < 1e-3 and max(errors.values()) < 1e-6, errors
+
+
+def test_pbmc_packs_within_two_bytes_a_nonzero(stores):
+    found = info(stores / "pbmc")
+    assert (found["cells"], found["features"], found["nonzeros"]) == (3774, 16791, 2702861)
+    assert max(found["row_bytes"], found["column_bytes"]) <= 2.0 * found["nonzeros"]
+
+
+@pytest.mark.parametrize(("data", "k"), [("pbmc", 6), ("newsgroups", 10)])
+def test_the_default_s_median_beats_the_reference(stores, data, k):
+    for seed in range(1, 6):
+        run("fit", stores / data, "-k", k, "--seed", seed, "-o", seed)
+    assert np.median([summary(str(seed))["loglik"] for seed in range(1, 6)]) >= reference(data, "cd+ex").loglik.iloc[-1]
+
+
+def test_the_default_is_right_on_deep_counts(stores):
+    run("fit", stores / "mcf7", "-k 3 -o default")
+    run("fit", stores / "mcf7", "-k 3 -o long --precision f64 --schedule em:10,cd+ex:400")
+    assert summary("default")["loglik"] == pytest.approx(summary("long")["loglik"], abs=1)
+
+
+def test_the_mcf7_finding_is_reproduced():
+    script = [sys.executable, ROOT / "scripts" / "mcf7.py", DATA / "mcf7.parquet", "--program", PROGRAM]
+    assert "reproduced" in subprocess.run(script, capture_output=True, text=True, check=True).stdout
+
+
+def topic_of(folder, subpop):
+    labels = pd.read_csv(DATA / "pbmc_cells.csv", index_col="cell").subpop
+    return table(folder, "L").groupby(labels).mean().loc[subpop].idxmax()
+
+
+def test_known_markers_rank_high(pbmc_run):
+    run("markers", pbmc_run, "-o markers.tsv")
+    markers = pd.read_csv("markers.tsv", sep="\t").set_index(["topic", "name"])["rank"].sort_index()
+    assert markers[topic_of(pbmc_run, "B cell"), "CD79A"].min() <= 10
+    assert min(markers[topic_of(pbmc_run, "NK cell"), gene].min() for gene in ["NKG7", "GNLY"]) <= 10
+
+
+def test_held_out_b_cells_project_onto_the_b_cell_topic(pbmc_run):
+    assert "16791 of the input's 16791" in run("project", pbmc_run, DATA / "pbmc_test.h5", "-o new.tsv").stderr
+    cells = pd.read_csv("new.tsv", sep="\t", index_col="cell")
+    is_b = cells.index.str.endswith("b_cells")
+    share = cells[topic_of(pbmc_run, "B cell")]
+    assert len(cells) == 100 and np.isfinite(cells).all().all()
+    assert share[is_b].min() > 0.4 and share[~is_b].median() < 0.05
+
+
+@pytest.mark.parametrize("row", rows(WILD / "manifest.tsv"), ids=lambda row: f"{row['path']}:{row['element']}")
+def test_wild_files_give_the_manifest_s_figures(row):
+    words = ["convert", WILD / row["path"], "-o store --feature-type all"]
+    remedies = {
+        "refuse-molecule-info": "filtered_feature_bc_matrix.h5",
+        "refuse-parquet-ranks": "rank tokens",
+        "parquet-gene-table": "--features",
+    }
+    if row["kind"] in remedies:
+        return refused(*words, naming=[row["path"], remedies[row["kind"]]])
+    if "multigenome" in row["kind"]:
+        refused(*words, naming=["--genome", row["element"]])
+        words.append(f"--genome {row['element']}")
+    if "h5ad" in row["kind"]:
+        words.append(f"--layer {row['element']}")
+    if "NEGATIVE" in row["notes"]:
+        return refused(*words, "--allow-fractional", naming=["negative", row["first_cell"]])
+    if row["whole_numbers"] == "no":
+        refused(*words, naming=["fractional", "--allow-fractional"])
+        words.append("--allow-fractional")
+    run(*words)
+    found = info("store")
+    for figure in ["cells", "features", "nonzeros", "total"]:
+        assert found[figure] == pytest.approx(float(row[figure]), rel=1e-9)
+    assert found["first_feature"] == row["first_feature"]
+    assert row["first_cell"] in (found["first_cell"], "(none)")
+
+
+def test_antibodies_are_left_out_by_default():
+    assert "10 Antibody Capture" in run("convert", WILD / "scarf/1K_pbmc_citeseq.h5", "-o store").stderr
+    assert (info("store")["features"], info("store")["total"]) == (36601, 6954542)

@@ -1,0 +1,70 @@
+//! Files of every released format version still open, and no mutation of them breaks a parser.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rand::{RngExt, SeedableRng};
+use topicstream::{Fit, Resources};
+
+fn fixtures() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1")
+}
+
+fn copy(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        match entry.path().is_dir() {
+            true => copy(&entry.path(), &to.join(entry.file_name())),
+            false => drop(fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
+        }
+    }
+}
+
+fn run(folder: &Path, words: &str) -> String {
+    let output = Command::new(env!("CARGO_BIN_EXE_topicstream"))
+        .current_dir(folder)
+        .args(words.split(' '))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+}
+
+#[test]
+fn version_1_opens_and_resumes() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    copy(&fixtures(), folder);
+    ["store", "finished", "stopped"].iter().for_each(|name| _ = run(folder, &format!("verify {name}")));
+    let info: serde_json::Value = serde_json::from_str(&run(folder, "info store --json")).unwrap();
+    assert_eq!([&info["cells"], &info["features"], &info["nonzeros"], &info["total"]], [0, 0, 0, 0]);
+
+    let finished = Fit::open(folder.join("finished")).unwrap();
+    assert_eq!(finished.loglik(), 0.0);
+    assert_eq!(finished.topics().unwrap().names[2], "gene2");
+    let resumed = topicstream::resume(folder.join("stopped"), &Resources::default()).unwrap();
+    assert!((resumed.loglik() - finished.loglik()).abs() < 0.01);
+    assert!(run(folder, "resume finished --iterations 2").contains("results are in"));
+
+    let choice = run(folder, "select-k store -k 2 --restarts 1 -o choice");
+    assert!(choice.contains("recommended K: 2") && !choice.contains("trial"), "{choice}");
+}
+
+#[test]
+fn mutated_records_under_valid_checksums_never_panic() {
+    let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
+    for name in ["store/manifest.bin", "stopped/checkpoint.bin", "finished/checkpoint.bin"] {
+        let original = fs::read(fixtures().join(name)).unwrap();
+        assert!(topicstream::testing::parse_all(&original), "{name}");
+        let mut is_refused = |_: &u32| {
+            let mut bytes = original.clone();
+            for _ in 0..rng.random_range(1..4) {
+                bytes[rng.random_range(0..original.len())] =
+                    [0, 1, 127, 255, rng.random()][rng.random_range(0..5)];
+            }
+            !topicstream::testing::parse_all(&bytes)
+        };
+        assert!((0..5000).filter(&mut is_refused).count() > 500, "{name}");
+    }
+}
