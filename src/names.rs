@@ -1,6 +1,6 @@
 //! Matches names to rows. Repeated names are never merged: they are matched in order.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use topicstream_formats::labels::Feature;
 
@@ -55,13 +55,16 @@ pub fn match_features(known: &[Feature], new: &[Feature]) -> (Vec<Option<usize>>
     let mut matcher = Matcher::new(
         known.iter().map(|f| [f.key().to_owned(), f.id.clone(), unversioned(f.key()), f.name.clone()]),
     );
-    let mut places: Vec<Option<usize>> = new.iter().map(|feature| matcher.take(feature.key())).collect();
-    for name in [&(|f: &Feature| unversioned(f.key())) as &dyn Fn(&Feature) -> String, &|f| f.name.clone()] {
-        places
-            .iter_mut()
-            .zip(new)
-            .filter(|(place, _)| place.is_none())
-            .for_each(|(place, f)| *place = matcher.take(&name(f)));
+    let ids: HashSet<&str> = known.iter().map(Feature::key).collect();
+    let mut places: Vec<Option<usize>> =
+        new.iter().map(|f| ids.get(f.key()).and_then(|id| matcher.take(id))).collect();
+    let stems: HashSet<String> = ids.into_iter().map(unversioned).collect();
+    let by_stem = |f: &Feature| stems.get(&unversioned(f.key())).cloned();
+    for name in
+        [&by_stem as &dyn Fn(&Feature) -> Option<String>, &|f| Some(f.id.clone()), &|f| Some(f.name.clone())]
+    {
+        let unmatched = places.iter_mut().zip(new).filter(|(place, _)| place.is_none());
+        unmatched.for_each(|(place, f)| *place = name(f).and_then(|name| matcher.take(&name)));
     }
     let by_symbol = places
         .iter()

@@ -38,10 +38,10 @@ fn version_1_opens_and_resumes() {
     copy(&fixtures(), folder);
     ["store", "finished", "stopped"].iter().for_each(|name| _ = run(folder, &format!("verify {name}")));
     let info: serde_json::Value = serde_json::from_str(&run(folder, "info store --json")).unwrap();
-    assert_eq!([&info["cells"], &info["features"], &info["nonzeros"], &info["total"]], [0, 0, 0, 0]);
+    assert_eq!([&info["cells"], &info["features"], &info["nonzeros"], &info["total"]], [12, 10, 93, 737]);
 
     let finished = Fit::open(folder.join("finished")).unwrap();
-    assert_eq!(finished.loglik(), 0.0);
+    assert_eq!(finished.loglik(), -197.6750697554622);
     assert_eq!(finished.topics().unwrap().names[2], "gene2");
     let resumed = topicstream::resume(folder.join("stopped"), &Resources::default()).unwrap();
     assert!((resumed.loglik() - finished.loglik()).abs() < 0.01);

@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, IoContext, Result};
@@ -170,12 +171,29 @@ impl Draft {
     /// Syncs the file and gives it its name.
     pub fn commit(mut self) -> Result<Digest> {
         self.sync()?;
+        let folder = parent(&self.path).to_owned();
+        self.name().and_then(|digest| sync_folder(&folder).map(|()| digest))
+    }
+
+    /// Gives the file its name without syncing it or its folder. After a power cut it may be
+    /// incomplete, unless the caller sees to both.
+    pub fn name(mut self) -> Result<Digest> {
+        self.out.flush().writing(&self.path)?;
         if let Some(temporary) = &self.temporary {
             rename(temporary, &self.path)?;
             self.temporary = None;
         }
         Ok(self.digest)
     }
+}
+
+/// Syncs the drafts, which share a folder, removes the file `marker` that vouches for the ones they
+/// replace, and puts them in place. The caller then writes a new marker.
+pub fn replace_all(mut drafts: Vec<Draft>, marker: &Path) -> Result<Vec<Digest>> {
+    drafts.par_iter_mut().try_for_each(Draft::sync)?;
+    remove(marker)?;
+    let digests = drafts.into_iter().map(Draft::name).collect::<Result<_>>()?;
+    sync_folder(parent(marker)).map(|()| digests)
 }
 
 impl Write for Draft {
@@ -204,10 +222,12 @@ pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Renames a file and syncs its folder.
+/// Renames a file.
 pub fn rename(from: &Path, to: &Path) -> Result<()> {
-    fault_point().and_then(|()| fs::rename(from, to)).writing(to)?;
-    let folder = parent(to);
+    fault_point().and_then(|()| fs::rename(from, to)).writing(to)
+}
+
+fn sync_folder(folder: &Path) -> Result<()> {
     match fault_point().and_then(|()| File::open(folder)?.sync_all()) {
         // Some network file systems cannot sync folders.
         Err(e) if matches!(e.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported) => Ok(()),
@@ -223,11 +243,11 @@ pub fn remove(path: &Path) -> Result<()> {
     }
 }
 
-/// Writes a whole file at once, in a locked folder.
-pub fn write(path: &Path, contents: &[u8]) -> Result<Digest> {
-    let mut draft = Draft::create(path)?;
+/// Writes a whole file at once.
+pub fn write(path: &Path, contents: &[u8]) -> Result<()> {
+    let mut draft = Draft::create_shared(path)?;
     draft.append(contents)?;
-    draft.commit()
+    draft.commit().map(drop)
 }
 
 /// The exclusive right to write a folder. The kernel withdraws it when the process ends.

@@ -118,7 +118,7 @@ impl<'a, R: Read + Seek> Reader<'a, R> {
 }
 
 /// Refuses a file from a later release.
-pub fn check_version(path: &Path, found: u32, newest: u32) -> Result<()> {
+fn check_version(path: &Path, found: u32, newest: u32) -> Result<()> {
     if found <= newest {
         return Ok(());
     }
@@ -126,16 +126,25 @@ pub fn check_version(path: &Path, found: u32, newest: u32) -> Result<()> {
     Err(Error::input(path, cause, "upgrade topicstream"))
 }
 
-/// Writes a record that holds one value.
-pub fn save(path: &Path, format: Format, value: &impl Serialize) -> Result<()> {
+/// Writes a record that holds one value. The caller commits the draft.
+pub fn draft(path: &Path, format: Format, value: &impl Serialize) -> Result<Draft> {
     let mut writer = Writer::create(path, format)?;
     writer.value(value)?;
-    writer.seal()?.commit().map(drop)
+    writer.seal()
 }
 
 /// Reads a record that holds one value.
 pub fn load<T: DeserializeOwned>(path: &Path, format: Format) -> Result<T> {
     Reader::open(crate::durable::open_own(path)?, path, format)?.value()
+}
+
+/// Reads a JSON file whose field `format` is its version.
+pub fn load_json<T: DeserializeOwned>(path: &Path, newest: u32) -> Result<T> {
+    let damaged = |e| Error::damaged(path, e);
+    let json: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(path).reading(path)?).map_err(damaged)?;
+    check_version(path, json["format"].as_u64().unwrap_or(0) as u32, newest)?;
+    serde_json::from_value(json).map_err(damaged)
 }
 
 #[cfg(test)]
@@ -148,7 +157,7 @@ mod tests {
     fn absurd_sizes_are_refused_without_allocating() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("record");
-        save(&path, FORMAT, &(1u64 << 60)).unwrap();
+        draft(&path, FORMAT, &(1u64 << 60)).unwrap().commit().unwrap();
         let open = || Reader::open(std::fs::File::open(&path).unwrap(), &path, FORMAT).unwrap();
         assert!(open().array::<f64>(0).unwrap_err().to_string().contains("more than the file holds"));
         assert!(open().value::<String>().is_err());
@@ -159,7 +168,7 @@ mod tests {
     fn a_later_version_asks_for_an_upgrade() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("record");
-        save(&path, Format { version: 2, ..FORMAT }, &7u8).unwrap();
+        draft(&path, Format { version: 2, ..FORMAT }, &7u8).unwrap().commit().unwrap();
         assert!(load::<u8>(&path, FORMAT).unwrap_err().to_string().contains("upgrade"));
     }
 }

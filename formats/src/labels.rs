@@ -96,10 +96,11 @@ impl Cells {
         for (name, _) in &self.annotations {
             names.push(unused_name(name, |name| names.iter().any(|taken| taken == name)));
         }
+        let cells: ArrayRef = Arc::new(table::as_texts(&self.names, &path)?);
         let mut writer = TableWriter::parquet(draft);
         for start in (0..self.names.len().max(1)).step_by(table::BATCH) {
             let length = table::BATCH.min(self.names.len() - start);
-            let arrays = std::iter::once(&self.names).chain(self.annotations.iter().map(|c| &c.1));
+            let arrays = std::iter::once(&cells).chain(self.annotations.iter().map(|c| &c.1));
             let plain =
                 |a: &ArrayRef| table::cast(&a.slice(start, length), &table::plain_type(a.data_type()), &path);
             writer

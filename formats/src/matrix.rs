@@ -14,6 +14,8 @@ pub const MAX_SIDE: usize = i32::MAX as usize;
 /// Each orientation is cut into at least about this many pieces, to feed many threads.
 pub(crate) const PIECES: u64 = 128;
 
+const MAX_CHUNK_WEIGHT: usize = 1 << 18;
+
 /// Sums over a matrix that never change.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
@@ -99,7 +101,7 @@ impl MatrixWriter {
         Self {
             out: ChunkWriter::new(rows),
             folder: folder.to_owned(),
-            chunk_weight: (expected / PIECES).clamp(1 << 12, 1 << 18) as usize,
+            chunk_weight: (expected / PIECES).clamp(1 << 12, MAX_CHUNK_WEIGHT as u64) as usize,
             open: Rows::default(),
             closed: Vec::new(),
             totals: Totals { features: vec![0.0; features], ..Totals::default() },
@@ -128,7 +130,7 @@ impl MatrixWriter {
             if self.open.weight() >= self.chunk_weight || self.open.ends.len() == MAX_LINES {
                 let next = Rows::with_capacity(self.chunk_weight + self.chunk_weight / 8);
                 self.closed.push(std::mem::replace(&mut self.open, next));
-                if self.closed.len() >= rayon::current_num_threads() {
+                if self.closed.len() * self.chunk_weight >= rayon::current_num_threads() * MAX_CHUNK_WEIGHT {
                     self.flush()?;
                 }
             }

@@ -131,17 +131,11 @@ impl Store {
         origin: Origin,
     ) -> Result<()> {
         let names = name_files.each_ref().map(Draft::digest);
-        let mut drafts: Vec<Draft> = chunk_files.into_iter().chain(name_files).collect();
-        drafts.iter_mut().try_for_each(Draft::sync)?;
         let path = folder.join(MANIFEST);
-        durable::remove(&path)?;
-        drafts.into_iter().try_for_each(|draft| draft.commit().map(drop))?;
+        durable::replace_all(chunk_files.into_iter().chain(name_files).collect(), &path)?;
         let Matrix { totals, rows, columns } = matrix;
-        envelope::save(
-            &path,
-            FORMAT,
-            &Manifest { totals, rows: rows.chunks, columns: columns.chunks, names, origin },
-        )
+        let manifest = Manifest { totals, rows: rows.chunks, columns: columns.chunks, names, origin };
+        envelope::draft(&path, FORMAT, &manifest)?.commit().map(drop)
     }
 
     /// The paths of [`CELLS`] and [`FEATURES`], once they match their checksums.

@@ -13,7 +13,7 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReader
 use parquet::arrow::{ArrowWriter, ProjectionMask};
 use parquet::basic::Compression;
 use parquet::errors::ParquetError;
-use parquet::file::properties::WriterProperties;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use crate::durable::Draft;
 use crate::{Error, IoContext, Result};
@@ -233,8 +233,14 @@ impl TableWriter {
         let nullable = columns.into_iter().map(|(name, array)| (name, array, true));
         let batch = RecordBatch::try_from_iter_with_nullable(nullable).map_err(io::Error::other)?;
         if let Sink::Unopened(draft) = &mut self.sink {
-            let mut properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
-            for field in batch.schema().fields().iter().filter(|f| f.data_type().is_floating()) {
+            let mut properties = WriterProperties::builder()
+                .set_compression(Compression::SNAPPY)
+                .set_statistics_enabled(EnabledStatistics::None);
+            // Dictionaries only slow down columns whose values all differ.
+            let is_unique = |name: &str| ["cell", "barcode", "feature", "name"].contains(&name);
+            for field in
+                batch.schema().fields().iter().filter(|f| f.data_type().is_floating() || is_unique(f.name()))
+            {
                 properties = properties.set_column_dictionary_enabled(field.name().as_str().into(), false);
             }
             let draft = draft.take().ok_or_else(|| io::Error::other("an earlier write failed"))?;

@@ -3,12 +3,11 @@
 //! Each (K, restart) is a trial with its own folder, lock and checkpoints, so any number of
 //! processes can share the work, and a killed one loses little.
 
-use std::io::Write;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use topicstream_formats::checkpoint::{self, Checkpoints};
-use topicstream_formats::durable::{Draft, Lock, open_own};
+use topicstream_formats::durable::{self, Lock, open_own};
 use topicstream_formats::envelope::{self, Format, Reader, Writer};
 use topicstream_formats::store::Store;
 use topicstream_formats::{Error, ErrorKind, IoContext, Result};
@@ -73,23 +72,14 @@ pub struct Selection {
     pub scores: Vec<Score>,
 }
 
-fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
-    let json: serde_json::Value =
-        serde_json::from_slice(&std::fs::read(path).reading(path)?).map_err(|e| Error::damaged(path, e))?;
-    envelope::check_version(path, json["format"].as_u64().unwrap_or(0) as u32, FORMAT)?;
-    serde_json::from_value(json).map_err(|e| Error::damaged(path, e))
-}
-
-fn write_shared(path: &Path, text: &str) -> Result<()> {
-    let mut draft = Draft::create_shared(path)?;
-    writeln!(draft, "{text}").writing(path)?;
-    draft.commit().map(drop)
+fn write_line(path: &Path, text: &str) -> Result<()> {
+    durable::write(path, format!("{text}\n").as_bytes())
 }
 
 impl Selection {
     /// Reads the outcome from a `select-k` folder.
     pub fn read(folder: &Path) -> Result<Self> {
-        read_json(&folder.join(SCORES))
+        envelope::load_json(&folder.join(SCORES), FORMAT)
     }
 
     /// Among the K within a standard error of the best held-out score, takes the most stable, and of
@@ -180,7 +170,7 @@ impl Search {
         let settings = SharedSettings { seed: self.seed, holdout: self.holdout };
         let path = folder.join(PLAN);
         if path.exists() {
-            let recorded: Shared = read_json(&path)?;
+            let recorded: Shared = envelope::load_json(&path, FORMAT)?;
             fit::require_same_data(&recorded.data, store, folder)?;
             return settings::require_same(&recorded.settings, &settings, folder, "choose another folder");
         }
@@ -194,7 +184,7 @@ impl Search {
             ));
         }
         std::fs::create_dir_all(folder).writing(folder)?;
-        write_shared(
+        write_line(
             &path,
             &format!(
                 "{:#}",
@@ -261,8 +251,8 @@ impl Search {
             ))
         };
         let selection = Selection::new(self.ks.iter().map(score).collect::<Result<_>>()?);
-        write_shared(&folder.join("select-k.tsv"), &selection.table())?;
-        write_shared(&folder.join(SCORES), &format!("{:#}", serde_json::json!(selection)))?;
+        write_line(&folder.join("select-k.tsv"), &selection.table())?;
+        write_line(&folder.join(SCORES), &format!("{:#}", serde_json::json!(selection)))?;
         Ok(Some(selection))
     }
 }

@@ -61,20 +61,17 @@ pub struct Summary {
 impl Summary {
     pub fn read(folder: &Path) -> Result<Self> {
         let path = folder.join(SUMMARY);
-        let json: serde_json::Value = serde_json::from_slice(&std::fs::read(&path).reading(&path)?)
-            .map_err(|e| Error::damaged(&path, e))?;
-        envelope::check_version(&path, json["format"].as_u64().unwrap_or(0) as u32, FORMAT)?;
-        let summary: Self = serde_json::from_value(json.clone()).map_err(|e| Error::damaged(&path, e))?;
+        let json: serde_json::Value = envelope::load_json(&path, FORMAT)?;
         if json["checksum"] != checksum(json.clone()) {
             return Err(Error::damaged(&path, "its checksum does not match"));
         }
-        Ok(summary)
+        serde_json::from_value(json).map_err(|e| Error::damaged(&path, e))
     }
 
     fn write(&self, folder: &Path) -> Result<()> {
         let mut json = serde_json::json!(self);
         json["checksum"] = checksum(json.clone()).into();
-        durable::write(&folder.join(SUMMARY), format!("{json:#}\n").as_bytes()).map(drop)
+        durable::write(&folder.join(SUMMARY), format!("{json:#}\n").as_bytes())
     }
 
     /// Tells the user how the fit ended.
@@ -165,13 +162,9 @@ pub fn write<T: Real>(folder: &Path, state: &State<T>, store: &Store, watch: &Wa
         draft(FEATURES)?.copy_of(&features)?,
     ];
     drafts[4].append(progress_table(&state.history).as_bytes())?;
-    drafts.iter_mut().try_for_each(Draft::sync)?;
-    [SUMMARY, MARKERS].into_iter().try_for_each(|name| durable::remove(&folder.join(name)))?;
-    let files = FILES
-        .into_iter()
-        .zip(drafts)
-        .map(|(name, draft)| Ok((name.to_owned(), draft.commit()?)))
-        .collect::<Result<_>>()?;
+    durable::remove(&folder.join(MARKERS))?;
+    let digests = durable::replace_all(drafts.into(), &folder.join(SUMMARY))?;
+    let files = FILES.map(str::to_owned).into_iter().zip(digests).collect();
     let mut topic_shares: Vec<f64> = h.column_sums(0.0).iter().zip(&sums).map(|(h, w)| h * w).collect();
     crate::solver::normalise(&mut topic_shares, 1.0);
     let Header { settings, data, store, kernel, iterations } = state.header.clone();

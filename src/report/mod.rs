@@ -7,7 +7,7 @@ mod volcano;
 use std::path::{Path, PathBuf};
 
 use html_escape::encode_text;
-use topicstream_formats::durable::Draft;
+use topicstream_formats::durable;
 use topicstream_formats::text::Records;
 use topicstream_formats::{IoContext, Result, Watch};
 
@@ -199,9 +199,7 @@ pub fn write(
     let folder = figure_folder(path);
     std::fs::create_dir_all(&folder).writing(&folder)?;
     let figures = page.figures.into_iter().map(|(name, svg)| (folder.join(name + ".svg"), svg));
-    figures.chain([(path.to_owned(), page.html)]).try_for_each(|(path, text)| {
-        let mut draft = Draft::create_shared(&path)?;
-        draft.append(text.as_bytes())?;
-        draft.commit().map(drop)
-    })
+    figures
+        .chain([(path.to_owned(), page.html)])
+        .try_for_each(|(path, text)| durable::write(&path, text.as_bytes()))
 }

@@ -250,6 +250,8 @@ def test_text_as_people_save_it(name):
         (b'cell,a,b\nx,"1,234",2\n', "1,234"),
         (b"cell;a;b\nx;1.000;2\n", "thousands"),
         (b"cell,a,b\ncaf\xe9,1,2\n", "UTF-8"),
+        (b"cell,a,b\nx,1,2\nTotal,1,2\n", "totals"),
+        (b"cell,a,b\nx,1,2\n,1,2\n", "no name"),
         (b"GAPDH,ACTB\n1,2\n3,4\n", "row names"),
     ],
 )

@@ -157,19 +157,23 @@ impl Job<'_> {
             ));
         }
         let draft = |name: &str| Draft::create(&self.folder.join(name));
-        let mut writer = MatrixWriter::new(draft(store::ROWS)?, &work, features, selection.nonzeros());
-        selection.scan("writing rows", self.watch, |rows| writer.push(&rows))?;
-        let (matrix, chunk_files) = writer.finish(draft(store::COLUMNS)?, self.memory, self.watch)?;
+        let write_counts = || {
+            let mut writer = MatrixWriter::new(draft(store::ROWS)?, &work, features, selection.nonzeros());
+            selection.scan("writing rows", self.watch, |rows| writer.push(&rows))?;
+            writer.finish(draft(store::COLUMNS)?, self.memory, self.watch)
+        };
+        let write_names = || {
+            let cells = cells::write(&selection, draft(store::CELLS)?)?;
+            Result::Ok([cells, Feature::write(&selection.features, draft(store::FEATURES)?)?])
+        };
+        let (counts, names) = rayon::join(write_counts, write_names);
+        let ((matrix, chunk_files), names) = (counts?, names?);
         let (empty_cells, empty_features) = (matrix.totals.empty_cells(), matrix.totals.empty_features());
         if empty_cells + empty_features > 0 {
             notes.add(format!(
                 "{empty_cells} empty cells and {empty_features} empty features keep their rows"
             ));
         }
-        let names = [
-            cells::write(&selection, draft(store::CELLS)?)?,
-            Feature::write(&selection.features, draft(store::FEATURES)?)?,
-        ];
         Store::commit(self.folder, matrix, chunk_files, names, Origin { recipe, notes: notes.0 })
     }
 }

@@ -88,15 +88,17 @@ impl Part {
             _ => {
                 let mut sink = Sink::new(&source.path, Draft::create(&files[0])?, options, memory, watch);
                 let labels = source.input.read(options, &mut sink)?;
-                let (writer, notes) = sink.finish(&labels)?;
-                let (file, draft) = writer.finish()?;
-                let digests = [
-                    draft.commit()?,
-                    labels.cells.write(Draft::create(&files[1])?)?.commit()?,
-                    Feature::write(&labels.features, Draft::create(&files[2])?)?.commit()?,
-                ];
+                let write_names = || {
+                    let cells = labels.cells.write(Draft::create(&files[1])?)?;
+                    Result::Ok([cells, Feature::write(&labels.features, Draft::create(&files[2])?)?])
+                };
+                let (counts, names) = rayon::join(|| sink.finish(&labels), write_names);
+                let ((writer, notes), [cells, features]) = (counts?, names?);
+                let (file, chunks) = writer.finish()?;
+                // Nothing is synced: a part that a power cut tore fails its digests and is read again.
+                let digests = [chunks.name()?, cells.name()?, features.name()?];
                 let record = Record { identity, chunks: file.chunks, digests, notes };
-                envelope::save(&base.with_extension("done"), FORMAT, &record)?;
+                envelope::draft(&base.with_extension("done"), FORMAT, &record)?.name()?;
                 record
             }
         };

@@ -131,13 +131,26 @@ pub(super) fn read(path: &Path, options: &ReadOptions, sink: &mut Sink) -> Resul
     let mut rows = Vec::new();
     head.each_row(path, |records| {
         let mut fields = records.fields();
-        rows.extend(fields.next().map(str::to_owned));
+        let name = fields.next().filter(|name| !name.is_empty());
+        rows.push(
+            name.ok_or_else(|| records.error("has no name", "name every row in the first column"))?
+                .to_owned(),
+        );
         for (column, field) in fields.enumerate() {
             orientation.entry(rows.len() - 1, column, count(records, field, &columns[column])?, sink)?;
         }
         sink.progress(rows.len(), 0)?;
         Ok(sink.wants_more())
     })?;
+    let is_total =
+        |name: &&String| ["total", "totals", "sum", "grand total"].contains(&name.to_lowercase().as_str());
+    if let Some(name) = rows.last().into_iter().chain(columns.last()).find(is_total) {
+        return Err(Error::input(
+            path,
+            format!("the last row or column, {name:?}, holds totals"),
+            "remove it, or rename it if it is data",
+        ));
+    }
     Ok(orientation.labels(&rows, columns))
 }
 

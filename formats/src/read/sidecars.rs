@@ -73,14 +73,16 @@ impl Files {
     }
 }
 
-/// The rows of a list; `None` if it has a header, that is, one of `words` in its first line.
+/// The rows of a list; `None` if it has a header, that is, its first line starts with one of `words`.
 fn headerless(path: &Path, words: &[&[&str]]) -> Result<Option<Vec<Vec<String>>>> {
     if text::starts_with(path, b"PAR1")? {
         return Ok(None);
     }
     let rows = Records::open_names(path)?.collect()?;
     let is_word = |field: &String| words.concat().iter().any(|word| field.eq_ignore_ascii_case(word));
-    Ok(Some(rows).filter(|rows| !rows.first().is_some_and(|first| first.iter().take(2).any(is_word))))
+    Ok(Some(rows).filter(|rows| {
+        !rows.first().is_some_and(|first| first.iter().find(|field| !field.is_empty()).is_some_and(is_word))
+    }))
 }
 
 pub(super) fn read_cells(path: &Path) -> Result<Cells> {

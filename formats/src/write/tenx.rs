@@ -32,7 +32,7 @@ impl<T: H5Type + bytemuck::Pod + Sync> Appender<T> {
         for (byte, plane) in shuffled.chunks_mut(CHUNK).enumerate() {
             plane.iter_mut().zip(values).for_each(|(slot, value)| *slot = bytemuck::bytes_of(value)[byte]);
         }
-        let mut compressor = Compressor::new(CompressionLvl::fastest());
+        let mut compressor = Compressor::new(CompressionLvl::new(1).expect("a valid level"));
         let mut out = vec![0; compressor.zlib_compress_bound(shuffled.len())];
         let length = compressor.zlib_compress(&shuffled, &mut out).expect("the buffer meets the bound");
         out.truncate(length);
