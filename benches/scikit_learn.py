@@ -68,7 +68,9 @@ def main() -> None:
         curves[method.__name__] = rival(method, counts, args.k, args.limits)
         seconds, final = curves[method.__name__][-1]
         reached = time_to_reach(curves["topicstream"], final)
-        print(f"{method.__name__}: {final:.1f} in {seconds:.1f} s; topicstream passes that in {reached:.2f} s", end=", ")
+        print(
+            f"{method.__name__}: {final:.1f} in {seconds:.1f} s; topicstream passes that in {reached:.2f} s", end=", "
+        )
         print(f"{seconds / reached:.0f} times sooner")
     if args.plot:
         plot(curves, f"{args.input.stem}, K = {args.k}", args.plot)

@@ -23,7 +23,9 @@ def main() -> None:
         rows.append((curve[-1][1] - args.target, time_to_reach(curve, args.target), cost.seconds))
     medians = tuple(statistics.median(column) for column in zip(*rows, strict=True))
     for name, (margin, reached, seconds) in [*enumerate(rows, 1), ("median", medians)]:
-        print(f"{name}: ends {margin:+.1f} from the target, passes it at {reached:.2f} s, whole command {seconds:.2f} s")
+        print(
+            f"{name}: ends {margin:+.1f} from the target, passes it at {reached:.2f} s, whole command {seconds:.2f} s"
+        )
 
 
 if __name__ == "__main__":

@@ -183,18 +183,21 @@ impl ChunkFile {
         window.decoder(index)?.rows().map_err(|_| self.malformed(index))
     }
 
-    /// Decodes every chunk and applies `map` in parallel, then `reduce` in file order. At most one
-    /// chunk per thread is in memory.
+    /// Decodes every chunk and applies `map` in parallel, then `reduce` in file order. One wave of
+    /// chunks, one per thread, is reduced while the next is mapped.
     pub fn scan<R: Send>(
         &self,
         map: impl Fn(&Chunk, Rows) -> R + Sync,
-        mut reduce: impl FnMut(&Chunk, R) -> Result<()>,
+        mut reduce: impl FnMut(&Chunk, R) -> Result<()> + Send,
     ) -> Result<()> {
-        let wave = rayon::current_num_threads();
-        for (number, chunks) in self.chunks.chunks(wave).enumerate() {
-            let work = |(i, chunk)| Ok(map(chunk, self.rows(number * wave + i)?));
-            let results: Vec<R> = chunks.par_iter().enumerate().map(work).collect::<Result<_>>()?;
-            chunks.iter().zip(results).try_for_each(|(chunk, result)| reduce(chunk, result))?;
+        let (wave, count, mut mapped) = (rayon::current_num_threads(), self.chunks.len(), Vec::new());
+        let work = |index: usize| Ok((&self.chunks[index], map(&self.chunks[index], self.rows(index)?)));
+        for start in (0..count + wave).step_by(wave) {
+            let (reduced, next) = rayon::join(
+                || mapped.into_iter().try_for_each(|(chunk, result)| reduce(chunk, result)),
+                || (start..count.min(start + wave)).into_par_iter().map(work).collect::<Result<Vec<_>>>(),
+            );
+            mapped = reduced.and(next)?;
         }
         Ok(())
     }

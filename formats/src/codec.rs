@@ -45,11 +45,12 @@ fn pack(packer: BitPacker4x, block: &[u32; BLOCK], out: &mut Vec<u8>) {
 }
 
 fn pack_values(packer: BitPacker4x, values: &[f64], out: &mut Vec<u8>) {
+    // Adding 2^52 leaves a whole number in the low bits, and unlike a cast it vectorises.
+    const ROUNDER: f64 = (1u64 << 52) as f64;
     let (mut block, mut whole) = ([0; BLOCK], true);
     for (slot, &value) in block.iter_mut().zip(values) {
-        let count = value as i32;
-        whole &= f64::from(count) == value;
-        *slot = count.wrapping_sub(1) as u32;
+        whole &= (value + ROUNDER - ROUNDER == value) & (value <= f64::from(i32::MAX));
+        *slot = ((value + ROUNDER).to_bits() as u32).wrapping_sub(1);
     }
     let padded = values.iter().copied().chain(std::iter::repeat(1.0)).take(BLOCK);
     if whole {

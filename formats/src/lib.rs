@@ -21,6 +21,7 @@ mod rows;
 pub mod store;
 pub mod table;
 pub mod text;
+pub mod text_table;
 mod transpose;
 mod watch;
 pub mod write;

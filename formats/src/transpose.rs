@@ -18,7 +18,11 @@ pub(crate) const WHOLE_COLUMNS: usize = 1 << 15;
 const TILE: usize = 1 << 13;
 /// The most features in a column chunk; bounds the solver's sums for one chunk.
 const MAX_RANGE: usize = 1024;
-const BYTES_PER_ENTRY: usize = size_of::<u32>() + size_of::<f64>();
+/// An entry is scattered as one word: its cell, then its count, or 0 if that does not fit. The
+/// scatter is bound by cache misses, so smaller entries are faster.
+const COUNT_BITS: u32 = u32::BITS - WHOLE_COLUMNS.ilog2();
+/// A word, and at worst the slot and value of a count that does not fit it.
+const BYTES_PER_ENTRY: usize = size_of::<u32>() + size_of::<(usize, f64)>();
 
 /// Cuts the features into ranges of about equal work.
 fn feature_ranges(nonzeros: &[u64], tiles: usize) -> Vec<Range<usize>> {
@@ -91,20 +95,32 @@ impl<'a> Tile<'a> {
         let features = ranges[0].start..ranges[ranges.len() - 1].end;
         let place = |feature: usize| self.starts[feature] - self.starts[features.start];
         let mut next: Vec<usize> = features.clone().map(place).collect();
-        let (mut cells, mut counts) = (vec![0; place(features.end)], vec![0.0; place(features.end)]);
+        let (mut words, mut unusual) = (vec![0u32; place(features.end)], Vec::new());
         each_cell(self.rows, &self.cells, |cell, indices, values| {
             let skip = indices.partition_point(|&j| (j as usize) < features.start);
             for (&feature, &value) in indices[skip..].iter().zip(&values[skip..]) {
                 let Some(slot) = next.get_mut(feature as usize - features.start) else { break };
-                (cells[*slot], counts[*slot]) = (cell, value);
+                let mut count = value as u32 & ((1 << COUNT_BITS) - 1);
+                if f64::from(count) != value {
+                    unusual.push((*slot, value));
+                    count = 0;
+                }
+                words[*slot] = cell << COUNT_BITS | count;
                 *slot += 1;
             }
         })?;
+        unusual.sort_unstable_by_key(|entry| entry.0);
+        let mut unusual = unusual.into_iter().peekable();
         for range in ranges {
             let span = place(range.start)..place(range.end);
             let ends: Vec<usize> = range.clone().map(|j| place(j + 1) - span.start).collect();
-            let mut encoded =
-                Encoded::new(&ends, &cells[span.clone()], &counts[span], self.cells.len() as u32);
+            let cells: Vec<u32> = words[span.clone()].iter().map(|word| word >> COUNT_BITS).collect();
+            let mut counts: Vec<f64> =
+                words[span.clone()].iter().map(|word| f64::from(word & ((1 << COUNT_BITS) - 1))).collect();
+            while let Some((slot, value)) = unusual.next_if(|entry| entry.0 < span.end) {
+                counts[slot - span.start] = value;
+            }
+            let mut encoded = Encoded::new(&ends, &cells, &counts, self.cells.len() as u32);
             (encoded.chunk.first, encoded.chunk.start) = (range.start as u32, self.cells.start as u32);
             out.lock().expect("no writer panics").push(&encoded)?;
         }
@@ -126,8 +142,7 @@ pub(crate) fn transpose(
     let tiles = cells.div_ceil(height);
     let ranges = feature_ranges(nonzeros, tiles);
     let threads = rayon::current_num_threads();
-    // Beyond a few million entries a group's scattered writes fall out of the caches.
-    let room = (memory / 2 / threads / BYTES_PER_ENTRY).min(1 << 22);
+    let room = (memory / 2 / threads / BYTES_PER_ENTRY).min(1 << 24);
     let unordered = Mutex::new(ChunkWriter::new(Draft::scratch(folder)?));
     let (done, steps) = (AtomicUsize::new(0), tiles * ranges.len());
     (0..tiles).into_par_iter().try_for_each(|number| {

@@ -101,7 +101,7 @@ pub fn project(
         .rows
         .chunks
         .iter()
-        .map(|c| 32 * c.nonzeros + 24 * u64::from(c.lines) * k as u64)
+        .map(|c| 32 * c.nonzeros + 32 * u64::from(c.lines) * k as u64)
         .max()
         .unwrap_or(0);
     let buffers = memory::buffers(matrix, k, 8, 0, resources.threads) + resources.threads as u64 * per_thread;

@@ -4,6 +4,7 @@ mod analysing;
 mod console;
 mod fitting;
 mod input;
+mod stores;
 mod values;
 
 use std::io::Write;
@@ -62,10 +63,10 @@ enum Command {
     #[command(
         after_help = "Example:\n  topicstream convert a.h5 b.h5 -o atlas.store --min-counts 500 --drop-pattern MT-"
     )]
-    Convert(input::Convert),
+    Convert(stores::Convert),
     /// Describe a store
     #[command(after_help = "Example:\n  topicstream info atlas.store --json")]
-    Info(input::Info),
+    Info(stores::Info),
     /// Fit a topic model; the same command again continues a stopped run
     #[command(after_help = "Example:\n  topicstream fit atlas.store -k 20 -o run --max-time 4h")]
     Fit(Box<fitting::Fit>),
@@ -74,7 +75,7 @@ enum Command {
     Resume(fitting::Resume),
     /// Check every byte of a store or a run
     #[command(after_help = "Example:\n  topicstream verify atlas.store")]
-    Verify(input::Verify),
+    Verify(stores::Verify),
     /// Recommend a number of topics, from held-out counts and restarts
     #[command(after_help = "Example:\n  topicstream select-k atlas.store -k 5:40:5 -o choice")]
     SelectK(fitting::SelectK),

@@ -6,7 +6,8 @@ use std::path::Path;
 use topicstream_formats::labels::Feature;
 use topicstream_formats::store::Store;
 use topicstream_formats::table::TableReader;
-use topicstream_formats::text::{TextTable, listing};
+use topicstream_formats::text::listing;
+use topicstream_formats::text_table::TextTable;
 use topicstream_formats::{Error, Result, factors};
 
 use super::route::{Method, Task};

@@ -6,6 +6,7 @@ mod given;
 mod history;
 pub mod memory;
 mod merge;
+mod provisional;
 pub mod results;
 pub mod route;
 mod schedule;
@@ -13,6 +14,7 @@ pub mod settings;
 mod spectral;
 pub mod start;
 pub mod state;
+pub mod summary;
 
 use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
@@ -26,10 +28,10 @@ use topicstream_formats::{Error, IoContext, Result};
 
 use self::driver::Driver;
 use self::given::Given;
-use self::results::Summary;
 pub use self::schedule::Schedule;
 use self::settings::{Limits, Precision, Request, Settings};
 use self::state::{Data, Header, State};
+use self::summary::{SUMMARY, Summary};
 use crate::kernels::{Isa, Real};
 use crate::resources::Resources;
 use crate::solver::Model;
@@ -144,8 +146,8 @@ struct Run<'a> {
 
 impl<'a> Run<'a> {
     fn lock(folder: &'a Path, resources: &'a Resources) -> Result<Self> {
-        let proof = if folder.join(results::SUMMARY).exists() && Summary::read(folder).is_ok() {
-            results::SUMMARY
+        let proof = if folder.join(SUMMARY).exists() && Summary::read(folder).is_ok() {
+            SUMMARY
         } else {
             checkpoint::LATEST
         };
@@ -249,7 +251,7 @@ pub fn fit(
     store.name_tables()?;
     let mut run = Run::lock(folder, resources)?;
     let header = if force { None } else { run.checkpoints.load(Header::read)? };
-    let summary = (!force && header.is_none() && folder.join(results::SUMMARY).exists())
+    let summary = (!force && header.is_none() && folder.join(SUMMARY).exists())
         .then(|| Summary::read(folder))
         .transpose()?;
     let earlier =
@@ -333,7 +335,7 @@ pub fn resume(
 /// Whether `folder` is a run, finished or not.
 pub fn is_run(folder: &Path) -> bool {
     !folder.join(store::MANIFEST).exists()
-        && (folder.join(results::SUMMARY).exists()
+        && (folder.join(SUMMARY).exists()
             || folder.join(".run.lock").exists()
             || !Checkpoints::of(folder).files().is_empty())
 }

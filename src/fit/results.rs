@@ -1,27 +1,23 @@
 //! The result files of a run: writing them, and opening them again.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
 use topicstream_formats::checkpoint::{self, Checkpoints};
-use topicstream_formats::durable::{self, Digest, Draft};
+use topicstream_formats::durable::{self, Draft};
 use topicstream_formats::store::{CELLS, FEATURES, Store};
-use topicstream_formats::{Error, IoContext, Result, Watch, envelope, factors};
+use topicstream_formats::{Error, IoContext, Result, Watch, factors};
 
-use super::driver::Driver;
 use super::history::{self, Record};
-use super::route::{Method, Task};
-use super::settings::{Precision, Settings};
-use super::state::{Data, Header, State};
-use super::{merge, with_precision};
+use super::provisional::provisional;
+use super::settings::Precision;
+use super::state::{Header, State};
+use super::summary::{FORMAT, SUMMARY, Summary};
+use super::with_precision;
 use crate::kernels::Real;
 use crate::resources::Resources;
 use crate::solver::{Factor, Pair};
 use crate::topic_model;
 
-const FORMAT: u32 = 1;
-pub const SUMMARY: &str = "summary.json";
 pub const PROGRESS: &str = "progress.tsv";
 pub const L: &str = "L.parquet";
 pub const F: &str = "F.parquet";
@@ -30,84 +26,6 @@ pub const W: &str = "W.parquet";
 /// Written by `markers`, and void once the fit changes.
 pub const MARKERS: &str = "markers.parquet";
 const FILES: [&str; 7] = [L, F, H, W, PROGRESS, CELLS, FEATURES];
-
-/// The contents of `summary.json`, which is written last and so marks the results as whole.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Summary {
-    pub format: u32,
-    pub version: String,
-    pub loglik: f64,
-    pub loglik_multinom: f64,
-    pub deviance: f64,
-    pub kkt: f64,
-    pub iterations: u64,
-    pub converged: bool,
-    /// False in results taken from the checkpoint of a run that has not ended.
-    pub finished: bool,
-    /// The gain in log-likelihood (with a prior, log-posterior) over the last five iterations.
-    pub recent_gain: Option<f64>,
-    pub seconds: f64,
-    pub empty_cells: usize,
-    pub empty_features: usize,
-    /// Each topic's share of all counts.
-    pub topic_shares: Vec<f64>,
-    pub settings: Settings,
-    pub kernel: String,
-    pub store: PathBuf,
-    pub data: Data,
-    pub files: BTreeMap<String, Digest>,
-}
-
-impl Summary {
-    pub fn read(folder: &Path) -> Result<Self> {
-        let path = folder.join(SUMMARY);
-        let json: serde_json::Value = envelope::load_json(&path, FORMAT)?;
-        if json["checksum"] != checksum(json.clone()) {
-            return Err(Error::damaged(&path, "its checksum does not match"));
-        }
-        serde_json::from_value(json).map_err(|e| Error::damaged(&path, e))
-    }
-
-    fn write(&self, folder: &Path) -> Result<()> {
-        let mut json = serde_json::json!(self);
-        json["checksum"] = checksum(json.clone()).into();
-        durable::write(&folder.join(SUMMARY), format!("{json:#}\n").as_bytes())
-    }
-
-    /// Tells the user how the fit ended.
-    pub fn announce(&self, folder: &Path) {
-        let Self { loglik, kkt, iterations, seconds, empty_cells, empty_features, .. } = self;
-        let gain = self
-            .recent_gain
-            .map_or(String::new(), |gain| format!(", gain {gain:.3} over the last {}", history::WINDOW));
-        let verdict = if self.converged { "converged" } else { "not converged" };
-        log::info!(
-            "{verdict} after {iterations} iterations ({seconds:.1} s): log-likelihood {loglik:.2}{gain}, KKT residual {kkt:.3e}"
-        );
-        if !self.converged && self.settings.fixed_end().is_none() {
-            log::warn!(
-                "the iteration limit came first; `topicstream resume {} --max-iterations N` goes on",
-                folder.display()
-            );
-        }
-        if empty_cells + empty_features > 0 {
-            log::warn!(
-                "{empty_cells} empty cells and {empty_features} empty features keep their rows, which carry no information"
-            );
-        }
-        let unused = self.topic_shares.iter().filter(|&&share| share < 1e-9).count();
-        if unused > 0 {
-            log::warn!("{unused} topics explain no counts; try a smaller K or another --seed");
-        }
-        log::info!("results are in {}", folder.display());
-    }
-}
-
-/// The CRC-32 of a summary's compact form, less the checksum itself.
-fn checksum(mut json: serde_json::Value) -> u32 {
-    json.as_object_mut().map(|fields| fields.shift_remove("checksum"));
-    Digest::of(json.to_string().as_bytes()).map_or(0, |digest| digest.crc32)
-}
 
 /// Removes the results, the summary first.
 pub fn remove(folder: &Path) -> Result<()> {
@@ -199,34 +117,6 @@ pub struct Results {
     pub summary: Summary,
     /// Holds the tables of an unfinished run.
     provisional: Option<tempfile::TempDir>,
-}
-
-fn provisional<T: Real>(run: &Path, store: &Store, into: &Path, resources: &Resources) -> Result<Summary> {
-    let mut state = Checkpoints::of(run).load(State::<T>::read)?.ok_or_else(|| super::no_checkpoint(run))?;
-    let driver = Driver {
-        matrix: &store.matrix,
-        isa: state.kernels()?,
-        resources,
-        scratch: (into, resources.memory as usize / 8),
-    };
-    if !state.tasks.is_empty() && (state.engine.is_some() || state.champion.is_some()) {
-        // Cut the search short: take its best topics so far to all cells.
-        let too_many = state.champion.is_none()
-            && state.engine.as_ref().is_some_and(|e| e.best.h.k() > state.header.settings.k);
-        let merge = too_many.then_some(Task::Merge(merge::Criterion::Features));
-        let carry = [
-            Task::Grow { cells: store.matrix.cells() },
-            Task::FitH,
-            Task::Iterate { count: 1, method: Method::Tuned },
-        ];
-        state.tasks = merge.into_iter().chain(carry).collect();
-    }
-    let mut subsample = None;
-    while state.history.is_empty() {
-        resources.watch.check()?;
-        driver.step(&mut state, &mut subsample, &|| resources.watch.stopping())?;
-    }
-    write(into, &state, store, &resources.watch)
 }
 
 impl Results {

@@ -14,7 +14,8 @@ use topicstream_formats::{IoContext, Result, Watch};
 use self::structure::Structure;
 use self::volcano::Volcano;
 use crate::analysis::select_k::Selection;
-use crate::fit::results::{MARKERS, PROGRESS, Results, Summary};
+use crate::fit::results::{MARKERS, PROGRESS, Results};
+use crate::fit::summary::Summary;
 
 /// Beyond this many topics, the page keeps each one's table but leaves its volcano plot to the SVG files.
 const MOST_INLINE_VOLCANOES: usize = 200;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use topicstream_formats::store::CELLS;
 use topicstream_formats::table::TableReader;
-use topicstream_formats::text::TextTable;
+use topicstream_formats::text_table::TextTable;
 use topicstream_formats::{Result, Watch, factors};
 
 use crate::fit::results::{L, Results};

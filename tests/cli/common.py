@@ -106,7 +106,9 @@ def read_store(store):
     at = 12 + 32
     for _ in range(2):
         at += 8 + 8 * int.from_bytes(manifest[at : at + 8], "little")
-    chunks = np.frombuffer(manifest, "u8,u8,u4,u4,u4,u4,u4,u4,u8", int.from_bytes(manifest[at : at + 8], "little"), at + 8)
+    chunks = np.frombuffer(
+        manifest, "u8,u8,u4,u4,u4,u4,u4,u4,u8", int.from_bytes(manifest[at : at + 8], "little"), at + 8
+    )
     cells, features = table(store, "cells").index, table(store, "features").index
     dense = np.zeros((len(cells), len(features)))
     for at, _, _, first, lines, _, _, _, nonzeros in chunks.tolist():

@@ -1,7 +1,7 @@
 import pytest
 
 pytest.register_assert_rewrite("common")
-from common import run  # noqa: E402
+from common import run
 
 
 @pytest.fixture(autouse=True)

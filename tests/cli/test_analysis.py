@@ -64,14 +64,18 @@ def test_marker_rates_maximise_the_stated_model(store, k, request):
     run("fit", store, "-o run -k", k)
     run("markers run -o markers.csv")
     x, markers = read_store(store), pd.read_csv("markers.csv")
-    rates, lfc, se = (markers.pivot(index="feature", columns="topic", values=v).loc[x.columns] for v in ["rate", "lfc_le", "se_null"])
+    rates, lfc, se = (
+        markers.pivot(index="feature", columns="topic", values=v).loc[x.columns] for v in ["rate", "lfc_le", "se_null"]
+    )
     exposure = table("run", "L").to_numpy() * x.sum(axis=1).to_numpy()[:, None]
     means = np.maximum(exposure @ rates.T.to_numpy(), 1e-300)
     assert np.abs(rates * ((x / means).T @ exposure - exposure.sum(0) - 1).to_numpy() + 0.01).max().max() < 0.5
     j = x.sum().argmax()
     ratios = np.log2(rates.iloc[j, 0] / rates.iloc[j, 1:])
     assert lfc.iloc[j, 0] == pytest.approx(ratios[ratios.abs().idxmin()])
-    information = exposure.T * (x.iloc[:, j] / means[:, j] ** 2).to_numpy() @ exposure + np.diag(0.01 / rates.iloc[j] ** 2)
+    information = exposure.T * (x.iloc[:, j] / means[:, j] ** 2).to_numpy() @ exposure + np.diag(
+        0.01 / rates.iloc[j] ** 2
+    )
     assert np.allclose(se.iloc[j], np.sqrt(np.diag(np.linalg.inv(information))) / rates.iloc[j] / np.log(2), rtol=1e-2)
     seen = markers[markers.feature.map(x.sum()) > 0]
     assert np.allclose(seen.lfc_null, np.log2(seen.rate / seen.null_rate))

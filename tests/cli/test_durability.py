@@ -81,7 +81,11 @@ def test_kill_9_during_computation_gives_the_same_bits(tall):
 
 @pytest.mark.parametrize(
     ("store", "how"),
-    [("small", "--schedule em:1,cd+ex:2"), ("tall", "--schedule cd+ex:1"), ("tall", "--init random --max-iterations 1")],
+    [
+        ("small", "--schedule em:1,cd+ex:2"),
+        ("tall", "--schedule cd+ex:1"),
+        ("tall", "--init random --max-iterations 1"),
+    ],
 )
 def test_stops_inside_passes_give_the_same_bits(store, how, request):
     store = request.getfixturevalue(store)

@@ -36,6 +36,13 @@ def test_reported_figures_are_those_of_the_written_factors(store, how, request):
     assert list(progress("run")) == ["iter", "loglik", "loglik_multinom", "deviance", "kkt", "beta", "seconds"]
 
 
+def test_large_and_fractional_counts_reach_the_columns_intact():
+    frame = counts().astype(float)
+    frame.iloc[2, 3], frame.iloc[7, 1], frame.iloc[9, 9] = 2**17, 0.25, 2**33 + 1
+    run("fit", write_10x("x.h5", frame, types=["f8"] * 3), "-k 1 -o run --allow-fractional")
+    assert np.allclose(table("run", "F").k1, frame.sum() / frame.sum().sum(), rtol=1e-5, atol=0)
+
+
 def test_tiled_em_is_exact(tall):
     rng = np.random.default_rng(1)
     x = read_store(tall).to_numpy()

@@ -164,7 +164,9 @@ def test_sorting_on_disk_gives_the_same_store():
 
 
 @pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
-@pytest.mark.parametrize(("names", "marker"), [(["genes", "expressions"], 1), (["gene_token_id", "gene_expression"], 0)])
+@pytest.mark.parametrize(
+    ("names", "marker"), [(["genes", "expressions"], 1), (["gene_token_id", "gene_expression"], 0)]
+)
 def test_a_row_per_cell_with_lists(write, names, marker):
     genes = [[1] * marker + list(np.flatnonzero(row) + 3) for row in X.to_numpy()]
     values = [[-2.0] * marker + list(row[row > 0].astype(float)) for row in X.to_numpy()]
@@ -181,7 +183,9 @@ def test_a_row_per_cell_with_lists(write, names, marker):
     refused("convert shards -o other --features short.csv", naming=["id 3"])
 
 
-@pytest.mark.parametrize("frame", [X, X.T, X.rename_axis("well"), X.set_axis(np.arange(30) ** 2), X.set_axis(range(5, 95, 3))])
+@pytest.mark.parametrize(
+    "frame", [X, X.T, X.rename_axis("well"), X.set_axis(np.arange(30) ** 2), X.set_axis(range(5, 95, 3))]
+)
 def test_wide_pandas_tables(frame):
     frame.to_parquet("x.parquet")
     expected = X if len(frame) == 20 else frame.rename(index=str)
@@ -279,7 +283,12 @@ def test_annotations_of_many_files_are_merged():
         ad.AnnData(X.to_numpy(), X[[]].assign(**obs), var).write_h5ad(f"{name}.h5ad")
     run("convert a.h5ad b.h5ad -o store")
     cells = table("store", "cells").iloc[[0, -1]].drop(columns="barcode").fillna("-")
-    assert cells.to_dict("list") == {"sample": ["a", "b"], "sample_original": ["s1", "-"], "age": [3, 4.5], "sex": ["-", "f"]}
+    assert cells.to_dict("list") == {
+        "sample": ["a", "b"],
+        "sample_original": ["s1", "-"],
+        "age": [3, 4.5],
+        "sex": ["-", "f"],
+    }
     assert info("store")["features"] == 20
 
 

@@ -45,7 +45,9 @@ def test_traces_match_fasttopics(stores, data, method):
         np.savetxt(name, 0.1 + (i * (topic + 1) * a + 7 * i**2 + 13 * topic**2) % 1009 / 1009, delimiter="\t")
     schedule = f"--schedule em:10,{method}:{len(expected) - 10}"
     run("fit", stores / data, "-o run --precision f64 --init-h h.tsv --init-w w.tsv -k", k, schedule)
-    errors = {name: np.abs(progress("run")[name] / expected[name].to_numpy() - 1).max() for name in expected.columns[4:]}
+    errors = {
+        name: np.abs(progress("run")[name] / expected[name].to_numpy() - 1).max() for name in expected.columns[4:]
+    }
     print(data, method, errors)
     # docs/method.md explains the KKT column.
     assert errors.pop("kkt") < 1e-3 and max(errors.values()) < 1e-6, errors

@@ -1,7 +1,6 @@
 //! Chooses features by type and genome, and lines up the features of several inputs by id.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use indexmap::IndexMap;
 
 use super::part::Part;
@@ -30,9 +29,9 @@ pub(super) struct Selection {
 /// How many features have each non-empty value of a field.
 fn tally<'a>(values: impl Iterator<Item = &'a String>) -> IndexMap<&'a str, usize> {
     let mut counts = IndexMap::new();
-    values
-        .filter(|value| !value.is_empty())
-        .for_each(|value| *counts.entry(value.as_str()).or_default() += 1);
+    for run in values.filter(|value| !value.is_empty()).collect::<Vec<_>>().chunk_by(|a, b| a == b) {
+        *counts.entry(run[0].as_str()).or_default() += run.len();
+    }
     counts
 }
 
@@ -77,41 +76,43 @@ impl Selection {
     /// Selects every cell, and the union or intersection of the features. An id that an input
     /// repeats is never merged: its second occurrence meets the second in other inputs.
     pub fn align(parts: Vec<Part>, recipe: &Recipe, notes: &mut Notes) -> Result<Self> {
-        let mut known: HashMap<(String, usize), u32> = HashMap::new();
-        let (mut features, mut inputs_with, mut members) = (Vec::new(), Vec::new(), Vec::new());
-        for part in parts {
+        let mut known: HashMap<String, Vec<u32>> = HashMap::default();
+        let (mut features, mut members) = (Vec::<Feature>::new(), Vec::new());
+        // For each feature, how many inputs have it, and the number of the last that does.
+        let mut holders: Vec<(usize, usize)> = Vec::new();
+        for (number, part) in parts.into_iter().enumerate() {
             let own = part.features()?;
-            let (mut seen, mut places) = (HashMap::new(), vec![DROPPED; own.len()]);
-            let (before, mut shared) = (features.len(), 0);
-            let chosen = choose(&part, &own, recipe, notes)?;
-            for (j, feature) in own.iter().enumerate().filter(|(j, _)| chosen[*j]) {
-                let occurrence = *seen.entry(feature.key()).and_modify(|count| *count += 1).or_insert(0);
-                places[j] = *known.entry((feature.key().to_owned(), occurrence)).or_insert_with(|| {
-                    features.push(feature.clone());
-                    inputs_with.push(0);
-                    features.len() as u32 - 1
-                });
-                inputs_with[places[j] as usize] += 1;
-                shared += usize::from((places[j] as usize) < before);
+            let (chosen, first_id) = (choose(&part, &own, recipe, notes)?, own[0].key().to_owned());
+            let (before, mut places, mut repeats) = (features.len(), vec![DROPPED; own.len()], 0);
+            known.reserve(own.len().saturating_sub(before));
+            for ((feature, place), _) in own.into_iter().zip(&mut places).zip(chosen).filter(|f| f.1) {
+                let namesakes = known.entry(feature.key().to_owned()).or_default();
+                let taken = namesakes.partition_point(|&place| holders[place as usize].1 == number);
+                if taken == namesakes.len() {
+                    namesakes.push(features.len() as u32);
+                    features.push(feature);
+                    holders.push((0, number));
+                }
+                *place = namesakes[taken];
+                holders[*place as usize] = (holders[*place as usize].0 + 1, number);
+                repeats += usize::from(taken > 0);
             }
-            let repeats: usize = seen.values().sum();
             if repeats > 0 {
                 notes.about(
                     &part.input,
                     &format!("{repeats} repeated feature ids are kept as separate features"),
                 );
             }
-            if before > 0 && shared == 0 {
+            if before > 0 && places.iter().all(|&place| place as usize >= before) {
+                let earlier = features[0].key();
                 let cause = format!(
-                    "shares no feature id with the inputs before it ({:?} against {:?})",
-                    own[0].key(),
-                    features[0].key()
+                    "shares no feature id with the inputs before it ({first_id:?} against {earlier:?})"
                 );
                 return Err(Error::input(&part.input, cause, "give every input the same kind of feature id"));
             }
             members.push(Member { keep: vec![true; part.cells()], part, places });
         }
-        let everywhere: Vec<bool> = inputs_with.iter().map(|&count| count == members.len()).collect();
+        let everywhere: Vec<bool> = holders.iter().map(|holder| holder.0 == members.len()).collect();
         let mut this = Self { members, features };
         let partial = everywhere.iter().filter(|&&all| !all).count();
         if partial > 0 && recipe.intersect {
@@ -153,7 +154,12 @@ impl Selection {
     }
 
     /// Streams the selected counts in order.
-    pub fn scan(&self, task: &str, watch: &Watch, mut visit: impl FnMut(Rows) -> Result<()>) -> Result<()> {
+    pub fn scan(
+        &self,
+        task: &str,
+        watch: &Watch,
+        mut visit: impl FnMut(Rows) -> Result<()> + Send,
+    ) -> Result<()> {
         let (mut done, total) = (0, self.nonzeros() as usize);
         for member in &self.members {
             let unchanged = member.keep.iter().all(|&keep| keep)

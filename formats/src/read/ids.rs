@@ -10,7 +10,8 @@ use indexmap::IndexSet;
 
 use super::ReadOptions;
 use crate::labels::Feature;
-use crate::text::{TextTable, listing};
+use crate::text::listing;
+use crate::text_table::TextTable;
 use crate::{Error, Result, table};
 
 pub(super) const ID_COLUMNS: &[&str] =

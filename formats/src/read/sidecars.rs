@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use super::ids::{ID_COLUMNS, NAME_COLUMNS, features_of};
 use super::{Orientation, ReadOptions};
 use crate::labels::{Cells, Feature};
-use crate::text::{self, Records, TextTable};
+use crate::text::{self, Records};
+use crate::text_table::TextTable;
 use crate::{Result, durable, table};
 
 const CELL_WORDS: &[&str] = &["barcodes", "cell_metadata", "cells"];

@@ -15,6 +15,15 @@ pub enum Major {
 }
 
 impl Major {
+    fn pass_on(self, line: usize, indices: &[u32], values: &[f64], sink: &mut Sink) -> Result<()> {
+        match self {
+            Self::Cells => sink.cell(indices, values),
+            Self::Features => {
+                indices.iter().zip(values).try_for_each(|(&cell, &x)| sink.entry(cell as usize, line, x))
+            }
+        }
+    }
+
     /// Swaps (cells, features) with (lines, positions in a line), either way.
     fn order(self, (a, b): (usize, usize)) -> (usize, usize) {
         if self == Self::Cells { (a, b) } else { (b, a) }
@@ -60,27 +69,30 @@ pub fn read_sparse(group: &Node, major: Major, shape: (usize, usize), sink: &mut
         ));
     }
     let offsets = offsets(group, lines, values.len)?;
-    let mut line = 0;
-    while line < lines && sink.wants_more() {
-        let start = offsets[line];
+    let (batch, mut pending) = (sink.batch(), (0..0, Vec::<u32>::new(), Vec::<f64>::new()));
+    // Each batch is inflated while the sink takes the one before.
+    while pending.0.start < lines && sink.wants_more() {
+        let (first, start) = (pending.0.end, offsets[pending.0.end]);
         sink.progress(start, offsets[lines])?;
-        let end = (offsets.partition_point(|&offset| offset <= start + sink.batch()) - 1).max(line + 1);
-        let (indices, values) =
-            rayon::join(|| indices.take(offsets[end] - start), || values.take(offsets[end] - start));
-        let (indices, values) = (indices?, values?);
-        if indices.iter().fold(false, |outside, &index| outside | (index as usize >= width)) {
-            return Err(Error::malformed(group.path, format!("an index is out of range: not in 0..{width}")));
-        }
-        for line in line..end {
-            let span = offsets[line] - start..offsets[line + 1] - start;
-            match major {
-                Major::Cells => sink.cell(&indices[span.clone()], &values[span])?,
-                Major::Features => {
-                    span.into_iter().try_for_each(|i| sink.entry(indices[i] as usize, line, values[i]))?
+        let end = (offsets.partition_point(|&offset| offset <= start + batch) - 1).max(first + 1).min(lines);
+        let (taken, next) = rayon::join(
+            || {
+                let (lines, indices, values) = &pending;
+                if indices.iter().fold(false, |outside, &index| outside | (index as usize >= width)) {
+                    return Err(Error::malformed(
+                        group.path,
+                        format!("an index is out of range: not in 0..{width}"),
+                    ));
                 }
-            }
-        }
-        line = end;
+                lines.clone().try_for_each(|line| {
+                    let span = offsets[line] - offsets[lines.start]..offsets[line + 1] - offsets[lines.start];
+                    major.pass_on(line, &indices[span.clone()], &values[span], sink)
+                })
+            },
+            || rayon::join(|| indices.take(offsets[end] - start), || values.take(offsets[end] - start)),
+        );
+        taken?;
+        pending = (first..end, next.0?, next.1?);
     }
     Ok(())
 }
@@ -121,7 +133,7 @@ pub fn holds_counts(parent: &Node, name: &str) -> bool {
     let sample = || -> Option<Vec<f64>> {
         if let Some(group) = parent.group(name) {
             let mut values = Numbers::new(group.data("data").ok()?).ok()?;
-            return Some(values.take(values.len.min(SAMPLE)).ok()?.to_vec());
+            return values.take(values.len.min(SAMPLE)).ok();
         }
         let dataset = parent.data(name).ok()?.dataset;
         let [lines, width] = dataset.shape()[..] else { return None };

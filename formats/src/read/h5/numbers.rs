@@ -13,7 +13,7 @@ use super::Data;
 use crate::Result;
 
 /// Larger chunks are left to the library.
-const MAX_CHUNK: usize = 1 << 24;
+const MAX_CHUNK: usize = 1 << 22;
 
 /// What a dataset's values become.
 pub(super) trait Number: Copy + Default + Send + Sync {
@@ -89,9 +89,8 @@ pub(super) struct Numbers<'a, T> {
     /// Values in a chunk.
     chunk: usize,
     direct: Option<Direct<T>>,
-    /// `buffer[next..]` holds the undelivered values before position `read`.
-    buffer: Vec<T>,
-    next: usize,
+    /// The undelivered values before position `read`.
+    held: Vec<T>,
     read: usize,
 }
 
@@ -113,22 +112,21 @@ impl<'a, T: Number> Numbers<'a, T> {
             })
         };
         let (len, direct) = (data.len()?, direct());
-        Ok(Self { data, len, chunk: chunk.unwrap_or(1), direct, buffer: Vec::new(), next: 0, read: 0 })
+        Ok(Self { data, len, chunk: chunk.unwrap_or(1), direct, held: Vec::new(), read: 0 })
     }
 
     /// The next `count` values, which must exist.
-    pub fn take(&mut self, count: usize) -> Result<&[T]> {
-        let held = self.buffer.len() - self.next;
-        if held < count {
-            let span = self.read..self.len.min((self.read + count - held).next_multiple_of(self.chunk));
-            let mut buffer = std::mem::take(&mut self.buffer);
-            buffer.copy_within(self.next.., 0);
-            buffer.resize(held + span.len(), T::default());
-            self.fill(span.clone(), &mut buffer[held..])?;
-            (self.buffer, self.next, self.read) = (buffer, 0, span.end);
-        }
-        self.next += count;
-        Ok(&self.buffer[self.next - count..self.next])
+    pub fn take(&mut self, count: usize) -> Result<Vec<T>> {
+        let Some(missing) = count.checked_sub(self.held.len()).filter(|&missing| missing > 0) else {
+            return Ok(self.held.drain(..count).collect());
+        };
+        let span = self.read..self.len.min((self.read + missing).next_multiple_of(self.chunk));
+        let mut values = vec![T::default(); self.held.len() + span.len()];
+        let (old, new) = values.split_at_mut(self.held.len());
+        old.copy_from_slice(&self.held);
+        self.fill(span.clone(), new)?;
+        (self.held, self.read) = (values.split_off(count), span.end);
+        Ok(values)
     }
 
     fn fill(&self, span: Range<usize>, out: &mut [T]) -> Result<()> {
