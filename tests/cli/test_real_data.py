@@ -74,7 +74,9 @@ def test_the_default_is_right_on_deep_counts(stores):
 
 def test_the_mcf7_finding_is_reproduced():
     script = [sys.executable, ROOT / "scripts" / "mcf7.py", DATA / "mcf7.parquet", "--program", PROGRAM]
-    assert "reproduced" in subprocess.run(script, capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(script, capture_output=True, text=True, check=True).stdout
+    print(output)
+    assert "reproduced" in output
 
 
 def topic_of(folder, subpop):
