@@ -50,7 +50,7 @@ def test_traces_match_fasttopics(stores, data, method):
     }
     print(data, method, errors)
     # docs/method.md explains the KKT column.
-    assert errors.pop("kkt") < 1e-3 and max(errors.values()) < 1e-6, errors
+    assert errors.pop("kkt") < 1e-4 and max(errors.values()) < 1e-6, errors
 
 
 def test_pbmc_packs_within_two_bytes_a_nonzero(stores):
