@@ -120,11 +120,14 @@ pub fn run<P: Send, R: Send>(
             for (number, job, lease) in queued.iter().filter(|_| !failed.load(Ordering::Relaxed)) {
                 let outcome = catch_unwind(AssertUnwindSafe(|| {
                     let result = work(&lease.window, job.chunks, job.payload)?;
+                    // Declared first, so that windows are unmapped after the lock is released.
+                    let mut spent = Vec::new();
                     let reducer = &mut *lock();
                     if reducer.failure.is_none() {
                         reducer.waiting.insert(number, (result, lease));
                     }
-                    while let Some((result, _lease)) = reducer.waiting.remove(&reducer.next) {
+                    while let Some((result, lease)) = reducer.waiting.remove(&reducer.next) {
+                        spent.push(lease);
                         (reducer.reduce)(result)?;
                         reducer.next += 1;
                     }

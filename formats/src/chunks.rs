@@ -8,7 +8,7 @@ use memmap2::{Mmap, MmapOptions};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{self, Decoder, Value};
+use crate::codec::{self, Decoder, Malformed, Value};
 use crate::durable::{Draft, check_length, open_own};
 use crate::{Error, IoContext, Result, Rows};
 
@@ -188,10 +188,22 @@ impl ChunkFile {
     pub fn scan<R: Send>(
         &self,
         map: impl Fn(&Chunk, Rows) -> R + Sync,
+        reduce: impl FnMut(&Chunk, R) -> Result<()> + Send,
+    ) -> Result<()> {
+        self.scan_packed(|chunk, decoder| Ok(map(chunk, decoder.rows()?)), reduce)
+    }
+
+    /// Like [`Self::scan`], but leaves the decoding to `map`.
+    pub fn scan_packed<R: Send>(
+        &self,
+        map: impl Fn(&Chunk, Decoder<f64>) -> std::result::Result<R, Malformed> + Sync,
         mut reduce: impl FnMut(&Chunk, R) -> Result<()> + Send,
     ) -> Result<()> {
         let (wave, count, mut mapped) = (rayon::current_num_threads(), self.chunks.len(), Vec::new());
-        let work = |index: usize| Ok((&self.chunks[index], map(&self.chunks[index], self.rows(index)?)));
+        let work = |index: usize| {
+            let (chunk, window) = (&self.chunks[index], self.map(index..index + 1)?);
+            Ok((chunk, map(chunk, window.decoder(index)?).map_err(|_| self.malformed(index))?))
+        };
         for start in (0..count + wave).step_by(wave) {
             let (reduced, next) = rayon::join(
                 || mapped.into_iter().try_for_each(|(chunk, result)| reduce(chunk, result)),

@@ -11,6 +11,8 @@ const RAW_F32: u8 = 32;
 const RAW_F64: u8 = 64;
 /// Decoded entries kept behind the current line before the buffers are rewound.
 const SLACK: usize = 1024;
+/// Adding 2^52 leaves a whole number in the low bits, and unlike a cast it vectorises.
+const ROUNDER: f64 = (1u64 << 52) as f64;
 
 /// A number type that counts can be decoded to.
 pub trait Value: Copy + Default {
@@ -44,12 +46,16 @@ fn pack(packer: BitPacker4x, block: &[u32; BLOCK], out: &mut Vec<u8>) {
     packer.compress(block, &mut out[start..], width);
 }
 
+/// Whether `value` is a whole number from 0 to below 2^52. Loops over this test vectorise.
+#[inline(always)]
+pub(crate) fn is_small_count(value: f64) -> bool {
+    (0.0..ROUNDER).contains(&value) & (value + ROUNDER - ROUNDER == value)
+}
+
 fn pack_values(packer: BitPacker4x, values: &[f64], out: &mut Vec<u8>) {
-    // Adding 2^52 leaves a whole number in the low bits, and unlike a cast it vectorises.
-    const ROUNDER: f64 = (1u64 << 52) as f64;
     let (mut block, mut whole) = ([0; BLOCK], true);
     for (slot, &value) in block.iter_mut().zip(values) {
-        whole &= (value + ROUNDER - ROUNDER == value) & (value <= f64::from(i32::MAX));
+        whole &= is_small_count(value) & (value <= f64::from(i32::MAX));
         *slot = ((value + ROUNDER).to_bits() as u32).wrapping_sub(1);
     }
     let padded = values.iter().copied().chain(std::iter::repeat(1.0)).take(BLOCK);

@@ -75,8 +75,13 @@ pub fn estimate<T: Real>(
     });
     let mut pass = |task: &str, choose: Choose<T>, finish: &(dyn Fn(Summed<T>) -> f64 + Sync)| {
         let pause = |share: f64| watch.step(task, (share * 1e3) as usize, 1000).is_err();
-        let wanted =
-            Wanted { other: (&exposures, 0.0), product: false, hessian: Some(choose), divergence: false };
+        let wanted = Wanted {
+            other: (&exposures, 0.0),
+            product: false,
+            hessian: Some(choose),
+            sample: None,
+            divergence: false,
+        };
         let mut cursor = Cursor::default();
         let done = Passes { matrix, isa, pause: &pause }.moments(
             &matrix.columns,

@@ -20,7 +20,7 @@ use crate::solver::{Factor, dot, log_poisson, normalise};
 
 /// A cell is solved until its KKT residual, in counts, is below this.
 const TOLERANCE: f64 = 1e-3;
-const ROUND: Steps = Steps { em: 2, sweeps: 8, skip_settled: true };
+const ROUND: Steps = Steps { em: 2, sweeps: 8, skip_settled: true, newton: 0 };
 const MOST_ROUNDS: usize = 60;
 
 /// The topics, at the features that the new cells share with the run.

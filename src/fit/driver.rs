@@ -11,7 +11,7 @@ use topicstream_formats::{Error, ErrorKind, Result};
 use super::history::{self, Record};
 use super::route::{self, Task};
 use super::state::State;
-use super::{merge, start};
+use super::{merge, start, subsample};
 use crate::kernels::{Isa, Real};
 use crate::random::{Purpose, stream};
 use crate::resources::Resources;
@@ -119,7 +119,7 @@ impl Driver<'_> {
         Ok(match subsample {
             _ if cells >= self.matrix.cells() => self.matrix,
             Some(held) => held,
-            None => subsample.insert(route::subsample(
+            None => subsample.insert(subsample::draw(
                 self.matrix,
                 cells,
                 seed,
@@ -198,7 +198,8 @@ impl Driver<'_> {
                 }
             }
             (Task::Merge(criterion), Some(engine)) => {
-                let merged = merge::merge(&engine.best, k, criterion, watch)?;
+                let left = route::topics_after_merge(&state.tasks, engine.best.h.k(), k);
+                let merged = merge::merge(&engine.best, left, criterion, watch)?;
                 restart(state, merged);
             }
             (Task::Compete, engine) => {

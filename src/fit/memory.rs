@@ -6,7 +6,7 @@ use topicstream_formats::{Error, Result};
 
 use super::route;
 use super::settings::{Precision, Settings};
-use crate::kernels::newton::MAX_TOPICS;
+use crate::kernels::newton::{MAX_TOPICS, SAMPLE};
 use crate::pipeline;
 use crate::resources::{Resources, human_bytes};
 use crate::solver::passes::TILES_PER_JOB;
@@ -21,8 +21,10 @@ pub fn buffers(matrix: &Matrix, k: usize, size: u64, hessian: usize, threads: us
     let both = |of| most(&matrix.rows, of).max(most(&matrix.columns, of));
     let panel = both(|chunk| chunk.longest.into()).max(2048) * (k + 8) * size;
     let short_lines = both(|chunk| chunk.nonzeros.min(u64::from(chunk.lines) * 128)) * (4 + size);
-    let sums = 3 * most(&matrix.columns, |chunk| chunk.lines.into()) * (k + hessian * (hessian + 1) / 2) * 8;
-    let job = both(|chunk| chunk.bytes) * matrix.columns.tiles().min(TILES_PER_JOB) as u64;
+    let (tiles, columns) = (matrix.columns.tiles(), most(&matrix.columns, |chunk| chunk.lines.into()));
+    let sample = if hessian > 0 { (SAMPLE.div_ceil(tiles) * tiles.min(TILES_PER_JOB)) as u64 } else { 0 };
+    let sums = columns * (3 * (2 * k + hessian * (hessian + 1) / 2) * 8 + 2 * sample * (4 + size));
+    let job = both(|chunk| chunk.bytes) * tiles.min(TILES_PER_JOB) as u64;
     let mapped = pipeline::mapped_bytes(threads, job).min(2 * (matrix.rows.bytes() + matrix.columns.bytes()));
     threads as u64 * (panel + short_lines + sums)
         + mapped
@@ -50,7 +52,7 @@ pub fn require(factors: u64, what: &str, buffers: u64, resources: &Resources) ->
 /// Checks that a fit fits. Returns the bytes left over for building subsamples.
 pub fn plan(matrix: &Matrix, settings: &Settings, resources: &Resources) -> Result<usize> {
     let (n, m, k) = (matrix.cells(), matrix.features(), settings.k);
-    let most_topics = if settings.init == "spectral" { route::start_topics(k) } else { k };
+    let most_topics = if settings.is_spectral() { route::start_topics(k) } else { k };
     if m.max(1 << 15) * most_topics.max(64) > u32::MAX as usize {
         return Err(Error::setting(
             format!("{m} features times {k} topics is above the limit of 2^32"),

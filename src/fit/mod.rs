@@ -14,6 +14,7 @@ pub mod settings;
 mod spectral;
 pub mod start;
 pub mod state;
+mod subsample;
 pub mod summary;
 
 use std::io::{Read, Seek};
@@ -64,7 +65,7 @@ impl<T: Real> State<T> {
         let (mut tasks, mut engine) = (Default::default(), None);
         match settings.schedule {
             Some(_) => engine = Some(Engine::new(start::random(matrix, settings.k, settings.seed), &model)),
-            None => tasks = route::plan(matrix, settings.k, settings.restarts, settings.init == "spectral"),
+            None => tasks = route::plan(matrix, settings.k, settings.restarts, settings.is_spectral()),
         }
         Ok(Self { tasks, engine, ..Self::empty(matrix, settings, model)? })
     }
@@ -174,10 +175,7 @@ impl<'a> Run<'a> {
         if state.is_finished()
             && Summary::read(folder).is_ok_and(|summary| summary.iterations == state.header.iterations)
         {
-            log::info!(
-                "{}: already finished; the results are unchanged (--force starts again)",
-                folder.display()
-            );
+            announce_finished(folder);
             return Ok(());
         }
         if !is_saved || has_moved {
@@ -226,6 +224,10 @@ fn proceed<T: Real>(mut run: Run, store: &Store, settings: Settings, spare: usiz
     run.complete(state, store, spare, is_saved)
 }
 
+fn announce_finished(folder: &Path) {
+    log::info!("{}: already finished; the results are unchanged (--force starts again)", folder.display());
+}
+
 fn no_checkpoint(folder: &Path) -> Error {
     Error::input(folder, "has no checkpoint to resume from", "run the `topicstream fit` command again")
 }
@@ -264,10 +266,7 @@ pub fn fit(
     match (header, summary) {
         (Some(_), _) => with_precision!(settings.precision, proceed(run, store, settings, spare)),
         (None, Some(_)) => {
-            log::info!(
-                "{}: already finished; the results are unchanged (--force starts again)",
-                folder.display()
-            );
+            announce_finished(folder);
             Ok(())
         }
         (None, None) => with_precision!(settings.precision, begin(run, store, request, settings, spare)),

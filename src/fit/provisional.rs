@@ -33,7 +33,7 @@ pub fn provisional<T: Real>(
         // Cut the search short: take its best topics so far to all cells.
         let too_many = state.champion.is_none()
             && state.engine.as_ref().is_some_and(|e| e.best.h.k() > state.header.settings.k);
-        let merge = too_many.then_some(Task::Merge(merge::Criterion::Features));
+        let merge = too_many.then_some(Task::Merge(merge::Criterion::FeaturesAndCells));
         let carry = [
             Task::Grow { cells: store.matrix.cells() },
             Task::FitH,

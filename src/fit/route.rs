@@ -1,29 +1,26 @@
 //! The default route to the full-data iterations, as a queue of tasks that a checkpoint can hold.
 //!
-//! Each start is made on a pilot subsample with more topics than asked, then merged down to K. The
-//! best start is refined on subsamples that grow fourfold. `docs/performance.md` gives the evidence.
+//! Each start is made on a pilot subsample with more topics than asked, then merged down to K in
+//! stages. The best start is refined on subsamples that grow fourfold.
+//! `docs/performance.md` gives the evidence.
 
 use std::collections::VecDeque;
-use std::path::Path;
 
-use rand::RngExt;
 use serde::{Deserialize, Serialize};
-use topicstream_formats::matrix::{Matrix, MatrixWriter};
-use topicstream_formats::{Result, Rows, Watch};
+use topicstream_formats::matrix::Matrix;
 
 use super::merge::Criterion;
 use crate::kernels::Steps;
-use crate::random::{Purpose, stream};
 use crate::solver::engine::{Momentum, Plan};
 
 /// An iteration of the default route.
 pub const TUNED: Plan = Plan {
-    steps: Steps { em: 1, sweeps: 2, skip_settled: true },
-    momentum: Some(Momentum::TUNED),
+    steps: Steps { em: 1, sweeps: 2, skip_settled: true, newton: 1 },
+    momentum: Some(Momentum::Tuned),
     streamlined: true,
 };
 /// The steps that fit H to a given W, from a flat start.
-pub const FIT_H: Steps = Steps { em: 3, sweeps: 3, skip_settled: true };
+pub const FIT_H: Steps = Steps { em: 2, newton: 2, ..TUNED.steps };
 
 /// The pilot has this many cells per topic, and at least about this many nonzeros.
 const PILOT_CELLS_PER_TOPIC: usize = 300;
@@ -32,6 +29,8 @@ const PILOT_NONZEROS: f64 = 4e6;
 const CHEAP_WORK: u64 = 16_000_000;
 const GROWTH: usize = 4;
 const MOST_EXTRA_TOPICS: usize = 16;
+/// The extra topics go in this many merges, with a few iterations between them.
+const MERGES: usize = 3;
 
 /// How an [`Task::Iterate`] iterates. The order is part of the checkpoint format.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -45,7 +44,7 @@ impl Method {
     pub fn plan(self) -> Plan {
         match self {
             Self::Em => Plan { steps: Steps::EM, momentum: None, streamlined: false },
-            Self::OneSweep => Plan { steps: Steps { sweeps: 1, ..TUNED.steps }, ..TUNED },
+            Self::OneSweep => Plan { steps: Steps { sweeps: 1, newton: 0, ..TUNED.steps }, ..TUNED },
             Self::Tuned => TUNED,
         }
     }
@@ -58,7 +57,7 @@ pub enum Task {
     Start { cells: usize, topics: usize, attempt: u32, spectral: bool },
     /// Iterates until the engine has done this many.
     Iterate { count: u64, method: Method },
-    /// Merges topics down to K.
+    /// Merges an equal share of the extra topics away; the last of a start leaves K.
     Merge(Criterion),
     /// Ends a start, keeping it if it is the best so far.
     Compete,
@@ -102,22 +101,27 @@ pub fn plan(matrix: &Matrix, k: usize, restarts: u32, spectral: bool) -> VecDequ
             spectral,
         });
         if spectral {
-            let criterion = if attempt % 2 == 0 { Criterion::Features } else { Criterion::FeaturesAndCells };
-            tasks.extend([iterate(5, Method::OneSweep), Task::Merge(criterion)]);
+            let criterion = if attempt % 2 == 0 { Criterion::FeaturesAndCells } else { Criterion::Features };
+            for stage in 0..MERGES.min(start_topics(k) - k) {
+                tasks.extend([
+                    iterate(if stage == 0 { 6 } else { 3 }, Method::OneSweep),
+                    Task::Merge(criterion),
+                ]);
+            }
         } else {
             tasks.push_back(iterate(5, Method::Em));
         }
         if restarts > 1 || pilot < all {
-            tasks.extend([iterate(if spectral { 10 } else { 20 }, Method::Tuned), Task::Compete]);
+            tasks.extend([iterate(if spectral { 8 } else { 20 }, Method::Tuned), Task::Compete]);
         }
     }
     let mut cells = pilot;
-    while cells * GROWTH * 2 <= all {
+    while cells * GROWTH * GROWTH <= all {
         cells *= GROWTH;
         tasks.extend([
             Task::Grow { cells },
             Task::FitH,
-            iterate(if cells == pilot * GROWTH { 10 } else { 6 }, Method::Tuned),
+            iterate(if cells == pilot * GROWTH { 8 } else { 4 }, Method::Tuned),
         ]);
     }
     if restarts > 1 || pilot < all {
@@ -126,34 +130,24 @@ pub fn plan(matrix: &Matrix, k: usize, restarts: u32, spectral: bool) -> VecDequ
     tasks
 }
 
-/// A scratch matrix of `count` cells, one drawn from each of that many equal stretches.
-pub fn subsample(
-    matrix: &Matrix,
-    count: usize,
-    seed: u64,
-    folder: &Path,
-    memory: usize,
-    watch: &Watch,
-) -> Result<Matrix> {
-    let (all, mut rng) = (matrix.cells(), stream(seed, Purpose::Subsample, count));
-    let chosen: Vec<usize> =
-        (0..count).map(|i| rng.random_range(i * all / count..(i + 1) * all / count)).collect();
-    let mut writer =
-        MatrixWriter::scratch(folder, matrix.features(), matrix.totals.nonzeros / (all / count) as u64)?;
-    let pick = |chunk: &topicstream_formats::chunks::Chunk, rows: Rows| {
-        let (span, mut picked) = (chunk.span(), Rows::default());
-        for cell in chosen[chosen.partition_point(|&cell| cell < span.start)..]
-            .iter()
-            .take_while(|&&cell| cell < span.end)
-        {
-            let (indices, values) = rows.line(cell - span.start);
-            picked.extend(indices, values);
-            picked.end_line();
-        }
-        picked
-    };
-    matrix.rows.scan(pick, |chunk, rows| {
-        watch.step("drawing a subsample", chunk.span().end, all).and_then(|()| writer.push(&rows))
-    })?;
-    writer.finish_scratch(memory, watch)
+/// The topics that the merge at the front of `tasks` leaves of `topics`, on the way to `k`.
+pub fn topics_after_merge(tasks: &VecDeque<Task>, topics: usize, k: usize) -> usize {
+    let own = tasks.iter().take_while(|task| matches!(task, Task::Merge(_) | Task::Iterate { .. }));
+    let merges = own.filter(|task| matches!(task, Task::Merge(_))).count();
+    topics - (topics - k) / merges
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_start_s_merges_share_its_extra_topics() {
+        let (merge, iterate) =
+            (Task::Merge(Criterion::Features), Task::Iterate { count: 3, method: Method::OneSweep });
+        let left = |tasks: &[Task], topics| topics_after_merge(&tasks.iter().copied().collect(), topics, 20);
+        assert_eq!(left(&[merge, iterate, merge, iterate, merge, Task::Compete, merge], 31), 28);
+        assert_eq!(left(&[merge, iterate, merge], 28), 24);
+        assert_eq!(left(&[merge, iterate, Task::Compete, iterate, merge], 31), 20);
+    }
 }

@@ -46,7 +46,7 @@ impl Schedule {
                 let is_plain = !extrapolates || (done + 1).is_multiple_of(RESET_EVERY);
                 return Some(Plan {
                     steps,
-                    momentum: (!is_plain).then_some(Momentum::PUBLISHED),
+                    momentum: (!is_plain).then_some(Momentum::Published),
                     streamlined: false,
                 });
             }

@@ -17,6 +17,7 @@ pub const MAX_K: usize = 4096;
 const DEEP_COUNTS: f64 = 200.0;
 /// The default tolerance, per nonzero.
 const TOLERANCE: f64 = 1e-6;
+const SPECTRAL: &str = "spectral";
 
 /// The floating-point type of the factors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,6 +107,10 @@ pub struct Settings {
 }
 
 impl Settings {
+    pub fn is_spectral(&self) -> bool {
+        self.init == SPECTRAL
+    }
+
     /// The iteration at which the run ends, if that does not depend on convergence.
     pub fn fixed_end(&self) -> Option<u64> {
         self.schedule.as_ref().map(Schedule::iterations).or(self.until)
@@ -154,7 +159,7 @@ impl Request {
         init.extend(start.label_column.iter().map(|column| format!("labels in column {column}")));
         if init.is_empty() {
             let is_random = start.random || self.schedule.is_some() || start.fixed.is_some();
-            init.push(if is_random { "random" } else { "spectral" }.to_owned());
+            init.push(if is_random { "random" } else { SPECTRAL }.to_owned());
         }
         let columns: Vec<String> =
             start.fixed_columns.iter().map(|topic| format!(" k{}", topic + 1)).collect();

@@ -123,6 +123,12 @@ pub fn lanes_mut<L: Lanes>(vector: &mut L::V) -> &mut [L::T] {
     bytemuck::cast_slice_mut(std::slice::from_mut(vector))
 }
 
+/// The number in a vector's first lane.
+#[inline(always)]
+pub fn first<L: Lanes>(mut vector: L::V) -> f64 {
+    lanes_mut::<L>(&mut vector)[0].into()
+}
+
 macro_rules! forward {
     ($($name:ident => $op:ident),*) => {$(
         #[inline(always)]

@@ -1,9 +1,13 @@
 //! The arithmetic of the subproblems, on decoded counts. No I/O happens here.
 
+mod gather;
+mod hessian;
 mod lanes;
+mod line;
 mod moments;
 pub mod newton;
 mod panel;
+mod quadratic;
 #[cfg(any(test, feature = "testing"))]
 pub mod reference;
 mod solve;
@@ -19,7 +23,7 @@ use topicstream_formats::{Error, Result};
 
 use self::lanes::Lanes;
 pub use self::lanes::Real;
-pub use self::moments::{Moments, Sums};
+pub use self::moments::{Entries, Moments, Sample, Sums};
 pub use self::solve::{Problem, Solve};
 
 /// The least value of a factor, and what is added to rates and curvatures.
@@ -38,12 +42,15 @@ pub struct Steps {
     pub sweeps: u8,
     /// Leave out of the sweeps the coordinates that are at the floor and pushed against it.
     pub skip_settled: bool,
+    /// Newton steps that replace the last EM step and the sweeps. A line for which one is too costly,
+    /// or fails, takes those instead.
+    pub newton: u8,
 }
 
 impl Steps {
-    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false };
+    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false, newton: 0 };
     pub const EM: Self = Self { em: 4, ..Self::NONE };
-    pub const CD: Self = Self { em: 1, sweeps: 4, skip_settled: false };
+    pub const CD: Self = Self { em: 1, sweeps: 4, ..Self::NONE };
 }
 
 /// How well some lines are fitted.
@@ -67,15 +74,15 @@ pub struct Other<'a, T> {
     values: &'a [T],
     k: usize,
     last_row: u32,
-    /// Values are raised to this as they are read.
-    floor: T,
+    /// Values are raised to this as they are read, unless it was given as zero.
+    floor: Option<T>,
 }
 
 impl<'a, T: Real> Other<'a, T> {
     /// `values` holds `rows` rows of `k`, and then [`SPARE`] more numbers.
     pub fn new(values: &'a [T], rows: usize, k: usize, floor: f64) -> Self {
         assert!(rows > 0 && k > 0 && values.len() >= rows * k + SPARE && rows * k <= u32::MAX as usize);
-        Self { values, k, last_row: (rows - 1) as u32, floor: T::from_f64(floor) }
+        Self { values, k, last_row: (rows - 1) as u32, floor: (floor > 0.0).then(|| T::from_f64(floor)) }
     }
 }
 

@@ -2,21 +2,19 @@
 
 use topicstream_formats::codec::{Decoder, Malformed};
 
-use super::lanes::{Lanes, Real, lanes_mut};
-use super::panel::{Panel, Scratch};
+use super::hessian::Hessian;
+use super::lanes::{Lanes, Real};
+use super::panel::{Panel, Scratch, slice_length};
 use super::solve::load_along;
 use super::{EM_OFFSET, FLOOR, Kernel, Other};
-
-/// Nonzeros gathered at a time. Every slice ends in sums across lanes, so the Hessian, which has
-/// many, takes longer slices at the price of leaving the first-level cache.
-const SLICE: usize = 256;
-const HESSIAN_SLICE: usize = 1024;
 
 /// Running sums for some lines.
 #[derive(Clone, Default)]
 pub struct Sums {
     /// For each line and topic, Σ a y/μ; for a product, Σ a y.
     pub slopes: Vec<f64>,
+    /// For each line and topic, Σ y a²/μ²; empty unless a sample is drawn.
+    pub diagonals: Vec<f64>,
     /// For each line, the packed lower triangle of Σ y a aᵀ/μ² over its chosen topics.
     pub hessians: Vec<Vec<f64>>,
     /// Σ y log(y/μ) over all the lines.
@@ -27,21 +25,53 @@ impl Sums {
     /// Zeros for `lines` lines, with a Hessian for each entry of `topics`.
     pub fn new(lines: usize, k: usize, topics: &[Vec<u16>]) -> Self {
         let hessians = topics.iter().map(|chosen| vec![0.0; chosen.len() * (chosen.len() + 1) / 2]).collect();
-        Self { slopes: vec![0.0; lines * k], hessians, divergence: 0.0 }
+        Self { slopes: vec![0.0; lines * k], diagonals: Vec::new(), hessians, divergence: 0.0 }
     }
 
     pub fn add(&mut self, other: &Self) {
         let add = |to: &mut [f64], from: &[f64]| to.iter_mut().zip(from).for_each(|(sum, term)| *sum += term);
         add(&mut self.slopes, &other.slopes);
+        add(&mut self.diagonals, &other.diagonals);
         self.hessians.iter_mut().zip(&other.hessians).for_each(|(to, from)| add(to, from));
         self.divergence += other.divergence;
     }
 }
 
-/// The kernel: adds the decoder's chunk to `sums`.
+/// Evenly spaced nonzeros of some lines, with their counts scaled up to stand for the rest.
+pub struct Sample<T> {
+    /// The most nonzeros drawn from a line of one chunk.
+    quota: usize,
+    /// What is added to the indices of the chunk in hand.
+    pub shift: u32,
+    lines: Vec<(Vec<u32>, Vec<T>)>,
+}
+
+impl<T: Real> Sample<T> {
+    pub fn new(lines: usize, quota: usize) -> Self {
+        Self { quota, shift: 0, lines: vec![Default::default(); lines] }
+    }
+
+    #[inline(always)]
+    fn draw(&mut self, line: usize, indices: &[u32], values: &[T]) {
+        let (step, (drawn, counts)) = (indices.len().div_ceil(self.quota), &mut self.lines[line]);
+        let places = (step / 2..indices.len()).step_by(step);
+        let scale = T::from_f64(indices.len() as f64 / places.len() as f64);
+        drawn.extend(places.clone().map(|at| indices[at] + self.shift));
+        counts.extend(places.map(|at| values[at] * scale));
+    }
+}
+
+/// The nonzeros to sum over.
+pub enum Entries<'a, 'b, T> {
+    /// A chunk. If a sample is to be drawn from it, the diagonals are summed too.
+    Chunk(Decoder<'b, T>, Option<&'a mut Sample<T>>),
+    Sample(&'a Sample<T>),
+}
+
+/// The kernel: adds some entries to `sums`.
 pub struct Moments<'a, 'b, T> {
     pub other: Other<'a, T>,
-    pub decoder: Decoder<'b, T>,
+    pub entries: Entries<'a, 'b, T>,
     /// A row for each line, at which to take the sums; `None` for the plain product X·A.
     pub at: Option<&'a [T]>,
     /// For each line, the topics of its Hessian; empty for no Hessians.
@@ -55,33 +85,78 @@ impl<T: Real> Kernel<T> for Moments<'_, '_, T> {
 
     #[inline(always)]
     fn run<L: Lanes<T = T>>(mut self, lanes: L) -> Self::Output {
-        let (k, zero, mut scratch) = (self.other.k, lanes.constant(0.0), Scratch::take());
-        let (mut b, mut slopes) = (vec![zero; k], vec![zero; k.next_multiple_of(4)]);
-        let slice = if self.topics.is_empty() { SLICE } else { HESSIAN_SLICE };
-        let offset = if self.topics.is_empty() && !self.divergence { EM_OFFSET } else { FLOOR };
-        for (line, totals) in self.sums.slopes.chunks_mut(k).enumerate() {
-            let (indices, values) = self.decoder.line()?;
-            if let Some(at) = self.at.filter(|_| !indices.is_empty()) {
+        let (k, zero, mut scratch, sums) = (self.other.k, lanes.constant(0.0), Scratch::take(), self.sums);
+        let [mut b, mut slopes, mut diagonal] = [(); 3].map(|()| vec![zero; k]);
+        let (every, mut hessian): (Vec<u16>, _) = ((0..k as u16).collect(), Hessian::new(lanes));
+        let has_diagonal = matches!(self.entries, Entries::Chunk(_, Some(_)));
+        let has_curvature = has_diagonal || !self.topics.is_empty();
+        if has_diagonal {
+            sums.diagonals.resize(sums.slopes.len(), 0.0);
+        }
+        let offset = if has_curvature || self.divergence { FLOOR } else { EM_OFFSET };
+        // A Hessian's sums pass through memory once per slice, so it takes longer ones.
+        let slice = slice_length::<L>(k).max(if self.topics.is_empty() { 0 } else { 16 }) * L::N;
+        for line in 0..sums.slopes.len() / k {
+            let (indices, values) = match &mut self.entries {
+                Entries::Chunk(decoder, sample) => {
+                    let (indices, values) = decoder.line()?;
+                    if let Some(sample) = sample.as_mut().filter(|_| !indices.is_empty()) {
+                        sample.draw(line, indices, values);
+                    }
+                    (indices, values)
+                }
+                Entries::Sample(sample) => (&sample.lines[line].0[..], &sample.lines[line].1[..]),
+            };
+            if indices.is_empty() {
+                continue;
+            }
+            if let Some(at) = self.at {
                 load_along(lanes, &at[line * k..], &mut b);
             }
+            let topics = self.topics.get(line);
+            if let Some(topics) = topics {
+                hessian.reset(topics);
+            }
             for (indices, values) in indices.chunks(slice).zip(values.chunks(slice)) {
-                let mut panel = Panel::<L, false>::gather(lanes, &self.other, indices, values, &mut scratch);
+                let mut panel = Panel::<L, false>::new(lanes, k, values, &mut scratch);
+                let all = 0..panel.len();
+                panel.gather(&self.other, indices, all.clone());
                 match self.at {
-                    Some(_) => _ = panel.set_rates::<true, false>(&b, offset),
+                    Some(_) => _ = panel.set_rates::<true, false>(all.clone(), &every, &b, offset),
                     None => panel.weigh_by_counts(),
                 }
-                panel.sums(&mut slopes);
-                for (total, slope) in totals.iter_mut().zip(&mut slopes) {
-                    *total += lanes_mut::<L>(slope)[0].into();
-                }
+                panel.add_sums::<false>(all.clone(), &every, &mut slopes);
                 if self.divergence {
-                    self.sums.divergence += panel.divergence();
+                    sums.divergence += panel.divergence();
                 }
-                if let Some(topics) = self.topics.get(line) {
-                    panel.add_hessian(topics, &mut self.sums.hessians[line]);
+                if has_curvature {
+                    panel.weigh_for_curvature();
+                }
+                if has_diagonal {
+                    panel.add_sums::<true>(all, &every, &mut diagonal);
+                }
+                if topics.is_some() {
+                    hessian.add(&panel);
+                }
+            }
+            drain(lanes, &mut slopes, &mut sums.slopes[line * k..]);
+            if has_diagonal {
+                drain(lanes, &mut diagonal, &mut sums.diagonals[line * k..]);
+            }
+            for p in 0..topics.map_or(0, Vec::len) {
+                for (q, sum) in sums.hessians[line][p * (p + 1) / 2..][..=p].iter_mut().enumerate() {
+                    *sum += hessian.entry(p, q);
                 }
             }
         }
         Ok(())
+    }
+}
+
+/// Moves the lanes' parts of some sums into their totals.
+#[inline(always)]
+fn drain<L: Lanes>(lanes: L, parts: &mut [L::V], totals: &mut [f64]) {
+    for (total, part) in totals.iter_mut().zip(parts) {
+        *total += lanes.sum(std::mem::replace(part, lanes.constant(0.0))).into();
     }
 }

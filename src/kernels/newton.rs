@@ -1,17 +1,19 @@
-//! Updates one row from sums taken over all its tiles.
+//! Updates one row from sums taken over all its tiles, and what all Newton steps share.
 
 use super::{FLOOR, Real};
 
 /// The most topics in a Newton step, which keeps its cost per nonzero linear in K.
 pub const MAX_TOPICS: usize = 32;
-/// A step leaves at least this share of a coordinate. The quadratic model cannot see that the loss
-/// is infinite where a count meets a zero rate.
+/// A step leaves at least this share of a coordinate, unless an EM step would leave less. The
+/// quadratic model cannot see that the loss is infinite where a count meets a zero rate.
 const LEAST_SHARE: f64 = 0.02;
 const SWEEPS: usize = 16;
 /// Where an EM step would change a row's total, or raise a coordinate, by more than these factors,
 /// the quadratic model is too far from the optimum to trust.
 const TRUSTED_TOTAL: f64 = 1.3;
 const TRUSTED_RISE: f64 = 3.0;
+/// The nonzeros of each column from which the default route estimates its Hessian.
+pub const SAMPLE: usize = 512;
 
 /// One row's subproblem, less the sums over its nonzeros.
 pub struct Row<'a, T> {
@@ -36,6 +38,38 @@ pub fn choose_topics<T: Real>(b: &[T], sums: &[f64], first_free: usize, turn: us
         topics.truncate(MAX_TOPICS);
     }
     topics
+}
+
+/// What a bent Newton step multiplies a topic's row and column of the Hessian by, given its Σ a y/μ
+/// and the sum that this equals at the optimum.
+///
+/// The slope falls like 1/b, so plain steps only double an entry that is too small, and overshoot
+/// from one that is too large. Bent steps follow the slope's reciprocal, which is nearly straight: a
+/// line with one topic is solved at once. With several they can circle, unless something checks them.
+#[inline(always)]
+pub fn bend(slope: f64, sum: f64) -> f64 {
+    (sum / slope).clamp(1e-9, 1e3).sqrt()
+}
+
+/// Gives a Hessian estimated from a sample its exact diagonal. Topics that the sample overstates are
+/// scaled down and the others only gain on the diagonal, so it stays positive definite.
+pub fn correct_sample(hessian: &mut [f64], topics: &[u16], diagonal: &[f64]) {
+    let entries = || topics.iter().enumerate().map(|(p, &k)| (p * (p + 3) / 2, diagonal[usize::from(k)]));
+    let scale =
+        |(at, exact): (usize, f64)| if exact < hessian[at] { (exact / hessian[at]).sqrt() } else { 1.0 };
+    let scales: Vec<f64> = entries().map(scale).collect();
+    scale_triangle(hessian, &scales);
+    entries().for_each(|(at, exact)| hessian[at] = exact);
+}
+
+/// Multiplies each row and column of a packed lower triangle by its scale.
+fn scale_triangle(triangle: &mut [f64], scales: &[f64]) {
+    for (p, own) in scales.iter().enumerate() {
+        triangle[p * (p + 1) / 2..][..=p]
+            .iter_mut()
+            .zip(scales)
+            .for_each(|(entry, scale)| *entry *= own * scale);
+    }
 }
 
 impl<T: Real> Row<'_, T> {
@@ -69,6 +103,18 @@ impl<T: Real> Row<'_, T> {
         }
     }
 
+    /// A bent Newton step on `topics`, and an EM step on the rest.
+    pub fn bent_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
+        let (start, mut bent) = (self.b.to_vec(), hessian.to_vec());
+        self.em_step(slopes);
+        topics.iter().for_each(|&k| self.b[usize::from(k)] = start[usize::from(k)]);
+        // Under a prior, a slope below the sum can be optimal.
+        let least = |k: usize| if self.pseudo.is_some() { self.sums[k] } else { 0.0 };
+        let scale = |k: usize| bend(slopes[k].max(least(k)), self.sums[k]);
+        scale_triangle(&mut bent, &topics.iter().map(|&k| scale(k.into())).collect::<Vec<_>>());
+        self.newton_step(slopes, topics, &bent);
+    }
+
     /// Coordinate descent over `topics` on the quadratic model of the likelihood. The prior's
     /// barrier is kept exact.
     pub fn newton_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
@@ -78,18 +124,23 @@ impl<T: Real> Row<'_, T> {
         let topics = || topics.iter().map(|&k| usize::from(k));
         let start: Vec<f64> = topics().map(|k| self.b[k].into()).collect();
         let mut gradient: Vec<f64> = topics().map(|k| self.sums[k] - slopes[k]).collect();
+        let inverses: Vec<f64> = (0..size).map(|p| (full[p * size + p] + FLOOR).recip()).collect();
+        let least: Vec<f64> =
+            topics().zip(&start).map(|(k, b)| b * LEAST_SHARE.min(slopes[k] / self.sums[k])).collect();
         let mut b = start.clone();
         for _ in 0..SWEEPS {
             for (p, k) in topics().enumerate() {
                 let (curvature, pseudo) = (full[p * size + p] + FLOOR, self.pseudo(k));
                 let pull = curvature * b[p] - gradient[p];
-                let root = (pull * pull + 4.0 * curvature * pseudo).sqrt();
-                let best = if pull >= 0.0 {
-                    (pull + root) / (2.0 * curvature)
+                let root = || (pull * pull + 4.0 * curvature * pseudo).sqrt();
+                let best = if pseudo == 0.0 {
+                    pull * inverses[p]
+                } else if pull >= 0.0 {
+                    (pull + root()) / (2.0 * curvature)
                 } else {
-                    2.0 * pseudo / (root - pull)
+                    2.0 * pseudo / (root() - pull)
                 };
-                let change = best.max(LEAST_SHARE * start[p]) - b[p];
+                let change = best.max(least[p]) - b[p];
                 if change != 0.0 {
                     b[p] += change;
                     gradient.iter_mut().zip(&full[p * size..]).for_each(|(g, q)| *g += q * change);
@@ -97,5 +148,28 @@ impl<T: Real> Row<'_, T> {
             }
         }
         topics().zip(b).for_each(|(k, b)| self.b[k] = T::from_f64(b.max(FLOOR)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bent_step_solves_one_topic_from_either_side() {
+        // Twelve counts and a sum of 4: the optimum is 3.
+        for start in [1e-6, 0.5, 100.0] {
+            let mut b = [start];
+            let mut row = Row { b: &mut b, sums: &[4.0], pseudo: None, first_free: 0 };
+            row.bent_step(&[12.0 / start], &[0], &[12.0 / (start * start)]);
+            assert!((b[0] - 3.0_f64).abs() < 1e-6, "{} from {start}", b[0]);
+        }
+    }
+
+    #[test]
+    fn a_sample_is_scaled_down_but_never_up() {
+        let mut hessian = [4.0, 6.0, 9.0];
+        correct_sample(&mut hessian, &[2, 0], &[100.0, 7.0, 1.0]);
+        assert_eq!(hessian, [1.0, 3.0, 100.0]);
     }
 }

@@ -1,13 +1,16 @@
 //! The rows of the other factor at a subproblem's nonzeros, topic by topic, and sums over them.
 
 use std::cell::Cell;
-use std::hint::black_box;
+use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
-use topicstream_formats::codec::Value;
 
+use super::gather::{self, Source};
 use super::lanes::Lanes;
 use super::{FLOOR, Other};
+
+/// A panel is worked on in slices of about this many bytes, which stay in the first-level cache.
+const SLICE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
@@ -41,34 +44,35 @@ impl Drop for Scratch {
     }
 }
 
+/// The vectors of each topic in a slice of a panel with this many topics.
+#[inline(always)]
+pub fn slice_length<L: Lanes>(topics: usize) -> usize {
+    (SLICE_BYTES / size_of::<L::V>() / topics.max(1) / 4).clamp(1, 16) * 4
+}
+
 /// With `ACROSS`, each lane is a subproblem of its own. Otherwise the lanes share one subproblem's
 /// nonzeros, and every per-topic quantity is the same in all lanes.
 pub struct Panel<'a, L: Lanes, const ACROSS: bool> {
     pub lanes: L,
     /// Vectors from one topic's row to the next.
     stride: usize,
-    rows: &'a [L::V],
+    rows: &'a mut [L::V],
     /// The counts, padded with zeros.
     counts: &'a [L::V],
     /// μ.
     rates: &'a mut [L::V],
-    /// What [`Self::sums`] weights the rows with; usually y/μ.
+    /// What the sums weight the rows with; usually y/μ.
     weights: &'a mut [L::V],
 }
 
 impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
+    /// Makes room for the rows of `k` topics, which [`Self::gather`] then fills.
     #[inline(always)]
-    pub fn gather(
-        lanes: L,
-        other: &Other<L::T>,
-        indices: &[u32],
-        values: &[L::T],
-        scratch: &'a mut Scratch,
-    ) -> Self {
-        let length = indices.len().div_ceil(L::N);
+    pub fn new(lanes: L, k: usize, values: &[L::T], scratch: &'a mut Scratch) -> Self {
+        let length = values.len().div_ceil(L::N);
         // An odd stride spreads the rows over the cache's sets.
         let stride = length | 1;
-        let space = scratch.vectors::<L::V>((other.k.next_multiple_of(4) + 3) * stride);
+        let space = scratch.vectors::<L::V>((k.next_multiple_of(4) + 3) * stride);
         let (counts, space) = space.split_at_mut(stride);
         let (rates, space) = space.split_at_mut(stride);
         let (weights, rows) = space.split_at_mut(stride);
@@ -76,37 +80,6 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
             counts[length - 1] = lanes.constant(0.0);
         }
         bytemuck::cast_slice_mut(counts)[..values.len()].copy_from_slice(values);
-        // Until they are set, the rates make room for the offsets of the rows.
-        let offsets = &mut bytemuck::cast_slice_mut::<_, u32>(rates)[..length * L::N];
-        for (offset, &index) in offsets.iter_mut().zip(indices) {
-            *offset = index.min(other.last_row) * other.k as u32;
-        }
-        offsets[indices.len()..].fill(0);
-        let floor = lanes.splat(other.floor);
-        for (at, offsets) in offsets.chunks_exact(L::N).enumerate() {
-            // Hiding each block's base keeps the compiler from adding the topic to every offset.
-            let mut topic = 0;
-            // SAFETY: the offsets are those of rows up to `last_row`, and no block reaches more than
-            // three numbers past a row, which `Other` has to spare. `rows` has `stride` vectors for
-            // each topic of each block. 16 lanes exist only where AVX-512 was detected.
-            unsafe {
-                macro_rules! block {
-                    ($vectors:expr) => {
-                        for vector in $vectors {
-                            *rows.get_unchecked_mut(topic * stride + at) = lanes.max(vector, floor);
-                            topic += 1;
-                        }
-                    };
-                }
-                #[cfg(target_arch = "x86_64")]
-                while L::N == 16 && topic + 4 < other.k {
-                    block!(super::x86::gather8::<L>(black_box(other.values.as_ptr().add(topic)), offsets));
-                }
-                while topic < other.k {
-                    block!(lanes.gather4(black_box(other.values.as_ptr().add(topic)), offsets));
-                }
-            }
-        }
         Self {
             lanes,
             stride,
@@ -117,54 +90,87 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         }
     }
 
+    /// The vectors in each row.
     #[inline(always)]
-    fn row(&self, topic: usize) -> &'a [L::V] {
-        &self.rows[topic * self.stride..][..self.counts.len()]
+    pub fn len(&self) -> usize {
+        self.counts.len()
+    }
+
+    /// The slices for work on this many topics.
+    #[inline(always)]
+    pub fn slices(&self, topics: usize) -> impl Iterator<Item = Range<usize>> + use<L, ACROSS> {
+        let (length, step) = (self.len(), slice_length::<L>(topics));
+        (0..length).step_by(step).map(move |start| start..length.min(start + step))
+    }
+
+    /// Fills `span` of every row. `indices` has the positions of all the panel's nonzeros.
+    #[inline(always)]
+    pub fn gather(&mut self, other: &Other<L::T>, indices: &[u32], span: Range<usize>) {
+        let source = Source { lanes: self.lanes, other, indices: &indices[span.start * L::N..] };
+        gather::gather(source, &mut self.rows[span.start..], self.stride, span.len());
+    }
+
+    #[inline(always)]
+    pub fn row(&self, topic: u16) -> &[L::V] {
+        &self.rows[usize::from(topic) * self.stride..][..self.counts.len()]
+    }
+
+    #[inline(always)]
+    pub fn weights(&self) -> &[L::V] {
+        self.weights
     }
 
     /// Completes a sum over a subproblem's nonzeros.
     #[inline(always)]
-    fn total(&self, partial: L::V) -> L::V {
+    pub fn total(&self, partial: L::V) -> L::V {
         if ACROSS { partial } else { self.lanes.splat(self.lanes.sum(partial)) }
     }
 
-    /// Sets μ = A b + `offset`, and with `WEIGHTS` the weights to y/μ. With `DOMINANT` too, returns
-    /// Σ y · (the largest topic's share of μ).
+    /// In `span`, sets μ = A b + `offset` over `topics`, and with `WEIGHTS` the weights to y/μ. With
+    /// `DOMINANT` too, returns the lanes' parts of Σ y · (the largest topic's share of μ).
     #[inline(always)]
-    pub fn set_rates<const WEIGHTS: bool, const DOMINANT: bool>(&mut self, b: &[L::V], offset: f64) -> L::V {
-        let (mut at, mut dominant, offset) = (0, self.lanes.constant(0.0), self.lanes.constant(offset));
-        while at + 4 <= self.counts.len() {
-            self.rates_at::<4, WEIGHTS, DOMINANT>(b, at, offset, &mut dominant);
+    pub fn set_rates<const WEIGHTS: bool, const DOMINANT: bool>(
+        &mut self,
+        span: Range<usize>,
+        topics: &[u16],
+        b: &[L::V],
+        offset: f64,
+    ) -> L::V {
+        let (mut at, mut dominant) = (span.start, self.lanes.constant(0.0));
+        let offset = self.lanes.constant(offset);
+        while at + 4 <= span.end {
+            self.rates_at::<4, WEIGHTS, DOMINANT>(topics, b, at, offset, &mut dominant);
             at += 4;
         }
-        while at < self.counts.len() {
-            self.rates_at::<1, WEIGHTS, DOMINANT>(b, at, offset, &mut dominant);
+        while at < span.end {
+            self.rates_at::<1, WEIGHTS, DOMINANT>(topics, b, at, offset, &mut dominant);
             at += 1;
         }
-        if DOMINANT { self.total(dominant) } else { dominant }
+        dominant
     }
 
     #[inline(always)]
     fn rates_at<const R: usize, const WEIGHTS: bool, const DOMINANT: bool>(
         &mut self,
+        topics: &[u16],
         b: &[L::V],
         at: usize,
         offset: L::V,
         dominant: &mut L::V,
     ) {
         let l = self.lanes;
-        let (mut rates, mut largest, mut place) = ([offset; R], [l.constant(0.0); R], at);
+        let (mut rates, mut largest) = ([offset; R], [l.constant(0.0); R]);
         assert!(at + R <= self.stride && b.len() * self.stride <= self.rows.len());
-        for &b in b {
+        for &topic in topics {
+            let (b, place) = (b[usize::from(topic)], usize::from(topic) * self.stride + at);
             for i in 0..R {
-                // SAFETY: checked above.
+                // SAFETY: checked above, since the topic is an index of `b`.
                 let a = unsafe { *self.rows.get_unchecked(place + i) };
                 rates[i] = l.fma(a, b, rates[i]);
                 if DOMINANT {
                     largest[i] = l.max(largest[i], l.mul(a, b));
                 }
             }
-            place += self.stride;
         }
         self.rates[at..at + R].copy_from_slice(&rates);
         if !WEIGHTS {
@@ -185,26 +191,55 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         self.weights.copy_from_slice(self.counts);
     }
 
-    /// Σ a_k · weight for each topic. `out` is padded to a multiple of four.
+    /// Turns the weights from y/μ into y/μ².
     #[inline(always)]
-    pub fn sums(&self, out: &mut [L::V]) {
-        let l = self.lanes;
-        for (block, out) in out.as_chunks_mut::<4>().0.iter_mut().enumerate() {
-            let rows = [
-                self.row(4 * block),
-                self.row(4 * block + 1),
-                self.row(4 * block + 2),
-                self.row(4 * block + 3),
-            ];
-            let (mut sums, weights) = ([l.constant(0.0); 4], &self.weights[..self.counts.len()]);
-            for at in 0..weights.len() {
-                for i in 0..4 {
-                    sums[i] = l.fma(rows[i][at], weights[at], sums[i]);
-                }
+    pub fn weigh_for_curvature(&mut self) {
+        let (l, floor) = (self.lanes, self.lanes.constant(FLOOR));
+        for (weight, &rate) in self.weights.iter_mut().zip(&*self.rates) {
+            *weight = l.quotient(*weight, l.max(rate, floor));
+        }
+    }
+
+    /// For each of `topics`, adds the lanes' parts of Σ a · weight over `span` to its place in `out`;
+    /// with `SQUARED`, of Σ a² · weight.
+    #[inline(always)]
+    pub fn add_sums<const SQUARED: bool>(&self, span: Range<usize>, topics: &[u16], out: &mut [L::V]) {
+        let (fours, rest) = topics.as_chunks::<4>();
+        for topics in fours {
+            self.sums_of::<4, SQUARED>(span.clone(), topics, out);
+        }
+        match *rest {
+            [p] => self.sums_of::<1, SQUARED>(span, &[p], out),
+            [p, q] => self.sums_of::<2, SQUARED>(span, &[p, q], out),
+            [p, q, r] => self.sums_of::<3, SQUARED>(span, &[p, q, r], out),
+            _ => {}
+        }
+    }
+
+    #[inline(always)]
+    fn sums_of<const R: usize, const SQUARED: bool>(
+        &self,
+        span: Range<usize>,
+        topics: &[u16; R],
+        out: &mut [L::V],
+    ) {
+        let (l, weights) = (self.lanes, &self.weights[span.clone()]);
+        let mut rows = [weights; R];
+        for i in 0..R {
+            rows[i] = &self.row(topics[i])[span.clone()];
+        }
+        // Squares start above zero, which keeps them clear of slow denormal numbers.
+        let mut sums = [l.constant(if SQUARED { FLOOR * FLOOR } else { 0.0 }); R];
+        for (at, &weight) in weights.iter().enumerate() {
+            for i in 0..R {
+                // SAFETY: the rows were cut to the length of the weights.
+                let a = unsafe { *rows[i].get_unchecked(at) };
+                sums[i] = l.fma(a, if SQUARED { l.mul(a, weight) } else { weight }, sums[i]);
             }
-            for i in 0..4 {
-                out[i] = self.total(sums[i]);
-            }
+        }
+        for i in 0..R {
+            let slot = &mut out[usize::from(topics[i])];
+            *slot = l.add(*slot, sums[i]);
         }
     }
 
@@ -226,14 +261,10 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     /// Adds `change` times topic `moved` to μ, and in the same sweep takes Σ y a/μ and Σ y a²/μ² for
     /// `topic`. Starting the second at the floor also keeps it clear of slow denormal numbers.
     #[inline(always)]
-    pub fn coordinate<const ROUGH: bool>(
-        &mut self,
-        moved: usize,
-        change: L::V,
-        topic: usize,
-    ) -> (L::V, L::V) {
-        let (l, moved, row) = (self.lanes, self.row(moved), self.row(topic));
-        let (counts, floor) = (self.counts, l.constant(FLOOR));
+    pub fn coordinate<const ROUGH: bool>(&mut self, moved: u16, change: L::V, topic: u16) -> (L::V, L::V) {
+        let (l, counts, floor) = (self.lanes, self.counts, self.lanes.constant(FLOOR));
+        let moved = &self.rows[usize::from(moved) * self.stride..][..counts.len()];
+        let row = &self.rows[usize::from(topic) * self.stride..][..counts.len()];
         let rates = &mut self.rates[..counts.len()];
         let mut slope = l.constant(0.0);
         let mut curvature = l.constant(if ACROSS { FLOOR } else { FLOOR / L::N as f64 });
@@ -246,41 +277,5 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
             curvature = l.fma(weighted, share, curvature);
         }
         (self.total(slope), self.total(curvature))
-    }
-
-    /// Adds Σ y a_p a_q/μ² to the packed lower triangle `out`, for p and q among `topics`. Needs the
-    /// weights of [`Self::set_rates`], and overwrites them.
-    #[inline(always)]
-    pub fn add_hessian(&mut self, topics: &[u16], out: &mut [f64]) {
-        let l = self.lanes;
-        for (weight, &rate) in self.weights.iter_mut().zip(&*self.rates) {
-            *weight = l.quotient(*weight, rate);
-        }
-        let weights = &self.weights[..self.counts.len()];
-        for top in (0..topics.len()).step_by(4) {
-            for left in (0..=top).step_by(4) {
-                let (mut down, mut across) = ([self.counts; 4], [self.counts; 4]);
-                for i in 0..4 {
-                    down[i] = self.row(topics[(top + i).min(topics.len() - 1)].into());
-                    across[i] = self.row(topics[(left + i).min(topics.len() - 1)].into());
-                }
-                let mut sums = [[l.splat(L::T::from_f64(FLOOR * FLOOR)); 4]; 4];
-                for (at, &weight) in weights.iter().enumerate() {
-                    for p in 0..4 {
-                        // SAFETY: every row is as long as the counts, and so are the weights.
-                        let scaled = l.mul(unsafe { *down[p].get_unchecked(at) }, weight);
-                        for q in 0..4 {
-                            // SAFETY: as above.
-                            sums[p][q] = l.fma(scaled, unsafe { *across[q].get_unchecked(at) }, sums[p][q]);
-                        }
-                    }
-                }
-                for (p, sums) in (top..topics.len()).zip(sums) {
-                    for (q, sum) in (left..=p).zip(sums) {
-                        out[p * (p + 1) / 2 + q] += l.sum(sum).into();
-                    }
-                }
-            }
-        }
     }
 }

@@ -1,10 +1,11 @@
 //! Solves the subproblem of every line of a chunk.
 
-use topicstream_formats::codec::{Decoder, Malformed, Value};
+use topicstream_formats::codec::{Decoder, Malformed};
 
 use super::lanes::{Lanes, Real, lanes_mut};
-use super::panel::{Panel, Scratch};
-use super::{EM_OFFSET, FLOOR, Kernel, Other, Score, Steps};
+use super::line::Solver;
+use super::panel::Scratch;
+use super::{Kernel, Other, Score, Steps};
 
 /// Lines up to this long are solved side by side, one to a lane. Alone, they would wait on the sum
 /// across lanes and the division that end every coordinate.
@@ -32,98 +33,6 @@ pub struct Solve<'a, 'b, T> {
     pub pseudo: Option<&'a [T]>,
     /// Receives each line's Σ y log(y/μ), if not empty.
     pub divergences: &'a mut [f64],
-}
-
-/// The per-topic vectors of the subproblem, or subproblems, in hand.
-struct Solver<'a, L: Lanes> {
-    problem: Problem<'a, L::T>,
-    has_prior: bool,
-    b: Vec<L::V>,
-    pseudo: Vec<L::V>,
-    slopes: Vec<L::V>,
-    /// The topics that the sweeps visit.
-    active: Vec<usize>,
-}
-
-impl<L: Lanes> Solver<'_, L> {
-    #[inline(always)]
-    fn em_step<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
-        let l = panel.lanes;
-        // fastTopics adds the floor to each count's topic shares, taken relative to the largest. That
-        // only changes how fast entries leave the floor; double precision follows it, to match.
-        let extra = match size_of::<L::T>() {
-            8 => l.mul(panel.set_rates::<true, true>(&self.b, EM_OFFSET), l.constant(FLOOR)),
-            _ => panel.set_rates::<true, false>(&self.b, EM_OFFSET),
-        };
-        panel.sums(&mut self.slopes);
-        for k in self.problem.first_free..self.b.len() {
-            let expected = l.fma(self.b[k], self.slopes[k], l.add(self.pseudo[k], extra));
-            self.b[k] = l.max(l.quotient(expected, l.splat(self.problem.sums[k])), l.constant(FLOOR * FLOOR));
-        }
-    }
-
-    #[inline(always)]
-    fn sweeps<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
-        let (l, Problem { sums, steps, first_free, .. }) = (panel.lanes, self.problem);
-        self.active.clear();
-        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
-            // The EM step has just pushed a settled coordinate below the floor.
-            if !steps.skip_settled
-                || l.largest(self.b[k]) > L::T::from_f64(4.0 * FLOOR)
-                || l.largest(self.slopes[k]) > sum
-            {
-                self.active.push(k);
-            }
-        }
-        panel.set_rates::<false, false>(&self.b, FLOOR);
-        let (mut moved, mut change) = (0, l.constant(0.0));
-        for sweep in 1..=steps.sweeps {
-            for &k in &self.active {
-                let (mut slope, mut curvature) = match sweep < steps.sweeps {
-                    // The last sweep corrects the others' rough reciprocals.
-                    true => panel.coordinate::<true>(moved, change, k),
-                    false => panel.coordinate::<false>(moved, change, k),
-                };
-                let (b, mut least) = (self.b[k], l.constant(0.0));
-                if self.has_prior {
-                    // The prior's barrier forbids zero, where a Newton step from above can land.
-                    let b = l.max(b, l.constant(FLOOR));
-                    let pull = l.div(self.pseudo[k], b);
-                    (slope, curvature) = (l.add(slope, pull), l.add(curvature, l.div(pull, b)));
-                    least = l.mul(b, l.constant(0.25));
-                }
-                self.b[k] = l.max(l.add(b, l.div(l.sub(slope, l.splat(sums[k])), curvature)), least);
-                (moved, change) = (k, l.sub(self.b[k], b));
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn solve<const ACROSS: bool>(&mut self, mut panel: Panel<L, ACROSS>) -> Score {
-        let (l, Problem { sums, steps, first_free, score, .. }) = (panel.lanes, self.problem);
-        for _ in 0..steps.em {
-            self.em_step(&mut panel);
-        }
-        if steps.sweeps > 0 {
-            self.sweeps(&mut panel);
-        }
-        if steps.em > 0 {
-            for b in &mut self.b[first_free..] {
-                *b = l.max(*b, l.constant(FLOOR));
-            }
-        }
-        if !score {
-            return Score::default();
-        }
-        panel.set_rates::<true, false>(&self.b, FLOOR);
-        panel.sums(&mut self.slopes);
-        let mut kkt = l.constant(0.0);
-        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
-            let residual = l.fma(self.b[k], l.sub(self.slopes[k], l.splat(sum)), self.pseudo[k]);
-            kkt = l.max(kkt, l.max(residual, l.sub(l.constant(0.0), residual)));
-        }
-        Score { divergence: panel.divergence(), kkt: l.largest(kkt).into() }
-    }
 }
 
 /// The short lines of a chunk, interleaved in batches of similar length.
@@ -189,10 +98,7 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
 
     #[inline(always)]
     fn run<L: Lanes<T = T>>(mut self, lanes: L) -> Self::Output {
-        let (problem, k, zero) = (self.problem, self.problem.other.k, lanes.constant(0.0));
-        let (b, pseudo, slopes) = (vec![zero; k], vec![zero; k], vec![zero; k.next_multiple_of(4)]);
-        let mut solver =
-            Solver::<L> { problem, has_prior: self.pseudo.is_some(), b, pseudo, slopes, active: Vec::new() };
+        let (k, mut solver) = (self.problem.other.k, Solver::new(lanes, self.problem, self.pseudo.is_some()));
         let side_by_side = L::N > 1 && self.divergences.is_empty();
         let mut short = Batches::plan(self.decoder.lengths(), L::N, side_by_side);
         let (mut scratch, mut score) = (Scratch::take(), Score::default());
@@ -208,8 +114,7 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
             if let Some(pseudo) = self.pseudo {
                 load_along(lanes, &pseudo[line * k..], &mut solver.pseudo);
             }
-            let own =
-                solver.solve::<false>(Panel::gather(lanes, &problem.other, indices, values, &mut scratch));
+            let own = solver.solve_along(indices, values, &mut scratch);
             store::<L>(&mut solver.b, 0, row);
             if let Some(slot) = self.divergences.get_mut(line) {
                 *slot = own.divergence;
@@ -222,13 +127,7 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
                 load_across(lanes, pseudo, lines, &mut solver.pseudo);
             }
             let (indices, values) = (&short.indices[span[0]..span[1]], &short.values[span[0]..span[1]]);
-            score.add(solver.solve::<true>(Panel::gather(
-                lanes,
-                &problem.other,
-                indices,
-                values,
-                &mut scratch,
-            )));
+            score.add(solver.solve_across(indices, values, &mut scratch));
             for (lane, &line) in lines.iter().enumerate() {
                 store::<L>(&mut solver.b, lane, &mut self.unknowns[line as usize * k..]);
             }

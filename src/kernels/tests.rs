@@ -56,7 +56,7 @@ impl Case {
         Decoder::new(&self.bytes, self.rows.ends.len(), WIDTH as u32, WIDTH as u32).unwrap()
     }
 
-    fn check_solve<T: Real>(&self, isa: Isa, steps: Steps, tolerance: f64) {
+    fn solve<T: Real>(&self, isa: Isa, steps: Steps) -> (Score, Factor<f64>) {
         let (other, mut found) = (self.other.cast::<T>(), self.start.cast::<T>());
         let sums: Vec<T> = self.sums.iter().map(|&sum| T::from_f64(sum)).collect();
         let problem =
@@ -68,7 +68,19 @@ impl Case {
             pseudo: None,
             divergences: &mut [],
         };
-        let (score, found, mut expected) = (isa.run(kernel).unwrap(), found.cast::<f64>(), Score::default());
+        (isa.run(kernel).unwrap(), found.cast())
+    }
+
+    fn check_score(&self, score: Score, found: &Factor<f64>, tolerance: f64) {
+        let mut expected = Score::default();
+        (0..found.rows()).for_each(|line| expected.add(self.line(line).score(found.row(line))));
+        let scale = tolerance * (self.rows.values.iter().sum::<f64>() + 1.0) / 100.0;
+        assert!((score.divergence - expected.divergence).abs() <= scale, "{score:?} against {expected:?}");
+        assert!((score.kkt - expected.kkt).abs() <= scale, "{score:?} against {expected:?}");
+    }
+
+    fn check_solve<T: Real>(&self, isa: Isa, steps: Steps, tolerance: f64) {
+        let (score, found) = self.solve::<T>(isa, steps);
         for line in 0..self.rows.ends.len() {
             let mut b = self.start.row(line).to_vec();
             self.line(line).solve(&mut b, steps);
@@ -76,28 +88,41 @@ impl Case {
             for (found, b) in found.row(line).iter().zip(&b) {
                 assert!((found - b).abs() <= tolerance * scale, "{}: {found} against {b}", isa.name());
             }
-            expected.add(self.line(line).score(found.row(line)));
         }
-        let scale = tolerance * (self.rows.values.iter().sum::<f64>() + 1.0) / 100.0;
-        assert!((score.divergence - expected.divergence).abs() <= scale, "{score:?} against {expected:?}");
-        assert!((score.kkt - expected.kkt).abs() <= scale, "{score:?} against {expected:?}");
+        self.check_score(score, &found, tolerance);
+    }
+
+    /// Five Newton steps must reach the optimum of each full line, which five sweeps are far from.
+    fn check_newton<T: Real>(&self, isa: Isa, tolerance: f64) {
+        let (score, found) = self.solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, newton: 5 });
+        self.check_score(score, &found, tolerance);
+        for line in (0..found.rows()).filter(|&line| self.rows.line(line).0.len() == WIDTH) {
+            let b = found.row(line);
+            for ((slope, sum), &b) in self.line(line).slopes(b).iter().zip(&self.sums).zip(b) {
+                let excess = slope / sum - 1.0;
+                assert!(
+                    excess < 1e-5 && (excess > -1e-5 || b < 2.0 * FLOOR),
+                    "{}: {excess} at {b}",
+                    isa.name()
+                );
+            }
+        }
+    }
+
+    fn moments<T: Real>(&self, isa: Isa, entries: Entries<T>, topics: &[Vec<u16>]) -> Sums {
+        let (other, at) = (self.other.cast::<T>(), self.start.cast::<T>());
+        let mut sums = Sums::new(at.rows(), at.k(), topics);
+        let (other, at) = (other.other(0..WIDTH, 0.0), Some(at.values()));
+        isa.run(Moments { other, entries, at, topics, divergence: false, sums: &mut sums }).unwrap();
+        sums
     }
 
     fn check_moments<T: Real>(&self, isa: Isa, tolerance: f64) {
-        let (other, at, k, lines) =
-            (self.other.cast::<T>(), self.start.cast::<T>(), self.sums.len(), self.rows.ends.len());
+        let (k, lines) = (self.sums.len(), self.rows.ends.len());
         let topics = vec![(0..k as u16).rev().step_by(2).collect::<Vec<_>>(); lines];
-        let mut sums = Sums::new(lines, k, &topics);
-        let (other, at) = (other.other(0..WIDTH, 0.0), Some(at.values()));
-        isa.run(Moments {
-            other,
-            decoder: self.decoder(),
-            at,
-            topics: &topics,
-            divergence: false,
-            sums: &mut sums,
-        })
-        .unwrap();
+        let mut sample = Sample::new(lines, WIDTH / 4);
+        let sums = self.moments::<T>(isa, Entries::Chunk(self.decoder(), Some(&mut sample)), &topics);
+        let drawn = self.moments(isa, Entries::Sample(&sample), &topics);
         let is_close =
             |(found, expected): (&f64, f64)| (found - expected).abs() <= tolerance * expected + 1e-20;
         for line in 0..lines {
@@ -108,6 +133,16 @@ impl Case {
             assert!(
                 sums.hessians[line].iter().zip(pairs.map(|(p, q)| reference.hessian(b, p, q))).all(is_close)
             );
+            assert!(
+                sums.diagonals[line * k..]
+                    .iter()
+                    .zip((0..k).map(|p| reference.hessian(b, p, p)))
+                    .all(is_close)
+            );
+            let error = if reference.counts.len() <= WIDTH / 4 { tolerance } else { 0.7 };
+            for (estimate, exact) in drawn.hessians[line].iter().zip(&sums.hessians[line]) {
+                assert!((estimate - exact).abs() <= error * exact, "{estimate} against {exact}");
+            }
         }
     }
 }
@@ -123,6 +158,19 @@ proptest! {
                 case.check_solve::<f64>(isa, steps, 1e-9);
                 case.check_solve::<f32>(isa, steps, 1e-3);
             }
+        }
+    }
+
+    #[test]
+    fn newton_steps_reach_the_optimum(seed: u64, k in 1usize..=WIDTH / 16, has_twins: bool) {
+        let mut case = Case::new(seed, k);
+        if has_twins {
+            case.other.update_rows(|_, row| row[0] = row[k - 1]);
+            case.sums = case.other.column_sums(0.0);
+        }
+        for isa in Isa::available() {
+            case.check_newton::<f64>(isa, 1e-9);
+            case.check_newton::<f32>(isa, 1e-3);
         }
     }
 

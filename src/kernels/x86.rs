@@ -48,11 +48,13 @@ pub unsafe fn gather4<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 4]
             }
         };
     }
-    // Volatile, or the compiler keeps all the offsets in registers that it then has to spill.
+    // Volatile, or the compiler keeps sixteen offsets in registers that it then has to spill.
     macro_rules! load {
-        ($row:expr, $topic:expr) => {
-            _mm_loadu_ps(base.add(offsets.as_ptr().add($row).read_volatile() as usize + $topic).cast())
-        };
+        ($row:expr, $topic:expr) => {{
+            let place = offsets.as_ptr().add($row);
+            let offset = if L::N == 16 { place.read_volatile() } else { *place };
+            _mm_loadu_ps(base.add(offset as usize + $topic).cast())
+        }};
     }
     macro_rules! two {
         ($first:expr, $step:expr, $topic:expr) => {

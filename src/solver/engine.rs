@@ -10,24 +10,42 @@ use super::{Model, Pair};
 use crate::kernels::{FLOOR, Real, Score, Steps};
 
 /// How to extrapolate.
-#[derive(Clone, Copy, Debug)]
-pub struct Momentum {
-    /// An extrapolated entry keeps at least this share of its value.
-    guard: f64,
-    /// The most that β can be.
-    ceiling: f64,
-    /// Whether a rejection also lowers the bound on β to the last β that worked.
-    cautious: bool,
-    /// What a rejection multiplies β by.
-    retreat: f64,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Momentum {
+    /// Ang and Gillis (2019), as in fastTopics.
+    Published,
+    /// H and W are both extrapolated and each follows the other, so along the slow directions, which
+    /// mix topics, the momentum is 2β. So β nears ½ but never passes it. It starts low, since the first
+    /// steps mostly correct errors that one step removes, and extrapolating would bring them back.
+    Tuned,
 }
 
 impl Momentum {
-    /// Ang and Gillis (2019), as in fastTopics. The guard is so small that only the floor acts.
-    pub const PUBLISHED: Self = Self { guard: 1e-21, ceiling: 0.99, cautious: true, retreat: 0.75 };
-    /// H and W are both extrapolated and each follows the other, so along the slow directions, which
-    /// mix topics, the momentum is 2β. Above β = ½ steps grow until they are rejected.
-    pub const TUNED: Self = Self { guard: 0.1, ceiling: 0.5, cautious: false, retreat: 0.9 };
+    /// An extrapolated entry keeps at least this share of its value. The published share is so small
+    /// that only the floor acts.
+    fn guard(self) -> f64 {
+        if self == Self::Tuned { 0.1 } else { 1e-21 }
+    }
+
+    fn start(self, s: &mut Scalars) {
+        if self == Self::Tuned {
+            s.beta = 0.1;
+        }
+    }
+
+    fn accept(self, s: &mut Scalars) {
+        if self == Self::Tuned {
+            s.beta += (0.5 - s.beta) * 0.3;
+        } else {
+            s.beta = s.max_beta.min(1.1 * s.beta);
+            (s.last_good_beta, s.max_beta) = (s.beta, (1.05 * s.max_beta).min(0.99));
+        }
+    }
+
+    fn reject(self, s: &mut Scalars) {
+        s.beta *= 0.75;
+        s.max_beta = s.last_good_beta;
+    }
 }
 
 /// What an iteration does.
@@ -52,7 +70,7 @@ impl Plan {
             return vec![ColumnPass::Whole];
         }
         if self.streamlined {
-            return vec![ColumnPass::GuardedNewton];
+            return vec![ColumnPass::QuickNewton];
         }
         let newton = (self.steps.sweeps > 0).then_some(ColumnPass::Newton);
         std::iter::repeat_n(ColumnPass::Em, self.steps.em.into())
@@ -144,13 +162,7 @@ impl<T: Real> Engine<T> {
         let done = match stage {
             Stage::Idle => true,
             Stage::Baseline => self.best.pass_rows(passes, Steps::NONE, 0.0, true, cursor)?,
-            Stage::Rows => self.current.pass_rows(
-                passes,
-                plan.steps,
-                if w_first { FLOOR } else { 0.0 },
-                w_first,
-                cursor,
-            )?,
+            Stage::Rows => self.current.pass_rows(passes, plan.steps, 0.0, w_first, cursor)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
                 self.current.pass_columns(passes, model, pass, plan.steps, iterations as usize, cursor)?
@@ -234,8 +246,11 @@ impl<T: Real> Engine<T> {
     }
 
     fn prepare(&mut self, plan: Plan) {
-        if plan.momentum.is_some() {
-            self.accepted.get_or_insert_with(|| self.current.clone());
+        if let Some(momentum) = plan.momentum {
+            if self.accepted.is_none() {
+                self.accepted = Some(self.current.clone());
+                momentum.start(&mut self.scalars);
+            }
         } else if self.accepted.take().is_some() {
             self.current.copy_from(&self.best);
         }
@@ -243,10 +258,11 @@ impl<T: Real> Engine<T> {
 
     /// Turns H' into Hy in place (here and below, read W for H if that comes first). H' is needed
     /// again if the step is accepted, and to save a copy it is then recovered from Hy and Hn. So that
-    /// the map has an inverse, the floor is left for the next pass to apply as it reads.
+    /// the map has an inverse, the floor is left for the next pass to apply as it reads. Under the
+    /// tuned guard no entry falls far below it, so a row pass does without.
     fn extrapolate_first(&mut self, momentum: Option<Momentum>, w_first: bool) {
         if let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) {
-            let (beta, guard) = (T::from_f64(self.scalars.beta), T::from_f64(momentum.guard));
+            let (beta, guard) = (T::from_f64(self.scalars.beta), T::from_f64(momentum.guard()));
             let ([first, _], [before, _]) = (self.current.in_order(w_first), accepted.in_order(w_first));
             first.zip_with(before, |h, before| *h = raise(*h + beta * (*h - *before), guard * *h));
         }
@@ -276,14 +292,11 @@ impl<T: Real> Engine<T> {
         };
         if !went_down {
             self.current.copy_from(accepted);
-            s.beta *= momentum.retreat;
-            if momentum.cautious {
-                s.max_beta = s.last_good_beta;
-            }
-            return;
+            return momentum.reject(s);
         }
         let [beta, guard, floor, undo_beta, undo_guard] =
-            [s.beta, momentum.guard, FLOOR, (1.0 + s.beta).recip(), momentum.guard.recip()].map(T::from_f64);
+            [s.beta, momentum.guard(), FLOOR, (1.0 + s.beta).recip(), momentum.guard().recip()]
+                .map(T::from_f64);
         let ([first, _], [before, _]) = (self.current.in_order(w_first), accepted.in_order(w_first));
         first.zip_with(before, |ahead, before| {
             let (free, guarded) = ((*ahead + beta * *before) * undo_beta, *ahead * undo_guard);
@@ -299,7 +312,6 @@ impl<T: Real> Engine<T> {
         });
         accepted.rescale(model);
         self.current.rescale(model);
-        s.beta = s.max_beta.min(1.1 * s.beta).min(momentum.ceiling);
-        (s.last_good_beta, s.max_beta) = (s.beta, (1.05 * s.max_beta).min(momentum.ceiling));
+        momentum.accept(s);
     }
 }

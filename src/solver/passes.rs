@@ -10,7 +10,8 @@ use topicstream_formats::matrix::Matrix;
 use topicstream_formats::{Error, Result};
 
 use super::Factor;
-use crate::kernels::{Isa, Moments, Problem, Real, Score, Solve, Steps, Sums};
+use crate::kernels::newton::correct_sample;
+use crate::kernels::{Entries, Isa, Moments, Problem, Real, Sample, Score, Solve, Steps, Sums};
 use crate::pipeline::{self, Job};
 
 /// Tiles whose sums one thread takes before they are reduced.
@@ -56,6 +57,8 @@ pub struct Wanted<'a, T> {
     /// Sum a·y instead of a·y/μ.
     pub product: bool,
     pub hessian: Option<Choose<'a, T>>,
+    /// Take the Hessians' entries off the diagonal from about this many nonzeros of each line.
+    pub sample: Option<usize>,
     pub divergence: bool,
 }
 
@@ -121,7 +124,7 @@ impl Passes<'_> {
     ) -> Result<Factor<T>> {
         let mut out = Factor::zeros(file.lines(), other.k());
         let wanted =
-            Wanted { other: (other, f64::NEG_INFINITY), product: true, hessian: None, divergence: false };
+            Wanted { other: (other, 0.0), product: true, hessian: None, sample: None, divergence: false };
         let done = self.moments(
             file,
             wanted,
@@ -145,7 +148,7 @@ impl Passes<'_> {
         cursor: &mut Cursor,
         finish: impl Fn(Summed<T>) -> f64 + Sync,
     ) -> Result<bool> {
-        let Wanted { other: (other, floor), product, hessian, divergence } = wanted;
+        let Wanted { other: (other, floor), product, hessian, sample, divergence } = wanted;
         let (k, tiles) = (rows.k(), file.tiles());
         let mut rest = rows.values_mut();
         let split = |chunk: &Chunk| {
@@ -165,10 +168,15 @@ impl Passes<'_> {
         // The reducer only adds. The workers finish the ranges it completes, outside its lock.
         let (complete, kkt) = (SegQueue::<(usize, Sums)>::new(), Mutex::new(0.0_f64));
         let finish_complete = || {
-            while let Some((range, sums)) = complete.pop() {
+            while let Some((range, mut sums)) = complete.pop() {
                 let (mut rows, first, mut worst) =
                     (lock(range), file.chunks[range * tiles].span().start, 0.0_f64);
                 let topics = choose(&rows);
+                for ((hessian, topics), diagonal) in
+                    sums.hessians.iter_mut().zip(&topics).zip(sums.diagonals.chunks(k))
+                {
+                    correct_sample(hessian, topics, diagonal);
+                }
                 for (i, (row, slopes)) in rows.chunks_mut(k).zip(sums.slopes.chunks(k)).enumerate() {
                     let (topics, hessian) = (
                         topics.get(i).map_or(&[][..], Vec::as_slice),
@@ -184,12 +192,28 @@ impl Passes<'_> {
             finish_complete();
             let rows = lock(range).to_vec();
             let (topics, at) = (choose(&rows), (!product).then_some(&rows[..]));
-            let mut sums = Sums::new(rows.len() / k, k, &topics);
+            let (lines, across) = (
+                rows.len() / k,
+                file.chunks[chunks.start].across().start..file.chunks[chunks.end - 1].across().end,
+            );
+            let mut sample = sample.map(|most| Sample::new(lines, most.div_ceil(tiles)));
+            let exact = if sample.is_some() { &[] } else { &topics[..] };
+            let mut sums = Sums::new(lines, k, exact);
             for index in chunks.clone() {
-                let (other, decoder) =
-                    (other.other(file.chunks[index].across(), floor), window.decoder(index)?);
-                let kernel = Moments { other, decoder, at, topics: &topics, divergence, sums: &mut sums };
+                let tile = file.chunks[index].across();
+                sample.iter_mut().for_each(|sample| sample.shift = (tile.start - across.start) as u32);
+                let (other, entries) =
+                    (other.other(tile, floor), Entries::Chunk(window.decoder(index)?, sample.as_mut()));
+                let kernel = Moments { other, entries, at, topics: exact, divergence, sums: &mut sums };
                 self.isa.run(kernel).map_err(|_| file.malformed(index))?;
+            }
+            if let Some(sample) = &sample {
+                let (other, entries, mut drawn) =
+                    (other.other(across, floor), Entries::Sample(sample), Sums::new(lines, k, &topics));
+                let kernel =
+                    Moments { other, entries, at, topics: &topics, divergence: false, sums: &mut drawn };
+                self.isa.run(kernel).expect("nothing is decoded");
+                sums.hessians = drawn.hessians;
             }
             Ok((range, chunks.end.is_multiple_of(tiles), sums))
         };

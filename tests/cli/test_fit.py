@@ -141,6 +141,20 @@ def test_a_run_s_own_tables_are_starts(small):
 
 
 @pytest.mark.parametrize(("store", "k"), [("small", 4), ("tall", 3)])
+@pytest.mark.parametrize("fault", ["dead", "twin"])
+def test_a_wasted_topic_comes_back(store, k, fault, request):
+    store = request.getfixturevalue(store)
+    run("fit", store, "-o first -k", k)
+    for name, factor in zip(["h.tsv", "w.tsv"], factors("first"), strict=True):
+        factor[:, 0] = 0 if fault == "dead" else factor[:, 1]
+        np.savetxt(name, factor, delimiter="\t")
+    run("fit", store, "-o again --init-h h.tsv --init-w w.tsv -k", k)
+    first, again = summary("first"), summary("again")
+    assert again["loglik"] > first["loglik"] - 20 * first["settings"]["tolerance"]
+    assert min(again["topic_shares"]) > 0.5 * min(first["topic_shares"])
+
+
+@pytest.mark.parametrize(("store", "k"), [("small", 4), ("tall", 3)])
 def test_fixed_topics_stay_as_they_are(store, k, request):
     store = request.getfixturevalue(store)
     truth = store.parent / "truth"

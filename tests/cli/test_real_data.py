@@ -3,9 +3,11 @@
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from common import PROGRAM, ROOT, SHARED, info, needs_shared, progress, refused, run, summary, table
 
 pytestmark = needs_shared
@@ -70,6 +72,18 @@ def test_the_default_is_right_on_deep_counts(stores):
     run("fit", stores / "mcf7", "-k 3 -o default")
     run("fit", stores / "mcf7", "-k 3 -o long --precision f64 --schedule em:10,cd+ex:400")
     assert summary("default")["loglik"] == pytest.approx(summary("long")["loglik"], abs=1)
+
+
+def test_the_default_does_not_circle_on_tiled_columns_sorted_by_cell_type():
+    with h5py.File(DATA / "pbmc.h5") as file:
+        cells = sp.csr_matrix(tuple(file["matrix"][name][:] for name in ["data", "indices", "indptr"]))
+    x = cells[np.repeat(np.arange(cells.shape[0]), 9)].tocoo()
+    thinned = np.random.default_rng(0).binomial(x.data, 0.3)
+    pd.DataFrame({"cell": x.row, "gene": x.col, "count": thinned})[thinned > 0].to_parquet("x.parquet")
+    run("fit x.parquet -k 6 -o run")
+    run("fit x.parquet -k 6 -o more --schedule cd:10 --init-h run/H.parquet --init-w run/W.parquet")
+    assert summary("run")["converged"] and (progress("run").loglik.diff() == 0).mean() < 0.3
+    assert summary("more")["loglik"] - summary("run")["loglik"] < 3 * summary("run")["settings"]["tolerance"]
 
 
 def test_the_mcf7_finding_is_reproduced():

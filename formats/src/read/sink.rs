@@ -93,11 +93,8 @@ impl<'a> Sink<'a> {
 
     /// Takes the next cell.
     pub fn cell(&mut self, features: &[u32], values: &[f64]) -> Result<()> {
-        // Adding 2^52 rounds to a whole number. Unlike the full check, this one vectorises.
-        const ROUNDER: f64 = (1u64 << 52) as f64;
-        let all_small_counts = values
-            .iter()
-            .fold(true, |all, &v| all & (0.0..ROUNDER).contains(&v) & (v + ROUNDER - ROUNDER == v));
+        let all_small_counts =
+            values.iter().fold(true, |all, &value| all & crate::codec::is_small_count(value));
         if !all_small_counts && let Some(at) = values.iter().position(|&value| !self.accepts(value)) {
             self.refusal.get_or_insert(Refusal {
                 cell: self.cells,

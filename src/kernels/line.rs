@@ -1,0 +1,284 @@
+//! Solves one subproblem, or one in each lane: EM steps, sweeps and Newton steps.
+
+use topicstream_formats::codec::Value;
+
+use super::hessian::Hessian;
+use super::lanes::{Lanes, first};
+use super::newton::{MAX_TOPICS, bend};
+use super::panel::{Panel, Scratch};
+use super::quadratic::Quadratic;
+use super::{EM_OFFSET, FLOOR, Problem, Score};
+
+/// Entries up to this count as being at the floor, which rescaling moves a little.
+const SETTLED: f64 = 4.0 * FLOOR;
+/// A Newton step has overshot if the loss rises at its end by this share of how it fell at its start.
+const OVERSHOOT: f64 = 0.5;
+/// The shares of a Newton step that are tried. An overshoot mostly comes from zeroing the only topic
+/// that explains some count, so stopping just short of the end mends it.
+const SHARES: [f64; 3] = [1.0, 0.9, 0.6];
+/// With fewer nonzeros than this for each active topic, sweeps are cheaper than a Newton step.
+const NONZEROS_PER_TOPIC: usize = 16;
+
+/// The per-topic vectors of the subproblem, or subproblems, in hand.
+pub struct Solver<'a, L: Lanes> {
+    lanes: L,
+    problem: Problem<'a, L::T>,
+    has_prior: bool,
+    pub b: Vec<L::V>,
+    pub pseudo: Vec<L::V>,
+    /// Σ a y/μ at `b`, for the topics last evaluated.
+    slopes: Vec<L::V>,
+    /// What the EM step adds to each topic's expected count.
+    extra: L::V,
+    every: Vec<u16>,
+    /// The topics that may move: all but the fixed, and perhaps the settled.
+    active: Vec<u16>,
+    /// `b` and `slopes` from before a Newton step.
+    before: [Vec<L::V>; 2],
+    hessian: Hessian<L>,
+    quadratic: Quadratic,
+}
+
+impl<'a, L: Lanes> Solver<'a, L> {
+    #[inline(always)]
+    pub fn new(lanes: L, problem: Problem<'a, L::T>, has_prior: bool) -> Self {
+        let (k, zero) = (problem.other.k, lanes.constant(0.0));
+        Self {
+            lanes,
+            problem,
+            has_prior,
+            b: vec![zero; k],
+            pseudo: vec![zero; k],
+            slopes: vec![zero; k],
+            extra: zero,
+            every: (0..k as u16).collect(),
+            active: Vec::new(),
+            before: [vec![zero; k], vec![zero; k]],
+            hessian: Hessian::new(lanes),
+            quadratic: Quadratic::default(),
+        }
+    }
+
+    /// Takes the rates, the weights and the slopes at `b`, first gathering the rows at `indices` if
+    /// those are given. With `only_active`, the other topics must be at the floor.
+    #[inline(always)]
+    fn evaluate<const ACROSS: bool>(
+        &mut self,
+        panel: &mut Panel<L, ACROSS>,
+        indices: Option<&[u32]>,
+        only_active: bool,
+        offset: f64,
+    ) {
+        let (l, topics) = (self.lanes, if only_active { &self.active } else { &self.every });
+        let mut dominant = l.constant(0.0);
+        for &k in topics {
+            self.slopes[usize::from(k)] = l.constant(0.0);
+        }
+        for span in panel.slices(topics.len()) {
+            if let Some(indices) = indices {
+                panel.gather(&self.problem.other, indices, span.clone());
+            }
+            // fastTopics adds the floor to each count's topic shares, taken relative to the largest.
+            // That only changes how fast entries leave the floor; double precision follows it, to match.
+            if size_of::<L::T>() == 8 {
+                dominant =
+                    l.add(dominant, panel.set_rates::<true, true>(span.clone(), topics, &self.b, offset));
+            } else {
+                panel.set_rates::<true, false>(span.clone(), topics, &self.b, offset);
+            }
+            panel.add_sums::<false>(span, topics, &mut self.slopes);
+        }
+        for &k in topics {
+            self.slopes[usize::from(k)] = panel.total(self.slopes[usize::from(k)]);
+        }
+        self.extra = l.mul(panel.total(dominant), l.constant(FLOOR));
+    }
+
+    #[inline(always)]
+    fn em_step(&mut self) {
+        let l = self.lanes;
+        for k in self.problem.first_free..self.b.len() {
+            let expected = l.fma(self.b[k], self.slopes[k], l.add(self.pseudo[k], self.extra));
+            self.b[k] = l.max(l.quotient(expected, l.splat(self.problem.sums[k])), l.constant(FLOOR * FLOOR));
+        }
+    }
+
+    #[inline(always)]
+    fn choose_active(&mut self) {
+        let (l, Problem { sums, steps, first_free, .. }) = (self.lanes, self.problem);
+        self.active.clear();
+        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
+            if !steps.skip_settled
+                || l.largest(self.b[k]) > L::T::from_f64(SETTLED)
+                || l.largest(self.slopes[k]) > sum
+            {
+                self.active.push(k as u16);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn sweeps<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
+        let (l, Problem { sums, steps, .. }) = (self.lanes, self.problem);
+        self.choose_active();
+        panel.set_rates::<false, false>(0..panel.len(), &self.every, &self.b, FLOOR);
+        let (mut moved, mut change) = (0, l.constant(0.0));
+        for sweep in 1..=steps.sweeps {
+            for &topic in &self.active {
+                let (mut slope, mut curvature) = match sweep < steps.sweeps {
+                    // The last sweep corrects the others' rough reciprocals.
+                    true => panel.coordinate::<true>(moved, change, topic),
+                    false => panel.coordinate::<false>(moved, change, topic),
+                };
+                let k = usize::from(topic);
+                let (b, mut least) = (self.b[k], l.constant(0.0));
+                if self.has_prior {
+                    // The prior's barrier forbids zero, where a Newton step from above can land.
+                    let b = l.max(b, l.constant(FLOOR));
+                    let pull = l.div(self.pseudo[k], b);
+                    (slope, curvature) = (l.add(slope, pull), l.add(curvature, l.div(pull, b)));
+                    least = l.mul(b, l.constant(0.25));
+                }
+                self.b[k] = l.max(l.add(b, l.div(l.sub(slope, l.splat(sums[k])), curvature)), least);
+                (moved, change) = (topic, l.sub(self.b[k], b));
+            }
+        }
+    }
+
+    /// Moves towards the minimum of the quadratic model over the active topics, and evaluates them
+    /// there. Returns false, with `b` and the slopes as they were, where that is too costly or fails.
+    #[inline(always)]
+    fn newton_step(&mut self, panel: &mut Panel<L, false>) -> bool {
+        self.choose_active();
+        let (l, size, sums) = (self.lanes, self.active.len(), self.problem.sums);
+        if !(1..=MAX_TOPICS).contains(&size) || panel.len() * L::N < NONZEROS_PER_TOPIC * size {
+            return false;
+        }
+        let ([mut start, mut gradient, mut bends], mut expected) = ([[0.0; MAX_TOPICS]; 3], 0.0);
+        for (p, &k) in self.active.iter().enumerate() {
+            let k = usize::from(k);
+            let (b, slope, sum) = (first::<L>(self.b[k]), first::<L>(self.slopes[k]), sums[k].into());
+            (start[p], gradient[p]) = (if b > SETTLED { b } else { 0.0 }, sum - slope);
+            bends[p] = bend(slope, sum);
+            expected += b * sum;
+        }
+        panel.weigh_for_curvature();
+        self.hessian.reset(&self.active);
+        self.hessian.add(panel);
+        self.quadratic.reset(size);
+        for p in 0..size {
+            for q in 0..=p {
+                self.quadratic.set(p, q, self.hessian.entry(p, q) * bends[p] * bends[q]);
+            }
+        }
+        let mut end = start;
+        if !self.quadratic.minimise(&mut end[..size], &gradient[..size]) {
+            return false;
+        }
+        self.before[0].copy_from_slice(&self.b);
+        self.before[1].copy_from_slice(&self.slopes);
+        let extra = self.extra;
+        for share in SHARES {
+            for (p, &k) in self.active.iter().enumerate() {
+                self.b[usize::from(k)] = l.constant(((1.0 - share) * start[p] + share * end[p]).max(FLOOR));
+            }
+            self.evaluate(panel, None, true, FLOOR);
+            let (mut fall, mut rise) = (0.0, 0.0);
+            for (p, &k) in self.active.iter().enumerate() {
+                let (k, change) = (usize::from(k), end[p] - start[p]);
+                fall -= change * gradient[p];
+                rise += change * (sums[k].into() - first::<L>(self.slopes[k]));
+            }
+            // At the optimum, both are rounding noise.
+            if rise <= OVERSHOOT * fall + 1e-9 * expected {
+                return true;
+            }
+        }
+        self.b.copy_from_slice(&self.before[0]);
+        self.slopes.copy_from_slice(&self.before[1]);
+        self.extra = extra;
+        false
+    }
+
+    /// Gathers the panel and takes all EM steps but the last, for which it leaves the slopes.
+    #[inline(always)]
+    fn begin<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>, indices: &[u32]) {
+        let em = self.problem.steps.em;
+        self.evaluate(panel, Some(indices), false, if em > 0 { EM_OFFSET } else { FLOOR });
+        for _ in 1..em {
+            self.em_step();
+            self.evaluate(panel, None, false, EM_OFFSET);
+        }
+    }
+
+    /// The last EM step and the sweeps.
+    #[inline(always)]
+    fn descend<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
+        self.em_step();
+        if self.problem.steps.sweeps > 0 {
+            self.sweeps(panel);
+        }
+        for b in &mut self.b[self.problem.first_free..] {
+            *b = self.lanes.max(*b, self.lanes.constant(FLOOR));
+        }
+    }
+
+    /// The score of a panel that has been evaluated at `b`.
+    #[inline(always)]
+    fn score<const ACROSS: bool>(&self, panel: &Panel<L, ACROSS>) -> Score {
+        let (l, Problem { sums, first_free, score, .. }) = (self.lanes, self.problem);
+        if !score {
+            return Score::default();
+        }
+        let mut kkt = l.constant(0.0);
+        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
+            let residual = l.fma(self.b[k], l.sub(self.slopes[k], l.splat(sum)), self.pseudo[k]);
+            kkt = l.max(kkt, l.max(residual, l.sub(l.constant(0.0), residual)));
+        }
+        Score { divergence: panel.divergence(), kkt: l.largest(kkt).into() }
+    }
+
+    /// The rounds of [`Self::descend`] or of Newton steps.
+    fn rounds(&self) -> u8 {
+        let steps = self.problem.steps;
+        if steps.em == 0 { 0 } else { steps.newton.max(1) }
+    }
+
+    /// Evaluates what the next round, or the score, needs after round number `round`.
+    #[inline(always)]
+    fn refresh<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>, round: u8, is_scored: bool) {
+        let is_last = round == self.rounds();
+        if !is_last || (self.problem.score && !is_scored) {
+            self.evaluate(panel, None, false, if is_last { FLOOR } else { EM_OFFSET });
+        }
+    }
+
+    /// Solves one line, with its nonzeros spread over the lanes.
+    #[inline(always)]
+    pub fn solve_along(&mut self, indices: &[u32], values: &[L::T], scratch: &mut Scratch) -> Score {
+        let Problem { steps, first_free, .. } = self.problem;
+        let may_use_newton = steps.newton > 0 && first_free == 0 && !self.has_prior;
+        let panel = &mut Panel::<L, false>::new(self.lanes, self.b.len(), values, scratch);
+        self.begin(panel, indices);
+        for round in 1..=self.rounds() {
+            let took_newton = may_use_newton && self.newton_step(panel);
+            if !took_newton {
+                self.descend(panel);
+            }
+            self.refresh(panel, round, took_newton);
+        }
+        self.score(panel)
+    }
+
+    /// Solves a line in each lane, given their entries interleaved.
+    #[inline(always)]
+    pub fn solve_across(&mut self, indices: &[u32], values: &[L::T], scratch: &mut Scratch) -> Score {
+        let panel = &mut Panel::<L, true>::new(self.lanes, self.b.len(), values, scratch);
+        self.begin(panel, indices);
+        for round in 1..=self.rounds() {
+            self.descend(panel);
+            self.refresh(panel, round, false);
+        }
+        self.score(panel)
+    }
+}
