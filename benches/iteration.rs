@@ -7,7 +7,7 @@ use std::process::Command;
 
 use clap::Parser;
 use topicstream::Resources;
-use topicstream::testing::{Timing, Trial, time_reference};
+use topicstream::testing::{Timing, Trial, grain, time_reference};
 use topicstream_formats::store::Store;
 
 #[derive(Parser)]
@@ -46,7 +46,9 @@ fn main() -> topicstream::Result<()> {
         eprintln!("skipped: name a store, as in `cargo bench --bench iteration -- STORE -k 6`");
         return Ok(());
     };
-    let millions = Store::open(store)?.matrix.totals.nonzeros as f64 / 1e6;
+    let opened = Store::open(store)?;
+    let (millions, [rows, columns]) = (opened.matrix.totals.nonzeros as f64 / 1e6, grain(&opened));
+    println!("the largest job is 1/{rows:.0} of the row pass and 1/{columns:.0} of the column pass");
     let evict = || {
         for name in ["rows.chunks", "columns.chunks"].iter().filter(|_| options.evict) {
             let file = format!("if={}", store.join(name).display());

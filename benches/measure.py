@@ -14,10 +14,12 @@ PROGRAM = os.environ.get("TOPICSTREAM", str(ROOT / "target" / "release" / "topic
 @dataclass
 class Cost:
     seconds: float
+    processor_seconds: float
     peak_bytes: int
 
     def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, peak resident memory {self.peak_bytes / 1e6:.0f} MB"
+        busy = self.processor_seconds / self.seconds
+        return f"{self.seconds:.2f} s, {busy:.2f} cores busy, peak resident memory {self.peak_bytes / 1e6:.0f} MB"
 
 
 def run(*words: object) -> Cost:
@@ -28,7 +30,7 @@ def run(*words: object) -> Cost:
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode != 0:
         raise subprocess.CalledProcessError(child.returncode, child.args)
-    return Cost(time.perf_counter() - began, usage.ru_maxrss * 1024)
+    return Cost(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024)
 
 
 def history(folder: Path) -> list[tuple[float, float]]:

@@ -20,6 +20,7 @@ use crate::kernels::reference::Line;
 use crate::kernels::{Isa, Steps};
 use crate::solver::engine::{Engine, Stage};
 use crate::solver::passes::Passes;
+use crate::solver::tiled::TILES_PER_JOB;
 use crate::solver::{Factor, Model, Pair};
 
 /// Parses `bytes` as a manifest, a checkpoint and a chunk; returns whether one of the first two took
@@ -86,6 +87,16 @@ impl Trial {
                 .collect()
         })
     }
+}
+
+/// The most threads that the largest job leaves work for, in a pass over the rows and one over the
+/// columns: all the nonzeros over that job's.
+pub fn grain(store: &Store) -> [f64; 2] {
+    [&store.matrix.rows, &store.matrix.columns].map(|file| {
+        let jobs = file.chunks.chunks(file.tiles()).flat_map(|range| range.chunks(TILES_PER_JOB));
+        let largest = jobs.map(|job| job.iter().map(|chunk| chunk.nonzeros).sum::<u64>()).max();
+        store.matrix.totals.nonzeros as f64 / largest.unwrap_or(0) as f64
+    })
 }
 
 /// The seconds that one `cd` iteration takes in the scalar reference code, on the same threads.

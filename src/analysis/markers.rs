@@ -20,7 +20,8 @@ use crate::fit::with_precision;
 use crate::kernels::newton::{self, Row};
 use crate::kernels::{Isa, Real};
 use crate::resources::Resources;
-use crate::solver::passes::{Choose, Cursor, Passes, Summed, Wanted};
+use crate::solver::passes::{Cursor, Passes};
+use crate::solver::tiled::{Choose, Summed, Wanted};
 use crate::solver::{Factor, normalise};
 
 /// Rates are refitted until no Newton step promises a gain in log-likelihood above this.

@@ -6,10 +6,10 @@ use topicstream_formats::{Error, Result};
 
 use super::route;
 use super::settings::{Precision, Settings};
-use crate::kernels::newton::{MAX_TOPICS, SAMPLE};
+use crate::kernels::newton::MAX_TOPICS;
 use crate::pipeline;
 use crate::resources::{Resources, human_bytes};
-use crate::solver::passes::TILES_PER_JOB;
+use crate::solver::tiled::{HELD_PER_LINE, TILES_PER_JOB};
 
 /// The program itself, and the buffers of the table writers.
 const BASE: u64 = 40_000_000;
@@ -20,16 +20,11 @@ pub fn buffers(matrix: &Matrix, k: usize, size: u64, hessian: usize, threads: us
     let most = |file: &ChunkFile, of: fn(&_) -> u64| file.chunks.iter().map(of).max().unwrap_or(0);
     let both = |of| most(&matrix.rows, of).max(most(&matrix.columns, of));
     let panel = both(|chunk| chunk.longest.into()).max(2048) * (k + 8) * size;
-    let short_lines = both(|chunk| chunk.nonzeros.min(u64::from(chunk.lines) * 128)) * (4 + size);
-    let (tiles, columns) = (matrix.columns.tiles(), most(&matrix.columns, |chunk| chunk.lines.into()));
-    let sample = if hessian > 0 { (SAMPLE.div_ceil(tiles) * tiles.min(TILES_PER_JOB)) as u64 } else { 0 };
-    let sums = columns * (3 * (2 * k + hessian * (hessian + 1) / 2) * 8 + 2 * sample * (4 + size));
-    let job = both(|chunk| chunk.bytes) * tiles.min(TILES_PER_JOB) as u64;
+    let held = both(|chunk| chunk.nonzeros.min(u64::from(chunk.lines) * HELD_PER_LINE as u64)) * (4 + size);
+    let sums = 3 * most(&matrix.columns, |chunk| chunk.lines.into()) * (k + hessian * (hessian + 1) / 2) * 8;
+    let job = both(|chunk| chunk.bytes) * matrix.columns.tiles().min(TILES_PER_JOB) as u64;
     let mapped = pipeline::mapped_bytes(threads, job).min(2 * (matrix.rows.bytes() + matrix.columns.bytes()));
-    threads as u64 * (panel + short_lines + sums)
-        + mapped
-        + BASE
-        + 16 * (matrix.cells() + matrix.features()) as u64
+    threads as u64 * (panel + held + sums) + mapped + BASE + 16 * (matrix.cells() + matrix.features()) as u64
 }
 
 /// Prints the plan, and refuses one that exceeds the limit. Returns the bytes left over.

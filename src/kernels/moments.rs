@@ -42,13 +42,19 @@ pub struct Sample<T> {
     /// The most nonzeros drawn from a line of one chunk.
     quota: usize,
     /// What is added to the indices of the chunk in hand.
-    pub shift: u32,
+    shift: u32,
     lines: Vec<(Vec<u32>, Vec<T>)>,
 }
 
 impl<T: Real> Sample<T> {
     pub fn new(lines: usize, quota: usize) -> Self {
         Self { quota, shift: 0, lines: vec![Default::default(); lines] }
+    }
+
+    /// Prepares for a chunk whose indices start this far after the first chunk's.
+    pub fn shifted(&mut self, shift: usize) -> &mut Self {
+        self.shift = shift as u32;
+        self
     }
 
     #[inline(always)]
@@ -65,6 +71,7 @@ impl<T: Real> Sample<T> {
 pub enum Entries<'a, 'b, T> {
     /// A chunk. If a sample is to be drawn from it, the diagonals are summed too.
     Chunk(Decoder<'b, T>, Option<&'a mut Sample<T>>),
+    /// A sample, which adds to the Hessians alone.
     Sample(&'a Sample<T>),
 }
 
@@ -89,6 +96,7 @@ impl<T: Real> Kernel<T> for Moments<'_, '_, T> {
         let [mut b, mut slopes, mut diagonal] = [(); 3].map(|()| vec![zero; k]);
         let (every, mut hessian): (Vec<u16>, _) = ((0..k as u16).collect(), Hessian::new(lanes));
         let has_diagonal = matches!(self.entries, Entries::Chunk(_, Some(_)));
+        let is_whole = matches!(self.entries, Entries::Chunk(..));
         let has_curvature = has_diagonal || !self.topics.is_empty();
         if has_diagonal {
             sums.diagonals.resize(sums.slopes.len(), 0.0);
@@ -125,8 +133,10 @@ impl<T: Real> Kernel<T> for Moments<'_, '_, T> {
                     Some(_) => _ = panel.set_rates::<true, false>(all.clone(), &every, &b, offset),
                     None => panel.weigh_by_counts(),
                 }
-                panel.add_sums::<false>(all.clone(), &every, &mut slopes);
-                if self.divergence {
+                if is_whole {
+                    panel.add_sums::<false>(all.clone(), &every, &mut slopes);
+                }
+                if is_whole && self.divergence {
                     sums.divergence += panel.divergence();
                 }
                 if has_curvature {

@@ -139,6 +139,7 @@ impl Case {
                     .zip((0..k).map(|p| reference.hessian(b, p, p)))
                     .all(is_close)
             );
+            assert!(drawn.slopes.iter().all(|&slope| slope == 0.0));
             let error = if reference.counts.len() <= WIDTH / 4 { tolerance } else { 0.7 };
             for (estimate, exact) in drawn.hessians[line].iter().zip(&sums.hessians[line]) {
                 assert!((estimate - exact).abs() <= error * exact, "{estimate} against {exact}");

@@ -2,7 +2,8 @@
 
 use topicstream_formats::Result;
 
-use super::passes::{Cursor, Lines, Passes, Summed, Wanted};
+use super::passes::{Cursor, Lines, Passes};
+use super::tiled::{Summed, Wanted};
 use super::{Model, Pair};
 use crate::kernels::newton::{self, Row};
 use crate::kernels::{FLOOR, Real, Steps};

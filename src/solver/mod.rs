@@ -5,6 +5,7 @@ mod factor;
 mod halves;
 mod pair;
 pub mod passes;
+pub mod tiled;
 
 pub use self::factor::{Factor, normalise};
 pub use self::pair::{Model, Pair, Prior, dot, log_poisson};
