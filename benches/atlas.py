@@ -1,6 +1,9 @@
 """Time and memory at atlas scale, on simulated cells: 20,000 features, 30 true topics, K = 20."""
 
 import argparse
+import itertools
+import json
+import statistics
 import subprocess
 from pathlib import Path
 
@@ -20,14 +23,18 @@ def measure(folder: Path, cells: int, step: str) -> None:
         print(f"{cost}; the store has {sum(file.stat().st_size for file in store.iterdir()) / 1e9:.2f} GB")
     elif step == "fit":
         cost = run("fit", store, "-k", 20, "-o", fit, "--force", *limits)
-        print(f"{cost}; {len(history(fit))} iterations on all cells, log-likelihood {history(fit)[-1][1]:.0f}")
+        seconds, summary = [point[0] for point in history(fit)], json.loads((fit / "summary.json").read_text())
+        each = statistics.median(later - earlier for earlier, later in itertools.pairwise(seconds))
+        verdict = "converged" if summary["converged"] else "not converged"
+        print(f"{cost}; {verdict} at {summary['loglik']:.0f} after {len(seconds)} iterations on all cells", end="; ")
+        print(f"the first ends at {seconds[0]:.1f} s, and the others take {each:.2f} s")
     elif step == "export":
         print(run("export", fit, "-o", fit / "topics.h5ad", "--force", *limits))
     elif step == "report":
         print(f"{run('report', fit, *limits)}; the page has {(fit / 'report.html').stat().st_size / 1e6:.1f} MB")
     elif step == "passes":
         for cache in [[], ["--evict"]]:
-            flags = ["-k", "20", "--scheduled", "0", "--tuned", "3", *cache]
+            flags = ["-k", "20", "--scheduled", "0", "--tuned", "5", *cache]
             print(*cache, flush=True)
             subprocess.run(["cargo", "bench", "-q", "--bench", "iteration", "--", store, *flags], cwd=ROOT, check=True)
     else:

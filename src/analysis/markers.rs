@@ -80,7 +80,7 @@ pub fn estimate<T: Real>(
             other: (&exposures, 0.0),
             product: false,
             hessian: Some(choose),
-            sample: None,
+            sample: false,
             divergence: false,
         };
         let mut cursor = Cursor::default();

@@ -20,6 +20,7 @@ pub struct Source<'a, L: Lanes> {
 /// is padded to a multiple of four.
 #[inline(always)]
 pub fn gather<L: Lanes>(source: Source<L>, out: &mut [L::V], stride: usize, length: usize) {
+    // Raising every value takes a quarter of the vector operations, so it is compiled out if it can be.
     match source.other.floor {
         Some(floor) => fill::<L, true>(source, source.lanes.splat(floor), out, stride, length),
         None => fill::<L, false>(source, source.lanes.constant(0.0), out, stride, length),

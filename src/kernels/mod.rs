@@ -10,6 +10,7 @@ mod panel;
 mod quadratic;
 #[cfg(any(test, feature = "testing"))]
 pub mod reference;
+pub mod sample;
 mod solve;
 #[cfg(test)]
 mod tests;
@@ -23,7 +24,7 @@ use topicstream_formats::{Error, Result};
 
 use self::lanes::Lanes;
 pub use self::lanes::Real;
-pub use self::moments::{Entries, Moments, Sample, Sums};
+pub use self::moments::{Entries, Moments, Sums};
 pub use self::solve::{Problem, Solve};
 
 /// The least value of a factor, and what is added to rates and curvatures.

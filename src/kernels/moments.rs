@@ -5,6 +5,7 @@ use topicstream_formats::codec::{Decoder, Malformed};
 use super::hessian::Hessian;
 use super::lanes::{Lanes, Real};
 use super::panel::{Panel, Scratch, slice_length};
+use super::sample::Sample;
 use super::solve::load_along;
 use super::{EM_OFFSET, FLOOR, Kernel, Other};
 
@@ -34,36 +35,6 @@ impl Sums {
         add(&mut self.diagonals, &other.diagonals);
         self.hessians.iter_mut().zip(&other.hessians).for_each(|(to, from)| add(to, from));
         self.divergence += other.divergence;
-    }
-}
-
-/// Evenly spaced nonzeros of some lines, with their counts scaled up to stand for the rest.
-pub struct Sample<T> {
-    /// The most nonzeros drawn from a line of one chunk.
-    quota: usize,
-    /// What is added to the indices of the chunk in hand.
-    shift: u32,
-    lines: Vec<(Vec<u32>, Vec<T>)>,
-}
-
-impl<T: Real> Sample<T> {
-    pub fn new(lines: usize, quota: usize) -> Self {
-        Self { quota, shift: 0, lines: vec![Default::default(); lines] }
-    }
-
-    /// Prepares for a chunk whose indices start this far after the first chunk's.
-    pub fn shifted(&mut self, shift: usize) -> &mut Self {
-        self.shift = shift as u32;
-        self
-    }
-
-    #[inline(always)]
-    fn draw(&mut self, line: usize, indices: &[u32], values: &[T]) {
-        let (step, (drawn, counts)) = (indices.len().div_ceil(self.quota), &mut self.lines[line]);
-        let places = (step / 2..indices.len()).step_by(step);
-        let scale = T::from_f64(indices.len() as f64 / places.len() as f64);
-        drawn.extend(places.clone().map(|at| indices[at] + self.shift));
-        counts.extend(places.map(|at| values[at] * scale));
     }
 }
 
@@ -113,7 +84,7 @@ impl<T: Real> Kernel<T> for Moments<'_, '_, T> {
                     }
                     (indices, values)
                 }
-                Entries::Sample(sample) => (&sample.lines[line].0[..], &sample.lines[line].1[..]),
+                Entries::Sample(sample) => sample.line(line),
             };
             if indices.is_empty() {
                 continue;

@@ -1,5 +1,6 @@
 //! Updates one row from sums taken over all its tiles, and what all Newton steps share.
 
+use super::hessian::scale_triangle;
 use super::{FLOOR, Real};
 
 /// The most topics in a Newton step, which keeps its cost per nonzero linear in K.
@@ -12,8 +13,6 @@ const SWEEPS: usize = 16;
 /// the quadratic model is too far from the optimum to trust.
 const TRUSTED_TOTAL: f64 = 1.3;
 const TRUSTED_RISE: f64 = 3.0;
-/// The nonzeros of each column from which the default route estimates its Hessian.
-pub const SAMPLE: usize = 512;
 
 /// One row's subproblem, less the sums over its nonzeros.
 pub struct Row<'a, T> {
@@ -49,27 +48,6 @@ pub fn choose_topics<T: Real>(b: &[T], sums: &[f64], first_free: usize, turn: us
 #[inline(always)]
 pub fn bend(slope: f64, sum: f64) -> f64 {
     (sum / slope).clamp(1e-9, 1e3).sqrt()
-}
-
-/// Gives a Hessian estimated from a sample its exact diagonal. Topics that the sample overstates are
-/// scaled down and the others only gain on the diagonal, so it stays positive definite.
-pub fn correct_sample(hessian: &mut [f64], topics: &[u16], diagonal: &[f64]) {
-    let entries = || topics.iter().enumerate().map(|(p, &k)| (p * (p + 3) / 2, diagonal[usize::from(k)]));
-    let scale =
-        |(at, exact): (usize, f64)| if exact < hessian[at] { (exact / hessian[at]).sqrt() } else { 1.0 };
-    let scales: Vec<f64> = entries().map(scale).collect();
-    scale_triangle(hessian, &scales);
-    entries().for_each(|(at, exact)| hessian[at] = exact);
-}
-
-/// Multiplies each row and column of a packed lower triangle by its scale.
-fn scale_triangle(triangle: &mut [f64], scales: &[f64]) {
-    for (p, own) in scales.iter().enumerate() {
-        triangle[p * (p + 1) / 2..][..=p]
-            .iter_mut()
-            .zip(scales)
-            .for_each(|(entry, scale)| *entry *= own * scale);
-    }
 }
 
 impl<T: Real> Row<'_, T> {
@@ -164,12 +142,5 @@ mod tests {
             row.bent_step(&[12.0 / start], &[0], &[12.0 / (start * start)]);
             assert!((b[0] - 3.0_f64).abs() < 1e-6, "{} from {start}", b[0]);
         }
-    }
-
-    #[test]
-    fn a_sample_is_scaled_down_but_never_up() {
-        let mut hessian = [4.0, 6.0, 9.0];
-        correct_sample(&mut hessian, &[2, 0], &[100.0, 7.0, 1.0]);
-        assert_eq!(hessian, [1.0, 3.0, 100.0]);
     }
 }

@@ -7,6 +7,7 @@ use topicstream_formats::Rows;
 use topicstream_formats::codec::{Decoder, encode};
 
 use super::reference::Line;
+use super::sample::Sample;
 use super::*;
 use crate::random::{Purpose, stream};
 use crate::solver::Factor;

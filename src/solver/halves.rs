@@ -64,7 +64,7 @@ impl<T: Real> Pair<T> {
         }
         let choose = |row: &[T]| newton::choose_topics(row, sums, first_free, turn);
         let hessian = matches!(pass, ColumnPass::Newton | ColumnPass::QuickNewton).then_some(&choose as _);
-        let sample = (pass == ColumnPass::QuickNewton).then_some(newton::SAMPLE);
+        let sample = pass == ColumnPass::QuickNewton;
         let wanted = Wanted { other, product: false, hessian, sample, divergence: pass == ColumnPass::Score };
         passes.moments(file, wanted, &mut self.w, cursor, |Summed { line, row, slopes, topics, hessian }| {
             let mut row = Row { b: row, sums, pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };

@@ -9,8 +9,8 @@ use topicstream_formats::{Error, Result};
 
 use super::Factor;
 use super::passes::{Cursor, Fixed, Passes};
-use crate::kernels::newton::correct_sample;
-use crate::kernels::{Entries, Moments, Real, Sample, Sums};
+use crate::kernels::sample::{self, Sample};
+use crate::kernels::{Entries, Moments, Real, Sums};
 use crate::pipeline::Job;
 
 /// Tiles whose sums one thread takes before they are reduced.
@@ -27,8 +27,8 @@ pub struct Wanted<'a, T> {
     /// Sum a·y instead of a·y/μ.
     pub product: bool,
     pub hessian: Option<Choose<'a, T>>,
-    /// Take the Hessians' entries off the diagonal from about this many nonzeros of each line.
-    pub sample: Option<usize>,
+    /// Take the Hessians, apart from their diagonals, from a sample of each line.
+    pub sample: bool,
     pub divergence: bool,
 }
 
@@ -51,7 +51,7 @@ impl Passes<'_> {
     ) -> Result<Factor<T>> {
         let mut out = Factor::zeros(file.lines(), other.k());
         let wanted =
-            Wanted { other: (other, 0.0), product: true, hessian: None, sample: None, divergence: false };
+            Wanted { other: (other, 0.0), product: true, hessian: None, sample: false, divergence: false };
         let done = self.moments(
             file,
             wanted,
@@ -82,7 +82,7 @@ impl Passes<'_> {
             let other = other.other(across, floor);
             self.isa.run(Moments { other, entries, at, topics, divergence, sums: &mut sums })
         };
-        let quota = wanted.sample.map(|most| most.div_ceil(file.tiles()));
+        let quota = wanted.sample.then(|| sample::SIZE.div_ceil(file.tiles()));
         // A Hessian ends in many sums across lanes, so the samples of several tiles are taken together.
         let together = quota.map_or(1, |quota| (HELD_PER_LINE / quota).max(1));
         for first in chunks.clone().step_by(together) {
@@ -140,7 +140,7 @@ impl Passes<'_> {
                 for ((hessian, topics), diagonal) in
                     sums.hessians.iter_mut().zip(&topics).zip(sums.diagonals.chunks(k))
                 {
-                    correct_sample(hessian, topics, diagonal);
+                    sample::correct(hessian, topics, diagonal);
                 }
                 for (i, (row, slopes)) in rows.chunks_mut(k).zip(sums.slopes.chunks(k)).enumerate() {
                     let (topics, hessian) = (
