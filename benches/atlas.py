@@ -23,11 +23,11 @@ def measure(folder: Path, cells: int, step: str) -> None:
         print(f"{cost}; the store has {sum(file.stat().st_size for file in store.iterdir()) / 1e9:.2f} GB")
     elif step == "fit":
         cost = run("fit", store, "-k", 20, "-o", fit, "--force", *limits)
-        seconds, summary = [point[0] for point in history(fit)], json.loads((fit / "summary.json").read_text())
-        each = statistics.median(later - earlier for earlier, later in itertools.pairwise(seconds))
+        ends, summary = [point[0] for point in history(fit)], json.loads((fit / "summary.json").read_text())
+        each = statistics.median(later - earlier for earlier, later in itertools.pairwise(ends))
         verdict = "converged" if summary["converged"] else "not converged"
-        print(f"{cost}; {verdict} at {summary['loglik']:.0f} after {len(seconds)} iterations on all cells", end="; ")
-        print(f"the first ends at {seconds[0]:.1f} s, and the others take {each:.2f} s")
+        print(f"{cost}; {verdict} at {summary['loglik']:.0f} after {len(ends)} iterations on all cells", end="; ")
+        print(f"the first ends at {ends[0]:.1f} s, and the others take {each:.2f} s")
     elif step == "export":
         print(run("export", fit, "-o", fit / "topics.h5ad", "--force", *limits))
     elif step == "report":

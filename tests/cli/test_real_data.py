@@ -77,8 +77,8 @@ def test_the_default_is_right_on_deep_counts(stores):
 def test_the_default_does_not_circle_on_tiled_columns_sorted_by_cell_type():
     with h5py.File(DATA / "pbmc.h5") as file:
         cells = sp.csr_matrix(tuple(file["matrix"][name][:] for name in ["data", "indices", "indptr"]))
-    x = cells[np.repeat(np.arange(cells.shape[0]), 9)].tocoo()
-    thinned = np.random.default_rng(0).binomial(x.data, 0.3)
+    x = cells[np.repeat(np.arange(cells.shape[0]), 12)].tocoo()
+    thinned = np.random.default_rng(0).binomial(x.data, 0.6)
     pd.DataFrame({"cell": x.row, "gene": x.col, "count": thinned})[thinned > 0].to_parquet("x.parquet")
     run("fit x.parquet -k 6 -o run")
     run("fit x.parquet -k 6 -o more --schedule cd:10 --init-h run/H.parquet --init-w run/W.parquet")
