@@ -101,7 +101,7 @@ pub fn plan(matrix: &Matrix, k: usize, restarts: u32, spectral: bool) -> VecDequ
             spectral,
         });
         if spectral {
-            let criterion = if attempt % 2 == 0 { Criterion::FeaturesAndCells } else { Criterion::Features };
+            let criterion = if attempt % 4 == 3 { Criterion::Features } else { Criterion::FeaturesAndCells };
             for stage in 0..MERGES.min(start_topics(k) - k) {
                 tasks.extend([
                     iterate(if stage == 0 { 6 } else { 3 }, Method::OneSweep),
