@@ -9,7 +9,7 @@ use topicstream_formats::matrix::Matrix;
 use topicstream_formats::{Error, ErrorKind, Result};
 
 use super::history::{self, Record};
-use super::route::{self, Task};
+use super::route::{self, Method, Task};
 use super::state::State;
 use super::{merge, start, subsample};
 use crate::kernels::{Isa, Real};
@@ -178,7 +178,8 @@ impl Driver<'_> {
             (_, None) => return Err(no_fit()),
             (Task::Iterate { count, method }, Some(engine)) => {
                 watch.show(&label, engine.scalars.iterations, count, "");
-                if !engine.iterate(&passes, &plain, method.plan())? || engine.scalars.iterations < count {
+                let plan = method.plan(self.matrix, cells, &state.header.settings);
+                if !engine.iterate(&passes, &plain, plan)? || engine.scalars.iterations < count {
                     return Ok(());
                 }
                 log::debug!(
@@ -237,8 +238,11 @@ impl Driver<'_> {
             pause()
         };
         let passes = Passes { matrix: self.matrix, isa: self.isa, pause: &pause };
-        let plan =
-            settings.schedule.as_ref().and_then(|schedule| schedule.plan(done)).unwrap_or(route::TUNED);
+        let plan = settings
+            .schedule
+            .as_ref()
+            .and_then(|schedule| schedule.plan(done))
+            .unwrap_or_else(|| Method::Tuned.plan(self.matrix, self.matrix.cells(), settings));
         if engine.scalars.iterations == done && !engine.iterate(&passes, &state.model, plan)? {
             return Ok(());
         }

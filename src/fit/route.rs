@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use topicstream_formats::matrix::Matrix;
 
 use super::merge::Criterion;
+use super::settings::Settings;
 use crate::kernels::Steps;
 use crate::solver::engine::{Momentum, Plan};
 
@@ -18,6 +19,7 @@ pub const TUNED: Plan = Plan {
     steps: Steps { em: 1, sweeps: 2, skip_settled: true, newton: 1 },
     momentum: Some(Momentum::Tuned),
     streamlined: true,
+    bent_turns: 0,
 };
 /// The steps that fit H to a given W, from a flat start.
 pub const FIT_H: Steps = Steps { em: 2, newton: 2, ..TUNED.steps };
@@ -41,11 +43,15 @@ pub enum Method {
 }
 
 impl Method {
-    pub fn plan(self) -> Plan {
+    /// Its iterations on `cells` of the cells of `matrix`.
+    pub fn plan(self, matrix: &Matrix, cells: usize, settings: &Settings) -> Plan {
+        // Bent steps are for topics carried over from a subsample, which only need polishing. From a
+        // rough start they lead to worse optima, and kept up they circle.
+        let is_grown = settings.is_routed() && cells > pilot_cells(matrix, settings.k);
         match self {
-            Self::Em => Plan { steps: Steps::EM, momentum: None, streamlined: false },
+            Self::Em => Plan { steps: Steps::EM, momentum: None, streamlined: false, ..TUNED },
             Self::OneSweep => Plan { steps: Steps { sweeps: 1, newton: 0, ..TUNED.steps }, ..TUNED },
-            Self::Tuned => TUNED,
+            Self::Tuned => Plan { bent_turns: if is_grown { 2 } else { 0 }, ..TUNED },
         }
     }
 }

@@ -48,6 +48,7 @@ impl Schedule {
                     steps,
                     momentum: (!is_plain).then_some(Momentum::Published),
                     streamlined: false,
+                    bent_turns: 0,
                 });
             }
             done -= u64::from(phase.iterations);

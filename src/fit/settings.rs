@@ -18,6 +18,7 @@ const DEEP_COUNTS: f64 = 200.0;
 /// The default tolerance, per nonzero.
 const TOLERANCE: f64 = 1e-6;
 const SPECTRAL: &str = "spectral";
+const RANDOM: &str = "random";
 
 /// The floating-point type of the factors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +108,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Whether the run takes the default route from a start of its own.
+    pub fn is_routed(&self) -> bool {
+        self.schedule.is_none() && self.fixed_topics.is_none() && [SPECTRAL, RANDOM].contains(&&*self.init)
+    }
+
     pub fn is_spectral(&self) -> bool {
         self.init == SPECTRAL
     }
@@ -159,7 +165,7 @@ impl Request {
         init.extend(start.label_column.iter().map(|column| format!("labels in column {column}")));
         if init.is_empty() {
             let is_random = start.random || self.schedule.is_some() || start.fixed.is_some();
-            init.push(if is_random { "random" } else { SPECTRAL }.to_owned());
+            init.push(if is_random { RANDOM } else { SPECTRAL }.to_owned());
         }
         let columns: Vec<String> =
             start.fixed_columns.iter().map(|topic| format!(" k{}", topic + 1)).collect();

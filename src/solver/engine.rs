@@ -57,6 +57,8 @@ pub struct Plan {
     /// Where columns are tiled, update W first, by one Newton step, and take the loss from the rows.
     /// That is one pass over the columns instead of three.
     pub streamlined: bool,
+    /// In this many first iterations that step is bent; later it is guarded.
+    pub bent_turns: u64,
 }
 
 impl Plan {
@@ -64,13 +66,13 @@ impl Plan {
         self.streamlined && passes.matrix.columns.tiles() > 1
     }
 
-    /// The passes over the columns, in order.
-    fn column_passes(self, passes: &Passes) -> Vec<ColumnPass> {
+    /// The passes over the columns, in order, of the iteration that follows `done` others.
+    fn column_passes(self, passes: &Passes, done: u64) -> Vec<ColumnPass> {
         if passes.matrix.columns.tiles() == 1 {
             return vec![ColumnPass::Whole];
         }
         if self.streamlined {
-            return vec![ColumnPass::QuickNewton];
+            return vec![ColumnPass::QuickNewton { is_bent: done < self.bent_turns }];
         }
         let newton = (self.steps.sweeps > 0).then_some(ColumnPass::Newton);
         std::iter::repeat_n(ColumnPass::Em, self.steps.em.into())
@@ -157,7 +159,8 @@ impl<T: Real> Engine<T> {
 
     /// Does the stage in hand and moves to the next. Returns false if its pass paused.
     pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<bool> {
-        let (w_first, column_passes) = (plan.has_w_first(passes), plan.column_passes(passes));
+        let (w_first, column_passes) =
+            (plan.has_w_first(passes), plan.column_passes(passes, self.scalars.iterations));
         let Scalars { stage, iterations, ref mut cursor, .. } = self.scalars;
         let done = match stage {
             Stage::Idle => true,

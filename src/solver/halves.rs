@@ -8,10 +8,6 @@ use super::{Model, Pair};
 use crate::kernels::newton::{self, Row};
 use crate::kernels::{FLOOR, Real, Steps};
 
-/// Tiled columns take bent steps in this many first iterations, while they have far to go. Nothing
-/// checks a single column's step, so later ones are guarded instead.
-const BENT_TURNS: usize = 2;
-
 /// What a pass over the columns does. All but the first work on sums over tiles.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ColumnPass {
@@ -20,7 +16,9 @@ pub enum ColumnPass {
     Em,
     Newton,
     /// A Newton step with no EM step before it, and with the Hessian from a sample.
-    QuickNewton,
+    QuickNewton {
+        is_bent: bool,
+    },
     Score,
 }
 
@@ -49,8 +47,9 @@ impl<T: Real> Pair<T> {
         turn: usize,
         cursor: &mut Cursor,
     ) -> Result<bool> {
+        let is_quick = matches!(pass, ColumnPass::QuickNewton { .. });
         // Where W comes first, H has been raised already.
-        let floor = if pass == ColumnPass::QuickNewton { 0.0 } else { FLOOR };
+        let floor = if is_quick { 0.0 } else { FLOOR };
         let (other, sums) = ((&self.h, floor), &model.with_rates(self.h.column_sums(floor)));
         let (first_free, pseudo) = (model.fixed, model.prior.as_ref().map(|prior| &prior.pseudo));
         let file = &passes.matrix.columns;
@@ -63,16 +62,21 @@ impl<T: Real> Pair<T> {
             );
         }
         let choose = |row: &[T]| newton::choose_topics(row, sums, first_free, turn);
-        let hessian = matches!(pass, ColumnPass::Newton | ColumnPass::QuickNewton).then_some(&choose as _);
-        let sample = pass == ColumnPass::QuickNewton;
-        let wanted = Wanted { other, product: false, hessian, sample, divergence: pass == ColumnPass::Score };
+        let hessian = (is_quick || pass == ColumnPass::Newton).then_some(&choose as _);
+        let wanted = Wanted {
+            other,
+            product: false,
+            hessian,
+            sample: is_quick,
+            divergence: pass == ColumnPass::Score,
+        };
         passes.moments(file, wanted, &mut self.w, cursor, |Summed { line, row, slopes, topics, hessian }| {
             let mut row = Row { b: row, sums, pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };
             match pass {
                 ColumnPass::Em => row.em_step(slopes),
                 ColumnPass::Newton => row.newton_step(slopes, topics, hessian),
-                ColumnPass::QuickNewton if turn < BENT_TURNS => row.bent_step(slopes, topics, hessian),
-                ColumnPass::QuickNewton => row.guarded_step(slopes, topics, hessian),
+                ColumnPass::QuickNewton { is_bent: true } => row.bent_step(slopes, topics, hessian),
+                ColumnPass::QuickNewton { is_bent: false } => row.guarded_step(slopes, topics, hessian),
                 ColumnPass::Whole | ColumnPass::Score => return row.kkt(slopes),
             }
             0.0

@@ -141,16 +141,18 @@ def test_a_run_s_own_tables_are_starts(small):
 
 
 @pytest.mark.parametrize(("store", "k"), [("small", 4), ("tall", 3)])
-@pytest.mark.parametrize("fault", ["dead", "twin"])
-def test_a_wasted_topic_comes_back(store, k, fault, request):
+@pytest.mark.parametrize(("fault", "topic"), [("dead", 0), ("dead", 1), ("dead", 2), ("twin", 0)])
+def test_a_wasted_topic_comes_back(store, k, fault, topic, request):
     store = request.getfixturevalue(store)
     run("fit", store, "-o first -k", k)
     for name, factor in zip(["h.tsv", "w.tsv"], factors("first"), strict=True):
-        factor[:, 0] = 0 if fault == "dead" else factor[:, 1]
+        factor[:, topic] = 0 if fault == "dead" else factor[:, 1]
         np.savetxt(name, factor, delimiter="\t")
     run("fit", store, "-o again --init-h h.tsv --init-w w.tsv -k", k)
-    first, again = summary("first"), summary("again")
-    assert again["loglik"] > first["loglik"] - 20 * first["settings"]["tolerance"]
+    run("fit", store, "-o fewer -k", k - 1)
+    first, again, fewer = (summary(name) for name in ["first", "again", "fewer"])
+    # It may come back at another local optimum, but must earn most of what a topic is worth.
+    assert again["loglik"] - fewer["loglik"] > 0.9 * (first["loglik"] - fewer["loglik"])
     assert min(again["topic_shares"]) > 0.5 * min(first["topic_shares"])
 
 
