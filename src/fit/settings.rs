@@ -155,7 +155,6 @@ impl Request {
     pub fn settle(&self, matrix: &Matrix) -> Result<Settings> {
         let (totals, start) = (&matrix.totals, &self.start);
         let is_deep = totals.squares > DEEP_COUNTS.powi(2) * totals.nonzeros as f64;
-        let is_routed = self.schedule.is_none() && !start.is_given();
         let mut init = Vec::new();
         for (name, path) in [("H", &start.h), ("W", &start.w), ("labels", &start.labels)] {
             init.extend(
@@ -173,17 +172,13 @@ impl Request {
             Shape::Constant(shape) => Ok(shape.to_string()),
             Shape::Table(path) => contents(path),
         };
-        Ok(Settings {
+        let mut settings = Settings {
             k: self.k,
             seed: self.seed.unwrap_or(1),
             precision: self.precision.unwrap_or(if is_deep { Precision::F64 } else { Precision::F32 }),
             schedule: self.schedule.clone(),
             init: init.join(", "),
-            restarts: self.restarts.unwrap_or(if is_routed {
-                super::route::default_restarts(matrix, self.k)
-            } else {
-                1
-            }),
+            restarts: self.restarts.unwrap_or(1),
             fixed_topics: start
                 .fixed
                 .as_deref()
@@ -197,7 +192,11 @@ impl Request {
             until: None,
             max_iterations: self.limits.max_iterations.unwrap_or(1000),
             kkt_every: self.kkt_every.unwrap_or(if self.precision == Some(Precision::F64) { 1 } else { 10 }),
-        })
+        };
+        if self.restarts.is_none() && settings.is_routed() {
+            settings.restarts = super::route::default_restarts(matrix, self.k);
+        }
+        Ok(settings)
     }
 }
 

@@ -60,17 +60,21 @@ impl<'a, L: Lanes> Solver<'a, L> {
     }
 
     /// Takes the rates, the weights and the slopes at `b`, first gathering the rows at `indices` if
-    /// those are given. With `only_active`, the other topics must be at the floor.
+    /// those are given. With `only_active`, the other topics must be at the floor. `for_em` also
+    /// prepares for an EM step.
     #[inline(always)]
     fn evaluate<const ACROSS: bool>(
         &mut self,
         panel: &mut Panel<L, ACROSS>,
         indices: Option<&[u32]>,
         only_active: bool,
-        offset: f64,
+        for_em: bool,
     ) {
         let (l, topics) = (self.lanes, if only_active { &self.active } else { &self.every });
-        let mut dominant = l.constant(0.0);
+        // fastTopics adds the floor to each count's topic shares, taken relative to the largest. That
+        // only changes how fast entries leave the floor; double precision follows it, to match.
+        let has_extra = for_em && size_of::<L::T>() == 8;
+        let (mut dominant, offset) = (l.constant(0.0), if for_em { EM_OFFSET } else { FLOOR });
         for &k in topics {
             self.slopes[usize::from(k)] = l.constant(0.0);
         }
@@ -78,9 +82,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             if let Some(indices) = indices {
                 panel.gather(&self.problem.other, indices, span.clone());
             }
-            // fastTopics adds the floor to each count's topic shares, taken relative to the largest.
-            // That only changes how fast entries leave the floor; double precision follows it, to match.
-            if size_of::<L::T>() == 8 {
+            if has_extra {
                 dominant =
                     l.add(dominant, panel.set_rates::<true, true>(span.clone(), topics, &self.b, offset));
             } else {
@@ -91,7 +93,9 @@ impl<'a, L: Lanes> Solver<'a, L> {
         for &k in topics {
             self.slopes[usize::from(k)] = panel.total(self.slopes[usize::from(k)]);
         }
-        self.extra = l.mul(panel.total(dominant), l.constant(FLOOR));
+        if has_extra {
+            self.extra = l.mul(panel.total(dominant), l.constant(FLOOR));
+        }
     }
 
     #[inline(always)]
@@ -177,12 +181,11 @@ impl<'a, L: Lanes> Solver<'a, L> {
         }
         self.before[0].copy_from_slice(&self.b);
         self.before[1].copy_from_slice(&self.slopes);
-        let extra = self.extra;
         for share in SHARES {
             for (p, &k) in self.active.iter().enumerate() {
                 self.b[usize::from(k)] = l.constant(((1.0 - share) * start[p] + share * end[p]).max(FLOOR));
             }
-            self.evaluate(panel, None, true, FLOOR);
+            self.evaluate(panel, None, true, false);
             let (mut fall, mut rise) = (0.0, 0.0);
             for (p, &k) in self.active.iter().enumerate() {
                 let (k, change) = (usize::from(k), end[p] - start[p]);
@@ -196,7 +199,6 @@ impl<'a, L: Lanes> Solver<'a, L> {
         }
         self.b.copy_from_slice(&self.before[0]);
         self.slopes.copy_from_slice(&self.before[1]);
-        self.extra = extra;
         false
     }
 
@@ -204,10 +206,10 @@ impl<'a, L: Lanes> Solver<'a, L> {
     #[inline(always)]
     fn begin<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>, indices: &[u32]) {
         let em = self.problem.steps.em;
-        self.evaluate(panel, Some(indices), false, if em > 0 { EM_OFFSET } else { FLOOR });
+        self.evaluate(panel, Some(indices), false, em > 0);
         for _ in 1..em {
             self.em_step();
-            self.evaluate(panel, None, false, EM_OFFSET);
+            self.evaluate(panel, None, false, true);
         }
     }
 
@@ -249,7 +251,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
     fn refresh<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>, round: u8, is_scored: bool) {
         let is_last = round == self.rounds();
         if !is_last || (self.problem.score && !is_scored) {
-            self.evaluate(panel, None, false, if is_last { FLOOR } else { EM_OFFSET });
+            self.evaluate(panel, None, false, !is_last);
         }
     }
 

@@ -53,7 +53,7 @@ pub fn slice_length<L: Lanes>(topics: usize) -> usize {
 /// With `ACROSS`, each lane is a subproblem of its own. Otherwise the lanes share one subproblem's
 /// nonzeros, and every per-topic quantity is the same in all lanes.
 pub struct Panel<'a, L: Lanes, const ACROSS: bool> {
-    pub lanes: L,
+    lanes: L,
     /// Vectors from one topic's row to the next.
     stride: usize,
     rows: &'a mut [L::V],

@@ -88,30 +88,31 @@ impl Quadratic {
         self.scales = scales;
         self.is_free.clear();
         self.is_free.resize(size, false);
-        // The first round follows the guess. Later steps mend the worst violation.
-        for step in 0..4 * size + 1 {
-            let (mut chosen, mut least, mut total) = (step, -SLACK, 0.0);
-            if step >= size {
-                for p in 0..size {
-                    let value = *self.at(p, size);
-                    total += value;
-                    if value < least {
-                        (chosen, least) = (p, value);
-                    }
-                }
-                if !total.is_finite() {
-                    break;
-                }
-                if chosen == step {
-                    for (p, x) in x.iter_mut().enumerate() {
-                        *x = if self.is_free[p] { self.at(p, size).max(0.0) * self.scales[p] } else { 0.0 };
-                    }
-                    return true;
-                }
-            } else if x[step] == 0.0 {
-                continue;
+        for (p, &guess) in x.iter().enumerate() {
+            if guess != 0.0 {
+                self.pivot(p);
             }
-            self.pivot(chosen);
+        }
+        // Each further pivot mends the worst violation.
+        for _ in 0..=3 * size {
+            let (mut worst, mut least, mut total) = (None, -SLACK, 0.0);
+            for p in 0..size {
+                let value = *self.at(p, size);
+                total += value;
+                if value < least {
+                    (worst, least) = (Some(p), value);
+                }
+            }
+            if !total.is_finite() {
+                break;
+            }
+            let Some(worst) = worst else {
+                for (p, x) in x.iter_mut().enumerate() {
+                    *x = if self.is_free[p] { self.at(p, size).max(0.0) * self.scales[p] } else { 0.0 };
+                }
+                return true;
+            };
+            self.pivot(worst);
         }
         false
     }

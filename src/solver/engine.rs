@@ -164,8 +164,8 @@ impl<T: Real> Engine<T> {
         let Scalars { stage, iterations, ref mut cursor, .. } = self.scalars;
         let done = match stage {
             Stage::Idle => true,
-            Stage::Baseline => self.best.pass_rows(passes, Steps::NONE, 0.0, true, cursor)?,
-            Stage::Rows => self.current.pass_rows(passes, plan.steps, 0.0, w_first, cursor)?,
+            Stage::Baseline => self.best.pass_rows(passes, Steps::NONE, true, cursor)?,
+            Stage::Rows => self.current.pass_rows(passes, plan.steps, w_first, cursor)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
                 self.current.pass_columns(passes, model, pass, plan.steps, iterations as usize, cursor)?
@@ -212,7 +212,7 @@ impl<T: Real> Engine<T> {
         let Scalars { unaudited: Some(known), ref mut cursor, .. } = self.scalars else { return Ok(true) };
         let done = match plan.has_w_first(passes) {
             true => self.best.pass_columns(passes, model, ColumnPass::Score, Steps::NONE, 0, cursor)?,
-            false => self.best.pass_rows(passes, Steps::NONE, 0.0, true, cursor)?,
+            false => self.best.pass_rows(passes, Steps::NONE, true, cursor)?,
         };
         if done {
             (self.scalars.kkt, self.scalars.unaudited) = (std::mem::take(cursor).score.kkt.max(known), None);
@@ -232,7 +232,7 @@ impl<T: Real> Engine<T> {
 
     /// Before the first iteration, fits H alone. Returns false if that paused.
     pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>, steps: Steps) -> Result<bool> {
-        let done = self.current.pass_rows(passes, steps, 0.0, true, &mut self.scalars.cursor)?;
+        let done = self.current.pass_rows(passes, steps, true, &mut self.scalars.cursor)?;
         if done {
             self.best.h.copy_from(&self.current.h);
             let score = std::mem::take(&mut self.scalars.cursor).score;

@@ -23,16 +23,15 @@ pub enum ColumnPass {
 }
 
 impl<T: Real> Pair<T> {
-    /// Solves the rows of H, reading W through `floor`. Returns false if the pass paused.
+    /// Solves the rows of H. Returns false if the pass paused.
     pub fn pass_rows(
         &mut self,
         passes: &Passes,
         steps: Steps,
-        floor: f64,
         score: bool,
         cursor: &mut Cursor,
     ) -> Result<bool> {
-        let (other, sums) = ((&self.w, floor), &self.w.column_sums(floor));
+        let (other, sums) = ((&self.w, 0.0), &self.w.column_sums(0.0));
         let lines = Lines { other, sums, steps, first_free: 0, pseudo: None, score };
         passes.solve(&passes.matrix.rows, lines, &mut self.h, cursor)
     }
