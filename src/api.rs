@@ -61,7 +61,7 @@ pub fn fit(
 ) -> Result<Fit> {
     let (store, run) = (store.as_ref(), run.as_ref());
     resources.install(|| fit::fit(&Store::open(store)?, run, &options.0, false, resources))?;
-    Fit::open(run)
+    Fit::open(topicstream_formats::output::resolve(run)?)
 }
 
 /// Continues the run in the folder `run` from its checkpoint.

@@ -157,7 +157,7 @@ pub fn run<P: Send, R: Send>(
 mod tests {
     use topicstream_formats::Rows;
     use topicstream_formats::chunks::{ChunkWriter, Encoded};
-    use topicstream_formats::durable::Draft;
+    use topicstream_formats::output::Draft;
 
     use super::*;
 

@@ -1,6 +1,5 @@
 //! Counts drawn from known topics, streamed to a 10x HDF5 or long-form Parquet file.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int32Array};
@@ -8,9 +7,9 @@ use rand::RngExt;
 use rand_distr::weighted::WeightedAliasIndex;
 use rand_distr::{Distribution, Gamma, Poisson, StandardNormal};
 use rayon::prelude::*;
-use topicstream_formats::durable::Draft;
+use topicstream_formats::output::{Draft, OutputFile};
 use topicstream_formats::table::{self, TableWriter};
-use topicstream_formats::{Error, IoContext, Result, Rows, Watch, factors, write};
+use topicstream_formats::{Error, Result, Rows, Watch, factors, write};
 
 use crate::random::{Generator, Purpose, stream};
 
@@ -33,8 +32,8 @@ pub struct Simulation {
     /// The mean total count of a cell.
     pub depth: f64,
     pub seed: u64,
-    /// A folder for the true L and F.
-    pub truth: Option<PathBuf>,
+    /// Where the true L and F go.
+    pub truth: Option<[OutputFile; 2]>,
 }
 
 fn cell_name(cell: usize) -> String {
@@ -123,14 +122,13 @@ impl<'a> Truth<'a> {
         rows
     }
 
-    fn write(&self, folder: &Path) -> Result<()> {
-        std::fs::create_dir_all(folder).writing(folder)?;
-        let write = |file: &str,
+    fn write(&self, [l, f]: &[OutputFile; 2]) -> Result<()> {
+        let write = |file: &OutputFile,
                      key: &str,
                      rows: usize,
                      name: fn(usize) -> String,
                      row: &dyn Fn(usize) -> Vec<f64>| {
-            let mut writer = TableWriter::parquet(Draft::create_shared(&folder.join(file))?);
+            let mut writer = TableWriter::parquet(file.draft()?);
             for start in (0..rows).step_by(table::BATCH) {
                 let span = start..rows.min(start + table::BATCH);
                 let mut columns = vec![(key.to_owned(), table::texts(span.clone().map(name)))];
@@ -142,8 +140,8 @@ impl<'a> Truth<'a> {
             }
             writer.finish()?.commit().map(drop)
         };
-        write("L.parquet", "cell", self.settings.cells, cell_name, &|cell| self.proportions(cell).0)?;
-        write("F.parquet", "feature", self.settings.features, feature_name, &|j| {
+        write(l, "cell", self.settings.cells, cell_name, &|cell| self.proportions(cell).0)?;
+        write(f, "feature", self.settings.features, feature_name, &|j| {
             self.topics.iter().map(|f| f[j]).collect()
         })
     }
@@ -168,14 +166,15 @@ fn write_long(draft: Draft, batches: impl Iterator<Item = Result<Rows>>) -> Resu
 }
 
 impl Simulation {
-    /// Writes the counts to `path`: Parquet or 10x HDF5, as its extension says.
-    pub fn write(&self, path: &Path, watch: &Watch) -> Result<()> {
+    /// Writes the counts to `file`: Parquet or 10x HDF5, as its extension says.
+    pub fn write(&self, file: &OutputFile, watch: &Watch) -> Result<()> {
+        let path = file.path();
         let is_parquet = match path.extension().and_then(|e| e.to_str()) {
             Some("parquet") => true,
             Some("h5" | "hdf5") => false,
             _ => return Err(Error::input(path, "unknown kind of file", "end the name in .h5 or .parquet")),
         };
-        let (truth, draft) = (Truth::new(self), Draft::create_shared(path)?);
+        let (truth, draft) = (Truth::new(self), file.draft()?);
         let block = (2e5 / self.depth.min(self.features as f64)).clamp(1.0, 1e4) as usize;
         let wave = block * rayon::current_num_threads();
         let batches = (0..self.cells).step_by(wave).flat_map(|start| {
@@ -189,6 +188,6 @@ impl Simulation {
             true => write_long(draft, batches)?,
             false => write::tenx::write(draft, self.features, [cell_name, feature_name], batches)?,
         }
-        self.truth.as_deref().map_or(Ok(()), |folder| truth.write(folder))
+        self.truth.as_ref().map_or(Ok(()), |folder| truth.write(folder))
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use topicstream_formats::chunks::ChunkFile;
 use topicstream_formats::codec::Decoder;
-use topicstream_formats::durable::Digest;
+use topicstream_formats::digest::Digest;
 use topicstream_formats::envelope::Reader;
 use topicstream_formats::store::{Manifest, Store};
 use topicstream_formats::{Result, checkpoint};

@@ -3,15 +3,14 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use crate::durable::{self, open_own};
+use crate::digest::open_own;
 use crate::envelope::{Format, Reader, Writer};
+use crate::output::OwnFolder;
+use crate::output::kinds::{CHECKPOINT, CHECKPOINT_MAGIC, PREVIOUS_CHECKPOINT};
 use crate::{Error, ErrorKind, Result};
 
 /// The envelope of a checkpoint.
-pub const FORMAT: Format = Format { magic: b"TSCHECKP", version: 1 };
-/// The name of the latest checkpoint.
-pub const LATEST: &str = "checkpoint.bin";
-const PREVIOUS: &str = "checkpoint.previous.bin";
+pub const FORMAT: Format = Format { magic: CHECKPOINT_MAGIC, version: 1 };
 
 /// The checkpoints in a run's folder.
 pub struct Checkpoints {
@@ -24,7 +23,11 @@ pub struct Checkpoints {
 impl Checkpoints {
     /// Names the checkpoints of `run`, whether or not they exist.
     pub fn of(run: &Path) -> Self {
-        Self { latest: run.join(LATEST), previous: run.join(PREVIOUS), latest_is_damaged: false }
+        Self {
+            latest: run.join(CHECKPOINT),
+            previous: run.join(PREVIOUS_CHECKPOINT),
+            latest_is_damaged: false,
+        }
     }
 
     /// The files that exist, newest first.
@@ -33,15 +36,19 @@ impl Checkpoints {
     }
 
     /// Writes a new checkpoint, and only once that is on disk retires the older ones.
-    pub fn save(&mut self, contents: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
-        let mut writer = Writer::create(&self.latest, FORMAT)?;
+    pub fn save(
+        &mut self,
+        folder: &OwnFolder,
+        contents: impl FnOnce(&mut Writer) -> Result<()>,
+    ) -> Result<()> {
+        let mut writer = Writer::new(folder.draft(CHECKPOINT)?, FORMAT)?;
         contents(&mut writer)?;
         let mut draft = writer.seal()?;
         draft.sync()?;
         if self.latest.exists() && !self.latest_is_damaged {
-            durable::rename(&self.latest, &self.previous)?;
+            folder.rename(CHECKPOINT, PREVIOUS_CHECKPOINT)?;
         }
-        draft.commit()?;
+        folder.commit(draft)?;
         self.latest_is_damaged = false;
         Ok(())
     }
@@ -65,12 +72,12 @@ impl Checkpoints {
         }
         failure.map_or(Ok(None), Err)
     }
+}
 
-    /// Removes both files, the older first.
-    pub fn clear(&self) -> Result<()> {
-        durable::remove(&self.previous)?;
-        durable::remove(&self.latest)
-    }
+/// Removes both checkpoints, the older first.
+pub fn clear(folder: &OwnFolder) -> Result<()> {
+    folder.remove(PREVIOUS_CHECKPOINT)?;
+    folder.remove(CHECKPOINT)
 }
 
 /// Parses one checkpoint file.

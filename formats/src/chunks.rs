@@ -9,7 +9,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, Decoder, Malformed, Value};
-use crate::durable::{Draft, check_length, open_own};
+use crate::digest::{Digest, check_length, open_own};
+use crate::output::Draft;
 use crate::{Error, IoContext, Result, Rows};
 
 /// The most lines in a chunk.
@@ -53,6 +54,11 @@ impl Chunk {
     pub fn end(&self) -> u64 {
         self.offset.saturating_add(self.bytes)
     }
+}
+
+/// The digest of the file that holds exactly these chunks.
+pub fn digest_of(chunks: &[Chunk]) -> Digest {
+    chunks.iter().fold(Digest::default(), |all, c| all.followed_by(Digest { bytes: c.bytes, crc32: c.crc32 }))
 }
 
 /// A chunk that has no place in a file yet.

@@ -7,7 +7,8 @@ use bincode::Options;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::durable::{Digest, Draft};
+use crate::digest::Digest;
+use crate::output::Draft;
 use crate::{Error, IoContext, Result};
 
 /// A kind of record, at the newest version this release knows.
@@ -30,9 +31,8 @@ fn encoding() -> impl Options {
 pub struct Writer(Draft);
 
 impl Writer {
-    /// Starts a record that will replace `path`.
-    pub fn create(path: &Path, format: Format) -> Result<Self> {
-        let mut draft = Draft::create(path)?;
+    /// Starts a record in an empty draft.
+    pub fn new(mut draft: Draft, format: Format) -> Result<Self> {
         draft.append(format.magic)?;
         draft.append(&format.version.to_le_bytes())?;
         Ok(Self(draft))
@@ -127,15 +127,15 @@ fn check_version(path: &Path, found: u32, newest: u32) -> Result<()> {
 }
 
 /// Writes a record that holds one value. The caller commits the draft.
-pub fn draft(path: &Path, format: Format, value: &impl Serialize) -> Result<Draft> {
-    let mut writer = Writer::create(path, format)?;
+pub fn write(draft: Draft, format: Format, value: &impl Serialize) -> Result<Draft> {
+    let mut writer = Writer::new(draft, format)?;
     writer.value(value)?;
     writer.seal()
 }
 
 /// Reads a record that holds one value.
 pub fn load<T: DeserializeOwned>(path: &Path, format: Format) -> Result<T> {
-    Reader::open(crate::durable::open_own(path)?, path, format)?.value()
+    Reader::open(crate::digest::open_own(path)?, path, format)?.value()
 }
 
 /// Reads a JSON file whose field `format` is its version.
@@ -153,11 +153,15 @@ mod tests {
 
     const FORMAT: Format = Format { magic: b"TSTEST\0\0", version: 1 };
 
+    fn draft(path: &Path) -> Draft {
+        crate::output::Outputs::default().file(path, Default::default()).unwrap().draft().unwrap()
+    }
+
     #[test]
     fn absurd_sizes_are_refused_without_allocating() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("record");
-        draft(&path, FORMAT, &(1u64 << 60)).unwrap().commit().unwrap();
+        write(draft(&path), FORMAT, &(1u64 << 60)).unwrap().commit().unwrap();
         let open = || Reader::open(std::fs::File::open(&path).unwrap(), &path, FORMAT).unwrap();
         assert!(open().array::<f64>(0).unwrap_err().to_string().contains("more than the file holds"));
         assert!(open().value::<String>().is_err());
@@ -168,7 +172,7 @@ mod tests {
     fn a_later_version_asks_for_an_upgrade() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("record");
-        draft(&path, Format { version: 2, ..FORMAT }, &7u8).unwrap().commit().unwrap();
+        write(draft(&path), Format { version: 2, ..FORMAT }, &7u8).unwrap().commit().unwrap();
         assert!(load::<u8>(&path, FORMAT).unwrap_err().to_string().contains("upgrade"));
     }
 }

@@ -75,6 +75,15 @@ impl Error {
         Self::new(ErrorKind::Damaged, Some(path), format!("damaged: {cause}"), remedy)
     }
 
+    pub(crate) fn output_exists(path: &Path) -> Self {
+        Self::input(path, "already exists", "choose another name, or pass --force to replace it")
+    }
+
+    pub(crate) fn foreign_file(path: &Path) -> Self {
+        let cause = "is in the way, and is not a file that topicstream wrote";
+        Self::input(path, cause, "move or delete it, or write somewhere else")
+    }
+
     pub(crate) fn busy(folder: &Path, kind: &str) -> Self {
         let cause = format!("another process is writing this {kind} and holds its lock");
         Self::new(ErrorKind::Busy, Some(folder), cause, "wait for it to end, or choose another folder")

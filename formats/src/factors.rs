@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::table::{self, Columns, TableReader, TableWriter};
 use crate::text::{self, Records};
 use crate::{Error, Result, Watch};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, BooleanArray, StringArray};
 use serde::{Deserialize, Serialize};
 
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::table::{self, TableReader, TableWriter};
 use crate::{Error, Result};
 

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::chunks::{ChunkFile, ChunkWriter, Encoded, MAX_LINES};
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::{Result, Rows, Watch, transpose};
 
 /// The most cells, and the most features, in a matrix.

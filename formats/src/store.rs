@@ -6,22 +6,17 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::chunks::{Chunk, ChunkFile, MAX_LINES};
-use crate::durable::{self, Digest, Draft};
+use crate::digest::Digest;
 use crate::envelope::{self, Format, Reader};
 use crate::matrix::{MAX_SIDE, Matrix, Totals};
+pub use crate::output::kinds::{CELLS, COLUMNS, FEATURES, MANIFEST, ROWS};
+use crate::output::kinds::{MANIFEST_MAGIC, STORE};
+use crate::output::{Draft, OwnFolder};
 use crate::transpose::WHOLE_COLUMNS;
 use crate::{Error, IoContext, Result, Watch};
 
 /// The envelope of a store's manifest.
-pub const FORMAT: Format = Format { magic: b"TSSTORE\0", version: 1 };
-/// The file whose presence makes a folder a store.
-pub const MANIFEST: &str = "manifest.bin";
-/// The table of cell names and annotations, in a store and in a run.
-pub const CELLS: &str = "cells.parquet";
-/// The table of feature names, in a store and in a run.
-pub const FEATURES: &str = "features.parquet";
-pub(crate) const ROWS: &str = "rows.chunks";
-pub(crate) const COLUMNS: &str = "columns.chunks";
+pub const FORMAT: Format = Format { magic: MANIFEST_MAGIC, version: 1 };
 
 /// How a store came to be.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -97,7 +92,7 @@ pub struct Store {
 impl Store {
     /// Whether `path` is a store, finished or not.
     pub fn is_at(path: &Path) -> bool {
-        [MANIFEST, ROWS, ".store.lock"].iter().any(|name| path.join(name).exists())
+        STORE.is_at(path) || path.join(ROWS).exists() || path.join(".store.lock").exists()
     }
 
     /// Opens a store, checking its manifest and the lengths of its chunk files.
@@ -112,7 +107,7 @@ impl Store {
                 Error::input(folder, "not a topicstream store", "make one with `topicstream convert`")
             });
         }
-        let manifest = Manifest::parse(durable::open_own(&path)?, &path)?;
+        let manifest = Manifest::parse(crate::digest::open_own(&path)?, &path)?;
         let matrix = Matrix {
             totals: manifest.totals,
             rows: ChunkFile::open(&folder.join(ROWS), manifest.rows)?,
@@ -124,18 +119,23 @@ impl Store {
     /// Puts finished files in place. An older store stays whole until they are all on disk, and the
     /// manifest comes last, so no moment shows a mixture as a store.
     pub(crate) fn commit(
-        folder: &Path,
+        folder: &OwnFolder,
         matrix: Matrix,
         chunk_files: [Draft; 2],
         name_files: [Draft; 2],
         origin: Origin,
     ) -> Result<()> {
         let names = name_files.each_ref().map(Draft::digest);
-        let path = folder.join(MANIFEST);
-        durable::replace_all(chunk_files.into_iter().chain(name_files).collect(), &path)?;
+        let path = folder.path().join(MANIFEST);
+        if let Ok(old) = crate::digest::open_own(&path).and_then(|file| Manifest::parse(file, &path)) {
+            let [rows, columns] = [&old.rows, &old.columns].map(|chunks| crate::chunks::digest_of(chunks));
+            let files = [(ROWS, rows), (COLUMNS, columns), (CELLS, old.names[0]), (FEATURES, old.names[1])];
+            folder.vouch(files.map(|(name, digest)| (name.to_owned(), digest)).into())?;
+        }
         let Matrix { totals, rows, columns } = matrix;
         let manifest = Manifest { totals, rows: rows.chunks, columns: columns.chunks, names, origin };
-        envelope::draft(&path, FORMAT, &manifest)?.commit().map(drop)
+        let manifest = envelope::write(folder.draft(MANIFEST)?, FORMAT, &manifest)?;
+        folder.replace_all(chunk_files.into_iter().chain(name_files).collect(), manifest)
     }
 
     /// The paths of [`CELLS`] and [`FEATURES`], once they match their checksums.

@@ -15,7 +15,7 @@ use parquet::basic::Compression;
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::{Error, IoContext, Result};
 
 /// Rows handled at a time.
@@ -99,6 +99,11 @@ impl TableReader {
     /// The names of its columns.
     pub fn names(&self) -> Vec<String> {
         self.schema().fields().iter().map(|f| f.name().clone()).collect()
+    }
+
+    /// Whether the file was written by the library that topicstream writes Parquet with.
+    pub fn is_written_like_ours(&self) -> bool {
+        self.metadata.metadata().file_metadata().created_by().is_some_and(|by| by.starts_with("parquet-rs"))
     }
 
     /// The number of rows.

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+pub use crate::digest::starts_with;
 use crate::{Error, IoContext, Result};
 
 /// The first few of `items`, for a message.
@@ -18,13 +19,6 @@ pub fn listing<S: AsRef<str>>(items: &[S]) -> String {
         count if count > SHOWN => format!("{} and {} more", shown.join(", "), count - SHOWN),
         _ => shown.join(", "),
     }
-}
-
-/// Whether the file begins with `magic`.
-pub fn starts_with(path: &Path, magic: &[u8]) -> Result<bool> {
-    let mut head = Vec::new();
-    File::open(path).and_then(|f| f.take(magic.len() as u64).read_to_end(&mut head)).reading(path)?;
-    Ok(head == magic)
 }
 
 /// The error for a failed read of decoded text.

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 
 use crate::chunks::{ChunkFile, ChunkWriter, Encoded};
-use crate::durable::Draft;
 use crate::matrix::PIECES;
+use crate::output::Draft;
 use crate::{Result, Watch};
 
 /// Columns of up to this many cells are kept whole.

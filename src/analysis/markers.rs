@@ -5,16 +5,16 @@ use std::sync::{Arc, OnceLock};
 use arrow_array::{ArrayRef, Int64Array};
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
-use topicstream_formats::durable::Draft;
 use topicstream_formats::labels::Feature;
 use topicstream_formats::matrix::Matrix;
+use topicstream_formats::output::Outputs;
 use topicstream_formats::store::{FEATURES, Store};
 use topicstream_formats::table::{self, TableWriter};
 use topicstream_formats::{Error, Result, Watch, factors};
 
 use super::contrast::{self, Contrast, Design, PSEUDOCOUNT};
 use crate::fit::memory;
-use crate::fit::results::{F, L, MARKERS, Results};
+use crate::fit::results::{F, L, MARKERS, Results, is_marker_table};
 use crate::fit::settings::Precision;
 use crate::fit::with_precision;
 use crate::kernels::newton::{self, Row};
@@ -178,7 +178,9 @@ fn find<T: Real>(results: &Results, matrix: &Matrix, resources: &Resources) -> R
 
 /// Writes `markers.parquet` beside the results.
 pub fn write(results: &Results, store: &Store, resources: &Resources) -> Result<()> {
-    let mut writer = TableWriter::parquet(Draft::create_shared(&results.folder().join(MARKERS))?);
+    let mut writer = TableWriter::parquet(
+        Outputs::default().own_file(&results.folder().join(MARKERS), &is_marker_table)?.draft()?,
+    );
     let (settings, features) = (&results.summary.settings, Feature::read(&results.file(FEATURES)?)?);
     let findings = with_precision!(settings.precision, find(results, &store.matrix, resources))?;
     for topic in 0..settings.k {

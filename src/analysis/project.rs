@@ -4,9 +4,9 @@ use std::path::Path;
 
 use topicstream_formats::chunks::Chunk;
 use topicstream_formats::codec::{self, Decoder};
-use topicstream_formats::durable::Draft;
 use topicstream_formats::labels::Feature;
 use topicstream_formats::matrix::saturated_loglik;
+use topicstream_formats::output::OutputFile;
 use topicstream_formats::store::{FEATURES, Store};
 use topicstream_formats::table::{self, Columns, TableReader, TableWriter};
 use topicstream_formats::{Error, Result, Rows, factors};
@@ -88,12 +88,12 @@ impl Projector {
     }
 }
 
-/// Writes a row for each cell of `store` to `path`. `input` names the new cells in messages.
+/// Writes a row for each cell of `store` to `file`. `input` names the new cells in messages.
 pub fn project(
     results: &Results,
     store: &Store,
     input: &Path,
-    path: &Path,
+    file: &OutputFile,
     resources: &Resources,
 ) -> Result<()> {
     let (matrix, k, [cells, features]) = (&store.matrix, results.summary.settings.k, store.name_tables()?);
@@ -138,7 +138,7 @@ pub fn project(
     }
     let projector = Projector { isa: Isa::choose()?, topics, places, covered };
     let (names, mut writer) =
-        (TableReader::open(&cells)?.column("cell")?, TableWriter::by_extension(Draft::create_shared(path)?)?);
+        (TableReader::open(&cells)?.column("cell")?, TableWriter::by_extension(file.draft()?)?);
     matrix.rows.scan(
         |_, rows| projector.solve(&rows),
         |chunk: &Chunk, mut columns| {

@@ -7,10 +7,14 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use topicstream_formats::checkpoint::{self, Checkpoints};
-use topicstream_formats::durable::{self, Lock, open_own};
+use topicstream_formats::digest::{open_own, starts_with};
 use topicstream_formats::envelope::{self, Format, Reader, Writer};
+use topicstream_formats::output::kinds::{
+    self, PLAN, SCORE_TABLE, SCORES, TRIAL_MAGIC, TRIAL_RESULT as TRIAL_FILE,
+};
+use topicstream_formats::output::{Outputs, OwnFolder};
 use topicstream_formats::store::Store;
-use topicstream_formats::{Error, ErrorKind, IoContext, Result};
+use topicstream_formats::{ErrorKind, Result};
 
 use super::heldout::{self, Split};
 use super::stability;
@@ -22,11 +26,8 @@ use crate::kernels::{Real, SPARE};
 use crate::resources::Resources;
 use crate::solver::{Factor, Model};
 
-const TRIAL: Format = Format { magic: b"TSTRIAL\0", version: 1 };
+const TRIAL: Format = Format { magic: TRIAL_MAGIC, version: 1 };
 const FORMAT: u32 = 1;
-const PLAN: &str = "plan.json";
-const SCORES: &str = "select-k.json";
-const TRIAL_FILE: &str = "trial.bin";
 
 /// What all the trials in a folder share. The values of K and the restarts may grow later.
 #[derive(Serialize, Deserialize)]
@@ -72,8 +73,10 @@ pub struct Selection {
     pub scores: Vec<Score>,
 }
 
+/// Writes a file, in place of one that starts as it does.
 fn write_line(path: &Path, text: &str) -> Result<()> {
-    durable::write(path, format!("{text}\n").as_bytes())
+    let is_own = |old: &Path| starts_with(old, &text.as_bytes()[..30]).unwrap_or(false);
+    Outputs::default().own_file(path, &is_own)?.write(format!("{text}\n").as_bytes())
 }
 
 impl Selection {
@@ -130,27 +133,30 @@ impl Trial {
 
 fn run_trial<T: Real>(
     split: &Split,
-    folder: &Path,
+    folder: &OwnFolder,
     settings: Settings,
     spare: usize,
     resources: &Resources,
 ) -> Result<()> {
-    let mut checkpoints = Checkpoints::of(folder);
+    let mut checkpoints = Checkpoints::of(folder.path());
     let mut state = match checkpoints.load(State::<T>::read)? {
         Some(state) => state,
         None => State::unstarted(&split.train, settings, Model::default())?,
     };
     let isa = state.kernels()?;
-    Driver { matrix: &split.train, isa, resources, scratch: (folder, spare) }
-        .run(&mut state, &mut checkpoints)?;
+    Driver { matrix: &split.train, isa, resources, scratch: (folder.path(), spare) }.run(
+        &mut state,
+        folder,
+        &mut checkpoints,
+    )?;
     let fit = state.engine.take().expect("a finished fit").best;
     let mut topics = fit.w.cast::<f32>();
     topics.normalise_columns();
     let logliks = [state.history[state.history.len() - 1].loglik, split.score(fit, isa, &resources.watch)?];
-    let mut writer = Writer::create(&folder.join(TRIAL_FILE), TRIAL)?;
+    let mut writer = Writer::new(folder.draft(TRIAL_FILE)?, TRIAL)?;
     writer.value(&logliks).and_then(|()| writer.array(topics.values()))?;
-    writer.seal()?.commit()?;
-    checkpoints.clear()
+    folder.commit(writer.seal()?)?;
+    checkpoint::clear(folder)
 }
 
 impl Search {
@@ -174,16 +180,7 @@ impl Search {
             fit::require_same_data(&recorded.data, store, folder)?;
             return settings::require_same(&recorded.settings, &settings, folder, "choose another folder");
         }
-        let is_foreign = |entry: std::fs::DirEntry| !entry.file_name().to_string_lossy().starts_with('.');
-        if std::fs::read_dir(folder).is_ok_and(|entries| entries.flatten().any(is_foreign)) && !path.exists()
-        {
-            return Err(Error::input(
-                folder,
-                "already exists and is not a select-k folder",
-                "choose a new or empty folder",
-            ));
-        }
-        std::fs::create_dir_all(folder).writing(folder)?;
+
         write_line(
             &path,
             &format!(
@@ -198,6 +195,7 @@ impl Search {
         let (matrix, largest) = (&store.matrix, self.ks.iter().copied().max().expect("some K"));
         self.settings(store, self.ks[0], 0)?;
         let spare = memory::plan(matrix, &self.settings(store, largest, 0)?, resources)?;
+        let folder = &Outputs::default().shared_folder(folder, &kinds::SELECTION)?;
         self.join(store, folder)?;
         let place = |k: usize, restart: u64| folder.join(format!("k{k}-restart{}", restart + 1));
         let read = |k, restart| Trial::read(&place(k, restart).join(TRIAL_FILE), k, matrix.features());
@@ -208,7 +206,7 @@ impl Search {
         for (number, &(k, restart)) in
             trials.iter().enumerate().skip(self.task.0 % self.task.1).step_by(self.task.1)
         {
-            let _lock = match Lock::acquire(&place(k, restart), "trial", checkpoint::LATEST) {
+            let own = match Outputs::default().folder(&place(k, restart), &kinds::TRIAL) {
                 Err(e) if e.kind() == ErrorKind::Busy => continue,
                 Err(_) if is_done(&(k, restart)) => continue,
                 lock => lock?,
@@ -229,10 +227,7 @@ impl Search {
             };
             log::info!("trial {} of {}: K = {k}, restart {}", number + 1, trials.len(), restart + 1);
             let settings = self.settings(store, k, restart)?;
-            with_precision!(
-                settings.precision,
-                run_trial(split, &place(k, restart), settings, spare, resources)
-            )?;
+            with_precision!(settings.precision, run_trial(split, &own, settings, spare, resources))?;
         }
         let pending = trials.iter().filter(|trial| !is_done(trial)).count();
         if pending > 0 {
@@ -251,7 +246,7 @@ impl Search {
             ))
         };
         let selection = Selection::new(self.ks.iter().map(score).collect::<Result<_>>()?);
-        write_line(&folder.join("select-k.tsv"), &selection.table())?;
+        write_line(&folder.join(SCORE_TABLE), &selection.table())?;
         write_line(&folder.join(SCORES), &format!("{:#}", serde_json::json!(selection)))?;
         Ok(Some(selection))
     }

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use topicstream_formats::convert::Conversion;
-use topicstream_formats::durable::{self, Draft};
+use topicstream_formats::output::{OutputFile, Outputs};
 use topicstream_formats::table::TableWriter;
-use topicstream_formats::{Error, IoContext, Result};
+use topicstream_formats::{Error, Result};
 
+use super::existing;
 use super::input::{RecipeArgs, existing_store};
-use super::refuse_overwrite;
 use crate::analysis::{export, markers, project};
 use crate::fit::results::{self, Results};
 use crate::report;
@@ -26,15 +26,24 @@ struct Fitted {
 
 impl Fitted {
     /// The best fit so far, with any scratch files beside `output`.
-    fn latest(&self, output: &Path, resources: &Resources) -> Result<Results> {
-        Results::open_latest(&self.run, self.store.as_deref(), durable::parent(output), resources)
+    fn latest(&self, output: &OutputFile, resources: &Resources) -> Result<Results> {
+        Results::open_latest(&self.run, self.store.as_deref(), output, resources)
     }
 }
 
+/// Outputs that spare the files which `run` was fitted to.
+fn outputs(run: &Path) -> Outputs {
+    let checkpoint =
+        topicstream_formats::checkpoint::Checkpoints::of(run).load(crate::fit::state::Header::read);
+    let store = Results::open(run).map(|results| results.summary.store).ok();
+    let store = store.or(checkpoint.ok().flatten().map(|header| header.store)).unwrap_or_default();
+    topicstream_formats::convert::sparing_sources(Outputs::default(), &store)
+}
+
 /// Finds out before the work, not after it, whether a table can be written to `path`.
-fn check_table(path: &Path, force: bool) -> Result<()> {
-    refuse_overwrite(path, force)?;
-    TableWriter::by_extension(Draft::create_shared(path)?).map(drop)
+fn check_table(outputs: &Outputs, path: &Path, force: bool) -> Result<OutputFile> {
+    let file = outputs.file(path, existing(force))?;
+    TableWriter::by_extension(file.draft()?).map(|_| file)
 }
 
 #[derive(Args)]
@@ -60,10 +69,13 @@ impl Project {
         let output = self.output.unwrap_or_else(|| {
             self.run.join(format!("projected-{}.tsv", input.file_stem().unwrap_or_default().display()))
         });
-        check_table(&output, self.force)?;
-        let beside = durable::parent(&output);
-        let scratch = tempfile::Builder::new().prefix(".topicstream-").tempdir_in(beside).writing(beside)?;
-        let store = match existing_store(&self.inputs, &recipe)? {
+        let ready = existing_store(&self.inputs, &recipe)?;
+        let conversion = ready.is_none().then(|| Conversion::new(&self.inputs, &recipe)).transpose()?;
+        let outputs = outputs(&self.run).sparing(conversion.iter().flat_map(Conversion::files));
+        let file =
+            check_table(&topicstream_formats::convert::sparing_sources(outputs, input), &output, self.force)?;
+        let scratch = file.scratch()?;
+        let store = match ready {
             Some(store) => store,
             None => Conversion::new(&self.inputs, &recipe)?.run(
                 scratch.path(),
@@ -72,7 +84,7 @@ impl Project {
                 &resources.watch,
             )?,
         };
-        project::project(&results, &store, input, &output, resources)?;
+        project::project(&results, &store, input, &file, resources)?;
         log::info!("wrote {}", output.display());
         Ok(())
     }
@@ -93,9 +105,11 @@ pub struct Markers {
 impl Markers {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let (results, own) = (Results::open(&self.fitted.run)?, self.fitted.run.join(results::MARKERS));
-        self.output.iter().try_for_each(|path| check_table(path, self.force))?;
+        let table =
+            self.output.as_ref().map(|path| check_table(&outputs(&self.fitted.run), path, self.force));
+        let table = table.transpose()?;
         markers::write(&results, &results.store(self.fitted.store.as_deref())?, resources)?;
-        self.output.iter().try_for_each(|path| export::table(&own, path, &resources.watch))?;
+        table.iter().try_for_each(|path| export::table(&own, path, &resources.watch))?;
         log::info!("wrote {}", self.output.unwrap_or(own).display());
         Ok(())
     }
@@ -125,10 +139,9 @@ pub struct Report {
 impl Report {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let output = self.output.unwrap_or_else(|| self.fitted.run.join("report.html"));
-        if !report::is_report(&output) {
-            refuse_overwrite(&output, self.force)?;
-        }
-        let results = self.fitted.latest(&output, resources)?;
+        let outputs = outputs(&self.fitted.run).sparing(&self.groups);
+        let file = outputs.file(&output, existing(self.force || report::is_report(&output)))?;
+        let results = self.fitted.latest(&file, resources)?;
         let contents = report::Contents {
             groups: self.groups.as_deref(),
             group_by: self.group_by.as_deref(),
@@ -136,7 +149,7 @@ impl Report {
         };
         let find_markers =
             || markers::write(&results, &results.store(self.fitted.store.as_deref())?, resources);
-        report::write(&results, &contents, &output, &resources.watch, find_markers)?;
+        report::write(&results, &contents, (&file, &outputs), &resources.watch, find_markers)?;
         log::info!(
             "wrote {} and the figures in {}",
             output.display(),
@@ -184,18 +197,16 @@ impl Export {
                 return Err(Error::input(output, "its extension contradicts --format", "change one of them"));
             }
         };
-        files
-            .iter()
-            .map(|file| &file.0)
-            .chain(files.is_empty().then_some(output))
-            .try_for_each(|path| refuse_overwrite(path, self.force))?;
-        let results = self.fitted.latest(output, resources)?;
+        let outputs = outputs(&self.fitted.run);
+        let paths = files.iter().map(|file| &file.0).chain(files.is_empty().then_some(output));
+        let places =
+            paths.map(|path| outputs.file(path, existing(self.force))).collect::<Result<Vec<_>>>()?;
+        let results = self.fitted.latest(&places[0], resources)?;
         if files.is_empty() {
-            export::h5ad(&results, output, watch)?;
+            export::h5ad(&results, &places[0], watch)?;
         }
-        for (path, source) in files {
-            std::fs::create_dir_all(durable::parent(&path)).writing(output)?;
-            export::table(&results.file(source)?, &path, watch)?;
+        for ((_, source), place) in files.iter().zip(&places) {
+            export::table(&results.file(source)?, place, watch)?;
         }
         log::info!("wrote {}", output.display());
         Ok(())

@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use topicstream_formats::{Error, Result};
 
 use super::input::{RecipeArgs, obtain_store};
-use super::{print, refuse_overwrite, values};
+use super::{existing, print, values};
 use crate::analysis::select_k::Search;
 use crate::fit::settings::{Limits, MAX_K, Precision, Request, Shape, Start};
 use crate::fit::{self, Extension, Schedule};
@@ -305,15 +305,19 @@ pub struct Simulate {
 impl Simulate {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let Self { cells, features, k: topics, depth, seed, truth, .. } = self;
-        let truths = truth.iter().flat_map(|folder| ["L.parquet", "F.parquet"].map(|name| folder.join(name)));
-        truths.chain([self.output.clone()]).try_for_each(|path| refuse_overwrite(&path, self.force))?;
+        let file =
+            |path: PathBuf| topicstream_formats::output::Outputs::default().file(&path, existing(self.force));
+        let truth = truth
+            .map(|folder| Result::Ok([file(folder.join("L.parquet"))?, file(folder.join("F.parquet"))?]));
+        let truth = truth.transpose()?;
+        let output = file(self.output.clone())?;
         fit::memory::require(
             (16 * features * topics + 48 * cells) as u64,
             "the true topics and the names",
             0,
             resources,
         )?;
-        Simulation { cells, features, topics, depth, seed, truth }.write(&self.output, &resources.watch)?;
+        Simulation { cells, features, topics, depth, seed, truth }.write(&output, &resources.watch)?;
         log::info!("wrote {}", self.output.display());
         Ok(())
     }

@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use topicstream_formats::convert::{Conversion, Filters, Recipe};
 use topicstream_formats::read::{Orientation, ReadOptions};
 use topicstream_formats::store::Store;
-use topicstream_formats::{Error, ErrorKind, Result, durable};
+use topicstream_formats::{Error, ErrorKind, Result, output};
 
 use super::values;
 use crate::resources::Resources;
@@ -178,7 +178,9 @@ pub fn obtain_store(
         return Ok(store);
     }
     let (conversion, watch) = (Conversion::new(inputs, recipe)?, &resources.watch);
-    let folder = store.unwrap_or_else(|| durable::parent(output).join(conversion.store_name()));
+    let folder = store.unwrap_or_else(|| {
+        output::parent(&output::resolve(output).unwrap_or_default()).join(conversion.store_name())
+    });
     let force = repair
         && Store::open(&folder)
             .and_then(|store| store.verify(watch))

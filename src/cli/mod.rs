@@ -111,12 +111,9 @@ fn print(text: &str) -> Result<()> {
     }
 }
 
-fn refuse_overwrite(path: &Path, force: bool) -> Result<()> {
-    if path.exists() && !force {
-        Err(Error::input(path, "already exists", "choose another name, or pass --force to replace it"))
-    } else {
-        Ok(())
-    }
+fn existing(force: bool) -> topicstream_formats::output::Existing {
+    use topicstream_formats::output::Existing;
+    if force { Existing::Replace } else { Existing::Keep }
 }
 
 impl Common {

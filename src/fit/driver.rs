@@ -63,7 +63,12 @@ impl<T: Real> State<T> {
 
 impl Driver<'_> {
     /// Runs to the end, or to a stop, and leaves a checkpoint either way.
-    pub fn run<T: Real>(&self, state: &mut State<T>, checkpoints: &mut Checkpoints) -> Result<()> {
+    pub fn run<T: Real>(
+        &self,
+        state: &mut State<T>,
+        folder: &topicstream_formats::output::OwnFolder,
+        checkpoints: &mut Checkpoints,
+    ) -> Result<()> {
         let watch = &self.resources.watch;
         let mut due = Instant::now().checked_add(self.resources.checkpoint_every.unwrap_or(DEFAULT_INTERVAL));
         let mut subsample = None;
@@ -78,7 +83,7 @@ impl Driver<'_> {
             };
             if is_stopping || state.is_finished() || due.is_some_and(|due| Instant::now() >= due) {
                 let began = Instant::now();
-                checkpoints.save(|writer| state.write(writer))?;
+                checkpoints.save(folder, |writer| state.write(writer))?;
                 log::debug!("checkpoint saved in {:.3} s", began.elapsed().as_secs_f64());
                 let interval = self
                     .resources

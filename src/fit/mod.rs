@@ -21,9 +21,9 @@ use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 
 use topicstream_formats::checkpoint::{self, Checkpoints};
-use topicstream_formats::durable::{self, Lock};
 use topicstream_formats::envelope::Reader;
 use topicstream_formats::matrix::Matrix;
+use topicstream_formats::output::{self, Outputs, OwnFolder, kinds::RUN};
 use topicstream_formats::store::{self, Store};
 use topicstream_formats::{Error, IoContext, Result};
 
@@ -128,7 +128,7 @@ pub fn require_same_data(recorded: &Data, store: &Store, folder: &Path) -> Resul
 /// Opens the store of the run in `folder`: the one given, or else the one recorded, which is also
 /// sought beside the run, in case the two were moved together.
 pub fn open_store(given: Option<&Path>, recorded: &Path, data: &Data, folder: &Path) -> Result<Store> {
-    let beside = durable::parent(folder).join(recorded.file_name().unwrap_or_default());
+    let beside = output::parent(folder).join(recorded.file_name().unwrap_or_default());
     let Some(path) = given.or([recorded, &beside].into_iter().find(|path| Store::is_at(path))) else {
         let cause = format!("its store is no longer at {}", recorded.display());
         return Err(Error::input(folder, cause, "say where the store is now with --store"));
@@ -142,21 +142,16 @@ struct Run<'a> {
     folder: &'a Path,
     resources: &'a Resources,
     checkpoints: Checkpoints,
-    _lock: Lock,
+    own: OwnFolder,
 }
 
 impl<'a> Run<'a> {
-    fn lock(folder: &'a Path, resources: &'a Resources) -> Result<Self> {
-        let proof = if folder.join(SUMMARY).exists() && Summary::read(folder).is_ok() {
-            SUMMARY
-        } else {
-            checkpoint::LATEST
-        };
+    fn lock(folder: &'a Path, outputs: &Outputs, resources: &'a Resources) -> Result<Self> {
         Ok(Self {
             folder,
             resources,
             checkpoints: Checkpoints::of(folder),
-            _lock: Lock::acquire(folder, "run", proof)?,
+            own: outputs.folder(folder, &RUN)?,
         })
     }
 
@@ -178,8 +173,9 @@ impl<'a> Run<'a> {
             announce_finished(folder);
             return Ok(());
         }
+        self.own.check_writable()?;
         if !is_saved || has_moved {
-            self.checkpoints.save(|writer| state.write(writer))?;
+            self.checkpoints.save(&self.own, |writer| state.write(writer))?;
         }
         let (isa, settings) = (state.kernels()?, &state.header.settings);
         log::info!(
@@ -192,11 +188,14 @@ impl<'a> Run<'a> {
             isa.name(),
             if settings.precision == Precision::F32 { "f32" } else { "f64" },
         );
-        Driver { matrix, isa, resources: self.resources, scratch: (folder, spare) }
-            .run(&mut state, &mut self.checkpoints)?;
+        Driver { matrix, isa, resources: self.resources, scratch: (folder, spare) }.run(
+            &mut state,
+            &self.own,
+            &mut self.checkpoints,
+        )?;
         // Writing the results is not cut short by the time limit, or a rerun could never finish it.
         let watch = topicstream_formats::Watch { deadline: None, ..self.resources.watch.clone() };
-        results::write(folder, &state, store, &watch)?.announce(folder);
+        results::write(&self.own, &state, store, &watch)?.announce(folder);
         Ok(())
     }
 }
@@ -212,8 +211,9 @@ fn begin<T: Real>(
     let passes = Passes { matrix, isa: Isa::choose()?, pause: &|_| watch.stopping() };
     let state = Given { request, settings: &settings, store, passes: &passes }.state::<T>()?;
     // Only now, with every input read and found good, does an earlier run give way.
-    results::remove(run.folder)?;
-    run.checkpoints.clear()?;
+    run.own.check_writable()?;
+    results::remove(&run.own)?;
+    checkpoint::clear(&run.own)?;
     run.complete(state, store, spare, false)
 }
 
@@ -251,7 +251,16 @@ pub fn fit(
     }
     let spare = memory::plan(&store.matrix, &settings, resources)?;
     store.name_tables()?;
-    let mut run = Run::lock(folder, resources)?;
+    let folder = &output::resolve(folder)?;
+    let start = &request.start;
+    let shapes = match &request.prior_shape {
+        Some(settings::Shape::Table(path)) => Some(path),
+        _ => None,
+    };
+    let inputs = [&start.h, &start.w, &start.labels, &start.fixed].into_iter().flatten().chain(shapes);
+    let outputs =
+        topicstream_formats::convert::sparing_sources(Outputs::default().sparing(inputs), &store.folder);
+    let mut run = Run::lock(folder, &outputs, resources)?;
     let header = if force { None } else { run.checkpoints.load(Header::read)? };
     let summary = (!force && header.is_none() && folder.join(SUMMARY).exists())
         .then(|| Summary::read(folder))
@@ -323,7 +332,7 @@ pub fn resume(
     if Checkpoints::of(folder).files().is_empty() {
         return Err(no_checkpoint(folder));
     }
-    let mut run = Run::lock(folder, resources)?;
+    let mut run = Run::lock(folder, &Outputs::default(), resources)?;
     let header = run.checkpoints.load(Header::read)?.ok_or_else(|| no_checkpoint(folder))?;
     let store = open_store(store, &header.store, &header.data, folder)?;
     let settings = extension.apply(&header, folder)?;

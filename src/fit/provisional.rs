@@ -4,6 +4,7 @@ use std::path::Path;
 
 use topicstream_formats::Result;
 use topicstream_formats::checkpoint::Checkpoints;
+use topicstream_formats::output::{Outputs, kinds::RUN};
 use topicstream_formats::store::Store;
 
 use super::driver::Driver;
@@ -46,5 +47,5 @@ pub fn provisional<T: Real>(
         resources.watch.check()?;
         driver.step(&mut state, &mut subsample, &|| resources.watch.stopping())?;
     }
-    write(into, &state, store, &resources.watch)
+    write(&Outputs::default().folder(into, &RUN)?, &state, store, &resources.watch)
 }

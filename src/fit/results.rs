@@ -3,8 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use topicstream_formats::checkpoint::{self, Checkpoints};
-use topicstream_formats::durable::{self, Draft};
+use topicstream_formats::digest::Digest;
+pub use topicstream_formats::output::kinds::{F, H, L, MARKERS, PROGRESS, W};
+use topicstream_formats::output::{Draft, OutputFile, OwnFolder, Scratch};
 use topicstream_formats::store::{CELLS, FEATURES, Store};
+use topicstream_formats::table::TableReader;
 use topicstream_formats::{Error, IoContext, Result, Watch, factors};
 
 use super::history::{self, Record};
@@ -18,18 +21,27 @@ use crate::resources::Resources;
 use crate::solver::{Factor, Pair};
 use crate::topic_model;
 
-pub const PROGRESS: &str = "progress.tsv";
-pub const L: &str = "L.parquet";
-pub const F: &str = "F.parquet";
-pub const H: &str = "H.parquet";
-pub const W: &str = "W.parquet";
-/// Written by `markers`, and void once the fit changes.
-pub const MARKERS: &str = "markers.parquet";
 const FILES: [&str; 7] = [L, F, H, W, PROGRESS, CELLS, FEATURES];
 
+/// Whether `path` is a table that `markers` wrote.
+pub fn is_marker_table(path: &Path) -> bool {
+    TableReader::open(path)
+        .is_ok_and(|table| table.is_written_like_ours() && table.names().contains(&"fdr_le".into()))
+}
+
+/// Lets the folder's summary attest the results beside it, and removes their markers.
+fn retire(folder: &OwnFolder) -> Result<()> {
+    if let Ok(summary) = Summary::read(folder.path()) {
+        let own = (SUMMARY.to_owned(), Digest::of_file(&folder.path().join(SUMMARY))?);
+        folder.vouch(summary.files.into_iter().chain([own]).collect())?;
+    }
+    folder.outputs().remove_own(&folder.path().join(MARKERS), &is_marker_table)
+}
+
 /// Removes the results, the summary first.
-pub fn remove(folder: &Path) -> Result<()> {
-    [SUMMARY, MARKERS].into_iter().chain(FILES).try_for_each(|name| durable::remove(&folder.join(name)))
+pub fn remove(folder: &OwnFolder) -> Result<()> {
+    retire(folder)?;
+    [SUMMARY].into_iter().chain(FILES).try_for_each(|name| folder.remove(name))
 }
 
 fn progress_table(history: &[Record]) -> String {
@@ -51,12 +63,12 @@ fn progress_table(history: &[Record]) -> String {
 
 /// Writes the results of a state that has done an iteration. Earlier results stay whole until the
 /// new tables are all on disk.
-pub fn write<T: Real>(folder: &Path, state: &State<T>, store: &Store, watch: &Watch) -> Result<Summary> {
+pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch: &Watch) -> Result<Summary> {
     let (Pair { h, w }, last) =
         (&state.engine.as_ref().expect("a fit").best, state.history[state.history.len() - 1]);
     let ([cells, features], k, sums, totals) =
         (store.name_tables()?, w.k(), w.column_sums(0.0), &store.matrix.totals);
-    let draft = |name: &str| Draft::create(&folder.join(name));
+    let draft = |name: &str| folder.draft(name);
     let plain = |factor: &Factor<T>, i: usize, out: &mut [f64]| {
         out.iter_mut().zip(factor.row(i)).for_each(|(slot, &v)| *slot = v.into())
     };
@@ -80,8 +92,7 @@ pub fn write<T: Real>(folder: &Path, state: &State<T>, store: &Store, watch: &Wa
         draft(FEATURES)?.copy_of(&features)?,
     ];
     drafts[4].append(progress_table(&state.history).as_bytes())?;
-    durable::remove(&folder.join(MARKERS))?;
-    let digests = durable::replace_all(drafts.into(), &folder.join(SUMMARY))?;
+    let digests = drafts.each_ref().map(Draft::digest);
     let files = FILES.map(str::to_owned).into_iter().zip(digests).collect();
     let mut topic_shares: Vec<f64> = h.column_sums(0.0).iter().zip(&sums).map(|(h, w)| h * w).collect();
     crate::solver::normalise(&mut topic_shares, 1.0);
@@ -107,7 +118,8 @@ pub fn write<T: Real>(folder: &Path, state: &State<T>, store: &Store, watch: &Wa
         data,
         files,
     };
-    summary.write(folder).map(|()| summary)
+    retire(folder)?;
+    folder.replace_all(drafts.into(), summary.write(draft(SUMMARY)?)?).map(|()| summary)
 }
 
 /// The results of a run, open for reading.
@@ -116,7 +128,7 @@ pub struct Results {
     pub run: PathBuf,
     pub summary: Summary,
     /// Holds the tables of an unfinished run.
-    provisional: Option<tempfile::TempDir>,
+    provisional: Option<Scratch>,
 }
 
 impl Results {
@@ -139,11 +151,11 @@ impl Results {
     }
 
     /// Opens the best fit so far. An unfinished run's tables are made from its checkpoint, in a
-    /// temporary folder within `scratch`; the run itself is only read.
+    /// temporary folder beside `output`; the run itself is only read.
     pub fn open_latest(
         run: &Path,
         store: Option<&Path>,
-        scratch: &Path,
+        output: &OutputFile,
         resources: &Resources,
     ) -> Result<Self> {
         let finished = Self::open(run);
@@ -164,7 +176,7 @@ impl Results {
         );
         let store = super::open_store(store, &header.store, &header.data, run)?;
         super::memory::plan(&store.matrix, &header.settings, resources)?;
-        let folder = tempfile::Builder::new().prefix(".topicstream-").tempdir_in(scratch).writing(scratch)?;
+        let folder = output.scratch()?;
         let summary =
             with_precision!(header.settings.precision, provisional(run, &store, folder.path(), resources))?;
         Ok(Self { run: run.to_owned(), summary, provisional: Some(folder) })

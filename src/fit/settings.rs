@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use topicstream_formats::durable::Digest;
+use topicstream_formats::digest::Digest;
 use topicstream_formats::matrix::Matrix;
 use topicstream_formats::{Error, IoContext, Result};
 

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use topicstream_formats::durable::{self, Digest};
+use topicstream_formats::digest::Digest;
+use topicstream_formats::output::Draft;
 use topicstream_formats::{Error, Result, envelope};
 
 use super::history;
@@ -51,10 +52,10 @@ impl Summary {
         serde_json::from_value(json).map_err(|e| Error::damaged(&path, e))
     }
 
-    pub fn write(&self, folder: &Path) -> Result<()> {
+    pub fn write(&self, mut draft: Draft) -> Result<Draft> {
         let mut json = serde_json::json!(self);
         json["checksum"] = checksum(json.clone()).into();
-        durable::write(&folder.join(SUMMARY), format!("{json:#}\n").as_bytes())
+        draft.append(format!("{json:#}\n").as_bytes()).map(|()| draft)
     }
 
     /// Tells the user how the fit ended.

@@ -7,7 +7,7 @@ mod volcano;
 use std::path::{Path, PathBuf};
 
 use html_escape::encode_text;
-use topicstream_formats::durable;
+use topicstream_formats::output::{OutputFile, Outputs};
 use topicstream_formats::text::Records;
 use topicstream_formats::{IoContext, Result, Watch};
 
@@ -21,6 +21,8 @@ use crate::fit::summary::Summary;
 const MOST_INLINE_VOLCANOES: usize = 200;
 
 const OPENING: &str = "<!doctype html>\n<html lang=\"en\">\n<head><meta charset=\"utf-8\"><meta name=\"generator\" content=\"topicstream\">";
+
+const SIGNATURE: &str = "<!-- topicstream -->\n";
 
 /// What a report shows besides the run itself.
 pub struct Contents<'a> {
@@ -170,11 +172,11 @@ pub fn figure_folder(path: &Path) -> PathBuf {
     path.with_file_name(format!("{}-figures", path.file_stem().unwrap_or_default().display()))
 }
 
-/// Writes the page to `path`. `find_markers` is called if the run has none yet.
+/// Writes the page to `file`. `find_markers` is called if the run has none yet.
 pub fn write(
     results: &Results,
     contents: &Contents,
-    path: &Path,
+    (file, outputs): (&OutputFile, &Outputs),
     watch: &Watch,
     find_markers: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
@@ -197,10 +199,16 @@ pub fn write(
     page.convergence(&results.file(PROGRESS)?)?;
     page.choice_of_k(selection);
     page.html += "</body>\n</html>\n";
-    let folder = figure_folder(path);
-    std::fs::create_dir_all(&folder).writing(&folder)?;
-    let figures = page.figures.into_iter().map(|(name, svg)| (folder.join(name + ".svg"), svg));
-    figures
-        .chain([(path.to_owned(), page.html)])
-        .try_for_each(|(path, text)| durable::write(&path, text.as_bytes()))
+    let folder = figure_folder(file.path());
+    // A figure is topicstream's if it is signed, or if the earlier page shows it.
+    let earlier = is_report(file.path()).then(|| std::fs::read_to_string(file.path()).ok()).flatten();
+    let is_figure = |path: &Path| {
+        let text = std::fs::read_to_string(path).unwrap_or_default();
+        text.ends_with(SIGNATURE)
+            || (text.starts_with("<svg") && earlier.as_ref().is_some_and(|e| e.contains(&text)))
+    };
+    for (name, svg) in page.figures {
+        outputs.own_file(&folder.join(name + ".svg"), &is_figure)?.write((svg + SIGNATURE).as_bytes())?;
+    }
+    file.write(page.html.as_bytes())
 }

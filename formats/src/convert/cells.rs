@@ -9,8 +9,8 @@ use indexmap::IndexMap;
 
 use super::align::Selection;
 use crate::Result;
-use crate::durable::Draft;
 use crate::labels::{self, unused_name};
+use crate::output::Draft;
 use crate::table::{self, TableReader, TableWriter};
 
 /// Names each input by its file name, or by the folders that tell equal file names apart.

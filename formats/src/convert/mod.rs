@@ -16,14 +16,13 @@ use serde::Serialize;
 use self::align::Selection;
 pub use self::filter::Filters;
 use self::part::{Part, Source};
-use crate::durable::{self, Draft, Lock};
 use crate::labels::Feature;
 use crate::matrix::{MAX_SIDE, MatrixWriter};
+use crate::output::kinds::{STORE, WORK};
+use crate::output::{Outputs, OwnFolder};
 use crate::read::ReadOptions;
 use crate::store::{self, Origin, Store};
-use crate::{Error, ErrorKind, IoContext, Result, Watch};
-
-const PARTS: &str = "parts";
+use crate::{Error, ErrorKind, Result, Watch};
 
 /// Everything that decides what a store holds.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -89,6 +88,12 @@ impl<'a> Conversion<'a> {
         format!("{stem}-{:08x}.store", crc32fast::hash(self.description.to_string().as_bytes()))
     }
 
+    /// Every file that the conversion reads.
+    pub fn files(&self) -> Vec<&Path> {
+        let sources = self.sources.iter().flat_map(Source::files);
+        sources.chain(self.recipe.filters.lists()).chain(self.recipe.read.features.as_deref()).collect()
+    }
+
     /// The store at `folder` if there is one, which must have been made by an equal conversion.
     fn reuse(&self, folder: &Path) -> Result<Option<Store>> {
         if !folder.join(store::MANIFEST).exists() {
@@ -106,33 +111,32 @@ impl<'a> Conversion<'a> {
     /// Makes the store at `folder`, holding about `memory` bytes at most. A store made by an equal
     /// conversion is reused, unless `force`; any other is replaced only with `force`.
     pub fn run(&self, folder: &Path, memory: usize, force: bool, watch: &Watch) -> Result<Store> {
+        let outputs = Outputs::default().sparing(self.files());
+        let folder = &outputs.shared_folder(folder, &STORE)?;
         // A finished store is only read, so many jobs may share it without the lock.
         let reuse = || if force { Ok(None) } else { self.reuse(folder) };
-        if !folder.join(PARTS).exists()
+        if !folder.join(WORK).exists()
             && let Some(store) = reuse()?
         {
             return Ok(store);
         }
-        let is_new = !folder.exists();
-        let _lock = Lock::acquire(folder, "store", store::MANIFEST)?;
+        let own = outputs.folder(folder, &STORE)?;
         if reuse()?.is_none() {
-            let job = Job { folder, recipe: self.recipe, memory, watch };
+            own.check_writable()?;
+            let job = Job { folder: &own, recipe: self.recipe, memory, watch };
             let outcome = job.run(&self.sources, &self.rules, self.description.to_string());
-            if outcome.as_ref().is_err_and(|e| e.kind() == ErrorKind::Invalid)
-                && is_new
-                && self.sources.len() == 1
-            {
-                durable::remove(folder)?;
+            if outcome.as_ref().is_err_and(|e| e.kind() == ErrorKind::Invalid) && self.sources.len() == 1 {
+                own.clear_work()?;
             }
             outcome?;
         }
-        durable::remove(&folder.join(PARTS))?;
+        own.clear_work()?;
         Store::open(folder)
     }
 }
 
 struct Job<'a> {
-    folder: &'a Path,
+    folder: &'a OwnFolder,
     recipe: &'a Recipe,
     memory: usize,
     watch: &'a Watch,
@@ -140,12 +144,18 @@ struct Job<'a> {
 
 impl Job<'_> {
     fn run(&self, sources: &[Source], rules: &filter::Rules, recipe: String) -> Result<()> {
-        let work = self.folder.join(PARTS);
-        std::fs::create_dir_all(&work).writing(&work)?;
+        let work = self.folder.work_folder()?;
         let mut notes = Notes(Vec::new());
         let mut parts = Vec::new();
         for source in sources {
-            parts.push(Part::obtain(source, &work, &self.recipe.read, self.memory, self.watch, &mut notes)?);
+            parts.push(Part::obtain(
+                source,
+                self.folder,
+                &self.recipe.read,
+                self.memory,
+                self.watch,
+                &mut notes,
+            )?);
         }
         let mut selection = Selection::align(parts, self.recipe, &mut notes)?;
         rules.apply(&mut selection, self.watch, &mut notes)?;
@@ -156,7 +166,7 @@ impl Job<'_> {
                 "convert fewer inputs",
             ));
         }
-        let draft = |name: &str| Draft::create(&self.folder.join(name));
+        let draft = |name: &str| self.folder.draft(name);
         let write_counts = || {
             let mut writer = MatrixWriter::new(draft(store::ROWS)?, &work, features, selection.nonzeros());
             selection.scan("writing rows", self.watch, |rows| writer.push(&rows))?;
@@ -176,6 +186,22 @@ impl Job<'_> {
         }
         Store::commit(self.folder, matrix, chunk_files, names, Origin { recipe, notes: notes.0 })
     }
+}
+
+/// Outputs that spare the files which the store at `folder` was made from, wherever they are now.
+pub fn sparing_sources(mut outputs: Outputs, folder: &Path) -> Outputs {
+    let recipe = Store::open(folder).ok().and_then(|store| serde_json::from_str(&store.origin.recipe).ok());
+    let recipe: serde_json::Value = recipe.unwrap_or_default();
+    let inputs = recipe["inputs"].as_array().into_iter().flatten().filter_map(|input| input.as_array());
+    for stamp in inputs.flatten().filter_map(|stamp| stamp.as_str()) {
+        if let [modified, bytes, path] = stamp.rsplitn(3, ' ').collect::<Vec<_>>()[..]
+            && let (Ok(modified), Ok(bytes)) = (modified.parse(), bytes.parse())
+        {
+            let modified = std::time::UNIX_EPOCH + std::time::Duration::from_nanos(modified);
+            outputs = outputs.sparing([path]).sparing_moved(bytes, modified);
+        }
+    }
+    outputs
 }
 
 /// What the user should know about a conversion: said now, and kept in the store.

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Notes;
 use crate::chunks::{Chunk, ChunkFile};
-use crate::durable::{Digest, Draft};
+use crate::digest::Digest;
 use crate::envelope::{self, Format};
 use crate::labels::Feature;
+use crate::output::OwnFolder;
 use crate::read::{Input, ReadOptions, Sink};
 use crate::store::Store;
 use crate::{Error, IoContext, Result, Watch};
@@ -43,6 +44,10 @@ impl Source {
         let identity = stamps(input.files().into_iter().chain(options.features.as_deref()))?;
         Ok(Self { path: path.to_owned(), input, identity })
     }
+
+    pub fn files(&self) -> Vec<&Path> {
+        self.input.files()
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -68,14 +73,16 @@ impl Part {
     /// Takes the finished part of `source` from `folder`, or else reads the source.
     pub fn obtain(
         source: &Source,
-        folder: &Path,
+        folder: &OwnFolder,
         options: &ReadOptions,
         memory: usize,
         watch: &Watch,
         notes: &mut Notes,
     ) -> Result<Self> {
         let identity = serde_json::json!([source.identity, options]).to_string();
-        let base = folder.join(format!("{:08x}-{}", crc32fast::hash(identity.as_bytes()), identity.len()));
+        let name = format!("{:08x}-{}", crc32fast::hash(identity.as_bytes()), identity.len());
+        let base = folder.work_path(&name);
+        let draft = |extension: &str| folder.work_draft(&format!("{name}.{extension}"));
         let files = EXTENSIONS.map(|extension| base.with_extension(extension));
         let whole = |record: &Record| {
             record.digests.iter().zip(&files).all(|(digest, path)| digest.verify(path).is_ok())
@@ -86,19 +93,20 @@ impl Part {
                 record
             }
             _ => {
-                let mut sink = Sink::new(&source.path, Draft::create(&files[0])?, options, memory, watch);
+                let mut sink = Sink::new(&source.path, draft(EXTENSIONS[0])?, options, memory, watch);
                 let labels = source.input.read(options, &mut sink)?;
                 let write_names = || {
-                    let cells = labels.cells.write(Draft::create(&files[1])?)?;
-                    Result::Ok([cells, Feature::write(&labels.features, Draft::create(&files[2])?)?])
+                    let cells = labels.cells.write(draft(EXTENSIONS[1])?)?;
+                    Result::Ok([cells, Feature::write(&labels.features, draft(EXTENSIONS[2])?)?])
                 };
                 let (counts, names) = rayon::join(|| sink.finish(&labels), write_names);
                 let ((writer, notes), [cells, features]) = (counts?, names?);
                 let (file, chunks) = writer.finish()?;
                 // Nothing is synced: a part that a power cut tore fails its digests and is read again.
-                let digests = [chunks.name()?, cells.name()?, features.name()?];
+                let digests =
+                    [chunks.commit_unsynced()?, cells.commit_unsynced()?, features.commit_unsynced()?];
                 let record = Record { identity, chunks: file.chunks, digests, notes };
-                envelope::draft(&base.with_extension("done"), FORMAT, &record)?.name()?;
+                envelope::write(draft("done")?, FORMAT, &record)?.commit_unsynced()?;
                 record
             }
         };

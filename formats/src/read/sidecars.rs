@@ -7,7 +7,7 @@ use super::{Orientation, ReadOptions};
 use crate::labels::{Cells, Feature};
 use crate::text::{self, Records};
 use crate::text_table::TextTable;
-use crate::{Result, durable, table};
+use crate::{Result, output, table};
 
 const CELL_WORDS: &[&str] = &["barcodes", "cell_metadata", "cells"];
 const FEATURE_WORDS: &[&str] = &["features", "all_genes", "genes", "peaks"];
@@ -29,7 +29,7 @@ pub(super) fn stem(path: &Path) -> String {
 impl Files {
     /// Looks beside `matrix` for lists that share its prefix (`GSM1_barcodes.tsv`) or its suffix.
     pub fn beside(matrix: &Path, options: &ReadOptions) -> Result<Self> {
-        let siblings = super::entries(durable::parent(matrix))?;
+        let siblings = super::entries(output::parent(matrix))?;
         let own = format!("{}.", stem(matrix));
         let find = |words: &[&str]| {
             let likeness = |path: &PathBuf| {

@@ -7,8 +7,8 @@ use rayon::prelude::*;
 use super::sort::Sorter;
 use super::{Labels, ReadOptions};
 use crate::chunks::{ChunkWriter, Encoded, MAX_LINES};
-use crate::durable::{self, Draft};
 use crate::matrix::MAX_SIDE;
+use crate::output::{self, Draft};
 use crate::{Error, Result, Rows, Watch, table, text};
 
 /// Counts from here up are not all exact as f64.
@@ -52,7 +52,7 @@ impl<'a> Sink<'a> {
         Self {
             input,
             task: format!("reading {}", input.file_name().unwrap_or(input.as_os_str()).display()),
-            folder: durable::parent(out.path()).to_owned(),
+            folder: output::parent(out.path()).to_owned(),
             memory,
             allow_fractional: options.allow_fractional,
             watch,

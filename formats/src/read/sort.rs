@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 
 use crate::chunks::{ChunkFile, ChunkWriter, Encoded};
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::{Result, Rows};
 
 /// Entries in a chunk of a run. Merging holds one such chunk per run.

@@ -13,7 +13,7 @@ use ndarray::{ArrayView2, s};
 use serde_json::Value;
 
 use super::{Outcome, list, write_hdf5};
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::table::{self, TableReader};
 use crate::{Result, Watch, factors};
 

@@ -5,7 +5,7 @@ pub mod tenx;
 
 use hdf5::{Dataset, Group, H5Type};
 
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::{Error, Result};
 
 /// Why writing an HDF5 file failed: the library, or whatever feeds it.

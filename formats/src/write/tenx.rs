@@ -8,7 +8,7 @@ use libdeflater::{CompressionLvl, Compressor};
 use rayon::prelude::*;
 
 use super::{Outcome, list, write_hdf5};
-use crate::durable::Draft;
+use crate::output::Draft;
 use crate::{Result, Rows};
 
 /// Values in a chunk, as in Cell Ranger's files.
