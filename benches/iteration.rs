@@ -8,7 +8,7 @@ use std::process::Command;
 use clap::Parser;
 use topicstream::Resources;
 use topicstream::testing::{Timing, Trial, grain, time_reference};
-use topicstream_formats::store::Store;
+use topicstream_store::store::Store;
 
 #[derive(Parser)]
 struct Options {
@@ -46,8 +46,9 @@ fn main() -> topicstream::Result<()> {
         eprintln!("skipped: name a store, as in `cargo bench --bench iteration -- STORE -k 6`");
         return Ok(());
     };
-    let opened = Store::open(store)?;
-    let (millions, [rows, columns]) = (opened.matrix.totals.nonzeros as f64 / 1e6, grain(&opened));
+    let opened = Store::open(store, &topicstream_store::Memory::unlimited())?;
+    let millions = opened.matrix.totals.nonzeros as f64 / 1e6;
+    let [rows, columns] = grain(&opened);
     println!("the largest job is 1/{rows:.0} of the row pass and 1/{columns:.0} of the column pass");
     let evict = || {
         for name in ["rows.chunks", "columns.chunks"].iter().filter(|_| options.evict) {

@@ -1,8 +1,10 @@
 //! Topic models (Poisson NMF) for single-cell count matrices too large for RAM.
 //!
 //! Counts are converted once into a store on disk, and [`fit()`] streams that store. Messages go to
-//! the [`log`](https://docs.rs/log) facade. The command line has more: filters, priors, given starts,
-//! marker genes and reports.
+//! the [`log`](https://docs.rs/log) facade. The functions here are shortcuts; [`commands`] has every
+//! command with all its options, and also takes counts that are held in memory.
+//!
+//! The default features are `cli`, the program, and `report`.
 //!
 //! ```no_run
 //! use topicstream::{FitOptions, Resources};
@@ -18,26 +20,25 @@
 //! ```
 
 mod analysis;
-mod api;
+#[cfg(feature = "cli")]
 mod cli;
-mod fit;
+pub mod commands;
 mod kernels;
-mod names;
 mod pipeline;
 mod random;
+#[cfg(feature = "report")]
 mod report;
-mod resources;
-mod simulate;
+mod run;
+mod search;
 mod solver;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub mod testing;
-mod topic_model;
 
-pub use topicstream_formats::{Error, ErrorKind, Result};
+pub use topicstream_store::{Difference, Error, ErrorKind, Message, OptionName, Progress, Result};
 
-pub use self::api::{Fit, FitOptions, Table, convert, fit, resume};
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use self::cli::main as run_command_line;
-pub use self::fit::settings::Precision;
-pub use self::resources::Resources;
+pub use self::commands::shortcuts::{convert, fit, resume};
+pub use self::commands::{Fit, FitOptions, Precision, Resources, Table};

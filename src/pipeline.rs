@@ -12,19 +12,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam::channel::{Receiver, Sender, bounded};
-use topicstream_formats::chunks::{ChunkFile, Window};
-use topicstream_formats::{Error, Result};
+use topicstream_store::chunks::{ChunkFile, Window};
+use topicstream_store::{Error, Result};
 
-/// A window holds one job, and further chunks while it stays within both of these.
+/// A window holds one job, and further chunks while it stays within both of these. That makes mapping
+/// rare for small chunks, and keeps the work between two chances to pause below a second.
 const WINDOW_BYTES: u64 = 2 << 20;
 const WINDOW_NONZEROS: u64 = 1 << 20;
-/// Windows mapped at once, beyond one per thread.
-const READ_AHEAD: usize = 2;
+/// Windows mapped at once, beyond one per thread: one being read, and one ready.
+pub const READ_AHEAD: usize = 2;
+/// Small matrices have many jobs in a window. This many keep any number of threads supplied.
 const QUEUED_JOBS: usize = 256;
 
-/// The most bytes mapped at once, given the bytes of the largest job.
-pub fn mapped_bytes(threads: usize, largest_job: u64) -> u64 {
-    (threads + READ_AHEAD) as u64 * largest_job.max(WINDOW_BYTES)
+/// The most bytes in a window, given the bytes of the largest job.
+pub fn window_bytes(largest_job: u64) -> u64 {
+    largest_job.max(WINDOW_BYTES)
 }
 
 /// Adjacent chunks, and what the worker needs for them.
@@ -81,7 +83,8 @@ fn read_ahead<'a, P>(
         let lease = match current.take().filter(|lease| job.chunks.end <= lease.end) {
             Some(lease) => lease,
             None => {
-                let (mut bytes, mut nonzeros) = (0, 0);
+                let mut bytes = 0;
+                let mut nonzeros = 0;
                 let fitting = file.chunks[job.chunks.start..].iter().take_while(|chunk| {
                     (bytes, nonzeros) = (bytes + chunk.bytes, nonzeros + chunk.nonzeros);
                     bytes <= WINDOW_BYTES && nonzeros <= WINDOW_NONZEROS
@@ -155,9 +158,9 @@ pub fn run<P: Send, R: Send>(
 
 #[cfg(test)]
 mod tests {
-    use topicstream_formats::Rows;
-    use topicstream_formats::chunks::{ChunkWriter, Encoded};
-    use topicstream_formats::output::Draft;
+    use topicstream_store::Rows;
+    use topicstream_store::chunks::{ChunkWriter, Encoded};
+    use topicstream_store::output::Draft;
 
     use super::*;
 
@@ -198,7 +201,7 @@ mod tests {
             let fail =
                 |s: &str, i| if (s, i) == (stage, 40) { Err(Error::setting("broken", "")) } else { Ok(()) };
             let (outcome, seen) = pass(false, fail);
-            assert_eq!(outcome.unwrap_err().cause(), "broken");
+            assert!(outcome.unwrap_err().to_string().starts_with("broken"));
             assert!(seen.len() <= 40);
         }
     }

@@ -6,35 +6,36 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::Instant;
 
-use topicstream_formats::chunks::ChunkFile;
-use topicstream_formats::codec::Decoder;
-use topicstream_formats::digest::Digest;
-use topicstream_formats::envelope::Reader;
-use topicstream_formats::store::{Manifest, Store};
-use topicstream_formats::{Result, checkpoint};
+use topicstream_store::chunks::ChunkFile;
+use topicstream_store::codec::Decoder;
+use topicstream_store::digest::Digest;
+use topicstream_store::envelope::Reader;
+use topicstream_store::store::{Store, check_manifest};
+use topicstream_store::{Memory, Result, checkpoint};
 
 use crate::Resources;
-use crate::fit::Schedule;
-use crate::fit::start::random;
 use crate::kernels::reference::Line;
 use crate::kernels::{Isa, Steps};
+use crate::search::start::random;
 use crate::solver::engine::{Engine, Stage};
+use crate::solver::line_sums::TILES_PER_JOB;
 use crate::solver::passes::Passes;
-use crate::solver::tiled::TILES_PER_JOB;
+use crate::solver::schedule::Schedule;
 use crate::solver::{Factor, Model, Pair};
 
 /// Parses `bytes` as a manifest, a checkpoint and a chunk; returns whether one of the first two took
 /// them. Their last 12 bytes are replaced by a valid trailer, or no mutation would get past it.
 pub fn parse_all(bytes: &[u8]) -> bool {
-    let (body, path) = (&bytes[..bytes.len().saturating_sub(12)], Path::new("input"));
+    let body = &bytes[..bytes.len().saturating_sub(12)];
+    let path = Path::new("input");
     let digest = Digest::of(body).expect("memory is readable");
     let sealed = || Cursor::new([body, &digest.bytes.to_le_bytes(), &digest.crc32.to_le_bytes()].concat());
     if let [lines, chunk @ ..] = bytes {
         let _ = Decoder::new(chunk, usize::from(*lines), 5000, 5000).and_then(Decoder::rows);
     }
     let as_checkpoint = Reader::open(sealed(), path, checkpoint::FORMAT)
-        .and_then(|mut r| crate::fit::check_checkpoint(&mut r));
-    Manifest::parse(sealed(), path).is_ok() || as_checkpoint.is_ok()
+        .and_then(|mut r| crate::run::wire::check_checkpoint(&mut r));
+    check_manifest(sealed(), path).is_ok() || as_checkpoint.is_ok()
 }
 
 /// The seconds that the parts of an iteration took.
@@ -57,18 +58,20 @@ pub struct Trial {
 impl Trial {
     /// Times each iteration. `before` is called ahead of every pass.
     pub fn time(&self, store: &Path, resources: &Resources, before: impl Fn() + Sync) -> Result<Vec<Timing>> {
-        let (store, model) = (Store::open(store)?, Model::default());
+        let store = Store::open(store, &Memory::unlimited())?;
+        let model = Model::default();
         let scheduled = "cd+ex:1".parse::<Schedule>()?.plan(0).expect("one iteration");
-        resources.install(|| {
+        resources.attempt(|_| {
             let mut engine = Engine::new(random::<f32>(&store.matrix, self.k, 1), &model);
             let passes = Passes { matrix: &store.matrix, isa: Isa::choose()?, pause: &|_| false };
             let time = |plan| {
                 let mut timing = Timing::default();
-                engine.advance(&passes, &model, plan)?;
+                engine.advance(&passes, &model, plan)?.or_stopped()?;
                 while engine.scalars.stage != Stage::Idle {
                     before();
-                    let (stage, began) = (engine.scalars.stage, Instant::now());
-                    engine.advance(&passes, &model, plan)?;
+                    let stage = engine.scalars.stage;
+                    let began = Instant::now();
+                    engine.advance(&passes, &model, plan)?.or_stopped()?;
                     match stage {
                         Stage::Rows => timing.rows += began.elapsed().as_secs_f64(),
                         Stage::Columns(_) => timing.columns += began.elapsed().as_secs_f64(),
@@ -77,12 +80,12 @@ impl Trial {
                 }
                 let began = Instant::now();
                 if self.audit {
-                    engine.audit(&passes, &model, plan)?;
+                    engine.measure_kkt(&passes, &model, plan)?.or_stopped()?;
                 }
                 Ok(Timing { audit: began.elapsed().as_secs_f64(), ..timing })
             };
             repeat_n(scheduled, self.scheduled)
-                .chain(repeat_n(crate::fit::route::TUNED, self.tuned))
+                .chain(repeat_n(crate::search::route::TUNED, self.tuned))
                 .map(time)
                 .collect()
         })
@@ -101,22 +104,25 @@ pub fn grain(store: &Store) -> [f64; 2] {
 
 /// The seconds that one `cd` iteration takes in the scalar reference code, on the same threads.
 pub fn time_reference(store: &Path, k: usize, resources: &Resources) -> Result<f64> {
-    let store = Store::open(store)?;
+    let store = Store::open(store, &Memory::unlimited())?;
     assert_eq!(store.matrix.columns.tiles(), 1, "the reference solves whole columns only");
     let half = |file: &ChunkFile, other: &Factor<f64>, unknowns: &mut Factor<f64>| {
-        let (sums, unknowns) = (other.column_sums(0.0), Mutex::new(unknowns));
+        let sums = other.column_sums();
+        let unknowns = Mutex::new(unknowns);
         let lock = || unknowns.lock().expect("nothing panics");
-        let solve = |chunk: &topicstream_formats::chunks::Chunk, rows: topicstream_formats::Rows| {
+        let solve = |chunk: &topicstream_store::chunks::Chunk, rows: topicstream_store::Rows| {
             let mut block = lock().span(chunk.span()).to_vec();
             for ((indices, counts), b) in rows.lines().zip(block.chunks_mut(k)) {
-                Line { other: other.values(), sums: &sums, indices, counts }.solve(b, Steps::CD);
+                Line { other: other.values(), sums: &sums, indices, counts, pseudo: None, first_free: 0 }
+                    .solve(b, Steps::CD);
             }
             lock().values_mut()[chunk.span().start * k..][..block.len()].copy_from_slice(&block);
         };
         file.scan(solve, |_, ()| Ok(()))
     };
-    resources.install(|| {
-        let (Pair { mut h, mut w }, began) = (random::<f64>(&store.matrix, k, 1), Instant::now());
+    resources.attempt(|_| {
+        let Pair { mut h, mut w } = random::<f64>(&store.matrix, k, 1);
+        let began = Instant::now();
         half(&store.matrix.rows, &w, &mut h)?;
         half(&store.matrix.columns, &h, &mut w)?;
         Ok(began.elapsed().as_secs_f64())

@@ -1,10 +1,11 @@
 //! The public library interface. These programs must compile and pass in every later release.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use topicstream::{ErrorKind, Fit, FitOptions, Precision, Resources, Table};
+use topicstream::commands::{self, CountMatrix, Counts, Input, Output, Recipe};
+use topicstream::{Error, ErrorKind, Fit, FitOptions, Precision, Resources, Table};
 
 #[test]
 fn convert_fit_stop_and_resume() -> topicstream::Result<()> {
@@ -33,5 +34,68 @@ fn convert_fit_stop_and_resume() -> topicstream::Result<()> {
 
     let error = topicstream::fit(&store, &run, &FitOptions::new(3), &resources).err().unwrap();
     assert_eq!((error.kind(), error.path()), (ErrorKind::Invalid, Some(run.as_path())));
+    Ok(())
+}
+
+#[test]
+fn every_layout_in_memory_gives_the_same_store() -> topicstream::Result<()> {
+    let folder = tempfile::tempdir().unwrap();
+    let by_cell = vec![9_u8, 3, 0, 0, 0, 8];
+    let by_feature = vec![9.0_f32, 0.0, 3.0, 0.0, 0.0, 8.0];
+    let counts = vec![9_i64, 3, 8];
+    let [cell_starts, features, feature_starts, cells] = [vec![0, 2, 3], vec![0, 1, 2], vec![0, 1, 2, 3], vec![0_i32, 0, 1]];
+    let names = ["x", "y"].map(String::from);
+    let matrices = [
+        CountMatrix::dense((2, 3), &by_cell),
+        CountMatrix::dense_by_feature((2, 3), &by_feature),
+        CountMatrix::csr((2, 3), &cell_starts, &features, &counts),
+        CountMatrix::csc((2, 3), &feature_starts, &cells, &counts),
+    ];
+    let convert = |matrix: CountMatrix| {
+        let counts = Counts::InMemory(matrix.cell_names(&names));
+        commands::convert(&counts, &Output::replacing(folder.path().join("store")), &Recipe::default(), &Resources::default())
+    };
+    let first = convert(matrices[0])?;
+    assert_eq!((first.cells, first.nonzeros, first.total, first.first_cell.as_str()), (2, 3, 20.0, "x"));
+    for matrix in matrices {
+        assert_eq!(convert(matrix)?, first);
+    }
+    assert!(matches!(convert(CountMatrix::csr((2, 3), &feature_starts, &features, &counts)), Err(Error::Input { .. })));
+    Ok(())
+}
+
+#[test]
+fn every_command_is_a_function() -> topicstream::Result<()> {
+    let folder = tempfile::tempdir().unwrap();
+    let at = |name: &str| folder.path().join(name);
+    let reports = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&reports);
+    let resources = Resources::default().progress(move |_| _ = counter.fetch_add(1, Ordering::Relaxed));
+    let mut simulation = commands::SimulateOptions::default();
+    simulation.cells = 60;
+    simulation.features = 40;
+    simulation.k = 2;
+    commands::simulate(&Output::new(at("x.h5")), &simulation, &resources)?;
+    let mut input = Input::new(Counts::path(at("x.h5")));
+    input.store = Some(at("store"));
+    let selection = commands::select_k(&input, at("choice"), &commands::SelectKOptions::new([1, 2]), &resources)?;
+    assert_eq!(selection.map(|selection| selection.recommended_k), Some(2));
+    let fit = commands::fit(&input, &Output::new(at("run")), &FitOptions::new(2), &resources)?;
+    let mut more = commands::ResumeOptions::default();
+    more.iterations = Some(2);
+    assert_eq!(commands::resume(at("run"), &more, &resources)?.iterations(), fit.iterations() + 2);
+    assert_eq!(commands::info(at("store"), &resources)?.cells, 60);
+    assert_eq!(commands::verify(at("store"), &resources)?, commands::Verified::Store);
+    assert_eq!(commands::project(at("run"), &input, &Output::new(at("new.csv")), &Default::default(), &resources)?.cells, 60);
+    assert_eq!(commands::markers(at("run"), &Default::default(), &resources)?.unconverged_features, 0);
+    assert!(commands::report(at("run"), &Output::new(at("page.html")), &Default::default(), &resources)?.figures.is_dir());
+    assert_eq!(commands::export(at("run"), &Output::new(at("tables")), &Default::default(), &resources)?.files.len(), 4);
+    assert!(reports.load(Ordering::Relaxed) > 0);
+
+    let error = commands::fit(&input, &Output::new(at("run")), &FitOptions::new(2).seed(5), &resources).err().unwrap();
+    assert!(matches!(&error, Error::DifferentSettings { differences, .. } if differences[0].option.name == "seed"));
+    assert!(!error.to_string().contains("--"));
+    let error = commands::fit(&input, &Output::new(at("other")), &FitOptions::new(2), &resources.memory(1)).err().unwrap();
+    assert!(matches!(error, Error::NotEnoughMemory { needed, allowed: 1, .. } if needed > 1));
     Ok(())
 }

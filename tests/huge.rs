@@ -1,7 +1,6 @@
 //! Sizes beyond 32 bits.
 
 use topicstream::{FitOptions, Resources};
-use topicstream_formats::store::Store;
 
 /// Converts 66 copies of one input, so that only the store is large.
 #[test]
@@ -17,7 +16,7 @@ fn more_than_2_to_the_32_nonzeros() -> topicstream::Result<()> {
     std::fs::write(&input, header + &rows).unwrap();
     topicstream::convert(&vec![input; COPIES], &store, &Resources::default())?;
 
-    let nonzeros = Store::open(&store)?.matrix.totals.nonzeros;
+    let nonzeros = topicstream::commands::info(&store, &Resources::default())?.nonzeros;
     assert!(nonzeros == (CELLS * FEATURES * COPIES) as u64 && nonzeros > 1 << 32);
     // Every count is 1 and so is its fitted rate, which gives a log-likelihood of −1 each.
     let fit = topicstream::fit(&store, run, &FitOptions::new(1).schedule("cd:1")?, &Resources::default())?;

@@ -1,9 +1,10 @@
-//! What is done with a fit: projection, the choice of K, marker genes and export.
+//! What is done with a fit: projection, the choice of K, marker features and export. And practice data.
 
-mod contrast;
 pub mod export;
-mod heldout;
+#[cfg(feature = "report")]
+pub mod groups;
 pub mod markers;
 pub mod project;
+mod proportions;
 pub mod select_k;
-mod stability;
+pub mod simulate;

@@ -2,150 +2,210 @@
 
 use std::path::Path;
 
-use topicstream_formats::chunks::Chunk;
-use topicstream_formats::codec::{self, Decoder};
-use topicstream_formats::labels::Feature;
-use topicstream_formats::matrix::saturated_loglik;
-use topicstream_formats::output::OutputFile;
-use topicstream_formats::store::{FEATURES, Store};
-use topicstream_formats::table::{self, Columns, TableReader, TableWriter};
-use topicstream_formats::{Error, Result, Rows, factors};
+use topicstream_exchange::factors;
+use topicstream_exchange::names::{self, FeatureMatch, Matcher};
+use topicstream_exchange::table::{self, ColumnStream, Columns, TableReader, TableWriter};
+use topicstream_store::chunks::Chunk;
+use topicstream_store::codec::{self, Decoder};
+use topicstream_store::matrix::saturated_loglik;
+use topicstream_store::output::Draft;
+use topicstream_store::output::kinds::{F, FEATURES};
+use topicstream_store::store::Store;
+use topicstream_store::{Error, Result, Rows};
 
-use crate::fit::memory;
-use crate::fit::results::{F, Results};
+use super::proportions::Cell;
 use crate::kernels::{Isa, Problem, Solve, Steps};
-use crate::names;
-use crate::resources::Resources;
+use crate::run::{Attempt, Results};
 use crate::solver::{Factor, dot, log_poisson, normalise};
 
-/// A cell is solved until its KKT residual, in counts, is below this.
-const TOLERANCE: f64 = 1e-3;
-const ROUND: Steps = Steps { em: 2, sweeps: 8, skip_settled: true, newton: 0 };
-const MOST_ROUNDS: usize = 60;
+/// The kernels' steps, after which most cells pass the check of convergence at once.
+const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6 };
+/// A feature whose expected count in the whole fit is below this had no counts there.
+const UNSEEN_COUNT: f64 = 1e-4;
+
+/// What a projection found.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Projection {
+    /// The number of cells.
+    pub cells: usize,
+    /// How many of them did not converge.
+    pub unconverged_cells: usize,
+    /// The features of the new cells that the topics speak of.
+    pub matched_features: usize,
+    /// The share of the new counts that lie in those features.
+    pub counts_used: f64,
+    /// The least share of any topic that lies in those features.
+    pub least_topic_covered: f64,
+}
 
 /// The topics, at the features that the new cells share with the run.
 struct Projector {
     isa: Isa,
     topics: Factor<f64>,
     /// For each feature of the new cells, its row of `topics`.
-    places: Vec<Option<usize>>,
+    places: Vec<Option<u32>>,
     /// The share of each topic that the new cells' features cover.
     covered: Vec<f64>,
 }
 
 impl Projector {
-    /// Columns `k1`…`kK`, `loglik`, `loglik_multinom` and `counts` for some cells.
-    fn solve(&self, cells: &Rows) -> Columns {
-        let (k, mut shared) = (self.topics.k(), Rows::default());
+    /// Matches the features, and says how well they overlap.
+    fn new(results: &Results, store: &Store, input: &Path) -> Result<(Self, Projection)> {
+        let totals = &store.matrix.totals;
+        let known = results.file(FEATURES)?;
+        let new = &store.name_tables()?.features;
+        let FeatureMatch { mut places, by_symbol } = names::match_features(&known, new)?;
+        let matched = places.iter().flatten().count();
+        let mut topics = results.factor::<f64>(F)?;
+        // The topics say nothing about a feature that had no counts in the fit.
+        let fitted = &results.summary.header.data;
+        let is_unseen = |j: &mut u32| {
+            dot(topics.row(*j as usize), &results.summary.topic_shares) * fitted.total < UNSEEN_COUNT
+        };
+        let unseen = places.iter_mut().filter_map(|place| place.take_if(is_unseen)).count();
+        if matched == unseen {
+            let [new, known] = [new, &known].map(|table| TableReader::open(table)?.name_at(0));
+            let cause = format!(
+                "shares no feature with the run, by id or by symbol ({:?} against {:?})",
+                new?, known?
+            );
+            return Err(Error::input(input, cause, "check the species and the kind of feature ids"));
+        }
+        topics.raise_to_floor();
+        let covered: Vec<f64> = (0..topics.k())
+            .map(|topic| places.iter().flatten().map(|&j| topics.row(j as usize)[topic]).sum())
+            .collect();
+        let used: f64 = places
+            .iter()
+            .zip(&totals.features)
+            .filter(|feature| feature.0.is_some())
+            .map(|feature| feature.1)
+            .sum();
+        let overlap = Projection {
+            cells: totals.cells.len(),
+            unconverged_cells: 0,
+            matched_features: matched - unseen,
+            counts_used: used / totals.total.max(1.0),
+            least_topic_covered: covered.iter().copied().fold(1.0, f64::min),
+        };
+        let remarks = [(by_symbol, "by symbol"), (unseen, "had no counts in the fit and are left out")];
+        let remarks: String = remarks
+            .iter()
+            .filter(|remark| remark.0 > 0)
+            .map(|(count, what)| format!(" ({count} {what})"))
+            .collect();
+        log::info!(
+            "overlap: {matched} of the input's {} features match the run's {}{remarks}; they hold {:.1}% of the new counts and at least {:.1}% of each topic",
+            places.len(),
+            fitted.features,
+            100.0 * overlap.counts_used,
+            100.0 * overlap.least_topic_covered,
+        );
+        if overlap.counts_used.min(overlap.least_topic_covered) < 0.5 {
+            log::warn!("the overlap is small, so the proportions may be poor");
+        }
+        Ok((Self { isa: Isa::choose()?, topics, places, covered }, overlap))
+    }
+
+    /// The counts of `cells` at the rows of the topics.
+    fn shared_counts(&self, cells: &Rows) -> Rows {
+        let mut shared = Rows::with_capacity(cells.indices.len());
         for (indices, values) in cells.lines() {
-            indices.iter().zip(values).for_each(|(&j, &x)| {
-                self.places[j as usize].into_iter().for_each(|place| shared.push(place as u32, x))
-            });
+            let placed =
+                indices.iter().zip(values).filter_map(|(&j, &count)| Some((self.places[j as usize]?, count)));
+            placed.for_each(|(place, count)| shared.push(place, count));
             shared.end_line();
         }
         shared.canonicalise();
-        let (count, width) = (shared.ends.len(), self.topics.rows());
-        let (bytes, sizes): (_, Vec<f64>) = (
-            codec::encode(&shared.ends, &shared.indices, &shared.values),
-            shared.lines().map(|l| l.1.iter().sum()).collect(),
-        );
-        let (mut h, mut divergences) = (vec![1.0; count * k], vec![0.0; count]);
+        shared
+    }
+
+    /// Columns `k1`…`kK`, `loglik`, `loglik_multinom` and `counts`, and the cells that did not converge.
+    fn solve(&self, cells: &Rows) -> (Columns, usize) {
+        let k = self.topics.k();
+        let shared = self.shared_counts(cells);
+        let width = self.topics.rows() as u32;
+        let bytes = codec::encode(&shared.ends, &shared.indices, &shared.values);
+        let mut h = vec![1.0; shared.ends.len() * k];
         let problem = Problem {
-            other: self.topics.other(0..width, 0.0),
+            other: self.topics.as_stored().all_rows(),
             sums: &self.covered,
-            steps: ROUND,
+            steps: STEPS,
             first_free: 0,
-            score: true,
+            is_scored: false,
         };
-        for _ in 0..MOST_ROUNDS {
-            let score = Decoder::new(&bytes, count, width as u32, width as u32).and_then(|decoder| {
-                self.isa.run(Solve {
-                    problem,
-                    decoder,
-                    unknowns: &mut h,
-                    pseudo: None,
-                    divergences: &mut divergences,
-                })
-            });
-            if score.expect("just encoded").kkt < TOLERANCE {
-                break;
+        Decoder::new(&bytes, shared.ends.len(), width, width)
+            .and_then(|decoder| self.isa.run(Solve { problem, decoder, unknowns: &mut h, pseudo: None }))
+            .expect("just encoded");
+        let mut scores = ["loglik", "loglik_multinom", "counts"].map(|name| (name.to_owned(), Vec::new()));
+        let mut unconverged = 0;
+        for (row, (features, counts)) in h.chunks_mut(k).zip(shared.lines()) {
+            let size = counts.iter().fold(0.0, |sum, count| sum + count);
+            let mut poisson = 0.0;
+            if counts.is_empty() {
+                row.fill(1.0);
+            } else {
+                let solution =
+                    Cell { topics: &self.topics, sums: &self.covered, features, counts }.solve(row);
+                unconverged += usize::from(!solution.has_converged);
+                poisson =
+                    counts.iter().map(|&count| saturated_loglik(count)).sum::<f64>() - solution.divergence;
             }
-        }
-        let (mut poisson, mut multinomial) = (Vec::new(), Vec::new());
-        for (i, (row, (_, values))) in h.chunks_mut(k).zip(shared.lines()).enumerate() {
-            let rate = dot(row, &self.covered);
-            poisson.push(
-                values.iter().map(|&x| saturated_loglik(x)).sum::<f64>() - divergences[i] + sizes[i] - rate,
-            );
-            multinomial.push(poisson[i] - log_poisson(sizes[i], rate));
             normalise(row, 1.0);
+            scores
+                .iter_mut()
+                .zip([poisson, poisson - log_poisson(size, size), size])
+                .for_each(|(column, value)| column.1.push(value));
         }
-        let scores = [("loglik", poisson), ("loglik_multinom", multinomial), ("counts", sizes)];
-        factors::topic_columns(&h, k)
-            .into_iter()
-            .chain(scores.map(|(name, values)| (name.to_owned(), table::floats(values))))
-            .collect()
+        let scores = scores.map(|(name, values)| (name, table::floats(values)));
+        (factors::topic_columns(&h, k).into_iter().chain(scores).collect(), unconverged)
     }
 }
 
-/// Writes a row for each cell of `store` to `file`. `input` names the new cells in messages.
+/// Writes a row for each cell of `store`. `input` names the new cells in messages. The caller commits the draft.
 pub fn project(
     results: &Results,
     store: &Store,
     input: &Path,
-    file: &OutputFile,
-    resources: &Resources,
-) -> Result<()> {
-    let (matrix, k, [cells, features]) = (&store.matrix, results.summary.settings.k, store.name_tables()?);
-    let per_thread = matrix
-        .rows
-        .chunks
-        .iter()
-        .map(|c| 32 * c.nonzeros + 32 * u64::from(c.lines) * k as u64)
-        .max()
-        .unwrap_or(0);
-    let buffers = memory::buffers(matrix, k, 8, 0, resources.threads) + resources.threads as u64 * per_thread;
-    memory::require(8 * (results.summary.data.features * k) as u64, "the topics", buffers, resources)?;
-    let (known, new) = (Feature::read(&results.file(FEATURES)?)?, Feature::read(&features)?);
-    let mut topics = results.factor::<f64>(F)?;
-    topics.raise_to_floor();
-    let (mut places, by_symbol) = names::match_features(&known, &new);
-    let matched = places.iter().flatten().count();
-    // The topics say nothing about a feature that had no counts in the fit.
-    let is_unseen =
-        |j: &mut usize| topics.row(*j).iter().all(|&share| share * results.summary.data.total < 1e-6);
-    let unseen = places.iter_mut().filter_map(|place| place.take_if(is_unseen)).count();
-    if matched == unseen {
-        let cause = format!(
-            "shares no feature with the run, by id or by symbol ({:?} against {:?})",
-            new[0].id, known[0].id
-        );
-        return Err(Error::input(input, cause, "check the species and the kind of feature ids"));
-    }
-    let covered: Vec<f64> =
-        (0..k).map(|topic| places.iter().flatten().map(|&j| topics.row(j)[topic]).sum()).collect();
-    let used: f64 = places.iter().zip(&matrix.totals.features).filter(|f| f.0.is_some()).map(|f| f.1).sum();
-    let (used, least) =
-        (100.0 * used / matrix.totals.total.max(1.0), 100.0 * covered.iter().copied().fold(1.0, f64::min));
-    log::info!(
-        "overlap: {matched} of the input's {} features match the run's {} ({by_symbol} by symbol; {unseen} had no counts in the fit \
-         and are left out); they hold {used:.1}% of the new counts and at least {least:.1}% of each topic",
-        new.len(),
-        known.len()
-    );
-    if used.min(least) < 50.0 {
-        log::warn!("the overlap is small, so the proportions may be poor");
-    }
-    let projector = Projector { isa: Isa::choose()?, topics, places, covered };
-    let (names, mut writer) =
-        (TableReader::open(&cells)?.column("cell")?, TableWriter::by_extension(file.draft()?)?);
-    matrix.rows.scan(
-        |_, rows| projector.solve(&rows),
-        |chunk: &Chunk, mut columns| {
-            resources.watch.step("projecting", chunk.span().end, matrix.cells())?;
-            columns.insert(0, ("cell".to_owned(), names.slice(chunk.span().start, chunk.span().len())));
-            writer.write(columns)
-        },
-    )?;
-    writer.finish()?.commit().map(drop)
+    mut writer: TableWriter,
+    attempt: &Attempt,
+) -> Result<(Draft, Projection)> {
+    let matrix = &store.matrix;
+    let k = results.summary.k();
+    let known = results.summary.header.data.features;
+    // The names are matched before the topics are read.
+    let topics = Matcher::bytes_for_features(known).max(known * k * size_of::<f64>());
+    let parts = [
+        (topics, "the topics and their features"),
+        (matrix.features() * size_of::<Option<u32>>(), "the new features"), (TableWriter::bytes(matrix.cells(), k), "writing the table")];
+    // A chunk is held again at the shared features, its H as rows and as columns, and one cell as a panel.
+    let bytes = |chunk: &Chunk| {
+        16 * chunk.nonzeros as usize + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)
+    };
+    let per_thread = matrix.rows.scan_bytes_per_thread()
+        + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)
+        + 16 * k * k;
+    attempt.memory.run_within(&parts, per_thread, || {
+        let (projector, mut projection) = Projector::new(results, store, input)?;
+        let mut names = ColumnStream::of_names(&store.name_tables()?.cells)?;
+        matrix.rows.scan(
+            |_, rows| projector.solve(&rows),
+            |chunk: &Chunk, (mut columns, unconverged)| {
+                attempt.watch.step("projecting", chunk.span().end, matrix.cells())?;
+                projection.unconverged_cells += unconverged;
+                columns.insert(0, ("cell".to_owned(), names.take(chunk.span().len())?));
+                writer.write(columns)
+            },
+        )?;
+        if projection.unconverged_cells > 0 {
+            log::warn!(
+                "the proportions of {} of {} cells did not converge",
+                projection.unconverged_cells,
+                projection.cells
+            );
+        }
+        results.require_current()?;
+        Ok((writer.finish()?, projection))
+    })
 }

@@ -1,19 +1,15 @@
 //! The commands that start from a run: `project`, `markers`, `report` and `export`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use topicstream_formats::convert::Conversion;
-use topicstream_formats::output::{OutputFile, Outputs};
-use topicstream_formats::table::TableWriter;
-use topicstream_formats::{Error, Result};
 
-use super::existing;
-use super::input::{RecipeArgs, existing_store};
-use crate::analysis::{export, markers, project};
-use crate::fit::results::{self, Results};
-use crate::report;
-use crate::resources::Resources;
+use super::Force;
+use super::input::RecipeArgs;
+use crate::commands::{
+    self, ExportFormat, ExportOptions, Labels, MarkersOptions, ProjectOptions, ReportOptions,
+};
+use crate::{Resources, Result};
 
 /// A run, and the way to its store.
 #[derive(Args)]
@@ -22,28 +18,6 @@ struct Fitted {
     /// Where the run's store is now, if it has moved
     #[arg(long)]
     store: Option<PathBuf>,
-}
-
-impl Fitted {
-    /// The best fit so far, with any scratch files beside `output`.
-    fn latest(&self, output: &OutputFile, resources: &Resources) -> Result<Results> {
-        Results::open_latest(&self.run, self.store.as_deref(), output, resources)
-    }
-}
-
-/// Outputs that spare the files which `run` was fitted to.
-fn outputs(run: &Path) -> Outputs {
-    let checkpoint =
-        topicstream_formats::checkpoint::Checkpoints::of(run).load(crate::fit::state::Header::read);
-    let store = Results::open(run).map(|results| results.summary.store).ok();
-    let store = store.or(checkpoint.ok().flatten().map(|header| header.store)).unwrap_or_default();
-    topicstream_formats::convert::sparing_sources(Outputs::default(), &store)
-}
-
-/// Finds out before the work, not after it, whether a table can be written to `path`.
-fn check_table(outputs: &Outputs, path: &Path, force: bool) -> Result<OutputFile> {
-    let file = outputs.file(path, existing(force))?;
-    TableWriter::by_extension(file.draft()?).map(|_| file)
 }
 
 #[derive(Args)]
@@ -56,36 +30,27 @@ pub struct Project {
     /// The table to write: .tsv, .csv or .parquet [default: RUN/projected-INPUT.tsv]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Replace a file that is already there
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    force: Force,
     #[command(flatten)]
     recipe: RecipeArgs,
 }
 
 impl Project {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let (results, recipe, input) = (Results::open(&self.run)?, self.recipe.into(), &self.inputs[0]);
-        let output = self.output.unwrap_or_else(|| {
-            self.run.join(format!("projected-{}.tsv", input.file_stem().unwrap_or_default().display()))
-        });
-        let ready = existing_store(&self.inputs, &recipe)?;
-        let conversion = ready.is_none().then(|| Conversion::new(&self.inputs, &recipe)).transpose()?;
-        let outputs = outputs(&self.run).sparing(conversion.iter().flat_map(Conversion::files));
-        let file =
-            check_table(&topicstream_formats::convert::sparing_sources(outputs, input), &output, self.force)?;
-        let scratch = file.scratch()?;
-        let store = match ready {
-            Some(store) => store,
-            None => Conversion::new(&self.inputs, &recipe)?.run(
-                scratch.path(),
-                resources.memory as usize,
-                false,
-                &resources.watch,
-            )?,
+        let default = || {
+            self.run
+                .join(format!("projected-{}.tsv", self.inputs[0].file_stem().unwrap_or_default().display()))
         };
-        project::project(&results, &store, input, &file, resources)?;
-        log::info!("wrote {}", output.display());
+        let output = self.force.output(self.output.unwrap_or_else(default));
+        commands::project(
+            self.run,
+            &self.recipe.input(self.inputs, None),
+            &output,
+            &ProjectOptions::default(),
+            resources,
+        )?;
+        log::info!("wrote {}", output.path.display());
         Ok(())
     }
 }
@@ -97,20 +62,18 @@ pub struct Markers {
     /// Besides RUN/markers.parquet, write this table: .tsv, .csv or .parquet
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Replace a file that is already there
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Markers {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let (results, own) = (Results::open(&self.fitted.run)?, self.fitted.run.join(results::MARKERS));
-        let table =
-            self.output.as_ref().map(|path| check_table(&outputs(&self.fitted.run), path, self.force));
-        let table = table.transpose()?;
-        markers::write(&results, &results.store(self.fitted.store.as_deref())?, resources)?;
-        table.iter().try_for_each(|path| export::table(&own, path, &resources.watch))?;
-        log::info!("wrote {}", self.output.unwrap_or(own).display());
+        let options = MarkersOptions {
+            store: self.fitted.store,
+            output: self.output.map(|path| self.force.output(path)),
+        };
+        let markers = commands::markers(self.fitted.run, &options, resources)?;
+        log::info!("wrote {}", markers.table.display());
         Ok(())
     }
 }
@@ -131,30 +94,20 @@ pub struct Report {
     /// Show the scores in this `select-k` folder
     #[arg(long, value_name = "FOLDER")]
     select_k: Option<PathBuf>,
-    /// Replace a file that is already there and is not a report
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Report {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let output = self.output.unwrap_or_else(|| self.fitted.run.join("report.html"));
-        let outputs = outputs(&self.fitted.run).sparing(&self.groups);
-        let file = outputs.file(&output, existing(self.force || report::is_report(&output)))?;
-        let results = self.fitted.latest(&file, resources)?;
-        let contents = report::Contents {
-            groups: self.groups.as_deref(),
-            group_by: self.group_by.as_deref(),
-            select_k: self.select_k.as_deref(),
+        let output = self.force.output(self.output.unwrap_or_else(|| self.fitted.run.join("report.html")));
+        let options = ReportOptions {
+            store: self.fitted.store,
+            groups: Labels::from_parts(self.groups, self.group_by),
+            select_k: self.select_k,
         };
-        let find_markers =
-            || markers::write(&results, &results.store(self.fitted.store.as_deref())?, resources);
-        report::write(&results, &contents, (&file, &outputs), &resources.watch, find_markers)?;
-        log::info!(
-            "wrote {} and the figures in {}",
-            output.display(),
-            report::figure_folder(&output).display()
-        );
+        let report = commands::report(self.fitted.run, &output, &options, resources)?;
+        log::info!("wrote {} and the figures in {}", report.page.display(), report.figures.display());
         Ok(())
     }
 }
@@ -176,39 +129,25 @@ pub struct Export {
     /// The format [default: by the extension; csv for a folder]
     #[arg(long)]
     format: Option<Format>,
-    /// Replace files that are already there
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Export {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let (output, watch) = (&self.output, &resources.watch);
-        let named =
-            output.extension().and_then(|extension| Format::from_str(extension.to_str()?, false).ok());
-        let files = match (self.format.or(named).unwrap_or(Format::Csv), named) {
-            (Format::H5ad, None | Some(Format::H5ad)) => Vec::new(),
-            (Format::Csv, Some(Format::Csv)) | (Format::Tsv, Some(Format::Tsv)) => {
-                vec![(output.clone(), results::L)]
-            }
-            (Format::Csv, None) => export::text_files(output, "csv").into(),
-            (Format::Tsv, None) => export::text_files(output, "tsv").into(),
-            _ => {
-                return Err(Error::input(output, "its extension contradicts --format", "change one of them"));
-            }
-        };
-        let outputs = outputs(&self.fitted.run);
-        let paths = files.iter().map(|file| &file.0).chain(files.is_empty().then_some(output));
-        let places =
-            paths.map(|path| outputs.file(path, existing(self.force))).collect::<Result<Vec<_>>>()?;
-        let results = self.fitted.latest(&places[0], resources)?;
-        if files.is_empty() {
-            export::h5ad(&results, &places[0], watch)?;
-        }
-        for ((_, source), place) in files.iter().zip(&places) {
-            export::table(&results.file(source)?, place, watch)?;
-        }
-        log::info!("wrote {}", output.display());
+        let format = self.format.map(|format| match format {
+            Format::H5ad => ExportFormat::H5ad,
+            Format::Csv => ExportFormat::Csv,
+            Format::Tsv => ExportFormat::Tsv,
+        });
+        let output = self.force.output(self.output);
+        commands::export(
+            self.fitted.run,
+            &output,
+            &ExportOptions { store: self.fitted.store, format },
+            resources,
+        )?;
+        log::info!("wrote {}", output.path.display());
         Ok(())
     }
 }

@@ -4,9 +4,9 @@ use std::io::{IsTerminal, Write};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use crate::Progress;
 use indicatif::{ProgressBar, ProgressStyle};
 use log::{Level, LevelFilter, Log, Metadata, Record};
-use topicstream_formats::Progress;
 
 const BAR_INTERVAL: Duration = Duration::from_millis(100);
 /// Lines in a log come this far apart at first, then twice as far each time, up to a minute.
@@ -37,8 +37,18 @@ static CONSOLE: LazyLock<Console> = LazyLock::new(|| {
     }
 });
 
+/// Spells out control characters, with which text from an input could take over the terminal. The
+/// spelling is also valid within a JSON string.
+pub fn printable(text: &str) -> String {
+    let is_harmful = |c: char| c.is_control() && c != '\n' && c != '\t';
+    text.chars()
+        .map(|c| if is_harmful(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() })
+        .collect()
+}
+
 /// Prints a line. A closed standard error must not end the work.
 pub fn say(line: &str) {
+    let line = printable(line);
     let print = || _ = writeln!(std::io::stderr(), "{line}");
     CONSOLE.bar.as_ref().map_or_else(print, |bar| bar.suspend(print));
 }
@@ -71,8 +81,9 @@ pub fn finish() {
     CONSOLE.bar.iter().for_each(ProgressBar::finish_and_clear);
 }
 
-pub fn show(&Progress { task: name, done, total, detail }: &Progress) {
-    let (mut task, now) = (CONSOLE.task.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+pub fn show(&Progress { task: name, done, total, detail, .. }: &Progress) {
+    let mut task = CONSOLE.task.lock().unwrap_or_else(PoisonError::into_inner);
+    let now = Instant::now();
     task.take_if(|task| task.name != name || done < task.done_at_first);
     let task = task.get_or_insert_with(|| {
         // A fit announces its time left as soon as there is an estimate.
@@ -110,7 +121,7 @@ pub fn show(&Progress { task: name, done, total, detail }: &Progress) {
     match &CONSOLE.bar {
         Some(bar) => {
             bar.set_position(1000 * done.min(total) / total.max(1));
-            bar.set_message(text);
+            bar.set_message(printable(&text));
             task.next_shown = now + BAR_INTERVAL;
         }
         None => {

@@ -1,18 +1,16 @@
 //! The commands that fit: `fit`, `resume`, `select-k`, and `simulate`, which gives them practice data.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use topicstream_formats::{Error, Result};
 
-use super::input::{RecipeArgs, obtain_store};
-use super::{existing, print, values};
-use crate::analysis::select_k::Search;
-use crate::fit::settings::{Limits, MAX_K, Precision, Request, Shape, Start};
-use crate::fit::{self, Extension, Schedule};
-use crate::resources::Resources;
-use crate::simulate::Simulation;
+use super::input::RecipeArgs;
+use super::{Force, job_array, print, values};
+use crate::commands::{
+    self, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Schedule, SelectKOptions, Share,
+    SimulateOptions, Start,
+};
+use crate::{Resources, Result};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Float {
@@ -38,26 +36,11 @@ struct Stopping {
     /// End the default route after this many iterations on all cells [default: 1000]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     max_iterations: Option<u64>,
-    #[command(flatten)]
-    saving: Saving,
-}
-
-#[derive(Args)]
-struct Saving {
-    /// Time between checkpoints [default: 60s, or more if they would take over 2% of the time]
-    #[arg(long, value_name = "TIME", value_parser = values::duration)]
-    checkpoint_every: Option<Duration>,
-}
-
-impl Saving {
-    fn apply(&self, resources: &Resources) -> Resources {
-        Resources { checkpoint_every: self.checkpoint_every, ..resources.clone() }
-    }
 }
 
 impl Stopping {
-    fn limits(&self) -> Limits {
-        Limits {
+    fn rules(&self) -> commands::Stopping {
+        commands::Stopping {
             tolerance: self.tolerance,
             kkt_tolerance: self.kkt_tolerance,
             max_iterations: self.max_iterations,
@@ -116,9 +99,8 @@ pub struct Fit {
     /// The folder for results and checkpoints
     #[arg(short, long, value_name = "RUN")]
     output: PathBuf,
-    /// Start again, replacing the run that is there
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    force: Force,
     /// The same seed gives the same results at any thread count [default: 1]
     #[arg(long)]
     seed: Option<u64>,
@@ -133,7 +115,7 @@ pub struct Fit {
     kkt_every: Option<u64>,
     /// MAP fit with a Gamma prior on W (Dirichlet on F): its shape above 1, or a table of shapes
     #[arg(long, value_name = "A|FILE", value_parser = values::shape)]
-    prior_shape: Option<Shape>,
+    prior_shape: Option<PriorShape>,
     /// The prior's rate, or one per topic [default: 1]
     #[arg(long, value_name = "B", value_delimiter = ',', value_parser = values::positive, requires = "prior_shape")]
     prior_rate: Vec<f64>,
@@ -147,47 +129,32 @@ pub struct Fit {
 
 impl Fit {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let Self { source, k, seed, schedule, kkt_every, prior_shape, prior_rate, starting: s, .. } = self;
-        if s.init == Some(Init::Spectral) && schedule.is_some() {
-            return Err(Error::setting(
-                "a schedule cannot have a spectral start",
-                "leave out --schedule, or give it --init-h and --init-w",
-            ));
-        }
-        let random = s.init == Some(Init::Random);
-        let start = Start {
-            random,
-            h: s.init_h,
-            w: s.init_w,
-            labels: s.init_labels,
-            label_column: s.label_column,
-            fixed: s.fixed_topics,
-            fixed_columns: s.fix,
+        let Starting { init, restarts, init_h, init_w, init_labels, label_column, fixed_topics, fix } =
+            self.starting;
+        let start = match init {
+            Some(Init::Spectral) => Some(Start::Spectral),
+            Some(Init::Random) => Some(Start::Random),
+            None if init_h.is_some() || init_w.is_some() => Some(Start::Factors { h: init_h, w: init_w }),
+            None => Labels::from_parts(init_labels, label_column).map(Start::Labels),
         };
-        let precision =
-            self.precision.map(|float| if let Float::F32 = float { Precision::F32 } else { Precision::F64 });
-        let request = Request {
-            k,
-            seed,
-            precision,
-            schedule,
+        let options = FitOptions {
+            k: self.k,
+            seed: self.seed,
+            precision: self
+                .precision
+                .map(|float| if let Float::F32 = float { Precision::F32 } else { Precision::F64 }),
+            schedule: self.schedule,
             start,
-            restarts: s.restarts,
-            prior_shape,
-            prior_rate,
-            limits: self.stopping.limits(),
-            kkt_every,
+            restarts,
+            fixed_topics,
+            fix,
+            prior_shape: self.prior_shape,
+            prior_rate: self.prior_rate,
+            stopping: self.stopping.rules(),
+            kkt_every: self.kkt_every,
         };
-        request.validate()?;
-        let store = obtain_store(
-            &source.inputs,
-            &self.recipe.into(),
-            source.store,
-            &self.output,
-            self.force,
-            resources,
-        )?;
-        fit::fit(&store, &self.output, &request, self.force, &self.stopping.saving.apply(resources))
+        let input = self.recipe.input(self.source.inputs, self.source.store);
+        commands::fit(&input, &self.force.output(self.output), &options, resources).map(drop)
     }
 }
 
@@ -209,12 +176,13 @@ pub struct Resume {
 
 impl Resume {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let extension = Extension {
+        let options = ResumeOptions {
+            store: self.store,
             iterations: self.iterations,
             schedule: self.schedule,
-            limits: self.stopping.limits(),
+            stopping: self.stopping.rules(),
         };
-        fit::resume(&self.run, self.store.as_deref(), &extension, &self.stopping.saving.apply(resources))
+        commands::resume(self.run, &options, resources).map(drop)
     }
 }
 
@@ -243,33 +211,29 @@ pub struct SelectK {
     /// The number of jobs in the array
     #[arg(long, value_name = "N", requires = "task", value_parser = values::up_to::<1_000_000>)]
     tasks: Option<usize>,
-    #[command(flatten)]
-    saving: Saving,
+
     #[command(flatten)]
     recipe: RecipeArgs,
 }
 
 impl SelectK {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let store = obtain_store(
-            &self.source.inputs,
-            &self.recipe.into(),
-            self.source.store,
-            &self.output,
-            false,
-            resources,
-        )?;
-        let task = self.task.zip(self.tasks).unwrap_or((0, 1));
-        let search =
-            Search { ks: self.k.0, restarts: self.restarts, seed: self.seed, holdout: self.holdout, task };
-        let Some(selection) = search.run(&store, &self.output, &self.saving.apply(resources))? else {
+        let variable = |name: &str| std::env::var(name).ok()?.parse().ok();
+        let share = self
+            .task
+            .zip(self.tasks)
+            .map_or(Share::WHOLE, |(task, tasks)| job_array::share(task, tasks, variable));
+        let options = SelectKOptions {
+            ks: self.k.0,
+            restarts: self.restarts,
+            holdout: self.holdout,
+            seed: self.seed,
+            share,
+        };
+        let input = self.recipe.input(self.source.inputs, self.source.store);
+        let Some(selection) = commands::select_k(&input, self.output, &options, resources)? else {
             return Ok(());
         };
-        if search.ks.len() > 1 && search.ks.last() == Some(&selection.recommended_k) {
-            log::warn!(
-                "the best K is the largest tried; a wider range in the same folder reuses these trials"
-            );
-        }
         print(&format!("{}\nrecommended K: {}", selection.table(), selection.recommended_k))
     }
 }
@@ -297,28 +261,16 @@ pub struct Simulate {
     /// Also write the true L.parquet and F.parquet to this folder
     #[arg(long, value_name = "FOLDER")]
     truth: Option<PathBuf>,
-    /// Replace files that are already there
-    #[arg(long)]
-    force: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 impl Simulate {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let Self { cells, features, k: topics, depth, seed, truth, .. } = self;
-        let file =
-            |path: PathBuf| topicstream_formats::output::Outputs::default().file(&path, existing(self.force));
-        let truth = truth
-            .map(|folder| Result::Ok([file(folder.join("L.parquet"))?, file(folder.join("F.parquet"))?]));
-        let truth = truth.transpose()?;
-        let output = file(self.output.clone())?;
-        fit::memory::require(
-            (16 * features * topics + 48 * cells) as u64,
-            "the true topics and the names",
-            0,
-            resources,
-        )?;
-        Simulation { cells, features, topics, depth, seed, truth }.write(&output, &resources.watch)?;
-        log::info!("wrote {}", self.output.display());
+        let Self { output, cells, features, k, depth, seed, truth, force } = self;
+        let output = force.output(output);
+        commands::simulate(&output, &SimulateOptions { cells, features, k, depth, seed, truth }, resources)?;
+        log::info!("wrote {}", output.path.display());
         Ok(())
     }
 }

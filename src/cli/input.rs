@@ -1,16 +1,11 @@
 //! The flags that say how inputs become a store.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use topicstream_formats::convert::{Conversion, Filters, Recipe};
-use topicstream_formats::read::{Orientation, ReadOptions};
-use topicstream_formats::store::Store;
-use topicstream_formats::{Error, ErrorKind, Result, output};
 
 use super::values;
-use crate::resources::Resources;
+use crate::commands::{self, Counts, Input, Orientation, Recipe};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Rows {
@@ -93,106 +88,40 @@ struct FilterArgs {
     top_features: Option<usize>,
 }
 
-impl From<RecipeArgs> for Recipe {
-    fn from(args: RecipeArgs) -> Self {
-        let RecipeArgs {
-            genome,
-            layer,
-            features,
-            cell_column,
-            feature_column,
-            count_column,
-            allow_fractional,
-            ..
-        } = args;
-        let FilterArgs {
-            keep_cells,
-            drop_cells,
-            min_counts,
-            min_features,
-            keep_features,
-            drop_features,
-            drop_pattern,
-            min_cells,
-            top_features,
-        } = args.filters;
-        let orientation = args.orientation.map(|rows| match rows {
+impl RecipeArgs {
+    pub fn recipe(self) -> Recipe {
+        let mut recipe = Recipe::default();
+        recipe.feature_types = self.feature_type;
+        if self.join == Some(Join::Intersection) {
+            recipe.join = commands::Join::Intersection;
+        }
+        let read = &mut recipe.read;
+        read.genome = self.genome;
+        read.layer = self.layer;
+        read.features = self.features;
+        read.orientation = self.orientation.map(|rows| match rows {
             Rows::CellsByFeatures => Orientation::CellsByFeatures,
             Rows::FeaturesByCells => Orientation::FeaturesByCells,
         });
-        Self {
-            read: ReadOptions {
-                genome,
-                layer,
-                features,
-                orientation,
-                cell_column,
-                feature_column,
-                count_column,
-                allow_fractional,
-            },
-            feature_types: args.feature_type,
-            intersect: args.join == Some(Join::Intersection),
-            filters: Filters {
-                keep_cells,
-                drop_cells,
-                min_counts,
-                min_features,
-                keep_features,
-                drop_features,
-                drop_patterns: drop_pattern,
-                min_cells,
-                top_features,
-            },
-        }
+        read.cell_column = self.cell_column;
+        read.feature_column = self.feature_column;
+        read.count_column = self.count_column;
+        read.allow_fractional = self.allow_fractional;
+        let filters = &mut recipe.filters;
+        filters.keep_cells = self.filters.keep_cells;
+        filters.drop_cells = self.filters.drop_cells;
+        filters.min_counts = self.filters.min_counts;
+        filters.min_features = self.filters.min_features;
+        filters.keep_features = self.filters.keep_features;
+        filters.drop_features = self.filters.drop_features;
+        filters.drop_patterns = self.filters.drop_pattern;
+        filters.min_cells = self.filters.min_cells;
+        filters.top_features = self.filters.top_features;
+        recipe
     }
-}
 
-/// The store, if `inputs` is one and not files to convert.
-pub fn existing_store(inputs: &[PathBuf], recipe: &Recipe) -> Result<Option<Store>> {
-    let [path] = inputs else { return Ok(None) };
-    if !Store::is_at(path) {
-        return Ok(None);
-    }
-    if serde_json::json!(recipe) != serde_json::json!(Recipe::default()) {
-        return Err(Error::input(
-            path,
-            "is already a store, so reading and filter flags cannot apply",
-            "pass them to `topicstream convert`",
-        ));
-    }
-    Store::open(path).map(Some)
-}
-
-/// Opens `inputs` as a store. Other files are converted once, into `store` or else into a folder
-/// beside `output` that later commands find again. With `repair`, a damaged one is converted anew.
-pub fn obtain_store(
-    inputs: &[PathBuf],
-    recipe: &Recipe,
-    store: Option<PathBuf>,
-    output: &Path,
-    repair: bool,
-    resources: &Resources,
-) -> Result<Store> {
-    if let Some(store) = existing_store(inputs, recipe)? {
-        return Ok(store);
-    }
-    let (conversion, watch) = (Conversion::new(inputs, recipe)?, &resources.watch);
-    let folder = store.unwrap_or_else(|| {
-        output::parent(&output::resolve(output).unwrap_or_default()).join(conversion.store_name())
-    });
-    let force = repair
-        && Store::open(&folder)
-            .and_then(|store| store.verify(watch))
-            .is_err_and(|e| e.kind() == ErrorKind::Damaged);
-    // The tasks of a job array all arrive here at once; one converts, and the others wait.
-    loop {
-        match conversion.run(&folder, resources.memory as usize, force, watch) {
-            Err(e) if e.kind() == ErrorKind::Busy => {
-                watch.step("waiting for another process to convert the input", 0, 0)?
-            }
-            outcome => return outcome,
-        }
-        std::thread::sleep(Duration::from_millis(200));
+    /// The input made of `paths`, whose store is to be kept at `store`.
+    pub fn input(self, paths: Vec<PathBuf>, store: Option<PathBuf>) -> Input<'static> {
+        Input { counts: Counts::Paths(paths), recipe: self.recipe(), store }
     }
 }

@@ -3,22 +3,22 @@
 mod analysing;
 mod console;
 mod fitting;
+mod flags;
 mod input;
+mod job_array;
+mod signals;
 mod stores;
 mod values;
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
 
+use crate::commands::Output;
+use crate::{Error, ErrorKind, Resources, Result};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use log::LevelFilter;
-use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
-use topicstream_formats::{Error, ErrorKind, IoContext, Result};
-
-use crate::resources::Resources;
 
 /// The exit code of work that stopped with its state saved: `EX_TEMPFAIL` of sysexits.h.
 const STOPPED: u8 = 75;
@@ -43,16 +43,19 @@ struct Common {
     /// Threads to use [default: all available]
     #[arg(long, global = true, value_name = "N", value_parser = values::up_to::<4096>)]
     threads: Option<usize>,
-    /// The most memory to use, mapped pages included [default: 2G]
+    /// The most memory to use, mapped pages included [default: 3/4 of what the cgroup, Slurm or the machine allows]
     #[arg(long, global = true, value_name = "SIZE", value_parser = values::memory)]
     memory: Option<u64>,
     /// Stop after this long, such as 4h, with the work saved and exit code 75
     #[arg(long, global = true, value_name = "TIME", value_parser = values::duration)]
     max_time: Option<Duration>,
+    /// Time between checkpoints [default: 60s, or more if they would take over 2% of the time]
+    #[arg(long, global = true, value_name = "TIME", value_parser = values::duration)]
+    checkpoint_every: Option<Duration>,
     /// Print only warnings and errors
     #[arg(short, long, global = true)]
     quiet: bool,
-    /// Also print each stage's figures
+    /// Also print the memory plan and each stage's figures
     #[arg(short, long, global = true, conflicts_with = "quiet")]
     verbose: bool,
 }
@@ -105,37 +108,37 @@ enum Command {
 
 /// Prints a result on standard output, which a pipe's reader may already have closed.
 fn print(text: &str) -> Result<()> {
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(e) if e.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
-        outcome => outcome.writing(Path::new("standard output")),
+    match writeln!(std::io::stdout(), "{}", console::printable(text)) {
+        Err(e) if e.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(Error::io(Path::new("standard output"), "write", &e))
+        }
+        _ => Ok(()),
     }
 }
 
-fn existing(force: bool) -> topicstream_formats::output::Existing {
-    use topicstream_formats::output::Existing;
-    if force { Existing::Replace } else { Existing::Keep }
+#[derive(Args)]
+struct Force {
+    /// Replace what is already there
+    #[arg(long)]
+    force: bool,
+}
+
+impl Force {
+    fn output(&self, path: PathBuf) -> Output {
+        if self.force { Output::replacing(path) } else { Output::new(path) }
+    }
 }
 
 impl Common {
     fn resources(&self) -> Result<Resources> {
-        let defaults = Resources::default();
-        let (threads, memory) =
-            (self.threads.unwrap_or(defaults.threads), self.memory.unwrap_or(defaults.memory));
-        let mut resources =
-            defaults.threads(threads).memory(memory).max_time(self.max_time.unwrap_or(Duration::MAX));
-        if !self.quiet {
-            resources.watch.observer = Some(Arc::new(console::show));
-        }
-        let watch_signals = || {
-            [SIGINT, SIGTERM, SIGUSR1].into_iter().try_for_each(|s| {
-                signal_hook::flag::register(s, Arc::clone(&resources.watch.stop)).map(drop)
-            })?;
-            // Handled, a file-size limit makes the write fail instead of ending the process.
-            signal_hook::flag::register(SIGXFSZ, Arc::default())
-        };
-        watch_signals()
+        let stop = signals::stop_flag()
             .map_err(|e| Error::setting(format!("cannot handle signals: {e}"), "check the job's sandbox"))?;
-        Ok(resources)
+        let mut resources = Resources::default().stop_flag(stop);
+        resources = self.threads.into_iter().fold(resources, Resources::threads);
+        resources = self.memory.into_iter().fold(resources, Resources::memory);
+        resources = self.max_time.into_iter().fold(resources, Resources::max_time);
+        resources = self.checkpoint_every.into_iter().fold(resources, Resources::checkpoint_every);
+        Ok(if self.quiet { resources } else { resources.progress(console::show) })
     }
 }
 
@@ -143,7 +146,7 @@ impl Command {
     fn run(self, resources: &Resources) -> Result<()> {
         match self {
             Self::Convert(command) => command.run(resources),
-            Self::Info(command) => command.run(),
+            Self::Info(command) => command.run(resources),
             Self::Fit(command) => command.run(resources),
             Self::Resume(command) => command.run(resources),
             Self::Verify(command) => command.run(resources),
@@ -170,7 +173,7 @@ pub fn main() -> ExitCode {
         (_, true) => LevelFilter::Debug,
         _ => LevelFilter::Info,
     });
-    let outcome = common.resources().and_then(|resources| resources.install(|| command.run(&resources)));
+    let outcome = common.resources().and_then(|resources| command.run(&resources));
     console::finish();
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -179,7 +182,7 @@ pub fn main() -> ExitCode {
             ExitCode::from(STOPPED)
         }
         Err(error) => {
-            console::say(&format!("error: {error}"));
+            console::say(&format!("error: {}", error.message().spelled(flags::spell)));
             ExitCode::FAILURE
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::fit::settings::{MAX_K, Shape};
+use crate::commands::{MAX_K, PriorShape};
 
 type Parsed<T> = Result<T, String>;
 
@@ -13,15 +13,22 @@ pub fn memory(text: &str) -> Parsed<u64> {
     bytes.ok_or("give a size of at least 1M, such as 500M or 2G".to_owned())
 }
 
-/// Seconds, a value with units, or Slurm's `[D-]HH:MM:SS`.
+/// Seconds, a value with units, or one of Slurm's forms: MM:SS, HH:MM:SS, D-HH, D-HH:MM and D-HH:MM:SS.
 pub fn duration(text: &str) -> Parsed<Duration> {
+    if ["unlimited", "infinite"].contains(&text.to_lowercase().as_str()) {
+        return Ok(Duration::MAX);
+    }
     let clock = || {
-        let (days, time) = text.split_once('-').unwrap_or(("0", text));
         let parts: Vec<u32> =
-            [days].into_iter().chain(time.split(':')).map(|part| part.parse().ok()).collect::<Option<_>>()?;
-        let seconds =
-            parts.iter().zip([86_400, 3600, 60, 1]).map(|(&part, unit)| u64::from(part) * unit).sum();
-        (parts.len() == 4).then(|| Duration::from_secs(seconds))
+            text.replacen('-', ":", 1).split(':').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+        let has_days = text.split(':').next()?.contains('-');
+        let units: &[u64] = match parts.len() {
+            2..=4 if has_days => &[86_400, 3600, 60, 1],
+            3 if !text.contains('-') => &[3600, 60, 1],
+            2 if !text.contains('-') => &[60, 1],
+            _ => return None,
+        };
+        Some(Duration::from_secs(parts.iter().zip(units).map(|(&part, unit)| u64::from(part) * unit).sum()))
     };
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds
@@ -60,11 +67,13 @@ pub fn up_to<const MOST: usize>(text: &str) -> Parsed<usize> {
 }
 
 pub fn topic(text: &str) -> Parsed<usize> {
-    topicstream_formats::factors::parse_topic(text).ok_or("give topics as k1,k3".to_owned())
+    text.strip_prefix('k')
+        .and_then(|number| number.parse::<usize>().ok()?.checked_sub(1))
+        .ok_or("give topics as k1,k3".to_owned())
 }
 
-pub fn shape(text: &str) -> Parsed<Shape> {
-    Ok(text.parse().map_or_else(|_| Shape::Table(text.into()), Shape::Constant))
+pub fn shape(text: &str) -> Parsed<PriorShape> {
+    Ok(text.parse().map_or_else(|_| PriorShape::Table(text.into()), PriorShape::Constant))
 }
 
 /// Values of K, in ascending order.
@@ -97,6 +106,8 @@ mod tests {
         let seconds = ["90", "1.5s", "4h", "1h 30m", "03:50:00", "1-00:00:05"]
             .map(|text| duration(text).unwrap().as_secs_f64());
         assert_eq!(seconds, [90.0, 1.5, 14_400.0, 5400.0, 13_800.0, 86_405.0]);
+        let slurm = ["4:30", "2-03", "1-12:30"].map(|text| duration(text).unwrap().as_secs());
+        assert_eq!((slurm, duration("UNLIMITED")), ([270, 183_600, 131_400], Ok(Duration::MAX)));
         assert_eq!(ks("20,2:4,5:15:5,3..4"), Ok(Ks(vec![2, 3, 4, 5, 10, 15, 20])));
         assert!(memory("2").is_err() && duration("-1").is_err() && ks("5:2").is_err() && ks("0").is_err());
     }

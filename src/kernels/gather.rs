@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use super::Other;
+use super::FixedRows;
 use super::lanes::Lanes;
 
 /// The widest vector's lanes.
@@ -12,7 +12,7 @@ const MOST_LANES: usize = 16;
 #[derive(Clone, Copy)]
 pub struct Source<'a, L: Lanes> {
     pub lanes: L,
-    pub other: &'a Other<'a, L::T>,
+    pub other: &'a FixedRows<'a, L::T>,
     pub indices: &'a [u32],
 }
 
@@ -35,7 +35,8 @@ fn fill<L: Lanes, const RAISE: bool>(
     stride: usize,
     length: usize,
 ) {
-    let (k, base) = (other.k, other.values.as_ptr());
+    let k = other.k;
+    let base = other.values.as_ptr();
     assert!((k.next_multiple_of(4) - 1) * stride + length <= out.len());
     let mut offsets = [0; MOST_LANES];
     let offsets = &mut offsets[..L::N];
@@ -53,7 +54,7 @@ fn fill<L: Lanes, const RAISE: bool>(
         }
         let mut topic = 0;
         // SAFETY: the offsets are those of rows up to `last_row`, and no block reaches more than three
-        // numbers past a row, which `Other` has to spare. The length of `out` was checked above.
+        // numbers past a row, which `FixedRows` has to spare. The length of `out` was checked above.
         // 16 lanes exist only where AVX-512 was detected.
         unsafe {
             macro_rules! block {
@@ -68,7 +69,7 @@ fn fill<L: Lanes, const RAISE: bool>(
             // Hiding each block's base keeps the compiler from adding the topic to every offset.
             #[cfg(target_arch = "x86_64")]
             while L::N == 16 && topic + 4 < k {
-                block!(super::x86::gather8::<L>(black_box(base.add(topic)), offsets));
+                block!(super::x86::gather8::<L::T, L::V>(black_box(base.add(topic)), offsets));
             }
             while topic < k {
                 let base = if L::N == 16 { black_box(base.add(topic)) } else { base.add(topic) };

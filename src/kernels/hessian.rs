@@ -63,8 +63,10 @@ impl<L: Lanes> Hessian<L> {
         top: usize,
         left: usize,
     ) {
-        let (l, weights) = (self.lanes, &panel.weights()[span.clone()]);
-        let (mut down, mut across) = ([weights; 2], [weights; WIDTH]);
+        let l = self.lanes;
+        let weights = &panel.weights()[span.clone()];
+        let mut down = [weights; 2];
+        let mut across = [weights; WIDTH];
         for (row, &topic) in down.iter_mut().zip(&self.topics[top..top + 2]) {
             *row = &panel.row(topic)[span.clone()];
         }

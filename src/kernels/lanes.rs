@@ -7,7 +7,7 @@ use std::ops::{Add, Div, Mul, Sub};
 
 use bytemuck::Pod;
 use pulp::Simd;
-use topicstream_formats::codec::Value;
+use topicstream_store::codec::Value;
 
 /// `f32` or `f64`.
 pub trait Real:
@@ -61,7 +61,7 @@ pub trait Lanes: Copy {
         #[cfg(target_arch = "x86_64")]
         if size_of::<Self::V>() == 64 {
             // SAFETY: 64-byte vectors exist only where AVX-512 was detected.
-            return unsafe { super::x86::quotient::<Self>(a, b) };
+            return unsafe { super::x86::quotient::<Self::T, Self::V>(a, b) };
         }
         self.div(a, b)
     }
@@ -87,7 +87,7 @@ pub trait Lanes: Copy {
         #[cfg(target_arch = "x86_64")]
         if size_of::<Self::V>() >= 32 {
             // SAFETY: vectors this wide exist only where their instruction set was detected.
-            return unsafe { super::x86::gather4::<Self>(base, offsets) };
+            return unsafe { super::x86::gather4::<Self::T, Self::V>(base, offsets) };
         }
         let mut out = [self.constant(0.0); 4];
         for (topic, vector) in out.iter_mut().enumerate() {
@@ -102,7 +102,8 @@ pub trait Lanes: Copy {
     /// The natural logarithm of positive normal numbers: e·ln 2 + 2·atanh((m − 1)/(m + 1)).
     #[inline(always)]
     fn ln(self, x: Self::V) -> Self::V {
-        let (mut mantissa, mut exponent) = (x, x);
+        let mut mantissa = x;
+        let mut exponent = x;
         for (m, e) in lanes_mut::<Self>(&mut mantissa).iter_mut().zip(lanes_mut::<Self>(&mut exponent)) {
             (*m, *e) = m.split();
         }

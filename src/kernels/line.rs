@@ -1,12 +1,12 @@
 //! Solves one subproblem, or one in each lane: EM steps, sweeps and Newton steps.
 
-use topicstream_formats::codec::Value;
+use topicstream_store::codec::Value;
 
 use super::hessian::Hessian;
 use super::lanes::{Lanes, first};
 use super::newton::{MAX_TOPICS, bend};
 use super::panel::{Panel, Scratch};
-use super::quadratic::Quadratic;
+use super::quadratic::{Quadratic, SINGLE_PRECISION_RIDGE};
 use super::{EM_OFFSET, FLOOR, Problem, Score};
 
 /// Entries up to this count as being at the floor, which rescaling moves a little.
@@ -18,6 +18,17 @@ const OVERSHOOT: f64 = 0.5;
 const SHARES: [f64; 3] = [1.0, 0.9, 0.6];
 /// With fewer nonzeros than this for each active topic, sweeps are cheaper than a Newton step.
 const NONZEROS_PER_TOPIC: usize = 16;
+
+/// What [`Solver::evaluate`] is for, which decides what it computes.
+#[derive(Clone, Copy, PartialEq)]
+enum Evaluation {
+    /// An EM step over all topics follows.
+    BeforeEm,
+    /// Only the score follows.
+    BeforeScore,
+    /// A Newton step has just moved the active topics, and the others are at the floor.
+    AfterNewton,
+}
 
 /// The per-topic vectors of the subproblem, or subproblems, in hand.
 pub struct Solver<'a, L: Lanes> {
@@ -42,7 +53,8 @@ pub struct Solver<'a, L: Lanes> {
 impl<'a, L: Lanes> Solver<'a, L> {
     #[inline(always)]
     pub fn new(lanes: L, problem: Problem<'a, L::T>, has_prior: bool) -> Self {
-        let (k, zero) = (problem.other.k, lanes.constant(0.0));
+        let k = problem.other.k;
+        let zero = lanes.constant(0.0);
         Self {
             lanes,
             problem,
@@ -60,21 +72,23 @@ impl<'a, L: Lanes> Solver<'a, L> {
     }
 
     /// Takes the rates, the weights and the slopes at `b`, first gathering the rows at `indices` if
-    /// those are given. With `only_active`, the other topics must be at the floor. `for_em` also
-    /// prepares for an EM step.
+    /// those are given.
     #[inline(always)]
     fn evaluate<const ACROSS: bool>(
         &mut self,
         panel: &mut Panel<L, ACROSS>,
         indices: Option<&[u32]>,
-        only_active: bool,
-        for_em: bool,
+        purpose: Evaluation,
     ) {
-        let (l, topics) = (self.lanes, if only_active { &self.active } else { &self.every });
-        // fastTopics adds the floor to each count's topic shares, taken relative to the largest. That
-        // only changes how fast entries leave the floor; double precision follows it, to match.
+        let for_em = purpose == Evaluation::BeforeEm;
+        let l = self.lanes;
+        let topics = if purpose == Evaluation::AfterNewton { &self.active } else { &self.every };
+        // The EM step of fastTopics gives every topic an extra 1e-15 of each count's largest topic
+        // share. That only changes how fast entries leave the floor. Double precision does the same, so
+        // that schedules reproduce its traces.
         let has_extra = for_em && size_of::<L::T>() == 8;
-        let (mut dominant, offset) = (l.constant(0.0), if for_em { EM_OFFSET } else { FLOOR });
+        let mut dominant = l.constant(0.0);
+        let offset = if for_em { EM_OFFSET } else { FLOOR };
         for &k in topics {
             self.slopes[usize::from(k)] = l.constant(0.0);
         }
@@ -109,7 +123,8 @@ impl<'a, L: Lanes> Solver<'a, L> {
 
     #[inline(always)]
     fn choose_active(&mut self) {
-        let (l, Problem { sums, steps, first_free, .. }) = (self.lanes, self.problem);
+        let l = self.lanes;
+        let Problem { sums, steps, first_free, .. } = self.problem;
         self.active.clear();
         for (k, &sum) in sums.iter().enumerate().skip(first_free) {
             if !steps.skip_settled
@@ -123,19 +138,22 @@ impl<'a, L: Lanes> Solver<'a, L> {
 
     #[inline(always)]
     fn sweeps<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
-        let (l, Problem { sums, steps, .. }) = (self.lanes, self.problem);
+        let l = self.lanes;
+        let Problem { sums, steps, .. } = self.problem;
         self.choose_active();
         panel.set_rates::<false, false>(0..panel.len(), &self.every, &self.b, FLOOR);
-        let (mut moved, mut change) = (0, l.constant(0.0));
+        let mut moved = 0;
+        let mut change = l.constant(0.0);
         for sweep in 1..=steps.sweeps {
             for &topic in &self.active {
                 let (mut slope, mut curvature) = match sweep < steps.sweeps {
-                    // The last sweep corrects the others' rough reciprocals.
+                    // Approximate reciprocals are faster, and the last sweep corrects their error.
                     true => panel.coordinate::<true>(moved, change, topic),
                     false => panel.coordinate::<false>(moved, change, topic),
                 };
                 let k = usize::from(topic);
-                let (b, mut least) = (self.b[k], l.constant(0.0));
+                let b = self.b[k];
+                let mut least = l.constant(0.0);
                 if self.has_prior {
                     // The prior's barrier forbids zero, where a Newton step from above can land.
                     let b = l.max(b, l.constant(FLOOR));
@@ -154,14 +172,19 @@ impl<'a, L: Lanes> Solver<'a, L> {
     #[inline(always)]
     fn newton_step(&mut self, panel: &mut Panel<L, false>) -> bool {
         self.choose_active();
-        let (l, size, sums) = (self.lanes, self.active.len(), self.problem.sums);
+        let l = self.lanes;
+        let size = self.active.len();
+        let sums = self.problem.sums;
         if !(1..=MAX_TOPICS).contains(&size) || panel.len() * L::N < NONZEROS_PER_TOPIC * size {
             return false;
         }
-        let ([mut start, mut gradient, mut bends], mut expected) = ([[0.0; MAX_TOPICS]; 3], 0.0);
+        let [mut start, mut gradient, mut bends] = [[0.0; MAX_TOPICS]; 3];
+        let mut expected = 0.0;
         for (p, &k) in self.active.iter().enumerate() {
             let k = usize::from(k);
-            let (b, slope, sum) = (first::<L>(self.b[k]), first::<L>(self.slopes[k]), sums[k].into());
+            let b = first::<L>(self.b[k]);
+            let slope = first::<L>(self.slopes[k]);
+            let sum = sums[k].into();
             (start[p], gradient[p]) = (if b > SETTLED { b } else { 0.0 }, sum - slope);
             bends[p] = bend(slope, sum);
             expected += b * sum;
@@ -176,7 +199,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             }
         }
         let mut end = start;
-        if !self.quadratic.minimise(&mut end[..size], &gradient[..size]) {
+        if !self.quadratic.minimise(&mut end[..size], &gradient[..size], SINGLE_PRECISION_RIDGE) {
             return false;
         }
         self.before[0].copy_from_slice(&self.b);
@@ -185,14 +208,16 @@ impl<'a, L: Lanes> Solver<'a, L> {
             for (p, &k) in self.active.iter().enumerate() {
                 self.b[usize::from(k)] = l.constant(((1.0 - share) * start[p] + share * end[p]).max(FLOOR));
             }
-            self.evaluate(panel, None, true, false);
-            let (mut fall, mut rise) = (0.0, 0.0);
+            self.evaluate(panel, None, Evaluation::AfterNewton);
+            let mut fall = 0.0;
+            let mut rise = 0.0;
             for (p, &k) in self.active.iter().enumerate() {
-                let (k, change) = (usize::from(k), end[p] - start[p]);
+                let k = usize::from(k);
+                let change = end[p] - start[p];
                 fall -= change * gradient[p];
                 rise += change * (sums[k].into() - first::<L>(self.slopes[k]));
             }
-            // At the optimum, both are rounding noise.
+            // At the optimum `rise` and `fall` are rounding noise, which the last term allows for.
             if rise <= OVERSHOOT * fall + 1e-9 * expected {
                 return true;
             }
@@ -206,10 +231,14 @@ impl<'a, L: Lanes> Solver<'a, L> {
     #[inline(always)]
     fn begin<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>, indices: &[u32]) {
         let em = self.problem.steps.em;
-        self.evaluate(panel, Some(indices), false, em > 0);
+        self.evaluate(
+            panel,
+            Some(indices),
+            if em > 0 { Evaluation::BeforeEm } else { Evaluation::BeforeScore },
+        );
         for _ in 1..em {
             self.em_step();
-            self.evaluate(panel, None, false, true);
+            self.evaluate(panel, None, Evaluation::BeforeEm);
         }
     }
 
@@ -228,8 +257,9 @@ impl<'a, L: Lanes> Solver<'a, L> {
     /// The score of a panel that has been evaluated at `b`.
     #[inline(always)]
     fn score<const ACROSS: bool>(&self, panel: &Panel<L, ACROSS>) -> Score {
-        let (l, Problem { sums, first_free, score, .. }) = (self.lanes, self.problem);
-        if !score {
+        let l = self.lanes;
+        let Problem { sums, first_free, is_scored, .. } = self.problem;
+        if !is_scored {
             return Score::default();
         }
         let mut kkt = l.constant(0.0);
@@ -246,12 +276,12 @@ impl<'a, L: Lanes> Solver<'a, L> {
         if steps.em == 0 { 0 } else { steps.newton.max(1) }
     }
 
-    /// Evaluates what the next round, or the score, needs after round number `round`.
-    #[inline(always)]
-    fn refresh<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>, round: u8, is_scored: bool) {
-        let is_last = round == self.rounds();
-        if !is_last || (self.problem.score && !is_scored) {
-            self.evaluate(panel, None, false, !is_last);
+    /// What must be evaluated after round number `round`, if anything.
+    fn evaluation_after(&self, round: u8) -> Option<Evaluation> {
+        if round < self.rounds() {
+            Some(Evaluation::BeforeEm)
+        } else {
+            self.problem.is_scored.then_some(Evaluation::BeforeScore)
         }
     }
 
@@ -267,7 +297,12 @@ impl<'a, L: Lanes> Solver<'a, L> {
             if !took_newton {
                 self.descend(panel);
             }
-            self.refresh(panel, round, took_newton);
+            match self.evaluation_after(round) {
+                // A Newton step ends with an evaluation that serves the score.
+                Some(Evaluation::BeforeScore) if took_newton => {}
+                Some(purpose) => self.evaluate(panel, None, purpose),
+                None => {}
+            }
         }
         self.score(panel)
     }
@@ -279,7 +314,9 @@ impl<'a, L: Lanes> Solver<'a, L> {
         self.begin(panel, indices);
         for round in 1..=self.rounds() {
             self.descend(panel);
-            self.refresh(panel, round, false);
+            if let Some(purpose) = self.evaluation_after(round) {
+                self.evaluate(panel, None, purpose);
+            }
         }
         self.score(panel)
     }

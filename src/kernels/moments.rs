@@ -1,13 +1,13 @@
 //! Sums over a chunk's lines that add up across chunks: gradients, Hessians and products.
 
-use topicstream_formats::codec::{Decoder, Malformed};
+use topicstream_store::codec::{Decoder, Malformed};
 
 use super::hessian::Hessian;
 use super::lanes::{Lanes, Real};
 use super::panel::{Panel, Scratch, slice_length};
 use super::sample::Sample;
 use super::solve::load_along;
-use super::{EM_OFFSET, FLOOR, Kernel, Other};
+use super::{EM_OFFSET, FLOOR, FixedRows, Kernel};
 
 /// Running sums for some lines.
 #[derive(Clone, Default)]
@@ -48,7 +48,7 @@ pub enum Entries<'a, 'b, T> {
 
 /// The kernel: adds some entries to `sums`.
 pub struct Moments<'a, 'b, T> {
-    pub other: Other<'a, T>,
+    pub other: FixedRows<'a, T>,
     pub entries: Entries<'a, 'b, T>,
     /// A row for each line, at which to take the sums; `None` for the plain product X·A.
     pub at: Option<&'a [T]>,
@@ -63,9 +63,13 @@ impl<T: Real> Kernel<T> for Moments<'_, '_, T> {
 
     #[inline(always)]
     fn run<L: Lanes<T = T>>(mut self, lanes: L) -> Self::Output {
-        let (k, zero, mut scratch, sums) = (self.other.k, lanes.constant(0.0), Scratch::take(), self.sums);
+        let k = self.other.k;
+        let zero = lanes.constant(0.0);
+        let mut scratch = Scratch::take();
+        let sums = self.sums;
         let [mut b, mut slopes, mut diagonal] = [(); 3].map(|()| vec![zero; k]);
-        let (every, mut hessian): (Vec<u16>, _) = ((0..k as u16).collect(), Hessian::new(lanes));
+        let every: Vec<u16> = (0..k as u16).collect();
+        let mut hessian = Hessian::new(lanes);
         let has_diagonal = matches!(self.entries, Entries::Chunk(_, Some(_)));
         let is_whole = matches!(self.entries, Entries::Chunk(..));
         let has_curvature = has_diagonal || !self.topics.is_empty();

@@ -8,6 +8,7 @@ pub const MAX_TOPICS: usize = 32;
 /// A step leaves at least this share of a coordinate, unless an EM step would leave less. The
 /// quadratic model cannot see that the loss is infinite where a count meets a zero rate.
 const LEAST_SHARE: f64 = 0.02;
+/// Sweeps over the quadratic model. They cost K² each, which is little beside the sums over a column.
 const SWEEPS: usize = 16;
 /// Where an EM step would change a row's total, or raise a coordinate, by more than these factors,
 /// the quadratic model is too far from the optimum to trust.
@@ -24,8 +25,8 @@ pub struct Row<'a, T> {
 }
 
 /// The topics of a row's Newton step: those above the floor. Where these are too many, half of the
-/// places go to the largest, and the others take turns as `turn` advances.
-pub fn choose_topics<T: Real>(b: &[T], sums: &[f64], first_free: usize, turn: usize) -> Vec<u16> {
+/// places go to the largest, and the others take turns from one `iteration` to the next.
+pub fn choose_topics<T: Real>(b: &[T], sums: &[f64], first_free: usize, iteration: usize) -> Vec<u16> {
     let mut topics: Vec<u16> =
         (first_free..b.len()).filter(|&k| b[k] > T::from_f64(FLOOR)).map(|k| k as u16).collect();
     if topics.len() > MAX_TOPICS {
@@ -33,18 +34,20 @@ pub fn choose_topics<T: Real>(b: &[T], sums: &[f64], first_free: usize, turn: us
         topics.sort_by(|p, q| size(q).total_cmp(&size(p)));
         let rest = &mut topics[MAX_TOPICS / 2..];
         rest.sort_unstable();
-        rest.rotate_left(turn * (MAX_TOPICS / 2) % rest.len());
+        rest.rotate_left(iteration * (MAX_TOPICS / 2) % rest.len());
         topics.truncate(MAX_TOPICS);
     }
     topics
 }
 
-/// What a bent Newton step multiplies a topic's row and column of the Hessian by, given its Σ a y/μ
-/// and the sum that this equals at the optimum.
+/// What a bent Newton step multiplies a topic's row and column of the Hessian by: √(u/s), where
+/// s = Σ a y/μ is the topic's slope and u the column sum, which s equals at the optimum.
 ///
-/// The slope falls like 1/b, so plain steps only double an entry that is too small, and overshoot
-/// from one that is too large. Bent steps follow the slope's reciprocal, which is nearly straight: a
-/// line with one topic is solved at once. With several they can circle, unless something checks them.
+/// A plain Newton step solves s(b) = u as if s were straight. But s falls like 1/b, so such a step only
+/// doubles an entry that is far too small, and overshoots from one that is too large. A bent step solves
+/// 1/s(b) = 1/u instead, which is exact for a line with one topic. With several topics, repeated bent
+/// steps can jump back and forth, so the caller must check them or take only a few. The clamp keeps the
+/// factor finite where s is 0 or overflows.
 #[inline(always)]
 pub fn bend(slope: f64, sum: f64) -> f64 {
     (sum / slope).clamp(1e-9, 1e3).sqrt()
@@ -83,7 +86,8 @@ impl<T: Real> Row<'_, T> {
 
     /// A bent Newton step on `topics`, and an EM step on the rest.
     pub fn bent_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
-        let (start, mut bent) = (self.b.to_vec(), hessian.to_vec());
+        let start = self.b.to_vec();
+        let mut bent = hessian.to_vec();
         self.em_step(slopes);
         topics.iter().for_each(|&k| self.b[usize::from(k)] = start[usize::from(k)]);
         // Under a prior, a slope below the sum can be optimal.
@@ -108,7 +112,8 @@ impl<T: Real> Row<'_, T> {
         let mut b = start.clone();
         for _ in 0..SWEEPS {
             for (p, k) in topics().enumerate() {
-                let (curvature, pseudo) = (full[p * size + p] + FLOOR, self.pseudo(k));
+                let curvature = full[p * size + p] + FLOOR;
+                let pseudo = self.pseudo(k);
                 let pull = curvature * b[p] - gradient[p];
                 let root = || (pull * pull + 4.0 * curvature * pseudo).sqrt();
                 let best = if pseudo == 0.0 {

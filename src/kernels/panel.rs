@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::gather::{self, Source};
 use super::lanes::Lanes;
-use super::{FLOOR, Other};
+use super::{FLOOR, FixedRows};
 
 /// A panel is worked on in slices of about this many bytes, which stay in the first-level cache.
 const SLICE_BYTES: usize = 16 << 10;
@@ -99,13 +99,14 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     /// The slices for work on this many topics.
     #[inline(always)]
     pub fn slices(&self, topics: usize) -> impl Iterator<Item = Range<usize>> + use<L, ACROSS> {
-        let (length, step) = (self.len(), slice_length::<L>(topics));
+        let length = self.len();
+        let step = slice_length::<L>(topics);
         (0..length).step_by(step).map(move |start| start..length.min(start + step))
     }
 
     /// Fills `span` of every row. `indices` has the positions of all the panel's nonzeros.
     #[inline(always)]
-    pub fn gather(&mut self, other: &Other<L::T>, indices: &[u32], span: Range<usize>) {
+    pub fn gather(&mut self, other: &FixedRows<L::T>, indices: &[u32], span: Range<usize>) {
         let source = Source { lanes: self.lanes, other, indices: &indices[span.start * L::N..] };
         gather::gather(source, &mut self.rows[span.start..], self.stride, span.len());
     }
@@ -136,7 +137,8 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         b: &[L::V],
         offset: f64,
     ) -> L::V {
-        let (mut at, mut dominant) = (span.start, self.lanes.constant(0.0));
+        let mut at = span.start;
+        let mut dominant = self.lanes.constant(0.0);
         let offset = self.lanes.constant(offset);
         while at + 4 <= span.end {
             self.rates_at::<4, WEIGHTS, DOMINANT>(topics, b, at, offset, &mut dominant);
@@ -159,10 +161,12 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         dominant: &mut L::V,
     ) {
         let l = self.lanes;
-        let (mut rates, mut largest) = ([offset; R], [l.constant(0.0); R]);
+        let mut rates = [offset; R];
+        let mut largest = [l.constant(0.0); R];
         assert!(at + R <= self.stride && b.len() * self.stride <= self.rows.len());
         for &topic in topics {
-            let (b, place) = (b[usize::from(topic)], usize::from(topic) * self.stride + at);
+            let b = b[usize::from(topic)];
+            let place = usize::from(topic) * self.stride + at;
             for i in 0..R {
                 // SAFETY: checked above, since the topic is an index of `b`.
                 let a = unsafe { *self.rows.get_unchecked(place + i) };
@@ -194,7 +198,8 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     /// Turns the weights from y/μ into y/μ².
     #[inline(always)]
     pub fn weigh_for_curvature(&mut self) {
-        let (l, floor) = (self.lanes, self.lanes.constant(FLOOR));
+        let l = self.lanes;
+        let floor = self.lanes.constant(FLOOR);
         for (weight, &rate) in self.weights.iter_mut().zip(&*self.rates) {
             *weight = l.quotient(*weight, l.max(rate, floor));
         }
@@ -223,7 +228,8 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         topics: &[u16; R],
         out: &mut [L::V],
     ) {
-        let (l, weights) = (self.lanes, &self.weights[span.clone()]);
+        let l = self.lanes;
+        let weights = &self.weights[span.clone()];
         let mut rows = [weights; R];
         for i in 0..R {
             rows[i] = &self.row(topics[i])[span.clone()];
@@ -246,7 +252,8 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     /// Σ y log(y/μ) over all lanes, from the weights.
     #[inline(always)]
     pub fn divergence(&self) -> f64 {
-        let (l, mut total) = (self.lanes, 0.0);
+        let l = self.lanes;
+        let mut total = 0.0;
         // Short stretches keep single-precision sums accurate.
         for (counts, ratios) in self.counts.chunks(64).zip(self.weights.chunks(64)) {
             let mut sum = l.constant(0.0);
@@ -262,7 +269,9 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
     /// `topic`. Starting the second at the floor also keeps it clear of slow denormal numbers.
     #[inline(always)]
     pub fn coordinate<const ROUGH: bool>(&mut self, moved: u16, change: L::V, topic: u16) -> (L::V, L::V) {
-        let (l, counts, floor) = (self.lanes, self.counts, self.lanes.constant(FLOOR));
+        let l = self.lanes;
+        let counts = self.counts;
+        let floor = self.lanes.constant(FLOOR);
         let moved = &self.rows[usize::from(moved) * self.stride..][..counts.len()];
         let row = &self.rows[usize::from(topic) * self.stride..][..counts.len()];
         let rates = &mut self.rates[..counts.len()];

@@ -3,11 +3,12 @@
 //! Topics share most of their features, so a cell's Hessian is far from diagonal, and coordinate
 //! descent would need dozens of sweeps.
 
-/// Added to the unit diagonal. It exceeds the rounding of single-precision sums, so pivots stay
-/// positive even where two topics are the same.
-const RIDGE: f64 = 1e-5;
+/// A ridge that exceeds the rounding of single-precision sums, so that pivots stay positive even
+/// where two topics are the same.
+pub const SINGLE_PRECISION_RIDGE: f64 = 1e-5;
 /// Smaller violations of a bound, in standard errors, are rounding.
 const SLACK: f64 = 1e-9;
+/// Rows are stored in blocks of this many numbers, which the compiler turns into one AVX2 vector.
 const BLOCK: usize = 4;
 
 /// Working space.
@@ -46,7 +47,8 @@ impl Quadratic {
     /// Frees the unknown `p`, or binds it to zero.
     #[inline(always)]
     fn pivot(&mut self, p: usize) {
-        let (width, inverse) = (self.pivot_row.len(), self.at(p, p).recip());
+        let width = self.pivot_row.len();
+        let inverse = self.at(p, p).recip();
         let row = self.tableau[p * width..][..width].as_flattened();
         for (slot, &entry) in self.pivot_row.as_flattened_mut().iter_mut().zip(row) {
             *slot = -entry * inverse;
@@ -68,17 +70,20 @@ impl Quadratic {
     }
 
     /// Moves `x`, where the gradient is `gradient`, to the minimum. Its zeros are the first guess at
-    /// the minimum's. Returns false, leaving `x` as it was, if there is no finite answer.
+    /// the minimum's. The Hessian's diagonal is first raised by the share `ridge`. Returns false,
+    /// leaving `x` as it was, if there is no finite answer.
     #[inline(always)]
-    pub fn minimise(&mut self, x: &mut [f64], gradient: &[f64]) -> bool {
-        let (size, mut scales) = (self.size, std::mem::take(&mut self.scales));
+    pub fn minimise(&mut self, x: &mut [f64], gradient: &[f64], ridge: f64) -> bool {
+        let size = self.size;
+        let mut scales = std::mem::take(&mut self.scales);
         scales.clear();
         for p in 0..size {
             scales.push(self.at(p, p).sqrt().recip());
-            *self.at(p, p) *= 1.0 + RIDGE;
+            *self.at(p, p) *= 1.0 + ridge;
         }
         for (p, row) in self.tableau.chunks_exact_mut(self.pivot_row.len()).enumerate() {
-            let (row, mut at_zero) = (row.as_flattened_mut(), gradient[p]);
+            let row = row.as_flattened_mut();
+            let mut at_zero = gradient[p];
             for ((entry, x), scale) in row.iter_mut().zip(&*x).zip(&scales) {
                 at_zero -= *entry * x;
                 *entry *= scale * scales[p];
@@ -95,7 +100,9 @@ impl Quadratic {
         }
         // Each further pivot mends the worst violation.
         for _ in 0..=3 * size {
-            let (mut worst, mut least, mut total) = (None, -SLACK, 0.0);
+            let mut worst = None;
+            let mut least = -SLACK;
+            let mut total = 0.0;
             for p in 0..size {
                 let value = *self.at(p, size);
                 total += value;
@@ -126,7 +133,7 @@ mod tests {
         let mut quadratic = Quadratic::default();
         quadratic.reset(3);
         (0..3).for_each(|p| (0..=p).for_each(|q| quadratic.set(p, q, hessian[p][q])));
-        quadratic.minimise(&mut x, &gradient).then_some(x)
+        quadratic.minimise(&mut x, &gradient, SINGLE_PRECISION_RIDGE).then_some(x)
     }
 
     #[test]

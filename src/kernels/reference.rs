@@ -10,11 +10,19 @@ pub struct Line<'a> {
     pub sums: &'a [f64],
     pub indices: &'a [u32],
     pub counts: &'a [f64],
+    /// The prior's pseudo-counts.
+    pub pseudo: Option<&'a [f64]>,
+    /// Topics before this one are fixed.
+    pub first_free: usize,
 }
 
 impl Line<'_> {
     fn row(&self, entry: usize) -> &[f64] {
         &self.other[self.indices[entry] as usize * self.sums.len()..][..self.sums.len()]
+    }
+
+    fn pseudo(&self, k: usize) -> f64 {
+        self.pseudo.map_or(0.0, |pseudo| pseudo[k])
     }
 
     fn rates(&self, b: &[f64]) -> Vec<f64> {
@@ -46,17 +54,25 @@ impl Line<'_> {
     pub fn solve(&self, b: &mut [f64], steps: Steps) {
         for _ in 0..steps.em {
             let slopes = self.slopes(b);
-            (0..b.len()).for_each(|k| b[k] *= slopes[k] / self.sums[k]);
+            (self.first_free..b.len())
+                .for_each(|k| b[k] = (b[k] * slopes[k] + self.pseudo(k)) / self.sums[k]);
         }
         let mut rates = self.rates(b);
-        for k in (0..steps.sweeps).flat_map(|_| 0..self.sums.len()) {
-            let (mut gradient, mut curvature) = (self.sums[k], FLOOR);
+        for k in (0..steps.sweeps).flat_map(|_| self.first_free..self.sums.len()) {
+            let mut gradient = self.sums[k];
+            let mut curvature = FLOOR;
             for (i, rate) in rates.iter().enumerate() {
                 let share = self.row(i)[k] / rate;
                 gradient -= self.counts[i] * share;
                 curvature += self.counts[i] * share * share;
             }
-            let change = (b[k] - gradient / curvature).max(0.0) - b[k];
+            let mut least = 0.0;
+            if self.pseudo.is_some() {
+                gradient -= self.pseudo(k) / b[k];
+                curvature += self.pseudo(k) / (b[k] * b[k]);
+                least = b[k] / 4.0;
+            }
+            let change = (b[k] - gradient / curvature).max(least) - b[k];
             b[k] += change;
             rates
                 .iter_mut()
@@ -68,8 +84,12 @@ impl Line<'_> {
 
     #[cfg(test)]
     pub fn score(&self, b: &[f64]) -> super::Score {
-        let residuals =
-            self.slopes(b).into_iter().enumerate().map(|(k, slope)| (b[k] * (self.sums[k] - slope)).abs());
+        let residuals = self
+            .slopes(b)
+            .into_iter()
+            .enumerate()
+            .skip(self.first_free)
+            .map(|(k, slope)| (b[k] * (self.sums[k] - slope) - self.pseudo(k)).abs());
         let divergence = self.counts.iter().zip(self.rates(b)).map(|(y, rate)| y * (y / rate).ln()).sum();
         super::Score { divergence, kkt: residuals.fold(0.0, f64::max) }
     }

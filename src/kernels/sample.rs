@@ -4,7 +4,8 @@
 use super::Real;
 use super::hessian::scale_triangle;
 
-/// The nonzeros of each column from which the default route estimates its Hessian.
+/// The nonzeros of each column from which the default route estimates its Hessian. On blood cells, this
+/// many converged as fast as all of them.
 pub const SIZE: usize = 512;
 
 /// Evenly spaced nonzeros of some lines, with their counts scaled up to stand for the rest.
@@ -35,7 +36,8 @@ impl<T: Real> Sample<T> {
     /// Draws from a line's entries in the chunk in hand, of which there must be some.
     #[inline(always)]
     pub fn draw(&mut self, line: usize, indices: &[u32], values: &[T]) {
-        let (step, (drawn, counts)) = (indices.len().div_ceil(self.quota), &mut self.lines[line]);
+        let step = indices.len().div_ceil(self.quota);
+        let (drawn, counts) = &mut self.lines[line];
         let places = (step / 2..indices.len()).step_by(step);
         let scale = T::from_f64(indices.len() as f64 / places.len() as f64);
         drawn.extend(places.clone().map(|at| indices[at] + self.shift));

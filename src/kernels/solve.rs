@@ -1,27 +1,27 @@
 //! Solves the subproblem of every line of a chunk.
 
-use topicstream_formats::codec::{Decoder, Malformed};
+use topicstream_store::codec::{Decoder, Malformed};
 
 use super::lanes::{Lanes, Real, lanes_mut};
 use super::line::Solver;
 use super::panel::Scratch;
-use super::{Kernel, Other, Score, Steps};
+use super::{FixedRows, Kernel, Score, Steps};
 
-/// Lines up to this long are solved side by side, one to a lane. Alone, they would wait on the sum
-/// across lanes and the division that end every coordinate.
+/// Lines up to this long are solved side by side, one to a lane. Solved alone, such a line would spend
+/// most of its time on the sum across lanes and the division that end each coordinate's step.
 const SHORT: u32 = 96;
 
 /// What the subproblems of one pass share.
 #[derive(Clone, Copy)]
 pub struct Problem<'a, T> {
-    pub other: Other<'a, T>,
+    pub other: FixedRows<'a, T>,
     /// The column sums of the other factor, plus the prior's rates.
     pub sums: &'a [T],
     pub steps: Steps,
     /// Topics before this one are left as they are.
     pub first_free: usize,
     /// Whether to score the solutions.
-    pub score: bool,
+    pub is_scored: bool,
 }
 
 /// The kernel: `unknowns` has a row for each line of the decoder's chunk.
@@ -31,8 +31,6 @@ pub struct Solve<'a, 'b, T> {
     pub unknowns: &'a mut [T],
     /// The prior's pseudo-counts, shaped like `unknowns`.
     pub pseudo: Option<&'a [T]>,
-    /// Receives each line's Σ y log(y/μ), if not empty.
-    pub divergences: &'a mut [f64],
 }
 
 /// The short lines of a chunk, interleaved in batches of similar length.
@@ -48,15 +46,17 @@ struct Batches<T> {
 }
 
 impl<T: Real> Batches<T> {
-    fn plan(lengths: &[u32], lanes: usize, enabled: bool) -> Self {
-        let short = |&line: &u32| enabled && lengths[line as usize] <= SHORT;
+    fn plan(lengths: &[u32], lanes: usize) -> Self {
+        let short = |&line: &u32| lanes > 1 && lengths[line as usize] <= SHORT;
         let mut lines: Vec<u32> = (0..lengths.len() as u32).filter(short).collect();
         lines.sort_by_key(|&line| lengths[line as usize]);
         if lines.len() % lanes <= lanes / 4 {
             // The longest few are better solved alone than in a mostly empty batch.
             lines.truncate(lines.len() / lanes * lanes);
         }
-        let (mut starts, mut places, mut end) = (vec![0], vec![None; lengths.len()], 0);
+        let mut starts = vec![0];
+        let mut places = vec![None; lengths.len()];
+        let mut end = 0;
         for batch in lines.chunks(lanes) {
             batch.iter().enumerate().for_each(|(lane, &line)| places[line as usize] = Some(end + lane));
             end += lanes * lengths[batch[batch.len() - 1] as usize] as usize;
@@ -98,10 +98,12 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
 
     #[inline(always)]
     fn run<L: Lanes<T = T>>(mut self, lanes: L) -> Self::Output {
-        let (k, mut solver) = (self.problem.other.k, Solver::new(lanes, self.problem, self.pseudo.is_some()));
-        let side_by_side = L::N > 1 && self.divergences.is_empty();
-        let mut short = Batches::plan(self.decoder.lengths(), L::N, side_by_side);
-        let (mut scratch, mut score) = (Scratch::take(), Score::default());
+        let k = self.problem.other.k;
+        let mut solver = Solver::new(lanes, self.problem, self.pseudo.is_some());
+
+        let mut short = Batches::plan(self.decoder.lengths(), L::N);
+        let mut scratch = Scratch::take();
+        let mut score = Score::default();
         for (line, row) in self.unknowns.chunks_mut(k).enumerate() {
             let (indices, values) = self.decoder.line()?;
             if let Some(first) = short.places[line] {
@@ -116,9 +118,7 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
             }
             let own = solver.solve_along(indices, values, &mut scratch);
             store::<L>(&mut solver.b, 0, row);
-            if let Some(slot) = self.divergences.get_mut(line) {
-                *slot = own.divergence;
-            }
+
             score.add(own);
         }
         for (lines, span) in short.lines.chunks(L::N).zip(short.starts.windows(2)) {
@@ -126,7 +126,8 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
             if let Some(pseudo) = self.pseudo {
                 load_across(lanes, pseudo, lines, &mut solver.pseudo);
             }
-            let (indices, values) = (&short.indices[span[0]..span[1]], &short.values[span[0]..span[1]]);
+            let indices = &short.indices[span[0]..span[1]];
+            let values = &short.values[span[0]..span[1]];
             score.add(solver.solve_across(indices, values, &mut scratch));
             for (lane, &line) in lines.iter().enumerate() {
                 store::<L>(&mut solver.b, lane, &mut self.unknowns[line as usize * k..]);

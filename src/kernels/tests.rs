@@ -3,8 +3,8 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::RngExt;
-use topicstream_formats::Rows;
-use topicstream_formats::codec::{Decoder, encode};
+use topicstream_store::Rows;
+use topicstream_store::codec::{Decoder, encode};
 
 use super::reference::Line;
 use super::sample::Sample;
@@ -20,14 +20,18 @@ struct Case {
     start: Factor<f64>,
     rows: Rows,
     bytes: Vec<u8>,
+    /// The prior's pseudo-counts, shaped like `start`.
+    pseudo: Option<Factor<f64>>,
+    first_free: usize,
 }
 
 impl Case {
     /// Lines of every kind: empty, short enough to share a vector, and long.
     fn new(seed: u64, k: usize) -> Self {
         let factor =
-            |rows, purpose| crate::fit::start::random_factor::<f32>(rows, k, seed, purpose).cast::<f64>();
-        let (mut rng, mut rows) = (stream(seed, Purpose::Thinning, 0), Rows::default());
+            |rows, purpose| crate::search::start::random_factor::<f32>(rows, k, seed, purpose).cast::<f64>();
+        let mut rng = stream(seed, Purpose::Thinning, 0);
+        let mut rows = Rows::default();
         for _ in 0..rng.random_range(1..60) {
             let density = [0.0, 0.01, 0.1, 0.3, 1.0][rng.random_range(0..5)];
             for index in 0..WIDTH as u32 {
@@ -37,20 +41,29 @@ impl Case {
             }
             rows.end_line();
         }
-        let (other, bytes) =
-            (factor(WIDTH, Purpose::StartW), encode(&rows.ends, &rows.indices, &rows.values));
+        let other = factor(WIDTH, Purpose::StartW);
+        let bytes = encode(&rows.ends, &rows.indices, &rows.values);
         Self {
-            sums: other.column_sums(0.0),
+            sums: other.column_sums(),
             other,
             start: factor(rows.ends.len(), Purpose::StartH),
             rows,
             bytes,
+            pseudo: None,
+            first_free: 0,
         }
     }
 
     fn line(&self, line: usize) -> Line<'_> {
         let (indices, counts) = self.rows.line(line);
-        Line { other: self.other.values(), sums: &self.sums, indices, counts }
+        Line {
+            other: self.other.values(),
+            sums: &self.sums,
+            indices,
+            counts,
+            pseudo: self.pseudo.as_ref().map(|pseudo| pseudo.row(line)),
+            first_free: self.first_free,
+        }
     }
 
     fn decoder<T: Real>(&self) -> Decoder<'_, T> {
@@ -58,16 +71,22 @@ impl Case {
     }
 
     fn solve<T: Real>(&self, isa: Isa, steps: Steps) -> (Score, Factor<f64>) {
-        let (other, mut found) = (self.other.cast::<T>(), self.start.cast::<T>());
+        let other = self.other.cast::<T>();
+        let mut found = self.start.cast::<T>();
         let sums: Vec<T> = self.sums.iter().map(|&sum| T::from_f64(sum)).collect();
-        let problem =
-            Problem { other: other.other(0..WIDTH, 0.0), sums: &sums, steps, first_free: 0, score: true };
+        let problem = Problem {
+            other: other.as_stored().rows(0..WIDTH),
+            sums: &sums,
+            steps,
+            first_free: self.first_free,
+            is_scored: true,
+        };
+        let pseudo = self.pseudo.as_ref().map(Factor::cast::<T>);
         let kernel = Solve {
             problem,
             decoder: self.decoder(),
             unknowns: found.values_mut(),
-            pseudo: None,
-            divergences: &mut [],
+            pseudo: pseudo.as_ref().map(Factor::values),
         };
         (isa.run(kernel).unwrap(), found.cast())
     }
@@ -111,15 +130,18 @@ impl Case {
     }
 
     fn moments<T: Real>(&self, isa: Isa, entries: Entries<T>, topics: &[Vec<u16>]) -> Sums {
-        let (other, at) = (self.other.cast::<T>(), self.start.cast::<T>());
+        let other = self.other.cast::<T>();
+        let at = self.start.cast::<T>();
         let mut sums = Sums::new(at.rows(), at.k(), topics);
-        let (other, at) = (other.other(0..WIDTH, 0.0), Some(at.values()));
+        let other = other.as_stored().rows(0..WIDTH);
+        let at = Some(at.values());
         isa.run(Moments { other, entries, at, topics, divergence: false, sums: &mut sums }).unwrap();
         sums
     }
 
     fn check_moments<T: Real>(&self, isa: Isa, tolerance: f64) {
-        let (k, lines) = (self.sums.len(), self.rows.ends.len());
+        let k = self.sums.len();
+        let lines = self.rows.ends.len();
         let topics = vec![(0..k as u16).rev().step_by(2).collect::<Vec<_>>(); lines];
         let mut sample = Sample::new(lines, WIDTH / 4);
         let sums = self.moments::<T>(isa, Entries::Chunk(self.decoder(), Some(&mut sample)), &topics);
@@ -127,7 +149,9 @@ impl Case {
         let is_close =
             |(found, expected): (&f64, f64)| (found - expected).abs() <= tolerance * expected + 1e-20;
         for line in 0..lines {
-            let (reference, b, topics) = (self.line(line), self.start.row(line), &topics[line]);
+            let reference = self.line(line);
+            let b = self.start.row(line);
+            let topics = &topics[line];
             assert!(sums.slopes[line * k..].iter().zip(reference.slopes(b)).all(is_close));
             let pairs =
                 (0..topics.len()).flat_map(|p| (0..=p).map(move |q| (topics[p].into(), topics[q].into())));
@@ -164,11 +188,64 @@ proptest! {
     }
 
     #[test]
+    fn priors_and_fixed_topics_match_the_reference(seed: u64, k in 1usize..40, has_prior: bool, fixed in 0usize..4) {
+        let mut case = Case::new(seed, k);
+        case.first_free = fixed.min(k);
+        case.pseudo = has_prior.then(|| crate::search::start::random_factor::<f32>(case.start.rows(), k, seed, Purpose::Restart).cast());
+        for isa in Isa::available() {
+            for steps in [Steps::NONE, Steps::EM, Steps::CD] {
+                case.check_solve::<f64>(isa, steps, 1e-9);
+                case.check_solve::<f32>(isa, steps, 1e-3);
+            }
+            let found = case.solve::<f32>(isa, Steps { newton: 2, ..Steps::CD }).1;
+            let fixed = ..case.first_free;
+            prop_assert!((0..found.rows()).all(|line| found.row(line)[fixed] == case.start.row(line)[fixed]));
+        }
+    }
+
+    #[test]
+    fn entries_at_the_floor_stay_finite_and_can_leave_it(seed: u64, k in 2usize..12) {
+        let mut case = Case::new(seed, k);
+        // Every other line starts with one topic at the floor, and the rest with all of them there.
+        case.start.update_rows(|line, row| row[..if line % 2 == 0 { 1 } else { k }].fill(FLOOR));
+        for isa in Isa::available() {
+            for steps in [Steps::EM, Steps::CD, Steps { skip_settled: true, newton: 2, ..Steps::CD }] {
+                for (score, found) in [case.solve::<f64>(isa, steps), case.solve::<f32>(isa, steps)] {
+                    prop_assert!(score.divergence.is_finite() && score.kkt.is_finite());
+                    prop_assert!(found.values().iter().all(|&b| b >= 0.999 * FLOOR && b.is_finite()));
+                    for (line, (_, counts)) in case.rows.lines().enumerate() {
+                        let expected = crate::solver::dot(found.row(line), &case.sums);
+                        let total: f64 = counts.iter().sum();
+                        prop_assert!((expected - total).abs() <= 0.5 * total + 1e-9, "{expected} for {total} counts");
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn rows_below_the_floor_are_read_as_the_floor(seed: u64, k in 1usize..40) {
+        let mut case = Case::new(seed, k);
+        case.other.update_rows(|j, row| row[j % k] = -0.5);
+        let below = case.other.clone();
+        case.other.raise_to_floor();
+        for isa in Isa::available() {
+            let slopes = |other: FixedRows<f64>| {
+                let mut sums = Sums::new(case.start.rows(), k, &[]);
+                let entries = Entries::Chunk(case.decoder(), None);
+                isa.run(Moments { other, entries, at: Some(case.start.values()), topics: &[], divergence: false, sums: &mut sums }).unwrap();
+                sums.slopes
+            };
+            prop_assert_eq!(slopes(below.raised_to_floor().rows(0..WIDTH)), slopes(case.other.as_stored().rows(0..WIDTH)));
+        }
+    }
+
+    #[test]
     fn newton_steps_reach_the_optimum(seed: u64, k in 1usize..=WIDTH / 16, has_twins: bool) {
         let mut case = Case::new(seed, k);
         if has_twins {
             case.other.update_rows(|_, row| row[0] = row[k - 1]);
-            case.sums = case.other.column_sums(0.0);
+            case.sums = case.other.column_sums();
         }
         for isa in Isa::available() {
             case.check_newton::<f64>(isa, 1e-9);

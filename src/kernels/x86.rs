@@ -2,48 +2,55 @@
 
 use std::arch::x86_64::*;
 
-use bytemuck::cast;
-
-use super::lanes::Lanes;
+use bytemuck::{Pod, cast};
 
 /// a/b by an estimated reciprocal and Newton steps: about twice as fast as dividing.
 ///
 /// # Safety
-/// `L::V` is an AVX-512 vector, and the processor has AVX-512F.
+/// `V` is an AVX-512 vector, and the processor has AVX-512F.
 #[inline(always)]
-pub unsafe fn quotient<L: Lanes>(a: L::V, b: L::V) -> L::V {
+pub unsafe fn quotient<T, V: Pod>(a: V, b: V) -> V {
     // SAFETY: promised by the caller.
     unsafe {
-        if size_of::<L::T>() == 4 {
+        if size_of::<T>() == 4 {
             let estimate = _mm512_rcp14_ps(cast(b));
-            let (error, rough) =
-                (_mm512_fnmadd_ps(cast(b), estimate, _mm512_set1_ps(1.0)), _mm512_mul_ps(cast(a), estimate));
+            let error = _mm512_fnmadd_ps(cast(b), estimate, _mm512_set1_ps(1.0));
+            let rough = _mm512_mul_ps(cast(a), estimate);
             return cast(_mm512_fmadd_ps(rough, error, rough));
         }
         let estimate = _mm512_rcp14_pd(cast(b));
-        let (error, rough) =
-            (_mm512_fnmadd_pd(cast(b), estimate, _mm512_set1_pd(1.0)), _mm512_mul_pd(cast(a), estimate));
+        let error = _mm512_fnmadd_pd(cast(b), estimate, _mm512_set1_pd(1.0));
+        let rough = _mm512_mul_pd(cast(a), estimate);
         let better = _mm512_fmadd_pd(rough, error, rough);
         cast(_mm512_fmadd_pd(better, _mm512_mul_pd(error, error), better))
     }
 }
 
-/// See [`Lanes::gather4`]. Loads 16 bytes into each 128-bit lane, then transposes within the lanes.
+/// Transposes four numbers from each lane's place into four vectors.
+/// Loads 16 bytes into each 128-bit lane, then transposes within the lanes.
 ///
 /// # Safety
-/// As there; also, `L::V` is an AVX2 or AVX-512 vector that the processor has.
+/// `V` is an AVX2 or AVX-512 vector of `T` that the processor has. `offsets` has an element for each
+/// lane, and `base` is readable from each offset to three places past it.
 #[inline(always)]
-pub unsafe fn gather4<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 4] {
+pub unsafe fn gather4<T, V: Pod>(base: *const T, offsets: &[u32]) -> [V; 4] {
     macro_rules! transpose {
         ($rows:ident, $low32:ident, $high32:ident, $low64:ident, $high64:ident) => {
-            if size_of::<L::T>() == 4 {
-                let (a, b, c, d) = ($rows!(0, 4, 0), $rows!(1, 4, 0), $rows!(2, 4, 0), $rows!(3, 4, 0));
-                let (ab, cd) = (cast($low32(a, b)), cast($low32(c, d)));
-                let (ba, dc) = (cast($high32(a, b)), cast($high32(c, d)));
+            if size_of::<T>() == 4 {
+                let a = $rows!(0, 4, 0);
+                let b = $rows!(1, 4, 0);
+                let c = $rows!(2, 4, 0);
+                let d = $rows!(3, 4, 0);
+                let ab = cast($low32(a, b));
+                let cd = cast($low32(c, d));
+                let ba = cast($high32(a, b));
+                let dc = cast($high32(c, d));
                 [cast($low64(ab, cd)), cast($high64(ab, cd)), cast($low64(ba, dc)), cast($high64(ba, dc))]
             } else {
-                let (a, b) = (cast($rows!(0, 2, 0)), cast($rows!(1, 2, 0)));
-                let (c, d) = (cast($rows!(0, 2, 2)), cast($rows!(1, 2, 2)));
+                let a = cast($rows!(0, 2, 0));
+                let b = cast($rows!(1, 2, 0));
+                let c = cast($rows!(0, 2, 2));
+                let d = cast($rows!(1, 2, 2));
                 [cast($low64(a, b)), cast($high64(a, b)), cast($low64(c, d)), cast($high64(c, d))]
             }
         };
@@ -52,7 +59,7 @@ pub unsafe fn gather4<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 4]
     macro_rules! load {
         ($row:expr, $topic:expr) => {{
             let place = offsets.as_ptr().add($row);
-            let offset = if L::N == 16 { place.read_volatile() } else { *place };
+            let offset = if size_of::<V>() / size_of::<T>() == 16 { place.read_volatile() } else { *place };
             _mm_loadu_ps(base.add(offset as usize + $topic).cast())
         }};
     }
@@ -71,7 +78,7 @@ pub unsafe fn gather4<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 4]
     }
     // SAFETY: promised by the caller.
     unsafe {
-        if size_of::<L::V>() == 64 {
+        if size_of::<V>() == 64 {
             transpose!(four, _mm512_unpacklo_ps, _mm512_unpackhi_ps, _mm512_unpacklo_pd, _mm512_unpackhi_pd)
         } else {
             transpose!(two, _mm256_unpacklo_ps, _mm256_unpackhi_ps, _mm256_unpacklo_pd, _mm256_unpackhi_pd)
@@ -82,10 +89,10 @@ pub unsafe fn gather4<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 4]
 /// Like [`gather4`] for eight topics, with half as many loads.
 ///
 /// # Safety
-/// `L::V` is an AVX-512 vector of `f32`, and the processor has AVX-512DQ. `offsets` has 16
+/// `V` is an AVX-512 vector of `f32`, and the processor has AVX-512DQ. `offsets` has 16
 /// elements, and `base` is readable from each offset to seven places past it.
 #[inline(always)]
-pub unsafe fn gather8<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 8] {
+pub unsafe fn gather8<T, V: Pod>(base: *const T, offsets: &[u32]) -> [V; 8] {
     macro_rules! load {
         ($row:expr) => {
             _mm256_loadu_ps(base.add(offsets.as_ptr().add($row).read_volatile() as usize).cast())
@@ -103,12 +110,10 @@ pub unsafe fn gather8<L: Lanes>(base: *const L::T, offsets: &[u32]) -> [L::V; 8]
                 );
             }
             let [a, b, c, d] = *out;
-            let (ab, cd, ba, dc) = (
-                _mm512_unpacklo_ps(a, b),
-                _mm512_unpacklo_ps(c, d),
-                _mm512_unpackhi_ps(a, b),
-                _mm512_unpackhi_ps(c, d),
-            );
+            let ab = _mm512_unpacklo_ps(a, b);
+            let cd = _mm512_unpacklo_ps(c, d);
+            let ba = _mm512_unpackhi_ps(a, b);
+            let dc = _mm512_unpackhi_ps(c, d);
             *out = [
                 _mm512_shuffle_ps::<0x44>(ab, cd),
                 _mm512_shuffle_ps::<0xee>(ab, cd),

@@ -7,31 +7,32 @@ mod volcano;
 use std::path::{Path, PathBuf};
 
 use html_escape::encode_text;
-use topicstream_formats::output::{OutputFile, Outputs};
-use topicstream_formats::text::Records;
-use topicstream_formats::{IoContext, Result, Watch};
+use topicstream_exchange::text::Records;
+use topicstream_store::output::kinds::PROGRESS;
+use topicstream_store::output::{OutputFile, Outputs};
+use topicstream_store::{IoContext, Result};
 
 use self::structure::Structure;
 use self::volcano::Volcano;
-use crate::analysis::select_k::Selection;
-use crate::fit::results::{MARKERS, PROGRESS, Results};
-use crate::fit::summary::Summary;
+use crate::analysis::markers::MarkerTable;
+use crate::analysis::select_k::{self, Selection};
+use crate::run::{Attempt, Labels, Results, Summary, derived};
 
 /// Beyond this many topics, the page keeps each one's table but leaves its volcano plot to the SVG files.
 const MOST_INLINE_VOLCANOES: usize = 200;
 
 const OPENING: &str = "<!doctype html>\n<html lang=\"en\">\n<head><meta charset=\"utf-8\"><meta name=\"generator\" content=\"topicstream\">";
 
-const SIGNATURE: &str = "<!-- topicstream -->\n";
-
 /// What a report shows besides the run itself.
-pub struct Contents<'a> {
-    /// A table of cell labels.
-    pub groups: Option<&'a Path>,
-    /// The column of that table, or the annotation, to group the cells by.
-    pub group_by: Option<&'a str>,
-    /// A `select-k` folder.
-    pub select_k: Option<&'a Path>,
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ReportOptions {
+    /// Where the run's store is now, if it has moved.
+    pub store: Option<PathBuf>,
+    /// What to group the cells by. By default their sample, or else their largest topic.
+    pub groups: Option<Labels>,
+    /// A folder in which the number of topics was chosen.
+    pub select_k: Option<PathBuf>,
 }
 
 /// The page so far, and its figures by name.
@@ -58,14 +59,15 @@ impl Page {
     }
 
     fn head(&mut self, name: &str, summary: &Summary) {
-        let (title, style) = (format!("Topics of {}", encode_text(name)), include_str!("style.css"));
+        let title = format!("Topics of {}", encode_text(name));
+        let style = include_str!("style.css");
         let facts = [
-            ("cells", summary.data.cells.to_string()),
-            ("features", summary.data.features.to_string()),
-            ("nonzeros", summary.data.nonzeros.to_string()),
-            ("topics", summary.settings.k.to_string()),
+            ("cells", summary.header.data.cells.to_string()),
+            ("features", summary.header.data.features.to_string()),
+            ("nonzeros", summary.header.data.nonzeros.to_string()),
+            ("topics", summary.k().to_string()),
             ("log-likelihood", format!("{:.2}", summary.loglik)),
-            ("iterations", summary.iterations.to_string()),
+            ("iterations", summary.header.iterations.to_string()),
             ("converged", if summary.converged { "yes" } else { "no" }.to_owned()),
             ("topicstream", encode_text(&summary.version).into_owned()),
         ];
@@ -86,8 +88,8 @@ impl Page {
         self.section("Top genes", note);
         self.html += "<div class=\"topics\">\n";
         for (topic, (volcano, share)) in volcanoes.iter().zip(shares).enumerate() {
-            let (plotters::style::RGBColor(r, g, b), name) =
-                (plots::colour(topic), format!("k{}", topic + 1));
+            let plotters::style::RGBColor(r, g, b) = plots::colour(topic);
+            let name = format!("k{}", topic + 1);
             let swatch = format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>");
             self.html += &format!("<section><h3>{swatch}{name}: {:.1}% of counts</h3>\n", 100.0 * share);
             let figure = (format!("volcano-{name}"), plots::volcano(volcano, topic));
@@ -111,7 +113,7 @@ impl Page {
     }
 
     fn convergence(&mut self, progress: &Path) -> Result<()> {
-        let rows = Records::open(progress)?.collect()?;
+        let rows = Records::open(progress)?.into_rows().collect::<Result<Vec<_>>>()?;
         let column = |name: &str| -> Vec<(f64, f64)> {
             let at = rows[0].iter().position(|header| header == name).unwrap_or(0);
             (1..)
@@ -119,7 +121,8 @@ impl Page {
                 .filter_map(|(iteration, row)| Some((f64::from(iteration), row.get(at)?.parse().ok()?)))
                 .collect()
         };
-        let (mut logliks, mut residuals) = (column("loglik"), column("kkt"));
+        let mut logliks = column("loglik");
+        let mut residuals = column("kkt");
         let best = logliks.iter().map(|point| point.1).fold(f64::NEG_INFINITY, f64::max);
         logliks.iter_mut().for_each(|point| point.1 = (best - point.1 + 0.01).log10());
         residuals.dedup_by_key(|point| point.1);
@@ -137,10 +140,7 @@ impl Page {
 
     fn choice_of_k(&mut self, selection: Option<Selection>) {
         let Some(Selection { recommended_k, scores, .. }) = selection else {
-            return self.section(
-                "Choice of K",
-                "Run topicstream select-k, and pass its folder as --select-k, to compare values of K here.",
-            );
+            return self.section("Choice of K", "No values of K were compared for this report.");
         };
         let best = scores.iter().map(|score| score.heldout_loglik).fold(f64::NEG_INFINITY, f64::max);
         let heldout: Vec<_> =
@@ -162,28 +162,47 @@ impl Page {
     }
 }
 
+/// The text of a page that release 0.1.0 wrote, which has no seal; empty for any other file.
+fn unsealed_page(path: &Path) -> String {
+    Some(derived::markup_of(path))
+        .filter(|text| text.starts_with(OPENING) && text.ends_with("</html>\n"))
+        .unwrap_or_default()
+}
+
 /// Whether the file at `path` is a report, which a new one may replace.
 pub fn is_report(path: &Path) -> bool {
-    topicstream_formats::text::starts_with(path, OPENING.as_bytes()).unwrap_or(false)
+    derived::is_sealed(path) || !unsealed_page(path).is_empty()
 }
 
-/// The folder that a report's figures go to.
-pub fn figure_folder(path: &Path) -> PathBuf {
-    path.with_file_name(format!("{}-figures", path.file_stem().unwrap_or_default().display()))
+/// Writes the figures beside `page`, and removes those of an earlier report.
+fn write_figures(figures: Vec<(String, String)>, page: &Path, outputs: &Outputs) -> Result<()> {
+    let folder = derived::figure_folder(page);
+    let earlier_page = unsealed_page(page);
+    let is_figure = |path: &Path| {
+        let is_shown = |text: String| text.starts_with("<svg") && earlier_page.contains(&text);
+        derived::is_sealed(path) || is_shown(derived::markup_of(path))
+    };
+    let place =
+        |(name, svg): (String, String)| Ok((outputs.own_file(&folder.join(name + ".svg"), &is_figure)?, svg));
+    let figures = figures.into_iter().map(place).collect::<Result<Vec<_>>>()?;
+    derived::entries(&folder).iter().try_for_each(|old| outputs.remove_own(old, &is_figure))?;
+    figures.into_iter().try_for_each(|(file, svg)| file.write(derived::seal(svg).as_bytes()))
 }
 
-/// Writes the page to `file`. `find_markers` is called if the run has none yet.
+/// Writes the page to `file`, and first finds the markers if the run has none.
 pub fn write(
     results: &Results,
-    contents: &Contents,
-    (file, outputs): (&OutputFile, &Outputs),
-    watch: &Watch,
-    find_markers: impl FnOnce() -> Result<()>,
+    options: &ReportOptions,
+    file: &OutputFile,
+    outputs: &Outputs,
+    attempt: &Attempt,
 ) -> Result<()> {
-    let (summary, mut page) = (&results.summary, Page::default());
-    let selection = contents.select_k.map(Selection::read).transpose()?;
-    let structure = Structure::read(results, contents.groups, contents.group_by, watch)?;
+    let summary = &results.summary;
+    let selection = options.select_k.as_deref().map(select_k::read_selection).transpose()?;
+    let is_of_other_counts = selection.as_ref().is_some_and(|(_, data)| *data != summary.header.data);
+    let structure = Structure::read(results, options.groups.as_ref(), attempt)?;
     let run = std::path::absolute(&results.run).reading(&results.run)?;
+    let mut page = Page::default();
     page.head(&run.file_name().unwrap_or_default().to_string_lossy(), summary);
     let note = format!(
         "Each bar is a cell. Cells are grouped by {}; each group shows an even sample, with its full size in brackets.",
@@ -191,24 +210,20 @@ pub fn write(
     );
     page.section("Structure plot", &note);
     page.figure("structure", plots::structure(&structure));
-    let markers = results.folder().join(MARKERS);
-    if !markers.exists() {
-        find_markers()?;
-    }
-    page.markers(&volcano::read(&markers, summary.settings.k, summary.data.features)?, &summary.topic_shares);
+    let find = || MarkerTable::find(results, options.store.as_deref(), outputs, Some(file), attempt);
+    let markers = MarkerTable::existing(results).map_or_else(find, Ok)?;
+    page.markers(
+        &volcano::read(&markers.path, summary.k(), summary.header.data.features, &attempt.memory)?,
+        &summary.topic_shares,
+    );
     page.convergence(&results.file(PROGRESS)?)?;
-    page.choice_of_k(selection);
-    page.html += "</body>\n</html>\n";
-    let folder = figure_folder(file.path());
-    // A figure is topicstream's if it is signed, or if the earlier page shows it.
-    let earlier = is_report(file.path()).then(|| std::fs::read_to_string(file.path()).ok()).flatten();
-    let is_figure = |path: &Path| {
-        let text = std::fs::read_to_string(path).unwrap_or_default();
-        text.ends_with(SIGNATURE)
-            || (text.starts_with("<svg") && earlier.as_ref().is_some_and(|e| e.contains(&text)))
-    };
-    for (name, svg) in page.figures {
-        outputs.own_file(&folder.join(name + ".svg"), &is_figure)?.write((svg + SIGNATURE).as_bytes())?;
+    page.choice_of_k(selection.map(|selection| selection.0));
+    if is_of_other_counts {
+        log::warn!("the choice of K was made on other counts than this run's");
+        page.html += "<p class=\"warning\">This choice was made on other counts than the run's.</p>\n";
     }
-    file.write(page.html.as_bytes())
+    page.html += "</body>\n</html>\n";
+    results.require_current()?;
+    write_figures(page.figures, file.path(), outputs)?;
+    file.write(derived::seal(page.html).as_bytes())
 }

@@ -64,7 +64,8 @@ pub fn structure(structure: &Structure) -> String {
     const LEFT: i32 = 56;
     const TOP: i32 = 12;
     const HEIGHT: i32 = 240;
-    let (k, groups) = (structure.k, &structure.groups);
+    let k = structure.k;
+    let groups = &structure.groups;
     let names: Vec<String> =
         groups.iter().map(|group| format!("{} ({})", label(&group.name), group.size)).collect();
     let width = (WIDTH - LEFT) / groups.len() as i32;
@@ -83,7 +84,8 @@ pub fn structure(structure: &Structure) -> String {
         let upright = |h| anchored(h, VPos::Center).transform(FontTransform::Rotate270);
         area.draw_text("topic proportion", &upright(HPos::Center), (12, TOP + HEIGHT / 2))?;
         for (number, (group, name)) in groups.iter().zip(&names).enumerate() {
-            let (left, cells) = (LEFT + number as i32 * width, group.cells.len() as i32);
+            let left = LEFT + number as i32 * width;
+            let cells = group.cells.len() as i32;
             // From the whole stack down to the first topic alone, each painted over the last.
             for topic in (0..k).rev() {
                 let mut outline = vec![(left, TOP + HEIGHT)];
@@ -100,7 +102,8 @@ pub fn structure(structure: &Structure) -> String {
             area.draw_text(name, &style, (left + (width - GAP) / 2, TOP + HEIGHT + 8))?;
         }
         for topic in 0..k {
-            let (x, y) = (LEFT + (topic % 16) as i32 * 65, legend_top + (topic / 16) as i32 * 20);
+            let x = LEFT + (topic % 16) as i32 * 65;
+            let y = legend_top + (topic / 16) as i32 * 20;
             area.draw(&Rectangle::new([(x, y), (x + 12, y + 12)], colour(topic).filled()))?;
             area.draw_text(&format!("k{}", topic + 1), &anchored(HPos::Left, VPos::Center), (x + 16, y + 6))?;
         }
@@ -140,8 +143,8 @@ pub fn line(points: &[(f64, f64)], axes: [&str; 2], marked: Option<f64>) -> Stri
 pub fn volcano(volcano: &Volcano, topic: usize) -> String {
     svg((400, 320), |area| {
         let place = |point: &super::volcano::Point| (point.lfc, point.z.abs().sqrt());
-        let (xs, ys) =
-            (extent(volcano.points.iter().map(|p| p.lfc)), extent(volcano.points.iter().map(|p| place(p).1)));
+        let xs = extent(volcano.points.iter().map(|p| p.lfc));
+        let ys = extent(volcano.points.iter().map(|p| place(p).1));
         let mut chart = ChartBuilder::on(area)
             .margin(10)
             .margin_right(56)

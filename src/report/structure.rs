@@ -1,22 +1,16 @@
-//! Groups the cells, and samples and orders them for a Structure plot.
+//! Samples and orders the cells of each group for a Structure plot.
 
-use std::collections::HashMap;
-use std::path::Path;
+use topicstream_exchange::factors;
+use topicstream_exchange::table::TableReader;
+use topicstream_store::Result;
+use topicstream_store::output::kinds::{CELLS, L};
 
-use topicstream_formats::store::CELLS;
-use topicstream_formats::table::TableReader;
-use topicstream_formats::text_table::TextTable;
-use topicstream_formats::{Result, Watch, factors};
+use crate::analysis::groups::Groups;
+use crate::run::{Attempt, Labels, Results};
 
-use crate::fit::results::{L, Results};
-
-/// Bars in the plot: one to a pixel, and fewer for very many topics.
+/// Bars in the plot: one to a pixel, and fewer for very many topics, which keeps the page small.
 const BARS: usize = 1000;
 const MOST_SEGMENTS: usize = 100_000;
-const MOST_GROUPS: usize = 40;
-/// A numeric annotation with more values than there are groups is cut into this many quantiles.
-const BINS: usize = 5;
-const UNLABELLED: &str = "(no label)";
 
 pub struct Group {
     pub name: String,
@@ -36,108 +30,61 @@ fn largest(values: &[f64]) -> usize {
     (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).unwrap_or(0)
 }
 
-/// What the cells are grouped by, and each cell's label.
-fn labels(results: &Results, table: Option<&Path>, column: Option<&str>) -> Result<(String, Vec<String>)> {
-    let cells = TableReader::open(&results.file(CELLS)?)?;
-    if let Some(path) = table {
-        let table = TextTable::read(path)?;
-        let labels = table
-            .lookup(&cells.strings("cell")?, column)?
-            .into_iter()
-            .map(|label| label.unwrap_or_default().to_owned());
-        return Ok((column.unwrap_or("the supplied labels").to_owned(), labels.collect()));
-    }
-    if let Some(column) = column.or(cells.names().iter().any(|name| name == "sample").then_some("sample")) {
-        return Ok((column.to_owned(), cells.strings(column)?));
-    }
-    let mut labels = Vec::new();
+/// Calls `visit` with the number of each cell and its row of L.
+fn each_cell(results: &Results, mut visit: impl FnMut(usize, &[f64]), attempt: &Attempt) -> Result<()> {
+    let mut done = 0;
     factors::read(&results.file(L)?, |batch| {
-        labels.extend(batch.values.chunks(batch.k).map(|cell| factors::topic_name(largest(cell))));
-        Ok(())
-    })?;
-    Ok(("their largest topic".to_owned(), labels))
+        batch.values.chunks(batch.k).zip(done..).for_each(|(row, cell)| visit(cell, row));
+        done += batch.values.len() / batch.k;
+        attempt.watch.step("sampling cells", done, results.summary.header.data.cells)
+    })
 }
 
-fn tally(labels: &[String]) -> HashMap<&str, usize> {
-    let mut sizes = HashMap::new();
-    labels.iter().for_each(|label| *sizes.entry(label.as_str()).or_default() += 1);
-    sizes
-}
-
-/// Replaces many distinct numbers by the quantile that each falls in.
-fn bin_numbers(labels: &mut [String]) {
-    let numbers: Option<Vec<f64>> =
-        labels.iter().filter(|label| !label.is_empty()).map(|label| label.parse().ok()).collect();
-    let Some(mut numbers) = numbers.filter(|_| tally(labels).len() > MOST_GROUPS) else { return };
-    numbers.retain(|number| number.is_finite());
-    numbers.sort_by(f64::total_cmp);
-    let edges: Vec<f64> = (0..=BINS).map(|bin| numbers[bin * (numbers.len() - 1) / BINS]).collect();
-    let short = |edge: f64| format!("{edge:.3e}").parse::<f64>().unwrap_or(edge);
-    for label in labels {
-        let bin = label
-            .parse()
-            .ok()
-            .filter(|n: &f64| n.is_finite())
-            .map(|n| edges[1..BINS].partition_point(|&edge| edge < n));
-        *label =
-            bin.map_or(String::new(), |bin| format!("{} to {}", short(edges[bin]), short(edges[bin + 1])));
-    }
-}
-
-/// Sorts names so that numbers in them count as numbers.
-fn natural_order(a: &str, b: &str) -> std::cmp::Ordering {
-    let key = |name: &str| {
-        let (stem, rest) =
-            name.split_at(name.find(|c: char| c.is_ascii_digit() || c == '-').unwrap_or(name.len()));
-        (
-            stem.to_owned(),
-            rest.split(' ').next().and_then(|number| number.parse().ok()).unwrap_or(f64::INFINITY),
-        )
+/// What the cells are grouped by, and the groups.
+fn group(results: &Results, labels: Option<&Labels>, attempt: &Attempt) -> Result<(String, Groups)> {
+    let cells = results.summary.header.data.cells;
+    let table = results.file(CELLS)?;
+    let sample =
+        TableReader::open(&table)?.names().into_iter().find(|name| name == "sample").map(Labels::Annotation);
+    let labels = labels.or(sample.as_ref());
+    let _held = attempt
+        .memory
+        .hold(Groups::bytes(cells) + labels.map_or(0, |labels| labels.bytes(cells)), "grouping the cells")?;
+    let Some(labels) = labels else {
+        let topics: Vec<String> = (0..results.summary.k()).map(factors::topic_name).collect();
+        let groups = Groups::read(cells, &|visit| {
+            each_cell(results, |cell, row| visit(cell, &topics[largest(row)]), attempt)
+        })?;
+        return Ok(("their largest topic".to_owned(), groups));
     };
-    let (a_key, b_key): ((String, f64), _) = (key(a), key(b));
-    a_key.0.cmp(&b_key.0).then(a_key.1.total_cmp(&b_key.1)).then(a.cmp(b))
+    let opened = labels.open(&table)?;
+    let groups = Groups::read(cells, &|visit| {
+        opened.each(|cell, label| {
+            visit(cell, label);
+            Ok(())
+        })
+    })?;
+    Ok((labels.column().unwrap_or("the supplied labels").to_owned(), groups))
 }
 
 impl Structure {
-    /// Groups by `column` of `table`, or of the cells' annotations; by default by sample or topic.
-    pub fn read(
-        results: &Results,
-        table: Option<&Path>,
-        column: Option<&str>,
-        watch: &Watch,
-    ) -> Result<Self> {
-        let (k, (by, mut labels)) = (results.summary.settings.k, labels(results, table, column)?);
-        bin_numbers(&mut labels);
-        let mut sizes: Vec<(&str, usize)> = tally(&labels).into_iter().collect();
-        sizes.sort_by_key(|&(name, size)| (std::cmp::Reverse(size), name));
-        let rest = sizes.split_off(if sizes.len() > MOST_GROUPS { MOST_GROUPS - 1 } else { sizes.len() });
-        sizes.sort_by(|a, b| natural_order(a.0, b.0));
-        let places: HashMap<&str, usize> =
-            sizes.iter().enumerate().map(|(place, group)| (group.0, place)).collect();
-        let group = |name: &str, size| Group {
-            name: if name.is_empty() { UNLABELLED } else { name }.to_owned(),
-            size,
-            cells: Vec::new(),
-        };
-        let mut groups: Vec<Group> = sizes.iter().map(|&(name, size)| group(name, size)).collect();
-        groups.extend(
-            (!rest.is_empty())
-                .then(|| group(&format!("{} others", rest.len()), rest.iter().map(|g| g.1).sum())),
-        );
-        let (bars, mut seen, mut done) =
-            ((BARS.min(MOST_SEGMENTS / k) / groups.len()).max(1), vec![0; groups.len()], 0);
-        factors::read(&results.file(L)?, |batch| {
-            for (cell, label) in batch.values.chunks(k).zip(&labels[done..]) {
-                let place = places.get(label.as_str()).copied().unwrap_or(places.len());
-                let group = &mut groups[place];
-                seen[place] += 1;
-                if seen[place] * bars.min(group.size) / group.size > group.cells.len() {
-                    group.cells.push(cell.to_vec());
-                }
+    /// Groups by `labels`; by default by sample, or else by the largest topic.
+    pub fn read(results: &Results, labels: Option<&Labels>, attempt: &Attempt) -> Result<Self> {
+        let k = results.summary.k();
+        let (by, Groups { groups, of_cell }) = group(results, labels, attempt)?;
+        let mut groups: Vec<Group> =
+            groups.into_iter().map(|(name, size)| Group { name, size, cells: Vec::new() }).collect();
+        let bars = (BARS.min(MOST_SEGMENTS / k) / groups.len()).max(1);
+        let mut seen = vec![0; groups.len()];
+        let sample = |cell: usize, row: &[f64]| {
+            let place = usize::from(of_cell[cell]);
+            let group = &mut groups[place];
+            seen[place] += 1;
+            if seen[place] * bars.min(group.size) / group.size > group.cells.len() {
+                group.cells.push(row.to_vec());
             }
-            done += batch.values.len() / k;
-            watch.step("sampling cells", done, labels.len())
-        })?;
+        };
+        each_cell(results, sample, attempt)?;
         for group in &mut groups {
             group
                 .cells

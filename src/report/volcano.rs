@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use topicstream_formats::table::{self, TableReader};
-use topicstream_formats::{Error, Result};
+use topicstream_exchange::table::{self, TableReader};
+use topicstream_store::{Memory, Result};
 
 /// Points in one plot, and in all of them together.
 const POINTS: usize = 1500;
@@ -37,6 +37,7 @@ fn thin(mut points: Vec<Point>, most: usize) -> Vec<Point> {
             taken.insert([p.lfc / width / 2.0, p.z.abs().sqrt() / height].map(|v| (v * squares) as i32))
         });
         if points.len() <= most {
+            points.shrink_to_fit();
             return points;
         }
         squares *= 0.8;
@@ -44,25 +45,25 @@ fn thin(mut points: Vec<Point>, most: usize) -> Vec<Point> {
 }
 
 /// Reads `markers.parquet`, which has `features` rows for each of `k` topics.
-pub fn read(path: &Path, k: usize, features: usize) -> Result<Vec<Volcano>> {
-    let reader = TableReader::open(path)?;
-    if reader.rows() != k * features {
-        return Err(Error::input(path, "does not belong to this fit", "run `topicstream markers` again"));
-    }
-    let volcano = |batch: Result<Vec<arrow_array::ArrayRef>>| {
+pub fn read(path: &Path, k: usize, features: usize, memory: &Memory) -> Result<Vec<Volcano>> {
+    let _held = memory.hold(2 * features * size_of::<Point>(), "one topic's markers")?;
+    let mut volcanoes = Vec::new();
+    let mut top = Vec::new();
+    let mut points = Vec::new();
+    for batch in TableReader::open(path)?.batches(&["name", "lfc_le", "z_le", "fdr_le"], table::BATCH)? {
         let batch = batch?;
-        let (lfc, z, fdr) = (
-            table::as_floats(&batch[1], path)?,
-            table::as_floats(&batch[2], path)?,
-            table::as_floats(&batch[3], path)?,
-        );
-        let points: Vec<Point> =
-            (0..lfc.len()).map(|i| Point { lfc: lfc[i], z: z[i], fdr: fdr[i] }).collect();
-        let names = table::as_strings(&batch[0].slice(0, TOP.min(lfc.len())), path)?;
-        Ok(Volcano {
-            top: names.into_iter().zip(points.iter().copied()).collect(),
-            points: thin(points, POINTS.min(ALL_POINTS / k)),
-        })
-    };
-    reader.batches(&["name", "lfc_le", "z_le", "fdr_le"], features)?.map(volcano).collect()
+        let names = table::as_texts(&batch[0], path)?;
+        let [lfc, z, fdr] = [1, 2, 3].map(|column| table::as_floats(&batch[column], path));
+        for (name, ((lfc, z), fdr)) in names.iter().zip(lfc?.into_iter().zip(z?).zip(fdr?)) {
+            points.push(Point { lfc, z, fdr });
+            if top.len() < TOP {
+                top.push((name.unwrap_or_default().to_owned(), Point { lfc, z, fdr }));
+            }
+            if points.len() == features {
+                let points = thin(std::mem::take(&mut points), POINTS.min(ALL_POINTS / k));
+                volcanoes.push(Volcano { top: std::mem::take(&mut top), points });
+            }
+        }
+    }
+    Ok(volcanoes)
 }

@@ -1,89 +1,25 @@
 //! One iteration, plain or extrapolated, as a state machine that can pause inside any pass.
+//!
+//! The comments use the symbols of Ang and Gillis: (Hn, Wn) is the accepted pair, (Hy, Wy) the
+//! extrapolated one, and H' and W' the solutions of the subproblems. Where W is updated first, the
+//! two letters change places.
 
-use serde::{Deserialize, Serialize};
-use topicstream_formats::Result;
+use topicstream_store::Result;
 
 use super::factor::raise;
-use super::halves::ColumnPass;
-use super::passes::{Cursor, Passes};
-use super::{Model, Pair};
+use super::model::Model;
+use super::momentum::{Beta, Momentum};
+use super::pair::Pair;
+use super::passes::{Cursor, Passes, Status};
+use super::plan::{ColumnPass, Order, Plan};
+use super::updates::{Scoring, pass_columns, pass_rows};
 use crate::kernels::{FLOOR, Real, Score, Steps};
 
-/// How to extrapolate.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Momentum {
-    /// Ang and Gillis (2019), as in fastTopics.
-    Published,
-    /// H and W are both extrapolated and each follows the other, so along the slow directions, which
-    /// mix topics, the momentum is 2β. So β nears ½ but never passes it. It starts low, since the first
-    /// steps mostly correct errors that one step removes, and extrapolating would bring them back.
-    Tuned,
-}
-
-impl Momentum {
-    /// An extrapolated entry keeps at least this share of its value. The published share is so small
-    /// that only the floor acts.
-    fn guard(self) -> f64 {
-        if self == Self::Tuned { 0.1 } else { 1e-21 }
-    }
-
-    fn start(self, s: &mut Scalars) {
-        if self == Self::Tuned {
-            s.beta = 0.1;
-        }
-    }
-
-    fn accept(self, s: &mut Scalars) {
-        if self == Self::Tuned {
-            s.beta += (0.5 - s.beta) * 0.3;
-        } else {
-            s.beta = s.max_beta.min(1.1 * s.beta);
-            (s.last_good_beta, s.max_beta) = (s.beta, (1.05 * s.max_beta).min(0.99));
-        }
-    }
-
-    fn reject(self, s: &mut Scalars) {
-        s.beta *= 0.75;
-        s.max_beta = s.last_good_beta;
-    }
-}
-
-/// What an iteration does.
-#[derive(Clone, Copy, Debug)]
-pub struct Plan {
-    pub steps: Steps,
-    /// `None` for a plain iteration.
-    pub momentum: Option<Momentum>,
-    /// Where columns are tiled, update W first, by one Newton step, and take the loss from the rows.
-    /// That is one pass over the columns instead of three.
-    pub streamlined: bool,
-    /// In this many first iterations that step is bent; later it is guarded.
-    pub bent_turns: u64,
-}
-
-impl Plan {
-    fn has_w_first(self, passes: &Passes) -> bool {
-        self.streamlined && passes.matrix.columns.tiles() > 1
-    }
-
-    /// The passes over the columns, in order, of the iteration that follows `done` others.
-    fn column_passes(self, passes: &Passes, done: u64) -> Vec<ColumnPass> {
-        if passes.matrix.columns.tiles() == 1 {
-            return vec![ColumnPass::Whole];
-        }
-        if self.streamlined {
-            return vec![ColumnPass::QuickNewton { is_bent: done < self.bent_turns }];
-        }
-        let newton = (self.steps.sweeps > 0).then_some(ColumnPass::Newton);
-        std::iter::repeat_n(ColumnPass::Em, self.steps.em.into())
-            .chain(newton)
-            .chain([ColumnPass::Score])
-            .collect()
-    }
-}
+/// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
+const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2 };
 
 /// The pass in hand.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
     /// Between iterations.
     Idle,
@@ -95,7 +31,7 @@ pub enum Stage {
 }
 
 /// An engine's state, apart from its factors.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct Scalars {
     pub stage: Stage,
     pub cursor: Cursor,
@@ -106,13 +42,12 @@ pub struct Scalars {
     /// The loss and deviance of the best pair; infinite until known.
     pub loss: f64,
     pub deviance: f64,
-    /// The KKT residual at the latest audit.
+    /// The KKT residual when it was last measured.
     pub kkt: f64,
-    /// If the best pair has not been audited, the part of its residual that its last pass gave.
-    unaudited: Option<f64>,
-    pub beta: f64,
-    last_good_beta: f64,
-    max_beta: f64,
+    /// An iteration gives the best pair's residual for only one factor. This holds that part until
+    /// [`Engine::measure_kkt`] adds the other.
+    pub partial_kkt: Option<f64>,
+    pub beta: Beta,
 }
 
 pub struct Engine<T> {
@@ -139,46 +74,46 @@ impl<T: Real> Engine<T> {
             loss: unknown,
             deviance: unknown,
             kkt: unknown,
-            unaudited: None,
-            beta: 0.5,
-            last_good_beta: 0.5,
-            max_beta: 0.99,
+            partial_kkt: None,
+            beta: Beta::default(),
         };
         Self { scalars, current: start.clone(), best: start, accepted: None }
     }
 
-    /// Works on an iteration. Returns false if a pass paused; call again, with the same plan.
-    pub fn iterate(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<bool> {
-        while self.advance(passes, model, plan)? {
-            if self.scalars.stage == Stage::Idle {
-                return Ok(true);
+    /// Works on an iteration. After a pause, it must be called again with the same plan.
+    pub fn iterate(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+        loop {
+            let status = self.advance(passes, model, plan)?;
+            if status.is_paused() || self.scalars.stage == Stage::Idle {
+                return Ok(status);
             }
         }
-        Ok(false)
     }
 
-    /// Does the stage in hand and moves to the next. Returns false if its pass paused.
-    pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<bool> {
-        let (w_first, column_passes) =
-            (plan.has_w_first(passes), plan.column_passes(passes, self.scalars.iterations));
+    /// Does the stage in hand and moves to the next.
+    pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+        let order = plan.order(passes.matrix);
+        let column_passes = plan.column_passes(passes.matrix, self.scalars.iterations);
         let Scalars { stage, iterations, ref mut cursor, .. } = self.scalars;
-        let done = match stage {
-            Stage::Idle => true,
-            Stage::Baseline => self.best.pass_rows(passes, Steps::NONE, true, cursor)?,
-            Stage::Rows => self.current.pass_rows(passes, plan.steps, w_first, cursor)?,
+        let (first, second, row_scoring) = match order {
+            Order::HFirst => (Stage::Rows, Stage::Columns(0), Scoring::Unscored),
+            Order::WFirst => (Stage::Columns(0), Stage::Rows, Scoring::Scored),
+        };
+        let status = match stage {
+            Stage::Idle => Status::Done,
+            Stage::Baseline => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, cursor)?,
+            Stage::Rows => pass_rows(&mut self.current, passes, plan.steps, row_scoring, cursor)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
-                self.current.pass_columns(passes, model, pass, plan.steps, iterations as usize, cursor)?
+                pass_columns(&mut self.current, passes, model, pass, plan.steps, iterations, cursor)?
             }
         };
-        if !done {
-            return Ok(false);
+        if status.is_paused() {
+            return Ok(status);
         }
         let score = std::mem::take(cursor).score;
-        let [first, second] =
-            if w_first { [Stage::Columns(0), Stage::Rows] } else { [Stage::Rows, Stage::Columns(0)] };
-        self.scalars.stage = match stage {
-            Stage::Idle => {
+        self.scalars.stage = match (stage, order) {
+            (Stage::Idle, _) => {
                 self.prepare(plan);
                 if plan.momentum.is_some() && self.scalars.loss.is_infinite() {
                     Stage::Baseline
@@ -186,38 +121,47 @@ impl<T: Real> Engine<T> {
                     first
                 }
             }
-            Stage::Baseline => {
+            (Stage::Baseline, _) => {
                 self.set_baseline(passes, model, score);
                 first
             }
-            Stage::Columns(number) if usize::from(number) + 1 < column_passes.len() => {
+            (Stage::Columns(number), _) if usize::from(number) + 1 < column_passes.len() => {
                 Stage::Columns(number + 1)
             }
-            _ if (stage == Stage::Rows) != w_first => {
-                self.extrapolate_first(plan.momentum, w_first);
+            (Stage::Rows, Order::HFirst) | (Stage::Columns(_), Order::WFirst) => {
+                self.extrapolate_first(plan.momentum, order);
                 second
             }
             _ => {
-                self.conclude(passes, model, score, plan.momentum, w_first);
+                self.conclude(passes, model, score, plan.momentum, order);
                 self.scalars.iterations += 1;
                 Stage::Idle
             }
         };
-        Ok(true)
+        Ok(Status::Done)
     }
 
-    /// Between iterations, completes the best pair's KKT residual with the part of the factor that
-    /// `plan` updates first, which takes a pass. Returns false if that paused.
-    pub fn audit(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<bool> {
-        let Scalars { unaudited: Some(known), ref mut cursor, .. } = self.scalars else { return Ok(true) };
-        let done = match plan.has_w_first(passes) {
-            true => self.best.pass_columns(passes, model, ColumnPass::Score, Steps::NONE, 0, cursor)?,
-            false => self.best.pass_rows(passes, Steps::NONE, true, cursor)?,
+    /// Between iterations, completes the best pair's KKT residual. That takes a pass.
+    pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+        let Scalars { partial_kkt: Some(known), ref mut cursor, .. } = self.scalars else {
+            return Ok(Status::Done);
         };
-        if done {
-            (self.scalars.kkt, self.scalars.unaudited) = (std::mem::take(cursor).score.kkt.max(known), None);
+        let status = match plan.order(passes.matrix) {
+            Order::WFirst => {
+                pass_columns(&mut self.best, passes, model, ColumnPass::Score, Steps::NONE, 0, cursor)?
+            }
+            Order::HFirst => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, cursor)?,
+        };
+        if !status.is_paused() {
+            self.scalars.kkt = std::mem::take(cursor).score.kkt.max(known);
+            self.scalars.partial_kkt = None;
         }
-        Ok(done)
+        Ok(status)
+    }
+
+    /// Whether [`Self::measure_kkt`] has paused.
+    pub fn is_measuring_kkt(&self) -> bool {
+        self.scalars.stage == Stage::Idle && self.scalars.cursor.chunk > 0
     }
 
     /// Frees all but the best pair.
@@ -225,48 +169,57 @@ impl<T: Real> Engine<T> {
         self.best
     }
 
-    /// Whether an audit has paused.
-    pub fn is_auditing(&self) -> bool {
-        self.scalars.stage == Stage::Idle && self.scalars.cursor.chunk > 0
+    /// Gives up the iteration in hand and the momentum, so that any plan can go on from the best pair.
+    pub fn return_to_best(&mut self) {
+        self.accepted = None;
+        self.current.copy_from(&self.best);
+        self.scalars = Scalars {
+            stage: Stage::Idle,
+            cursor: Cursor::default(),
+            last_loss: self.scalars.loss,
+            ..self.scalars
+        };
     }
 
-    /// Before the first iteration, fits H alone. Returns false if that paused.
-    pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>, steps: Steps) -> Result<bool> {
-        let done = self.current.pass_rows(passes, steps, true, &mut self.scalars.cursor)?;
-        if done {
+    /// Before the first iteration, fits H alone.
+    pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>) -> Result<Status> {
+        let status = pass_rows(&mut self.current, passes, FIT_H, Scoring::Scored, &mut self.scalars.cursor)?;
+        if !status.is_paused() {
             self.best.h.copy_from(&self.current.h);
             let score = std::mem::take(&mut self.scalars.cursor).score;
             self.set_baseline(passes, model, score);
         }
-        Ok(done)
+        Ok(status)
     }
 
     fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
         let deviance = self.best.deviance(score.divergence, &passes.matrix.totals);
         let loss = deviance / 2.0 + model.penalty(&self.best.w);
         self.scalars =
-            Scalars { deviance, loss, last_loss: loss, unaudited: Some(score.kkt), ..self.scalars };
+            Scalars { deviance, loss, last_loss: loss, partial_kkt: Some(score.kkt), ..self.scalars };
     }
 
     fn prepare(&mut self, plan: Plan) {
         if let Some(momentum) = plan.momentum {
             if self.accepted.is_none() {
                 self.accepted = Some(self.current.clone());
-                momentum.start(&mut self.scalars);
+                momentum.start(&mut self.scalars.beta);
             }
         } else if self.accepted.take().is_some() {
             self.current.copy_from(&self.best);
         }
     }
 
-    /// Turns H' into Hy in place (here and below, read W for H if that comes first). H' is needed
-    /// again if the step is accepted, and to save a copy it is then recovered from Hy and Hn. So that
-    /// the map has an inverse, the floor is left for the next pass to apply as it reads. Under the
-    /// tuned guard no entry falls far below it, so a row pass does without.
-    fn extrapolate_first(&mut self, momentum: Option<Momentum>, w_first: bool) {
+    /// Turns H' into Hy = H' + β (H' − Hn), in place.
+    ///
+    /// If the step is accepted H' is needed again, and to save a copy it is then recovered from Hy and
+    /// Hn. Raising Hy to the floor would make that impossible, so the next pass raises it as it reads.
+    fn extrapolate_first(&mut self, momentum: Option<Momentum>, order: Order) {
         if let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) {
-            let (beta, guard) = (T::from_f64(self.scalars.beta), T::from_f64(momentum.guard()));
-            let ([first, _], [before, _]) = (self.current.in_order(w_first), accepted.in_order(w_first));
+            let beta = T::from_f64(self.scalars.beta.value);
+            let guard = T::from_f64(momentum.guard());
+            let [first, _] = self.current.in_order(order);
+            let [before, _] = accepted.in_order(order);
             first.zip_with(before, |h, before| *h = raise(*h + beta * (*h - *before), guard * *h));
         }
     }
@@ -278,15 +231,16 @@ impl<T: Real> Engine<T> {
         model: &Model<T>,
         score: Score,
         momentum: Option<Momentum>,
-        w_first: bool,
+        order: Order,
     ) {
         let deviance = self.current.deviance(score.divergence, &passes.matrix.totals);
         let loss = deviance / 2.0 + model.penalty(&self.current.w);
-        let s = &mut self.scalars;
-        let (went_down, is_best) = (loss < s.last_loss, loss < s.loss || momentum.is_none());
-        s.last_loss = loss;
+        let scalars = &mut self.scalars;
+        let went_down = loss < scalars.last_loss;
+        let is_best = loss < scalars.loss || momentum.is_none();
+        scalars.last_loss = loss;
         if is_best {
-            (s.loss, s.deviance, s.unaudited) = (loss, deviance, Some(score.kkt));
+            *scalars = Scalars { loss, deviance, partial_kkt: Some(score.kkt), ..*scalars };
         }
         let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
             self.current.rescale(model);
@@ -295,26 +249,37 @@ impl<T: Real> Engine<T> {
         };
         if !went_down {
             self.current.copy_from(accepted);
-            return momentum.reject(s);
+            return momentum.reject(&mut scalars.beta);
         }
-        let [beta, guard, floor, undo_beta, undo_guard] =
-            [s.beta, momentum.guard(), FLOOR, (1.0 + s.beta).recip(), momentum.guard().recip()]
-                .map(T::from_f64);
-        let ([first, _], [before, _]) = (self.current.in_order(w_first), accepted.in_order(w_first));
+        let beta = T::from_f64(scalars.beta.value);
+        let guard = T::from_f64(momentum.guard());
+        let floor = T::from_f64(FLOOR);
+        let undo_beta = T::from_f64((1.0 + scalars.beta.value).recip());
+        let undo_guard = T::from_f64(momentum.guard().recip());
+        // Hn becomes H'. Hy is the larger of two increasing functions of H', so H' is the smaller of
+        // their inverses.
+        let [first, _] = self.current.in_order(order);
+        let [before, _] = accepted.in_order(order);
         first.zip_with(before, |ahead, before| {
-            let (free, guarded) = ((*ahead + beta * *before) * undo_beta, *ahead * undo_guard);
-            (*before, *ahead) = (if free < guarded { free } else { guarded }, raise(*ahead, floor));
+            let free = (*ahead + beta * *before) * undo_beta;
+            let guarded = *ahead * undo_guard;
+            *before = if free < guarded { free } else { guarded };
+            *ahead = raise(*ahead, floor);
         });
         if is_best {
             self.best.copy_from(&self.current);
             self.best.rescale(model);
         }
-        let ([_, second], [_, before]) = (self.current.in_order(w_first), accepted.in_order(w_first));
+        // Wn becomes W', and W' becomes Wy.
+        let [_, second] = self.current.in_order(order);
+        let [_, before] = accepted.in_order(order);
         second.zip_with(before, |w, before| {
-            (*w, *before) = (raise(*w + beta * (*w - *before), raise(guard * *w, floor)), *w);
+            let solved = *w;
+            *w = raise(solved + beta * (solved - *before), raise(guard * solved, floor));
+            *before = solved;
         });
         accepted.rescale(model);
         self.current.rescale(model);
-        momentum.accept(s);
+        momentum.accept(&mut scalars.beta);
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use crate::kernels::{FLOOR, Other, Real, SPARE};
+use crate::kernels::{FLOOR, FixedRows, Real, SPARE};
 
 /// Rows treated as one flat stretch, so that loops over few topics still vectorise.
 const TILE: usize = 16;
@@ -67,9 +67,14 @@ impl<T: Real> Factor<T> {
         &self.data[rows.start * self.k..rows.end * self.k]
     }
 
-    /// Some rows as the kernels read them: raised to `floor`.
-    pub fn other(&self, rows: Range<usize>, floor: f64) -> Other<'_, T> {
-        Other::new(&self.data[rows.start * self.k..], rows.len(), self.k, floor)
+    /// This factor, to be held fixed in a pass.
+    pub fn as_stored(&self) -> FixedFactor<'_, T> {
+        FixedFactor { factor: self, floor: None }
+    }
+
+    /// Like [`Self::as_stored`], for a factor that extrapolation may have taken below the floor.
+    pub fn raised_to_floor(&self) -> FixedFactor<'_, T> {
+        FixedFactor { factor: self, floor: Some(FLOOR) }
     }
 
     /// The same values in another precision.
@@ -83,7 +88,8 @@ impl<T: Real> Factor<T> {
 
     /// Changes each row in parallel, given its number.
     pub fn update_rows(&mut self, update: impl Fn(usize, &mut [T]) + Sync) {
-        let (k, rows) = (self.k, self.task() / self.k);
+        let k = self.k;
+        let rows = self.task() / self.k;
         self.values_mut()
             .par_chunks_mut(k)
             .with_min_len(rows)
@@ -100,10 +106,15 @@ impl<T: Real> Factor<T> {
         self.values().par_chunks(self.task()).enumerate().map(part).collect::<Vec<f64>>().iter().sum()
     }
 
-    /// The column sums, of the values raised to `floor`.
-    pub fn column_sums(&self, floor: f64) -> Vec<f64> {
+    /// The sum of each topic's column.
+    pub fn column_sums(&self) -> Vec<f64> {
+        self.column_sums_raised_to(0.0)
+    }
+
+    fn column_sums_raised_to(&self, floor: f64) -> Vec<f64> {
         let part = |values: &[T]| {
-            let (mut flat, floor) = (vec![0.0; TILE * self.k], T::from_f64(floor));
+            let mut flat = vec![0.0; TILE * self.k];
+            let floor = T::from_f64(floor);
             for tile in values.chunks(flat.len()) {
                 flat.iter_mut().zip(tile).for_each(|(sum, &value)| *sum += raise(value, floor).into());
             }
@@ -145,7 +156,7 @@ impl<T: Real> Factor<T> {
     /// Scales each column to sum to 1.
     pub fn normalise_columns(&mut self) {
         self.raise_to_floor();
-        self.scale(&self.column_sums(0.0).iter().map(|sum| sum.recip()).collect::<Vec<_>>());
+        self.scale(&self.column_sums().iter().map(|sum| sum.recip()).collect::<Vec<_>>());
     }
 
     pub fn raise_to_floor(&mut self) {
@@ -154,6 +165,34 @@ impl<T: Real> Factor<T> {
             .with_min_len(TASK)
             .for_each(|value| *value = raise(*value, T::from_f64(FLOOR)));
     }
+}
+
+/// A factor as a pass reads it while solving for the other.
+#[derive(Clone, Copy)]
+pub struct FixedFactor<'a, T> {
+    factor: &'a Factor<T>,
+    floor: Option<f64>,
+}
+
+impl<'a, T: Real> FixedFactor<'a, T> {
+    /// Some rows, for a kernel.
+    pub fn rows(self, rows: Range<usize>) -> FixedRows<'a, T> {
+        let Factor { k, data } = self.factor;
+        FixedRows::new(&data[rows.start * k..], rows.len(), *k, self.floor)
+    }
+
+    pub fn all_rows(self) -> FixedRows<'a, T> {
+        self.rows(0..self.factor.rows())
+    }
+
+    pub fn column_sums(self) -> Vec<f64> {
+        self.factor.column_sums_raised_to(self.floor.unwrap_or(0.0))
+    }
+}
+
+/// Σ row · weights, in double precision.
+pub fn dot<T: Real>(row: &[T], weights: &[f64]) -> f64 {
+    row.iter().zip(weights).map(|(&value, weight)| value.into() * weight).sum()
 }
 
 /// The larger of the two.

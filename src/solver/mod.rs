@@ -1,11 +1,19 @@
-//! The alternating solver: factors, passes over a matrix, and iterations.
+//! The alternating solver: factors, the model's terms, passes over a matrix, and iterations.
 
+pub mod buffers;
 pub mod engine;
 mod factor;
-mod halves;
+pub mod line_sums;
+mod model;
+pub mod momentum;
 mod pair;
 pub mod passes;
-pub mod tiled;
+pub mod plan;
+pub mod schedule;
+pub mod topic_model;
+mod updates;
+pub mod whole_lines;
 
-pub use self::factor::{Factor, normalise};
-pub use self::pair::{Model, Pair, Prior, dot, log_poisson};
+pub use self::factor::{Factor, dot, normalise};
+pub use self::model::{Model, Prior};
+pub use self::pair::{Pair, log_poisson};

@@ -2,7 +2,9 @@
 
 import json
 import os
+import signal
 import subprocess
+import time
 from pathlib import Path
 
 import h5py
@@ -42,7 +44,16 @@ def refused(*words, naming):
 
 
 def start(*words):
-    return subprocess.Popen(command(words), stderr=subprocess.DEVNULL)
+    """Starts the program as a shell would, even if the tests run under nohup."""
+    return subprocess.Popen(
+        command(words), stderr=subprocess.DEVNULL, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    )
+
+
+def wait_for(path, process):
+    while not Path(path).exists():
+        assert process.poll() is None
+        time.sleep(0.002)
 
 
 def info(store):

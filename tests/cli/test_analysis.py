@@ -43,6 +43,17 @@ def test_projection_matches_symbols_and_reports_the_overlap(fitted):
     refused("project run", write_10x("alien.h5", counts()), "-o alien.csv", naming=["alien.h5", "no feature"])
 
 
+def test_exact_mixtures_of_similar_topics_are_projected_and_get_converged_markers():
+    rng = np.random.default_rng(0)
+    topics, truth = rng.uniform(0.98, 1.02, (40, 5)), rng.dirichlet([1] * 5, 50)
+    topics /= topics.sum(0)
+    np.savetxt("topics.tsv", topics, delimiter="\t")
+    write_10x("x.h5", counts(50, 40) * 0 + np.round(1e8 * truth @ topics.T))
+    run("fit x.h5 -k 5 -o run --fixed-topics topics.tsv --schedule cd:3")
+    assert "converge" not in run("project run x.h5 -o new.csv").stderr + run("markers run").stderr
+    assert np.abs(pd.read_csv("new.csv", index_col=0).iloc[:, :5] - truth).max().max() < 1e-3
+
+
 def test_select_k_recovers_the_planted_k_however_it_is_split_or_stopped(small):
     words = ["select-k", small, "-k 2:7 --restarts 2 -o"]
     assert "recommended K: 4" in run(*words, "whole").stdout

@@ -11,16 +11,10 @@ import zlib
 from pathlib import Path
 
 import pytest
-from common import STOPPED, bits, counts, flip, info, progress, refused, run, start, summary, write_10x
+from common import STOPPED, bits, counts, flip, info, progress, refused, run, start, summary, wait_for, write_10x
 
 FIT = "-k 3 --checkpoint-every 0s --max-iterations 6"
 ENDLESS = "-k 3 --schedule cd+ex:1000000"
-
-
-def wait_for(path, process):
-    while not Path(path).exists():
-        assert process.poll() is None
-        time.sleep(0.005)
 
 
 def test_a_failure_at_every_write_sync_and_rename_of_a_fit_loses_nothing(small):
@@ -71,10 +65,14 @@ def test_kill_9_at_100_seeded_points_gives_the_same_bits(small):
 def test_kill_9_during_computation_gives_the_same_bits(tall):
     run("fit", tall, FIT, "-o whole")
     rng = random.Random(2)
-    for _ in range(12):
+    for _ in range(4):
+        Path("run/checkpoint.previous.bin").unlink(missing_ok=True)
         with start("fit", tall, FIT, "-o run") as process:
-            time.sleep(rng.uniform(0.02, 0.25))
+            # Each attempt is killed soon after its first checkpoint, long before the fit can end.
+            wait_for("run/checkpoint.previous.bin", process)
+            time.sleep(rng.uniform(0, 0.01))
             process.kill()
+        assert process.returncode == -signal.SIGKILL and not Path("run/summary.json").exists()
     run("fit", tall, FIT, "-o run")
     assert bits("run") == bits("whole")
 
@@ -92,8 +90,8 @@ def test_stops_inside_passes_give_the_same_bits(store, how, request):
     run("fit", store, "-k 3 -o whole", how)
     run("fit", store, "-k 3 -o run --max-time 0", how, code=STOPPED)
     # With no time at all, each attempt gets through one job of one pass.
-    for threads in itertools.islice(itertools.cycle([1, 3]), 160):
-        assert run("resume run --max-time 0 --threads", threads, code=None).returncode in (0, STOPPED)
+    codes = (run("resume run --max-time 0 --threads", threads, code=None).returncode for threads in [1, 3] * 80)
+    assert len(list(itertools.takewhile(STOPPED.__eq__, codes))) > 40
     run("resume run")
     assert bits("run") == bits("whole")
 
@@ -101,20 +99,22 @@ def test_stops_inside_passes_give_the_same_bits(store, how, request):
 def test_stops_among_the_subsamples_give_the_same_bits(wide):
     words = ["fit", wide, "-k 3 --restarts 2 --max-iterations 2 -o"]
     run(*words, "whole")
+    for _ in range(3):
+        assert "resuming after 1" not in run(*words, "run --max-time 0", code=STOPPED).stderr
     for attempt in itertools.count(1):
         if run(*words, "run --max-time", 0.1 * attempt, code=None).returncode != STOPPED:
             break
     assert bits("run") == bits("whole")
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
+@pytest.mark.parametrize("sent", ["SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM"])
 def test_a_signal_stops_a_locked_run_with_a_usable_checkpoint(small, sent):
     with start("fit", small, ENDLESS, "-o run") as process:
         wait_for("run/checkpoint.bin", process)
         try:
             refused("resume run", naming=["another process"])
         finally:
-            process.send_signal(sent)
+            process.send_signal(signal.Signals[sent])
     assert process.returncode == STOPPED
     assert "unfinished" in run("verify run").stdout
     assert "not finished" in run("export run -o tables").stderr
@@ -126,7 +126,8 @@ def test_a_run_still_searching_for_its_start_can_be_exported(wide):
     with start("fit", wide, "-k 3 --restarts 500 --checkpoint-every 0s -o run") as process:
         wait_for("run/checkpoint.previous.bin", process)
         process.terminate()
-    run("export run -o L.tsv")
+    assert process.returncode == STOPPED
+    assert "after 0 iterations" in run("export run -o L.tsv").stderr
     assert len(Path("L.tsv").read_text().splitlines()) == 36001
 
 
@@ -138,6 +139,7 @@ def test_a_store_has_one_writer(wide):
             refused("convert", wide.parent / "counts.h5", "-o store", naming=["another process"])
         finally:
             process.kill()
+    assert process.returncode == -signal.SIGKILL
     refused("info store", naming=["did not finish"])
     run("convert", wide.parent / "counts.h5", "-o store --memory 30M")
     assert info("store")["fingerprint"] == info(wide)["fingerprint"]

@@ -96,7 +96,7 @@ def test_any_k_works_and_empty_lines_keep_their_rows(k, how):
     assert (list(proportions.index), list(topics.index)) == (list(frame.index), list(frame.columns))
     assert list(topics) == [f"k{i + 1}" for i in range(k)]
     assert np.allclose(proportions.sum(axis=1), 1) and np.allclose(topics.sum(), 1)
-    assert np.isfinite(progress("run")).all().all()
+    assert np.isfinite(progress("run").drop(columns="kkt")).all().all()
     if k == 1:
         assert np.allclose(topics.k1, frame.sum() / frame.sum().sum(), atol=1e-6)
 
@@ -177,7 +177,13 @@ def test_a_raw_input_is_converted_once(small):
     shutil.copy(small.parent / "counts.h5", "x.h5")
     first, second = run("fit x.h5 -k 2 -o a").stderr, run("fit x.h5 -k 3 -o b").stderr
     assert "reusing" not in first and "reusing" in second and len(list(Path().glob("*.store"))) == 1
-    assert first.index("memory plan") < first.index("fitting") and " left" in first
+    assert "memory plan" not in first and " left" in first and "empty cells" not in first
+    assert "memory plan" in run("fit x.h5 -k 2 -o c --verbose").stderr
+
+
+def test_the_kkt_residual_is_missing_where_it_was_not_measured(small):
+    run("fit", small, "-k 3 -o run --schedule cd:8 --kkt-every 3")
+    assert list(progress("run").dropna()["iter"]) == [1, 3, 6, 8]
 
 
 def test_impossible_requests_are_refused_before_any_work(small):

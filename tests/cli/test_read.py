@@ -156,7 +156,7 @@ def test_flags_name_other_columns():
 
 
 def test_sorting_on_disk_gives_the_same_store():
-    frame = counts(700, 300).set_axis(range(700)).set_axis(range(300), axis=1)
+    frame = counts(2000, 400).set_axis(range(2000)).set_axis(range(400), axis=1)
     long_form(frame).to_parquet("x.parquet", index=False)
     assert_converts(frame.rename(index=str, columns=str), "x.parquet --memory 1M --threads 3")
     run("convert x.parquet -o roomy --threads 1")

@@ -1,0 +1,252 @@
+//! Drives a conversion: reuses the store that is there, or makes it.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use topicstream_store::chunks::digest_of;
+use topicstream_store::digest::Digest;
+use topicstream_store::matrix::MAX_SIDE;
+use topicstream_store::matrix_writer::BuildMemory;
+use topicstream_store::output::kinds::{CELLS, FEATURES, MANIFEST, STORE, WORK};
+use topicstream_store::output::{Draft, Existing, Outputs, OwnFolder};
+use topicstream_store::store::{BuiltCounts, Origin, Store, StoreBuilder};
+use topicstream_store::{Error, ErrorKind, Memory, Result, Watch, message};
+
+use super::filters::Rules;
+use super::notes::Notes;
+use super::provenance::{self, Provenance};
+use super::recipe::Recipe;
+use super::selection::Selection;
+use super::{align, cells};
+use crate::names::FeatureWriter;
+use crate::read::part;
+use crate::read::stamp::Stamp;
+use crate::read::{Context, Counts, Source};
+
+/// Inputs of known format, and a recipe.
+pub struct Conversion<'a> {
+    sources: Vec<Source<'a>>,
+    /// The sample name of each input; empty if there is only one.
+    samples: Vec<String>,
+    recipe: &'a Recipe,
+    rules: Rules<'a>,
+    /// The files and options, as a store records them.
+    description: serde_json::Value,
+}
+
+/// The memory that aligning, filtering and writing a matrix take.
+struct Need {
+    parts: [(usize, &'static str); 2],
+    per_thread: usize,
+}
+
+impl Need {
+    /// For inputs with `cells` cells and `listed` features in all, of which `distinct` differ.
+    fn of(cells: usize, listed: usize, distinct: usize) -> Self {
+        let build = BuildMemory::of(cells, distinct);
+        // Aligning and filtering give their tables back before the sums are allocated.
+        let sums = build.shared.max(align::BYTES_PER_FEATURE * distinct);
+        let parts =
+            [(sums, "the sums of cells and features"), (Selection::bytes(cells, listed), "the selection")];
+        Self { parts, per_thread: build.per_thread }
+    }
+
+    fn check(&self, memory: &Memory) -> Result<()> {
+        memory.hold_all(&[self.parts[0], self.parts[1], (self.per_thread, "the threads' buffers")]).map(drop)
+    }
+}
+
+impl<'a> Conversion<'a> {
+    /// Detects the formats, and checks the filters as far as that needs no data.
+    pub fn new(counts: &Counts<'a>, recipe: &'a Recipe) -> Result<Self> {
+        let sources = Source::all_of(counts, &recipe.read)?;
+        let paths: Vec<&Path> = sources.iter().map(|source| source.path.as_path()).collect();
+        Ok(Self {
+            samples: if paths.len() > 1 { cells::sample_names(&paths) } else { Vec::new() },
+            description: provenance::describe(&sources, recipe)?,
+            rules: Rules::new(&recipe.filters)?,
+            sources,
+            recipe,
+        })
+    }
+
+    /// What messages call the first input.
+    pub fn first_input(&self) -> &Path {
+        &self.sources[0].path
+    }
+
+    /// Every file that the conversion reads.
+    pub fn files(&self) -> Vec<&Path> {
+        self.sources.iter().flat_map(Source::files).chain(self.recipe.filters.lists()).collect()
+    }
+
+    /// A place in `folder` for this conversion's store: the same whenever the inputs and the recipe
+    /// are, and never that of a store which other runs may still need.
+    pub fn place_in(&self, folder: &Path, memory: &Memory, watch: &Watch) -> Result<PathBuf> {
+        let stem = self.first_input().file_stem().unwrap_or("input".as_ref()).display();
+        let mut digest = Digest::default();
+        digest.extend(self.description.to_string().as_bytes());
+        let mut place = folder.join(format!("{stem}-{:08x}.store", digest.crc32));
+        for number in 2.. {
+            match Store::open(&place, memory) {
+                Ok(store) if self.difference(&store, watch)?.is_some() => {
+                    place = folder.join(format!("{stem}-{:08x}-{number}.store", digest.crc32));
+                }
+                _ => break,
+            }
+        }
+        Ok(place)
+    }
+
+    fn difference(&self, store: &Store, watch: &Watch) -> Result<Option<String>> {
+        provenance::difference(store, &self.description, &self.samples, &self.files(), watch)
+    }
+
+    /// The store at `folder` if there is one, which must have been made by an equal conversion.
+    fn reuse(&self, folder: &Path, memory: &Memory, watch: &Watch) -> Result<Option<Store>> {
+        if !folder.join(MANIFEST).exists() {
+            return Ok(None);
+        }
+        let store = Store::open(folder, memory)?;
+        if let Some(difference) = self.difference(&store, watch)? {
+            let remedy = message!["choose another folder, or pass ", Error::replacing(), " to replace it"];
+            return Err(Error::input(folder, format!("holds a store made {difference}"), remedy));
+        }
+        log::info!("{}: reusing the store already made from this input", folder.display());
+        Ok(Some(store))
+    }
+
+    /// Makes the store at `folder`, or goes on with the unfinished one there.
+    pub fn run(&self, folder: &Path, existing: Existing, memory: &Memory, watch: &Watch) -> Result<Store> {
+        let outputs = Outputs::default().sparing(self.files());
+        let folder = outputs.shared_folder(folder, &STORE)?;
+        let reuse = || if existing == Existing::Keep { self.reuse(&folder, memory, watch) } else { Ok(None) };
+        // A finished store is only read, so many jobs may share it without the lock.
+        if let Some(store) = reuse()? {
+            // A process that was killed at its very end has left its work. Anyone who can may clear it.
+            if let Some(Ok(own)) = folder.join(WORK).exists().then(|| outputs.folder(&folder, &STORE)) {
+                own.clear_work()?;
+            }
+            return Ok(store);
+        }
+        let own = outputs.folder(&folder, &STORE)?;
+        if let Some(store) = reuse()? {
+            return Ok(store);
+        }
+        own.check_writable()?;
+        part::remove_first_release_parts(&own, &folder.join(WORK))?;
+        let outcome = self.build(&own, memory, watch);
+        let is_work_useless = match &outcome {
+            Ok(()) => true,
+            Err(Error::NotEnoughMemory { .. }) => false,
+            // Where there are several inputs, those that were read may serve once the bad one is mended.
+            Err(e) => {
+                e.kind() == ErrorKind::Damaged || (e.kind() == ErrorKind::Invalid && self.sources.len() == 1)
+            }
+        };
+        if is_work_useless {
+            own.clear_work()?;
+        }
+        outcome?;
+        watch.note_advance();
+        Store::open(&folder, memory)
+    }
+
+    fn build(&self, folder: &OwnFolder, memory: &Memory, watch: &Watch) -> Result<()> {
+        // What a reader holds is given back before the later steps begin.
+        let later = memory.snapshot();
+        let check_shape = |cells, features| Need::of(cells, features, features).check(&later);
+        let context = Context { options: &self.recipe.read, memory, watch, check_shape: &check_shape };
+        let mut notes = Notes::default();
+        let mut parts = Vec::new();
+        for source in &self.sources {
+            let part = source.read(folder, context)?;
+            part.notes.iter().for_each(|note| notes.about(&source.path, note));
+            parts.push(part);
+        }
+        let began = Instant::now();
+        let mut contents: Vec<Stamp> = parts.iter().flat_map(|part| part.stamps.clone()).collect();
+        for list in self.recipe.filters.lists() {
+            contents.push(Stamp::take(list, watch)?);
+        }
+        let all_cells: usize = parts.iter().map(|part| part.names.cells).sum();
+        let listed: usize = parts.iter().map(|part| part.names.features).sum();
+        let widest = parts.iter().map(|part| part.names.features).max().unwrap_or(0);
+        let need = Need::of(all_cells, listed, widest);
+        need.check(memory)?;
+        let selection = memory.run_within(&need.parts[1..], need.per_thread, || {
+            let mut selection = align::align(parts, self.recipe, memory, &mut notes)?;
+            self.rules.apply(&mut selection, &self.samples, memory, watch, &mut notes)?;
+            Ok(selection)
+        })?;
+        let cells = selection.cells();
+        if cells > MAX_SIDE {
+            let cause = format!("{cells} cells are above the limit of {MAX_SIDE}");
+            return Err(Error::setting(cause, "convert fewer inputs"));
+        }
+        let provenance = Provenance {
+            description: self.description.clone(),
+            contents: Some(contents),
+            samples: self.samples.clone(),
+        };
+        let need = Need::of(all_cells, listed, selection.features);
+        memory.run_within(&need.parts, need.per_thread, || {
+            let builder = StoreBuilder::new(
+                folder,
+                build_key(&selection),
+                selection.features,
+                selection.nonzeros(),
+                watch,
+            )?;
+            if builder.batches() > 0 {
+                watch.allow_for_preparation(began);
+            }
+            let (counts, names) = rayon::join(
+                || write_counts(&selection, builder, memory, watch),
+                || self.write_names(&selection, folder, &watch.without_deadline()),
+            );
+            let counts = counts?;
+            if let Some(empty) = counts.matrix.totals.describe_empty() {
+                notes.add(format!("{empty} keep their rows"));
+            }
+            counts.commit(
+                folder,
+                names?,
+                Origin { recipe: serde_json::json!(provenance).to_string(), notes: notes.0 },
+            )
+        })
+    }
+
+    fn write_names(&self, selection: &Selection, folder: &OwnFolder, watch: &Watch) -> Result<[Draft; 2]> {
+        let mut features = FeatureWriter::new(folder.draft(FEATURES)?);
+        selection.each_feature(|feature| features.push(feature))?;
+        let features = features.finish()?;
+        Ok([cells::write(selection, &self.samples, folder.draft(CELLS)?, watch)?, features])
+    }
+}
+
+/// Changes whenever the batches of the selection's counts do.
+fn build_key(selection: &Selection) -> String {
+    let mut digest = Digest::default();
+    for member in &selection.members {
+        let chunks = &member.part.chunks;
+        digest = digest.followed_by(digest_of(chunks));
+        digest.extend(&chunks.len().to_le_bytes());
+        digest.extend(bytemuck::cast_slice(&member.keep));
+        digest.extend(bytemuck::cast_slice(&member.places));
+    }
+    format!("{} {digest:?}", selection.features)
+}
+
+fn write_counts(
+    selection: &Selection,
+    mut builder: StoreBuilder,
+    memory: &Memory,
+    watch: &Watch,
+) -> Result<BuiltCounts> {
+    selection.scan_from(builder.batches(), |rows| {
+        watch.show("writing rows", builder.batches(), selection.batches());
+        builder.push(&rows)
+    })?;
+    builder.finish(memory.spare())
+}

@@ -1,0 +1,17 @@
+//! Converts inputs into a store.
+//!
+//! Each input is first read into a part. The parts are then aligned and filtered into a selection,
+//! which is rewritten as the store's rows and transposed. Every long step saves its work as it goes.
+
+mod align;
+mod cells;
+mod conversion;
+mod filters;
+mod notes;
+mod provenance;
+mod recipe;
+mod selection;
+
+pub use self::conversion::Conversion;
+pub use self::provenance::source_files;
+pub use self::recipe::{Filters, Join, Recipe};

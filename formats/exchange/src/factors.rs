@@ -1,0 +1,137 @@
+//! Tables of factors: a name, then `k1`…`kK`.
+
+use std::path::Path;
+
+use rayon::prelude::*;
+use topicstream_store::digest::starts_with;
+use topicstream_store::output::Draft;
+use topicstream_store::{Error, Result, Watch};
+
+use crate::table::{self, Columns, TableReader, TableWriter};
+use crate::text::Records;
+
+/// Numbers read or written at a time.
+const BATCH_VALUES: usize = 1 << 17;
+
+/// The name of a topic's column; topics count from 0.
+pub fn topic_name(topic: usize) -> String {
+    format!("k{}", topic + 1)
+}
+
+/// The topic that a column name stands for.
+pub fn parse_topic(name: &str) -> Option<usize> {
+    name.strip_prefix('k')?.parse::<usize>().ok()?.checked_sub(1)
+}
+
+/// Turns row-major `values` into columns `k1`…`kK`.
+pub fn topic_columns(values: &[f64], k: usize) -> Columns {
+    let column = |topic| table::floats(values.iter().skip(topic).step_by(k).copied());
+    (0..k).map(|topic| (topic_name(topic), column(topic))).collect()
+}
+
+/// Writes a factor table with the names in the first column of `names`, a Parquet file. `fill` gives
+/// the values of a row. The caller commits the draft.
+pub fn write(
+    draft: Draft,
+    names: &Path,
+    k: usize,
+    watch: &Watch,
+    fill: impl Fn(usize, &mut [f64]) + Sync,
+) -> Result<Draft> {
+    let table = TableReader::open(names)?;
+    let task = format!("writing {}", draft.path().file_name().unwrap_or_default().display());
+    let mut writer = TableWriter::parquet(draft);
+    let mut done = 0;
+    let key = table.names().into_iter().next().unwrap_or_default();
+    for batch in table.batches(&[&key], BATCH_VALUES / k)? {
+        watch.step(&task, done, table.rows())?;
+        let names = batch?.remove(0);
+        let mut values = vec![0.0; names.len() * k];
+        values.par_chunks_mut(k).enumerate().for_each(|(i, row)| fill(done + i, row));
+        done += names.len();
+        writer.write([(key.clone(), names)].into_iter().chain(topic_columns(&values, k)).collect())?;
+    }
+    writer.finish()
+}
+
+/// Consecutive rows of a factor table.
+pub struct Batch {
+    /// The name of each row; empty if the table has none.
+    pub names: Vec<String>,
+    /// The number of topics.
+    pub k: usize,
+    /// The values, row after row; all finite and not negative.
+    pub values: Vec<f64>,
+}
+
+/// Streams a factor table: Parquet as a run writes it, or text with or without names and header.
+pub fn read(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<()> {
+    let mut rows = 0;
+    let checked = |batch: Batch| {
+        if let Some(at) = batch.values.iter().position(|v| !(*v >= 0.0 && v.is_finite())) {
+            let row = rows + at / batch.k + 1;
+            let topic = topic_name(at % batch.k);
+            let cause = format!("row {row}, topic {topic} is {}", batch.values[at]);
+            return Err(Error::input(path, cause, "factors must be finite and not negative"));
+        }
+        rows += batch.values.len() / batch.k;
+        visit(batch)
+    };
+    if starts_with(path, b"PAR1")? { read_parquet(path, checked) } else { read_text(path, checked) }
+}
+
+fn read_parquet(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<()> {
+    let table = TableReader::open(path)?;
+    let all = table.names();
+    let mut wanted: Vec<String> = (0..).map(topic_name).take_while(|name| all.contains(name)).collect();
+    let k = wanted.len();
+    if k == 0 {
+        return Err(Error::input(
+            path,
+            "has no column k1",
+            "give one of a run's tables, or a TSV of numbers",
+        ));
+    }
+    wanted.extend(all.first().filter(|name| parse_topic(name).is_none()).cloned());
+    for columns in table.batches(&wanted, BATCH_VALUES / k)? {
+        let columns = columns?;
+        let mut values = vec![0.0; columns[0].len() * k];
+        for (topic, column) in columns[..k].iter().enumerate() {
+            let slots = values.iter_mut().skip(topic).step_by(k);
+            slots.zip(table::as_floats(column, path)?).for_each(|(slot, value)| *slot = value);
+        }
+        let names =
+            columns.get(k).map(|names| table::as_strings(names, path)).transpose()?.unwrap_or_default();
+        visit(Batch { names, k, values })?;
+    }
+    Ok(())
+}
+
+fn read_text(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<()> {
+    let mut records = Records::open(path)?;
+    // The fields in a row, and how many of them are names.
+    let mut shape = None;
+    while let Some(records) = records.advance()? {
+        let fields: Vec<&str> = records.fields().collect();
+        let number = |field: &&str| records.number(field);
+        if shape.is_none() && fields.last().is_some_and(|field| parse_topic(field).is_some()) {
+            shape = fields.iter().position(|&field| field == "k1").map(|at| (None, Some(fields.len() - at)));
+            continue;
+        }
+        let (width, k) = shape.get_or_insert((None, None));
+        let width = *width.get_or_insert(fields.len());
+        let k = *k.get_or_insert(width - usize::from(width > 1 && number(&fields[0]).is_none()));
+        if fields.len() != width || width < k {
+            let cause = format!("has {} fields, not {}", fields.len(), width.max(k));
+            return Err(records.error(cause, "give every row one number per topic"));
+        }
+        let (names, numbers) = fields.split_at(width - k);
+        let parse = |field| {
+            number(field)
+                .ok_or_else(|| records.error(format!("{field:?} is not a number"), "write numbers like 0.25"))
+        };
+        let names = names.first().map(|name| name.to_string()).into_iter().collect();
+        visit(Batch { names, k, values: numbers.iter().map(parse).collect::<Result<_>>()? })?;
+    }
+    Ok(())
+}

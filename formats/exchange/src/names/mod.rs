@@ -1,0 +1,41 @@
+//! The names and annotations of cells and features. They are streamed and never held: to match names,
+//! only a hash of each is kept, so memory does not depend on how long they are.
+
+mod cells;
+pub mod features;
+mod index;
+mod labels;
+mod levels;
+mod matching;
+
+use std::path::Path;
+
+use topicstream_store::Result;
+use topicstream_store::digest::Digest;
+
+pub use self::cells::CellWriter;
+pub use self::features::{Feature, FeatureWriter};
+pub use self::index::{NameIndex, NameKey, key};
+pub use self::labels::CellLabels;
+pub use self::levels::Levels;
+pub use self::matching::{FeatureMatch, Matcher, match_features};
+use crate::table::{self, TableReader};
+
+/// A checksum of the values in a table, which does not depend on how the file is laid out.
+pub fn checksum(path: &Path) -> Result<u32> {
+    let table = TableReader::open(path)?;
+    let mut digest = Digest::default();
+    for name in table.names() {
+        digest.extend(name.as_bytes());
+        for batch in table.batches(&[&name], table::BATCH)? {
+            let mut bytes = Vec::new();
+            // The bytes 254 and 255 do not occur in UTF-8.
+            for text in &table::as_texts(&batch?[0], path)? {
+                bytes.extend_from_slice(text.map_or(&[254], str::as_bytes));
+                bytes.push(255);
+            }
+            digest.extend(&bytes);
+        }
+    }
+    Ok(digest.crc32)
+}

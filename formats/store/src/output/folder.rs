@@ -1,0 +1,272 @@
+//! A store, run or trial that this process has locked and may change.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rayon::prelude::*;
+
+use super::kinds::{FolderKind, Opening, WORK};
+use super::ledger::{self, Ledger};
+use super::{Draft, Outputs, disk, is_same_file, remove_if_empty};
+use crate::digest::Digest;
+use crate::{Error, IoContext, Result};
+
+/// Whose a file is, judging by its first bytes and by the ledger.
+#[derive(PartialEq)]
+enum Standing {
+    Absent,
+    /// It starts with a magic.
+    Proven,
+    /// Topicstream wrote a file of this name and sort here. A checksum tells whether this is it.
+    Likely,
+    Foreign,
+}
+
+/// The exclusive right to write a folder. The kernel withdraws it when the process ends.
+pub struct OwnFolder {
+    path: PathBuf,
+    kind: &'static FolderKind,
+    outputs: Outputs,
+    ledger: Mutex<Ledger>,
+    /// Whether the folder was of its kind before this claim.
+    was_ours: bool,
+    /// Declared last, so that it is released after all cleaning up.
+    _lock: Lock,
+}
+
+/// A locked file. If the folder holds nothing else in the end, the lock leaves no trace.
+struct Lock {
+    path: PathBuf,
+    /// The folders that were made for it, innermost first.
+    created: Vec<PathBuf>,
+    _file: File,
+}
+
+impl Lock {
+    fn acquire(folder: &Path, kind: &FolderKind) -> Result<Self> {
+        let path = folder.join(kind.lock_name());
+        let created = folder.ancestors().take_while(|place| !place.exists()).map(Path::to_owned).collect();
+        if path.symlink_metadata().is_ok() && !path.is_file() {
+            return Err(Error::foreign_file(&path));
+        }
+        fs::create_dir_all(folder).writing(folder)?;
+        let file = File::options().append(true).create(true).open(&path).writing(&path)?;
+        match file.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(Error::Busy { path: folder.to_owned() }),
+            Err(TryLockError::Error(e)) => log::warn!(
+                "{}: this file system has no locks ({e}); do not let two processes write here",
+                folder.display()
+            ),
+        }
+        // The last holder may have removed the file between our opening and our locking it.
+        let held = file.metadata().reading(&path)?;
+        if !path.metadata().is_ok_and(|found| is_same_file(&found, &held)) {
+            return Err(Error::Busy { path: folder.to_owned() });
+        }
+        Ok(Self { path, created, _file: file })
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let is_alone = fs::read_dir(super::parent(&self.path)).is_ok_and(|entries| entries.count() == 1);
+        if is_alone && self.path.symlink_metadata().is_ok_and(|found| found.len() == 0) {
+            let _ = fs::remove_file(&self.path);
+            self.created.iter().for_each(|folder| remove_if_empty(folder));
+        }
+    }
+}
+
+fn entries(folder: &Path) -> Vec<PathBuf> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
+}
+
+impl OwnFolder {
+    pub(super) fn claim(path: PathBuf, kind: &'static FolderKind, outputs: Outputs) -> Result<Self> {
+        let lock = Lock::acquire(&path, kind)?;
+        let was_ours = kind.is_at(&path);
+        // Release 0.1.0 kept no ledger. Its files are listed without checksums, until `vouch` gives them.
+        let inherited = || {
+            let present = kind.files.iter().filter(|file| path.join(file.0).exists());
+            present
+                .filter(|_| kind.is_marked(&path))
+                .map(|file| (file.0.to_owned(), Digest::default()))
+                .collect()
+        };
+        let ledger = Mutex::new(Ledger::open(&path, kind.name, inherited)?);
+        let this = Self { path, kind, outputs, ledger, was_ours, _lock: lock };
+        // These are the drafts of a process that was killed.
+        this.remove_tagged(&this.path)?;
+        Ok(this)
+    }
+
+    /// The resolved path.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The outputs of the command that holds the folder.
+    pub fn outputs(&self) -> &Outputs {
+        &self.outputs
+    }
+
+    fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Records that topicstream wrote these files, as a sound manifest or summary attests.
+    pub fn vouch(&self, files: Vec<(String, Digest)>) -> Result<()> {
+        self.ledger().record(files)
+    }
+
+    fn standing(&self, name: &str) -> Standing {
+        let path = self.path.join(name);
+        let opening = self.kind.files.iter().find(|file| file.0 == name).expect("a file of this kind").1;
+        let is_listed = !self.ledger().digests(name).is_empty();
+        match (opening, opening.is_in(&path)) {
+            _ if path.symlink_metadata().is_err() => Standing::Absent,
+            (Opening::Magic(_), true) => Standing::Proven,
+            (Opening::Magic(_), false)
+                if path.is_file() && (is_listed || self.kind.is_marked(&self.path)) =>
+            {
+                Standing::Likely
+            }
+            (Opening::Usual(_), true) if is_listed => Standing::Likely,
+            _ => Standing::Foreign,
+        }
+    }
+
+    fn check_replaceable(&self, name: &str) -> Result<Standing> {
+        let path = self.path.join(name);
+        self.outputs.refuse_input(&path)?;
+        match self.standing(name) {
+            Standing::Foreign => Err(Error::foreign_file(&path)),
+            standing => Ok(standing),
+        }
+    }
+
+    /// Finds out before the work, not after it, whether all the folder's files can be written.
+    pub fn check_writable(&self) -> Result<()> {
+        self.kind.files.iter().try_for_each(|file| self.check_replaceable(file.0).map(drop))
+    }
+
+    /// Makes sure that nothing is lost if `name` is replaced. A file of topicstream's that has changed
+    /// may be damaged or may have been edited, so it is kept under another name.
+    fn make_way(&self, name: &str) -> Result<()> {
+        let path = self.path.join(name);
+        if self.check_replaceable(name)? != Standing::Likely {
+            return Ok(());
+        }
+        let digests = self.ledger().digests(name);
+        if digests.contains(&Digest::of_file(&path)?) {
+            return Ok(());
+        }
+        let mut candidates = (1..).map(|number| self.path.join(format!("{name}.changed-{number}")));
+        let aside = candidates.find(|path| path.symlink_metadata().is_err()).expect("a free name");
+        log::warn!("{}: is not as topicstream wrote it, and is kept as {}", path.display(), aside.display());
+        disk::rename(&path, &aside)
+    }
+
+    /// Removes one of the folder's files.
+    pub fn remove(&self, name: &str) -> Result<()> {
+        self.make_way(name)?;
+        let path = self.path.join(name);
+        if path.exists() { disk::remove_file(&path) } else { Ok(()) }
+    }
+
+    /// Gives one of the folder's files the name of another, which it replaces.
+    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
+        self.make_way(from)?;
+        self.make_way(to)?;
+        let from = self.path.join(from);
+        if from.exists() { disk::rename(&from, &self.path.join(to)) } else { Ok(()) }
+    }
+
+    /// Starts one of the folder's files, for [`Self::commit`] or [`Self::replace_all`].
+    pub fn draft(&self, name: &str) -> Result<Draft> {
+        self.tagged_draft(&self.path.join(name))
+    }
+
+    fn tagged_draft(&self, path: &Path) -> Result<Draft> {
+        Draft::beside(path, &format!("{}-{}", self.ledger().tag, disk::random_tag()))
+    }
+
+    fn name_of(draft: &Draft) -> String {
+        draft.path().file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    /// Puts a file that starts with a magic in place.
+    pub fn commit(&self, draft: Draft) -> Result<()> {
+        self.make_way(&Self::name_of(&draft))?;
+        draft.commit().map(drop)
+    }
+
+    /// Puts files in place, and then `marker`, which makes them a whole. The earlier files stay whole
+    /// until the new ones are all on disk, and no moment shows a mixture under a marker.
+    pub fn replace_all(&self, mut drafts: Vec<Draft>, marker: Draft) -> Result<()> {
+        self.check_writable()?;
+        drafts.par_iter_mut().try_for_each(Draft::sync)?;
+        self.vouch(drafts.iter().chain([&marker]).map(|d| (Self::name_of(d), d.digest())).collect())?;
+        self.remove(&Self::name_of(&marker))?;
+        for draft in drafts {
+            self.make_way(&Self::name_of(&draft))?;
+            draft.commit_unsynced()?;
+        }
+        disk::sync_folder(&self.path)?;
+        marker.commit().map(drop)
+    }
+
+    /// The folder for unfinished work, which is created if need be.
+    pub fn work_folder(&self) -> Result<PathBuf> {
+        let folder = self.path.join(WORK);
+        if folder.symlink_metadata().is_ok_and(|found| !found.is_dir()) {
+            return Err(Error::foreign_file(&folder));
+        }
+        fs::create_dir_all(&folder).writing(&folder).map(|()| folder)
+    }
+
+    /// Where the work file `name` lies. Its name carries the ledger's tag.
+    pub fn work_path(&self, name: &str) -> PathBuf {
+        self.path.join(WORK).join(format!("{}-{name}", self.ledger().tag))
+    }
+
+    /// Starts a work file, which appears once it is committed.
+    pub fn work_draft(&self, name: &str) -> Result<Draft> {
+        self.work_folder()?;
+        self.tagged_draft(&self.work_path(name))
+    }
+
+    /// Opens a work file that outlasts the process, at the point where its digest was `written`. If it
+    /// is committed, it becomes the folder's file `name`.
+    pub fn growing_draft(&self, name: &str, written: Digest) -> Result<Draft> {
+        self.work_folder()?;
+        Draft::lasting(&self.path.join(name), self.work_path(name), written)
+    }
+
+    /// Removes all work files.
+    pub fn clear_work(&self) -> Result<()> {
+        let folder = self.path.join(WORK);
+        self.remove_tagged(&folder)?;
+        remove_if_empty(&folder);
+        Ok(())
+    }
+
+    fn remove_tagged(&self, folder: &Path) -> Result<()> {
+        let tag = self.ledger().tag.clone();
+        let is_tagged =
+            |path: &Path| path.file_name().is_some_and(|name| name.to_string_lossy().contains(&tag));
+        entries(folder).iter().try_for_each(|path| self.outputs.remove_own(path, &is_tagged))
+    }
+}
+
+impl Drop for OwnFolder {
+    /// Gives up the claim to a folder in which nothing came to be written.
+    fn drop(&mut self) {
+        let has_file = self.kind.files.iter().any(|file| self.path.join(file.0).exists());
+        if !self.was_ours && !has_file && !self.path.join(WORK).exists() {
+            let _ = fs::remove_file(self.path.join(ledger::NAME));
+        }
+    }
+}

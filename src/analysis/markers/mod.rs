@@ -1,0 +1,116 @@
+//! Marker features: each feature's rates are refitted with L fixed, and tested.
+
+mod fold_changes;
+mod rates;
+mod step;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+
+use topicstream_exchange::table::{TableReader, TableWriter};
+use topicstream_store::output::kinds::{F, FEATURES, L, MARKERS};
+use topicstream_store::output::{OutputFile, Outputs, Scratch};
+use topicstream_store::store::Store;
+use topicstream_store::{Error, Result};
+
+use self::rates::Findings;
+use self::table::FeatureNames;
+use crate::kernels::Real;
+use crate::run::{Attempt, Results, derived, with_precision};
+use crate::solver::buffers::PassBuffers;
+
+/// The keys, in the table's metadata, of the fit that it belongs to and of its unconverged features.
+const FIT_KEY: &str = "topicstream.fit";
+const UNCONVERGED_KEY: &str = "topicstream.unconverged";
+
+/// A Parquet table of the markers of one fit.
+pub struct MarkerTable {
+    pub path: PathBuf,
+    /// The features whose rates did not converge.
+    pub unconverged: usize,
+    /// Holds the table if the run could not.
+    _scratch: Option<Scratch>,
+}
+
+fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<Findings> {
+    rates::estimate::<T>(&store.matrix, results.factor(L)?, results.factor(F)?, &attempt.watch)
+}
+
+/// Finds the markers and writes them to `file`. Returns the number of unconverged features.
+fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt) -> Result<usize> {
+    let matrix = &store.matrix;
+    let k = results.summary.k();
+    let precision = results.summary.header.settings.precision;
+    let features = results.file(FEATURES)?;
+    let name_bytes = FeatureNames::bytes(&features)?;
+    let passes = PassBuffers::of(matrix, k, precision.bytes(), k);
+    // The factors are freed before the names are read.
+    let factors = (matrix.cells() + matrix.features()) * k * precision.bytes();
+    let parts = [
+        (factors.max(name_bytes + table::BYTES_PER_FEATURE * matrix.features()), "the factors and names"),
+        (Findings::bytes(matrix.features(), k), "the findings"),
+        (passes.shared, "reading ahead"),
+        (TableWriter::bytes(matrix.features() * k, 0), "writing the table"),
+    ];
+    attempt.memory.run_within(&parts, passes.per_thread + step::bytes(k), || {
+        let findings = with_precision!(precision, estimate(results, store, attempt))?;
+        let names = FeatureNames::read(&features, name_bytes)?;
+        let mut writer = TableWriter::parquet(file.draft()?);
+        for topic in 0..k {
+            attempt.watch.step("writing markers", topic, k)?;
+            table::write_topic(topic, &findings.features, &names, &mut writer)?;
+        }
+        writer.set_metadata(FIT_KEY, results.summary.fit_id());
+        writer.set_metadata(UNCONVERGED_KEY, findings.unconverged.to_string());
+        results.require_current()?;
+        writer.finish()?.commit().map(|_| findings.unconverged)
+    })
+}
+
+impl MarkerTable {
+    /// The run's own table, if it has one that belongs to its present fit.
+    pub fn existing(results: &Results) -> Option<Self> {
+        let path = results.folder().join(MARKERS);
+        let table = TableReader::open(&path).ok()?;
+        let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
+        let is_current =
+            table.metadata(FIT_KEY) == Some(&results.summary.fit_id()) && derived::is_marker_table(&path);
+        is_current.then(|| Self { path, unconverged, _scratch: None }.with_warning())
+    }
+
+    /// Finds the markers and keeps them in the run. If the run cannot take them, they go to a scratch
+    /// folder beside `elsewhere`. `store` is where the run's store is, if it has moved.
+    pub fn find(
+        results: &Results,
+        store: Option<&Path>,
+        outputs: &Outputs,
+        elsewhere: Option<&OutputFile>,
+        attempt: &Attempt,
+    ) -> Result<Self> {
+        let store = results.store(store, &attempt.memory)?;
+        let place = |folder: &Path| outputs.own_file(&folder.join(MARKERS), &derived::is_marker_table);
+        let (file, scratch) =
+            match (place(results.folder()).and_then(|file| file.draft().map(|_| file)), elsewhere) {
+                (Ok(file), _) => (file, None),
+                (Err(Error::Io { .. } | Error::OutputRefused { .. }), Some(elsewhere)) => {
+                    let scratch = elsewhere.scratch()?;
+                    (place(scratch.path())?, Some(scratch))
+                }
+                (Err(e), _) => return Err(e),
+            };
+        let unconverged = write(results, &store, &file, attempt)?;
+        Ok(Self { path: file.path().to_owned(), unconverged, _scratch: scratch }.with_warning())
+    }
+
+    fn with_warning(self) -> Self {
+        if self.unconverged > 0 {
+            log::warn!(
+                "the rates of {} features did not converge, so their tests are unreliable",
+                self.unconverged
+            );
+        }
+        self
+    }
+}

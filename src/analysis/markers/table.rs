@@ -1,0 +1,113 @@
+//! Writes the findings as a table, topic by topic.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array};
+use rayon::prelude::*;
+use topicstream_exchange::factors;
+use topicstream_exchange::names::features;
+use topicstream_exchange::table::{self, TableWriter};
+use topicstream_store::Result;
+
+use super::fold_changes::{Contrast, TopicRate, false_discovery_rates};
+use super::rates::Finding;
+
+/// The memory for ranking one topic's features and for their false discovery rates.
+pub const BYTES_PER_FEATURE: usize = 56;
+
+/// The ids and symbols of all features, end to end.
+pub struct FeatureNames {
+    text: String,
+    /// Where each id and each symbol starts, and where the last ends.
+    starts: Vec<usize>,
+}
+
+impl FeatureNames {
+    /// The memory that the names in a table of features take.
+    pub fn bytes(path: &Path) -> Result<usize> {
+        let mut bytes = 0;
+        features::each(path, |_, feature| {
+            bytes += feature.id.len() + feature.name.len() + 2 * size_of::<usize>();
+            Ok(())
+        })?;
+        Ok(bytes)
+    }
+
+    pub fn read(path: &Path, bytes: usize) -> Result<Self> {
+        let mut names = Self { text: String::with_capacity(bytes), starts: vec![0] };
+        features::each(path, |_, feature| {
+            for name in [feature.id, feature.name] {
+                names.text += name;
+                names.starts.push(names.text.len());
+            }
+            Ok(())
+        })?;
+        Ok(names)
+    }
+
+    fn id(&self, feature: usize) -> &str {
+        &self.text[self.starts[2 * feature]..self.starts[2 * feature + 1]]
+    }
+
+    fn symbol(&self, feature: usize) -> &str {
+        &self.text[self.starts[2 * feature + 1]..self.starts[2 * feature + 2]]
+    }
+}
+
+/// The features, the best markers of `topic` first.
+fn ranking(topic: usize, findings: &[Finding]) -> Vec<usize> {
+    let key = |(feature, finding): (usize, &Finding)| {
+        let own = finding.topics[topic];
+        // A topic can be above its closest neighbour and still far below the highest.
+        let is_highest = finding.topics.iter().all(|other| other.rate <= own.rate);
+        let z = if is_highest { own.least_extreme.z } else { own.null.z };
+        (is_highest && z > 0.0, z, feature)
+    };
+    let mut keys: Vec<(bool, f64, usize)> = findings.iter().enumerate().map(key).collect();
+    keys.par_sort_unstable_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)).then(a.2.cmp(&b.2)));
+    keys.iter().map(|key| key.2).collect()
+}
+
+/// Appends one topic's rows.
+pub fn write_topic(
+    topic: usize,
+    findings: &[Finding],
+    names: &FeatureNames,
+    writer: &mut TableWriter,
+) -> Result<()> {
+    let tests: [(&str, fn(&TopicRate) -> Contrast); 2] =
+        [("null", |own| own.null), ("le", |own| own.least_extreme)];
+    let order = ranking(topic, findings);
+    let fdrs = tests.map(|(_, test)| {
+        false_discovery_rates(&findings.iter().map(|f| test(&f.topics[topic]).z).collect::<Vec<_>>())
+    });
+    let rows = (table::BATCH_BYTES * findings.len() / names.text.len().max(1)).clamp(1, table::BATCH);
+    for (batch, first_rank) in order.chunks(rows).zip((1..).step_by(rows)) {
+        let floats =
+            |value: &dyn Fn(usize) -> f64| table::floats(batch.iter().map(|&feature| value(feature)));
+        let mut columns = vec![
+            ("topic".to_owned(), table::texts(std::iter::repeat_n(factors::topic_name(topic), batch.len()))),
+            (
+                "rank".to_owned(),
+                Arc::new(Int64Array::from_iter_values(first_rank..first_rank + batch.len() as i64))
+                    as ArrayRef,
+            ),
+            ("feature".to_owned(), table::texts(batch.iter().map(|&j| names.id(j)))),
+            ("name".to_owned(), table::texts(batch.iter().map(|&j| names.symbol(j)))),
+            ("rate".to_owned(), floats(&|j| findings[j].topics[topic].rate)),
+            ("null_rate".to_owned(), floats(&|j| findings[j].null_rate)),
+        ];
+        for ((suffix, test), fdr) in tests.iter().zip(&fdrs) {
+            let contrast = |j: usize| test(&findings[j].topics[topic]);
+            columns.extend([
+                (format!("lfc_{suffix}"), floats(&|j| contrast(j).lfc)),
+                (format!("se_{suffix}"), floats(&|j| contrast(j).se)),
+                (format!("z_{suffix}"), floats(&|j| contrast(j).z)),
+                (format!("fdr_{suffix}"), floats(&|j| fdr[j])),
+            ]);
+        }
+        writer.write(columns)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,191 @@
+//! Runs the trials that fall to this process.
+
+use std::path::Path;
+use std::time::Instant;
+
+use topicstream_store::checkpoint::{self, Checkpoints};
+use topicstream_store::matrix::Matrix;
+use topicstream_store::matrix_writer::BuildMemory;
+use topicstream_store::output::kinds::{SELECTION, TRIAL};
+use topicstream_store::output::{Outputs, OwnFolder};
+use topicstream_store::store::Store;
+use topicstream_store::{Error, Result};
+
+use super::files;
+use super::heldout::{self, Split};
+use super::scores::{KScore, Selection, Trial};
+use crate::kernels::Real;
+use crate::run::memory::FitMemory;
+use crate::run::settings::Settings;
+use crate::run::state::State;
+use crate::run::{Attempt, FitOptions, driver, require, wire, with_precision};
+use crate::search::Workspace;
+use crate::solver::Model;
+
+/// One of several processes' shares of some work: every `of`th item, from item number `index` on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Share {
+    /// This process's number, below `of`.
+    pub index: usize,
+    /// The number of processes.
+    pub of: usize,
+}
+
+impl Share {
+    /// All of the work.
+    pub const WHOLE: Self = Self { index: 0, of: 1 };
+}
+
+/// How to choose the number of topics.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SelectKOptions {
+    /// The numbers of topics to try.
+    pub ks: Vec<usize>,
+    /// Fits of each, from different seeds. The default is 3.
+    pub restarts: u64,
+    /// The share of the counts to hold out. The default is 0.2.
+    pub holdout: f64,
+    /// The seed of the split and of the first restart. The default is 1.
+    pub seed: u64,
+    /// The trials that this process runs. By default all.
+    pub share: Share,
+}
+
+impl SelectKOptions {
+    /// Tries each of `ks`.
+    pub fn new(ks: impl IntoIterator<Item = usize>) -> Self {
+        Self { ks: ks.into_iter().collect(), restarts: 3, holdout: 0.2, seed: 1, share: Share::WHOLE }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        require(!self.ks.is_empty(), "k", "at least one number of topics")?;
+        require(self.restarts > 0, "restarts", "at least 1")?;
+        require(self.holdout > 0.0 && self.holdout < 1.0, "holdout", "a number between 0 and 1")?;
+        require(self.share.index < self.share.of, "share", "an index below the number of processes")?;
+        self.ks.iter().try_for_each(|&k| FitOptions::new(k).validate())
+    }
+
+    fn settings(&self, matrix: &Matrix, k: usize, restart: u64) -> Result<Settings> {
+        let seed = Some(self.seed.wrapping_add(restart));
+        Settings::new(
+            &FitOptions { seed, restarts: Some(1), kkt_every: Some(u64::MAX), ..FitOptions::new(k) },
+            matrix,
+        )
+    }
+}
+
+fn run_trial<T: Real>(
+    split: &Split,
+    folder: &OwnFolder,
+    settings: Settings,
+    Attempt { memory, watch }: &Attempt,
+) -> Result<()> {
+    let mut checkpoints = Checkpoints::of(folder.path());
+    let mut state = match checkpoints.load(wire::read_state::<T>)? {
+        Some(state) => state,
+        None => State::unstarted(&split.train, settings, Model::default())?,
+    };
+    let isa = state.kernels()?;
+    driver::run(
+        &mut state,
+        &Workspace { matrix: &split.train, isa, scratch: folder.path(), memory, watch },
+        folder,
+        &mut checkpoints,
+    )?;
+    let train_loglik = state.history[state.history.len() - 1].loglik;
+    let fit = state.into_fit().expect("the fit has finished");
+    let mut topics = fit.w.cast::<f32>();
+    topics.normalise_columns();
+    let heldout_loglik = split.score(fit, isa, &watch.without_deadline())?;
+    files::write_trial(folder, &Trial { train_loglik, heldout_loglik, topics })?;
+    watch.note_advance();
+    checkpoint::clear(folder)
+}
+
+/// Runs this process's unfinished trials. Returns the outcome once all the trials are done.
+pub fn run(
+    store: &Store,
+    folder: &Path,
+    options: &SelectKOptions,
+    attempt: &Attempt,
+) -> Result<Option<Selection>> {
+    let matrix = &store.matrix;
+    let mut ks = options.ks.clone();
+    ks.sort_unstable();
+    ks.dedup();
+    let largest = ks[ks.len() - 1];
+    let build = BuildMemory::of(matrix.cells(), matrix.features());
+    // The topics of all restarts of one K are compared, two at a time in double precision.
+    let topics = matrix.features() * largest * (4 * options.restarts as usize + 16);
+    let plan = FitMemory::of(matrix, &options.settings(matrix, largest, 0)?)?
+        .with_scratch_matrices(BuildMemory { shared: 2 * build.shared, per_thread: 2 * build.per_thread })
+        .with(topics, "comparing restarts");
+    plan.run(&attempt.memory, || run_trials(store, folder, &ks, options, attempt))
+}
+
+fn run_trials(
+    store: &Store,
+    folder: &Path,
+    ks: &[usize],
+    options: &SelectKOptions,
+    attempt: &Attempt,
+) -> Result<Option<Selection>> {
+    let matrix = &store.matrix;
+    let folder = &Outputs::default().shared_folder(folder, &SELECTION)?;
+    files::join(folder, store, options.seed, options.holdout)?;
+    let place = |k: usize, restart: u64| folder.join(format!("k{k}-restart{}", restart + 1));
+    let read = |k, restart| files::read_trial(&place(k, restart), k, matrix.features());
+    let trials: Vec<(usize, u64)> =
+        ks.iter().flat_map(|&k| (0..options.restarts).map(move |restart| (k, restart))).collect();
+    let mut split = None;
+    for (number, &(k, restart)) in
+        trials.iter().enumerate().skip(options.share.index).step_by(options.share.of)
+    {
+        let own = match Outputs::default().folder(&place(k, restart), &TRIAL) {
+            _ if read(k, restart).is_ok() => continue,
+            Err(Error::Busy { .. }) => continue,
+            lock => lock?,
+        };
+        if split.is_none() {
+            let began = Instant::now();
+            split = Some(Split::new(
+                matrix,
+                options.holdout,
+                options.seed,
+                folder,
+                attempt.memory.spare(),
+                &attempt.watch,
+            )?);
+            attempt.watch.allow_for_preparation(began);
+        }
+        log::info!("trial {} of {}: K = {k}, restart {}", number + 1, trials.len(), restart + 1);
+        let settings = options.settings(matrix, k, restart)?;
+        with_precision!(
+            settings.precision,
+            run_trial(split.as_ref().expect("just made"), &own, settings, attempt)
+        )?;
+    }
+    let pending = trials.iter().filter(|&&(k, restart)| read(k, restart).is_err()).count();
+    if pending > 0 {
+        log::info!(
+            "{pending} of {} trials are left to other tasks; the last to finish writes the scores",
+            trials.len()
+        );
+        return Ok(None);
+    }
+    let shares = heldout::feature_shares(matrix);
+    let score = |&k: &usize| {
+        Ok(KScore::of(
+            k,
+            &(0..options.restarts).map(|restart| read(k, restart)).collect::<Result<Vec<_>>>()?,
+            &shares,
+        ))
+    };
+    let selection = Selection::new(ks.iter().map(score).collect::<Result<_>>()?);
+    files::write_selection(folder, &selection)?;
+    if ks.len() > 1 && ks.last() == Some(&selection.recommended_k) {
+        log::warn!("the best K is the largest tried; a wider range in the same folder reuses these trials");
+    }
+    Ok(Some(selection))
+}

@@ -1,0 +1,98 @@
+//! `export`.
+
+use std::path::{Path, PathBuf};
+
+use topicstream_exchange::table::TableFormat;
+use topicstream_store::output::kinds::{CELLS, F, FEATURES, L};
+use topicstream_store::{Error, Result, message, option};
+
+use super::places::Output;
+use super::resources::Resources;
+use crate::analysis::export;
+use crate::run::{locate, provisional};
+
+/// The forms in which a fit can be exported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExportFormat {
+    /// AnnData.
+    H5ad,
+    /// Comma-separated text.
+    Csv,
+    /// Tab-separated text.
+    Tsv,
+}
+
+impl ExportFormat {
+    fn extension(self) -> &'static str {
+        match self {
+            Self::H5ad => "h5ad",
+            Self::Csv => "csv",
+            Self::Tsv => "tsv",
+        }
+    }
+
+    fn of(path: &Path) -> Option<Self> {
+        [Self::H5ad, Self::Csv, Self::Tsv]
+            .into_iter()
+            .find(|format| path.extension().is_some_and(|own| own == format.extension()))
+    }
+}
+
+/// How to export a fit.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ExportOptions {
+    /// Where the run's store is now, if it has moved. Only an unfinished run needs it.
+    pub store: Option<PathBuf>,
+    /// By default the one that the output's extension names, or CSV for a folder.
+    pub format: Option<ExportFormat>,
+}
+
+/// What an export wrote.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Exported {
+    /// The files.
+    pub files: Vec<PathBuf>,
+    /// False if they hold the best fit so far of a run that has not ended.
+    pub is_finished: bool,
+}
+
+/// Writes a run, finished or not: as an `.h5ad` file, as a `.csv` or `.tsv` file of L alone, or as a
+/// folder with L, F, cells and features.
+pub fn export(
+    run: impl AsRef<Path>,
+    output: &Output,
+    options: &ExportOptions,
+    resources: &Resources,
+) -> Result<Exported> {
+    let run = run.as_ref();
+    let named = ExportFormat::of(&output.path);
+    let format = options.format.or(named).unwrap_or(ExportFormat::Csv);
+    if named.is_some_and(|named| named != format) {
+        return Err(Error::input(
+            &output.path,
+            message!["its extension contradicts ", option("format")],
+            "change one of them",
+        ));
+    }
+    let tables = [L, F, CELLS, FEATURES];
+    let paths = match named.is_some() || format == ExportFormat::H5ad {
+        true => vec![output.path.clone()],
+        false => tables.map(|name| output.path.join(name).with_extension(format.extension())).into(),
+    };
+    let outputs = locate::outputs_for(run);
+    let files = paths.iter().map(|path| outputs.file(path, output.existing)).collect::<Result<Vec<_>>>()?;
+    resources.attempt(|attempt| {
+        let attempt = attempt.streaming().without_deadline();
+        let results = provisional::open_latest(run, options.store.as_deref(), &files[0], &attempt)?;
+        for ((file, path), source) in files.iter().zip(&paths).zip(tables) {
+            match format {
+                ExportFormat::H5ad => export::h5ad(&results, file, &attempt.watch),
+                _ => export::table(&results.file(source)?, file, TableFormat::of(path)?, &attempt.watch),
+            }?;
+        }
+        results.require_current().map(|()| Exported { files: paths, is_finished: results.summary.finished })
+    })
+}

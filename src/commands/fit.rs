@@ -1,0 +1,96 @@
+//! `fit` and `resume`, and the finished run that they return.
+
+use std::path::Path;
+
+use topicstream_exchange::factors;
+use topicstream_store::Result;
+use topicstream_store::output::kinds::{F, L, RUN};
+use topicstream_store::output::resolve;
+
+use super::places::{Input, Output};
+use super::resources::Resources;
+use crate::run::{self, FitOptions, Results, ResumeOptions};
+
+/// Fits a topic model into the folder `output`. If an equal fit was begun there, it is continued; if it
+/// has finished, it is returned as it is.
+pub fn fit(input: &Input, output: &Output, options: &FitOptions, resources: &Resources) -> Result<Fit> {
+    options.validate()?;
+    resources.attempt(|attempt| {
+        run::fit(&input.store_for(output, &RUN, attempt)?, &output.path, output.existing, options, attempt)
+    })?;
+    Fit::open(resolve(&output.path)?)
+}
+
+/// Continues the run in the folder `run` from its checkpoint, or extends it.
+pub fn resume(run: impl AsRef<Path>, options: &ResumeOptions, resources: &Resources) -> Result<Fit> {
+    let run = run.as_ref();
+    resources.attempt(|attempt| run::resume(run, options, attempt))?;
+    Fit::open(run)
+}
+
+/// A finished run.
+pub struct Fit(Results);
+
+/// A matrix with a named row per cell or feature, and a column per topic.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Table {
+    /// The name of each row.
+    pub names: Vec<String>,
+    /// The number of topics.
+    pub k: usize,
+    /// The values, row after row.
+    pub values: Vec<f64>,
+}
+
+impl Fit {
+    /// Opens the folder of a finished run.
+    pub fn open(run: impl AsRef<Path>) -> Result<Self> {
+        Results::open(run.as_ref()).map(Self)
+    }
+
+    /// The run's folder.
+    pub fn folder(&self) -> &Path {
+        &self.0.run
+    }
+
+    /// The Poisson log-likelihood.
+    pub fn loglik(&self) -> f64 {
+        self.0.summary.loglik
+    }
+
+    /// Whether the stopping rules were met.
+    pub fn converged(&self) -> bool {
+        self.0.summary.converged
+    }
+
+    /// The number of iterations on all cells.
+    pub fn iterations(&self) -> u64 {
+        self.0.summary.header.iterations
+    }
+
+    /// Each topic's share of all counts.
+    pub fn topic_shares(&self) -> &[f64] {
+        &self.0.summary.topic_shares
+    }
+
+    /// Loads L, whose rows are cells and sum to 1.
+    pub fn proportions(&self) -> Result<Table> {
+        self.table(L)
+    }
+
+    /// Loads F, whose rows are features and whose columns sum to 1.
+    pub fn topics(&self) -> Result<Table> {
+        self.table(F)
+    }
+
+    fn table(&self, name: &str) -> Result<Table> {
+        let mut table = Table { names: Vec::new(), k: self.0.summary.k(), values: Vec::new() };
+        factors::read(&self.0.file(name)?, |batch| {
+            table.names.extend(batch.names);
+            table.values.extend(batch.values);
+            Ok(())
+        })?;
+        Ok(table)
+    }
+}

@@ -1,0 +1,58 @@
+//! One function for each command of the `topicstream` program.
+//!
+//! Each takes what it works on, where it writes, its options and the [`Resources`] that it may use, and
+//! returns a typed result. Options are plain structs: start from `new` or `default`, and set fields.
+//!
+//! ```
+//! use topicstream::commands::{self, CountMatrix, Counts, Input, Output};
+//! use topicstream::{FitOptions, Resources};
+//!
+//! # fn main() -> topicstream::Result<()> {
+//! # let folder = tempfile::tempdir().unwrap();
+//! # let run = folder.path().join("run");
+//! let counts = vec![9_u8, 3, 0, 0, 0, 8, 3, 1, 4];
+//! let input = Input::new(Counts::InMemory(CountMatrix::dense((3, 3), &counts)));
+//! let mut options = FitOptions::new(2);
+//! options.stopping.tolerance = Some(1e-3);
+//! let fit = commands::fit(&input, &Output::new(run), &options, &Resources::default())?;
+//! assert!(fit.converged());
+//! # Ok(())
+//! # }
+//! ```
+
+mod available_memory;
+mod export;
+mod fit;
+mod markers;
+mod places;
+mod project;
+#[cfg(feature = "report")]
+mod report;
+mod resources;
+mod select_k;
+pub(crate) mod shortcuts;
+mod simulate;
+mod stores;
+
+pub use topicstream_exchange::convert::{Filters, Join, Recipe};
+pub use topicstream_exchange::read::{CountMatrix, Counts, Numbers, Orientation, ReadOptions};
+pub use topicstream_store::output::Existing;
+
+pub use self::export::{ExportFormat, ExportOptions, Exported, export};
+pub use self::fit::{Fit, Table, fit, resume};
+pub use self::markers::{Markers, MarkersOptions, markers};
+pub use self::places::{Input, Output};
+pub use self::project::{ProjectOptions, project};
+#[cfg(feature = "report")]
+pub use self::report::{Report, report};
+pub use self::resources::Resources;
+pub use self::select_k::select_k;
+pub use self::simulate::{Simulated, simulate};
+pub use self::stores::{StoreInfo, Verified, convert, info, verify};
+pub use crate::analysis::project::Projection;
+pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};
+pub use crate::analysis::simulate::SimulateOptions;
+#[cfg(feature = "report")]
+pub use crate::report::ReportOptions;
+pub use crate::run::{FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping};
+pub use crate::solver::schedule::Schedule;

@@ -1,0 +1,61 @@
+//! `project`.
+
+use std::path::Path;
+
+use topicstream_exchange::convert::Conversion;
+use topicstream_exchange::table::{TableFormat, TableWriter};
+use topicstream_store::Result;
+use topicstream_store::output::Existing;
+
+use super::places::{Input, Output};
+use super::resources::Resources;
+use crate::analysis::project::{self, Projection};
+use crate::run::{Results, locate};
+
+/// How to project new cells.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ProjectOptions {}
+
+/// Estimates the topic proportions of new cells, and writes them as a table: `.tsv`, `.csv` or `.parquet`.
+pub fn project(
+    run: impl AsRef<Path>,
+    input: &Input,
+    output: &Output,
+    _options: &ProjectOptions,
+    resources: &Resources,
+) -> Result<Projection> {
+    let run = run.as_ref();
+    let results = Results::open(run)?;
+    let format = TableFormat::of(&output.path)?;
+    resources.attempt(|attempt| {
+        let unhurried = attempt.without_deadline();
+        let outputs = locate::outputs_for(run);
+        // Declared first, so that it outlives the store in it.
+        let scratch;
+        let (store, name, file) = match input.ready_store(&attempt.memory)? {
+            Some(store) => {
+                let file = output.file(&locate::sparing_store_sources(outputs, &store.folder))?;
+                let name = store.folder.clone();
+                (store, name, file)
+            }
+            None => {
+                let conversion = Conversion::new(&input.counts, &input.recipe)?;
+                let file = output.file(&outputs.sparing(conversion.files()))?;
+                scratch = file.scratch()?;
+                let (place, watch) = input
+                    .store
+                    .as_deref()
+                    .map_or((scratch.path(), &unhurried.watch), |kept| (kept, &attempt.watch));
+                (
+                    conversion.run(place, Existing::Keep, &attempt.memory, watch)?,
+                    conversion.first_input().to_owned(),
+                    file,
+                )
+            }
+        };
+        let (draft, projection) =
+            project::project(&results, &store, &name, TableWriter::new(file.draft()?, format), &unhurried)?;
+        draft.commit().map(|_| projection)
+    })
+}

@@ -1,0 +1,153 @@
+//! Advances a run's state to its end, saving checkpoints on the way.
+
+use std::time::{Duration, Instant};
+
+use topicstream_store::checkpoint::Checkpoints;
+use topicstream_store::output::OwnFolder;
+use topicstream_store::{Error, Result, message, option};
+
+use super::history::{self, Record};
+use super::state::{Phase, State};
+use super::wire;
+use crate::kernels::Real;
+use crate::search::route::Method;
+use crate::search::{Found, Search, Workspace};
+use crate::solver::engine::Engine;
+use crate::solver::passes::Passes;
+
+/// A pass is paused for a checkpoint only once that is this much overdue, since pausing idles threads.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Runs to the end, or to a stop, and leaves a checkpoint either way.
+pub fn run<T: Real>(
+    state: &mut State<T>,
+    space: &Workspace,
+    folder: &OwnFolder,
+    checkpoints: &mut Checkpoints,
+) -> Result<()> {
+    let watch = space.watch;
+    let pause = || watch.should_pause() || watch.is_save_overdue(PATIENCE);
+    while !state.is_finished() {
+        let outcome = step(state, space, &pause);
+        let save = || checkpoints.save(folder, |writer| wire::write_state(state, writer));
+        match outcome {
+            Err(Error::Stopped { .. }) => return watch.save(save).and(outcome),
+            Err(_) => return outcome,
+            Ok(()) if state.is_finished() => watch.save(save)?,
+            Ok(()) => watch.save_point(save)?,
+        }
+        watch.note_advance();
+    }
+    Ok(())
+}
+
+/// Does a step of the search or an iteration, or as much of one as `pause` allows.
+pub fn step<T: Real>(
+    state: &mut State<T>,
+    space: &Workspace,
+    pause: &(dyn Fn() -> bool + Sync),
+) -> Result<()> {
+    let began = Instant::now();
+    let recorded = state.history.len();
+    let outcome = match state.phase {
+        Phase::Iterating(_) => iterate(state, space, pause),
+        _ => prepare(state, space, pause),
+    };
+    state.seconds += began.elapsed().as_secs_f64();
+    state.history[recorded..].iter_mut().for_each(|record| record.seconds = state.seconds);
+    outcome
+}
+
+/// Works on what comes before the iterations on all cells.
+fn prepare<T: Real>(
+    state: &mut State<T>,
+    space: &Workspace,
+    pause: &(dyn Fn() -> bool + Sync),
+) -> Result<()> {
+    let plain = state.model.without_prior();
+    let found = match &mut state.phase {
+        Phase::Searching(search) => search.step(space, &state.header.settings.route(), &plain, pause)?,
+        Phase::FittingProportions(engine) => {
+            let pause = |share: f64| {
+                space.watch.show_share("fitting proportions to the topics", share);
+                pause()
+            };
+            if engine
+                .fit_h(&Passes { matrix: space.matrix, isa: space.isa, pause: &pause }, &plain)?
+                .is_paused()
+            {
+                return Ok(());
+            }
+            match std::mem::replace(&mut state.phase, Phase::Searching(Search::new())) {
+                Phase::FittingProportions(engine) => Some(Found::Fit(engine)),
+                _ => unreachable!("matched above"),
+            }
+        }
+        Phase::Iterating(_) => None,
+    };
+    state.phase = match found {
+        None => return Ok(()),
+        Some(Found::Topics(engine)) => Phase::FittingProportions(engine),
+        Some(Found::Fit(engine)) if engine.scalars.iterations == 0 && state.model.prior.is_none() => {
+            Phase::Iterating(engine)
+        }
+        // The count of iterations starts afresh, and a prior changes the loss.
+        Some(Found::Fit(engine)) => Phase::Iterating(Engine::new(engine.into_best(), &state.model)),
+    };
+    Ok(())
+}
+
+/// Works on an iteration on all cells, and records it once it and any measurement that is due are done.
+fn iterate<T: Real>(
+    state: &mut State<T>,
+    space: &Workspace,
+    pause: &(dyn Fn() -> bool + Sync),
+) -> Result<()> {
+    let mut losses = state.losses();
+    let Phase::Iterating(engine) = &mut state.phase else { unreachable!("the caller has checked") };
+    let matrix = space.matrix;
+    let done = state.header.iterations;
+    let settings = &state.header.settings;
+    let last = settings.fixed_end().unwrap_or(settings.max_iterations);
+    let expected = settings
+        .fixed_end()
+        .unwrap_or(last.min(done + history::iterations_left(&losses, settings.tolerance)));
+    let describe = |record: &Record| format!("iteration {done}, log-likelihood {:.2}", record.loglik);
+    let detail = state.history.last().map(describe).unwrap_or_default();
+    let pause = |_| {
+        space.watch.show_detail("fitting", done, expected, &detail);
+        pause()
+    };
+    let passes = Passes { matrix, isa: space.isa, pause: &pause };
+    let scheduled = settings.schedule.as_ref().and_then(|schedule| schedule.plan(done));
+    let plan = scheduled.unwrap_or_else(|| Method::Tuned.plan(matrix, matrix.cells(), &settings.route()));
+    if engine.scalars.iterations == done && engine.iterate(&passes, &state.model, plan)?.is_paused() {
+        return Ok(());
+    }
+    if !engine.scalars.loss.is_finite() {
+        let remedy =
+            message!["pass ", option("precision").set_to("F64"), ", or rescale the starting factors"];
+        return Err(Error::setting("the likelihood overflowed", remedy));
+    }
+    losses.push(engine.scalars.loss);
+    let may_end = done + 1 >= last
+        || (settings.fixed_end().is_none() && history::has_settled(&losses, settings.tolerance));
+    let is_kkt_due =
+        may_end || done == 0 || (done + 1).is_multiple_of(settings.kkt_every) || engine.is_measuring_kkt();
+    if is_kkt_due && engine.measure_kkt(&passes, &state.model, plan)?.is_paused() {
+        return Ok(());
+    }
+    let scalars = engine.scalars;
+    let loglik = matrix.totals.saturated_loglik - scalars.deviance / 2.0;
+    state.history.push(Record {
+        loglik,
+        loglik_multinom: loglik - engine.best.size_loglik(&matrix.totals),
+        deviance: scalars.deviance,
+        kkt: is_kkt_due.then_some(scalars.kkt),
+        beta: scalars.beta.value,
+        seconds: 0.0,
+        loss: scalars.loss,
+    });
+    state.header.iterations += 1;
+    Ok(())
+}

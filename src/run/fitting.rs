@@ -1,0 +1,198 @@
+//! Starts a run in its folder or continues it, and writes its results.
+
+use std::path::Path;
+
+use topicstream_exchange::convert::source_files;
+use topicstream_store::checkpoint::{self, Checkpoints};
+use topicstream_store::output::kinds::{RUN, SUMMARY};
+use topicstream_store::output::{Existing, Outputs, OwnFolder};
+use topicstream_store::store::Store;
+use topicstream_store::{Error, IoContext, Result, message};
+
+use super::attempt::Attempt;
+use super::extension::ResumeOptions;
+use super::memory::FitMemory;
+use super::options::FitOptions;
+use super::results::Results;
+use super::settings::Settings;
+use super::state::{Header, State};
+use super::user_start::{self, StartReader};
+use super::{driver, locate, tables, wire, with_precision};
+use crate::kernels::{Isa, Real};
+use crate::search::Workspace;
+use crate::solver::passes::Passes;
+
+/// A run records at most this many of its store's source files. The store itself lists them all.
+const MOST_SOURCES: usize = 64;
+
+/// A locked run folder.
+struct Run<'a> {
+    folder: OwnFolder,
+    /// The folder as the user named it.
+    name: &'a Path,
+    checkpoints: Checkpoints,
+    attempt: &'a Attempt,
+}
+
+impl<'a> Run<'a> {
+    fn lock(name: &'a Path, outputs: &Outputs, attempt: &'a Attempt) -> Result<Self> {
+        let folder = outputs.folder(name, &RUN)?;
+        Ok(Self { checkpoints: Checkpoints::of(folder.path()), folder, name, attempt })
+    }
+
+    fn has_results(&self) -> bool {
+        self.folder.path().join(SUMMARY).exists()
+    }
+
+    /// The header of the run in the folder, if there is one. It must be the run that is being asked for.
+    fn matching_header(&mut self, settings: &Settings, store: &Store) -> Result<Option<Header>> {
+        let header = match self.checkpoints.load(wire::read_header)? {
+            Some(header) => header,
+            None if self.has_results() => wire::read_summary(self.folder.path())?.header,
+            None => return Ok(None),
+        };
+        locate::require_same_data(&header.data, store, self.name)?;
+        let replace = message!["choose another folder, or pass ", Error::replacing(), " to replace it"];
+        let differences = header.settings.differences(settings);
+        if !differences.is_empty() {
+            return Err(Error::different_settings(
+                self.name,
+                differences,
+                message!["resume or extend it, ", replace],
+            ));
+        }
+        let results_differ = Results::open(self.folder.path())
+            .is_ok_and(|results| results.has_names_of(store).is_ok_and(|has| !has));
+        if results_differ || header.settings.has_other_names(settings) {
+            return Err(Error::input(
+                self.name,
+                "was fitted to these counts under different names or annotations",
+                replace,
+            ));
+        }
+        Ok(Some(header))
+    }
+
+    /// Runs `state` to its end and writes the results, unless they are there already. `saved` is the
+    /// header that is on disk.
+    fn complete<T: Real>(mut self, mut state: State<T>, saved: Option<Header>, store: &Store) -> Result<()> {
+        let matrix = &store.matrix;
+        let Attempt { memory, watch } = self.attempt;
+        let is_written = |summary: super::Summary| {
+            summary.header.iterations == state.header.iterations && summary.converged == state.has_converged()
+        };
+        if state.is_finished() && wire::read_summary(self.folder.path()).is_ok_and(is_written) {
+            log_finished(self.name);
+            return Ok(());
+        }
+        self.folder.check_writable()?;
+        state.header.store = std::path::absolute(&store.folder).reading(&store.folder)?;
+        state.header.sources = source_files(&store.origin.recipe).into_iter().take(MOST_SOURCES).collect();
+        if saved.as_ref() != Some(&state.header) {
+            self.checkpoints.save(&self.folder, |writer| wire::write_state(&state, writer))?;
+        }
+        let isa = state.kernels()?;
+        log::info!(
+            "fitting {} topics to {} cells × {} features ({} nonzeros): {} threads, {} kernels, {}",
+            state.header.settings.k,
+            matrix.cells(),
+            matrix.features(),
+            matrix.totals.nonzeros,
+            rayon::current_num_threads(),
+            isa.name(),
+            state.header.settings.precision.name(),
+        );
+        let space = Workspace { matrix, isa, scratch: self.folder.path(), memory, watch };
+        driver::run(&mut state, &space, &self.folder, &mut self.checkpoints)?;
+        tables::write(&self.folder, &state, store, &watch.without_deadline())?.log(self.name);
+        if let Some(empty) = matrix.totals.describe_empty() {
+            log::warn!("{empty} keep their rows, which carry no information");
+        }
+        Ok(())
+    }
+}
+
+fn log_finished(folder: &Path) {
+    log::info!("{}: already finished; the results are unchanged", folder.display());
+}
+
+fn begin<T: Real>(run: Run, store: &Store, options: &FitOptions, settings: &Settings) -> Result<()> {
+    let Attempt { memory, watch } = run.attempt;
+    let passes = Passes { matrix: &store.matrix, isa: Isa::choose()?, pause: &|_| watch.should_abandon() };
+    let state = StartReader { options, settings, store, passes: &passes, memory }.state::<T>()?;
+    // Only now, with every input read and found good, does an earlier run give way.
+    run.folder.check_writable()?;
+    tables::remove(&run.folder)?;
+    checkpoint::clear(&run.folder)?;
+    run.complete(state, None, store)
+}
+
+fn proceed<T: Real>(mut run: Run, store: &Store, header: Header) -> Result<()> {
+    let mut state =
+        run.checkpoints.load(wire::read_state::<T>)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
+    log::info!("{}: resuming after {} iterations", run.name.display(), state.header.iterations);
+    let header = Header { iterations: state.header.iterations, ..header };
+    let saved = std::mem::replace(&mut state.header, header);
+    run.complete(state, Some(saved), store)
+}
+
+/// Goes on from the checkpoint, towards the end that `header` sets.
+fn proceed_within_memory(run: Run, store: &Store, header: Header) -> Result<()> {
+    let memory = &run.attempt.memory;
+    FitMemory::of(&store.matrix, &header.settings)?
+        .run(memory, || with_precision!(header.settings.precision, proceed(run, store, header)))
+}
+
+/// Starts a run in `folder`, or continues the equal one that is there.
+pub fn fit(
+    store: &Store,
+    folder: &Path,
+    existing: Existing,
+    options: &FitOptions,
+    attempt: &Attempt,
+) -> Result<()> {
+    let matrix = &store.matrix;
+    if matrix.totals.nonzeros == 0 {
+        return Err(Error::input(
+            &store.folder,
+            "every count is zero, so there is nothing to fit",
+            "check the input, the layer and the filters",
+        ));
+    }
+    store.name_tables()?;
+    let settings = Settings::for_store(options, store)?;
+    let outputs = locate::sparing_store_sources(Outputs::default().sparing(options.files()), &store.folder);
+    let mut run = Run::lock(folder, &outputs, attempt)?;
+    let earlier = match existing {
+        Existing::Keep => run.matching_header(&settings, store)?,
+        _ if run.has_results() => None,
+        // This may be the same command, requeued. Starting again could keep it from ever ending.
+        _ => run.matching_header(&settings, store).ok().flatten(),
+    };
+    match earlier {
+        Some(_) if run.checkpoints.files().is_empty() => {
+            log_finished(folder);
+            Ok(())
+        }
+        Some(header) => proceed_within_memory(run, store, header),
+        None => {
+            let plan = FitMemory::of(matrix, &settings)?
+                .with(user_start::matching_bytes(options, matrix), "matching names");
+            plan.run(&attempt.memory, || {
+                with_precision!(settings.precision, begin(run, store, options, &settings))
+            })
+        }
+    }
+}
+
+/// Continues or extends the run in `folder`.
+pub fn resume(folder: &Path, options: &ResumeOptions, attempt: &Attempt) -> Result<()> {
+    std::fs::metadata(folder).reading(folder)?;
+    if Checkpoints::of(folder).files().is_empty() {
+        return Err(locate::no_checkpoint(folder));
+    }
+    let mut run = Run::lock(folder, &Outputs::default(), attempt)?;
+    let header = run.checkpoints.load(wire::read_header)?.ok_or_else(|| locate::no_checkpoint(folder))?;
+    let store = locate::open_store(options.store.as_deref(), &header, folder, &attempt.memory)?;
+    proceed_within_memory(run, &store, options.apply(header, folder)?)
+}

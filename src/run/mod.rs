@@ -1,0 +1,38 @@
+//! A run: its options and settings, its folder, the driver that advances it, and its results.
+
+mod attempt;
+pub mod derived;
+pub mod driver;
+mod extension;
+mod fitting;
+mod history;
+pub mod locate;
+pub mod memory;
+mod options;
+pub mod provisional;
+mod results;
+pub mod settings;
+pub mod state;
+mod summary;
+mod tables;
+mod user_start;
+pub mod wire;
+
+pub use self::attempt::Attempt;
+pub use self::extension::ResumeOptions;
+pub use self::fitting::{fit, resume};
+pub(crate) use self::options::require;
+pub use self::options::{FitOptions, Labels, MAX_K, Precision, PriorShape, Start, Stopping};
+pub use self::results::{Results, verify};
+pub use self::summary::Summary;
+
+/// Calls a function that is generic over the floating-point type.
+macro_rules! with_precision {
+    ($precision:expr, $function:ident($($argument:expr),* $(,)?)) => {
+        match $precision {
+            $crate::run::Precision::F32 => $function::<f32>($($argument),*),
+            $crate::run::Precision::F64 => $function::<f64>($($argument),*),
+        }
+    };
+}
+pub(crate) use with_precision;

@@ -1,0 +1,288 @@
+//! What can be asked of a fit.
+
+use std::path::{Path, PathBuf};
+
+use topicstream_exchange::names::CellLabels;
+use topicstream_store::{Error, Result, message, option};
+
+use crate::solver::schedule::Schedule;
+
+/// The most topics in a fit.
+pub const MAX_K: usize = 4096;
+
+/// The floating-point type of the factors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Precision {
+    /// Single precision, with sums in double.
+    F32,
+    /// Double precision.
+    F64,
+}
+
+impl Precision {
+    pub(crate) fn name(self) -> &'static str {
+        if self == Self::F32 { "f32" } else { "f64" }
+    }
+
+    pub(crate) fn bytes(self) -> usize {
+        if self == Self::F32 { 4 } else { 8 }
+    }
+}
+
+/// The shape of a Gamma prior on W. Every value must be above 1.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum PriorShape {
+    /// The same for every feature and topic.
+    Constant(f64),
+    /// A table with a row per feature and a column per topic.
+    Table(PathBuf),
+}
+
+/// Where a label for each cell comes from.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Labels {
+    /// The cells' annotation of this name.
+    Annotation(String),
+    /// A table that has a column of cell names.
+    Table {
+        /// The table: CSV, TSV or Parquet.
+        path: PathBuf,
+        /// The column of labels; by default the first that does not hold the names.
+        column: Option<String>,
+    },
+}
+
+impl Labels {
+    /// The labels that a table, a column, or both stand for. A column alone is an annotation.
+    pub fn from_parts(table: Option<PathBuf>, column: Option<String>) -> Option<Self> {
+        match table {
+            Some(path) => Some(Self::Table { path, column }),
+            None => column.map(Self::Annotation),
+        }
+    }
+
+    pub(crate) fn table(&self) -> Option<&Path> {
+        if let Self::Table { path, .. } = self { Some(path) } else { None }
+    }
+
+    pub(crate) fn column(&self) -> Option<&str> {
+        match self {
+            Self::Annotation(column) => Some(column),
+            Self::Table { column, .. } => column.as_deref(),
+        }
+    }
+
+    /// The memory that opening them takes.
+    pub(crate) fn bytes(&self, cells: usize) -> usize {
+        self.table().map_or(0, |_| CellLabels::bytes_for_table(cells))
+    }
+
+    /// Opens the labels of the cells in the table `cells`.
+    pub(crate) fn open(&self, cells: &Path) -> Result<CellLabels> {
+        match self {
+            Self::Annotation(column) => CellLabels::annotation(cells, column),
+            Self::Table { path, column } => CellLabels::from_table(cells, path, column.as_deref()),
+        }
+    }
+}
+
+/// Where a fit starts.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Start {
+    /// From clusters of the cells' spectral coordinates.
+    Spectral,
+    /// From random factors.
+    Random,
+    /// From tables of factors, of which at least one is given.
+    Factors {
+        /// H or L.
+        h: Option<PathBuf>,
+        /// W or F.
+        w: Option<PathBuf>,
+    },
+    /// From a topic for each label.
+    Labels(Labels),
+}
+
+/// When the default route ends. `None` keeps the default, or on resuming what the run has.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Stopping {
+    /// Converged once five iterations gain less log-likelihood than this.
+    pub tolerance: Option<f64>,
+    /// Converged only with a KKT residual of at most this.
+    pub kkt_tolerance: Option<f64>,
+    /// The most iterations on all cells.
+    pub max_iterations: Option<u64>,
+}
+
+/// Fails unless `is_valid`, saying what the option `name` must be.
+pub(crate) fn require(is_valid: bool, name: &'static str, wanted: &str) -> Result<()> {
+    if is_valid {
+        Ok(())
+    } else {
+        Err(Error::setting(message![option(name), " is not valid"], format!("give {wanted}")))
+    }
+}
+
+impl Stopping {
+    pub(super) fn validate(&self) -> Result<()> {
+        for (name, value) in [("tolerance", self.tolerance), ("kkt_tolerance", self.kkt_tolerance)] {
+            require(
+                value.is_none_or(|value| value >= 0.0 && value.is_finite()),
+                name,
+                "a number that is not negative",
+            )?;
+        }
+        require(self.max_iterations != Some(0), "max_iterations", "at least 1")
+    }
+}
+
+/// What to fit. A field that is `None` or empty leaves the choice to topicstream.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FitOptions {
+    /// The number of topics.
+    pub k: usize,
+    /// The same seed gives the same results. The default is 1.
+    pub seed: Option<u64>,
+    /// By default single, or double for counts as deep as those of bulk RNA-seq.
+    pub precision: Option<Precision>,
+    /// Exactly the iterations to run, in place of the default route.
+    pub schedule: Option<Schedule>,
+    /// By default spectral, or random for a schedule or fixed topics.
+    pub start: Option<Start>,
+    /// How many starts the default route tries.
+    pub restarts: Option<u32>,
+    /// A table of topics to hold fixed, as the first of the fit.
+    pub fixed_topics: Option<PathBuf>,
+    /// Which topics of that table to take, counted from 0. By default all.
+    pub fix: Vec<usize>,
+    /// Makes the fit a MAP estimate under a Gamma prior on W.
+    pub prior_shape: Option<PriorShape>,
+    /// The prior's rate, or one for each topic. The default is 1.
+    pub prior_rate: Vec<f64>,
+    /// When the default route ends.
+    pub stopping: Stopping,
+    /// Measures the KKT residual every this many iterations.
+    pub kkt_every: Option<u64>,
+}
+
+impl FitOptions {
+    /// Fits `k` topics by the default route.
+    pub fn new(k: usize) -> Self {
+        Self {
+            k,
+            seed: None,
+            precision: None,
+            schedule: None,
+            start: None,
+            restarts: None,
+            fixed_topics: None,
+            fix: Vec::new(),
+            prior_shape: None,
+            prior_rate: Vec::new(),
+            stopping: Stopping::default(),
+            kkt_every: None,
+        }
+    }
+
+    /// Uses this seed instead of 1.
+    #[must_use]
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed: Some(seed), ..self }
+    }
+
+    /// Uses this precision instead of choosing one from the depth of the counts.
+    #[must_use]
+    pub fn precision(self, precision: Precision) -> Self {
+        Self { precision: Some(precision), ..self }
+    }
+
+    /// Runs exactly these phases, such as `"em:10,cd+ex:30"`. Fails if they cannot be parsed.
+    pub fn schedule(self, schedule: &str) -> Result<Self> {
+        Ok(Self { schedule: Some(schedule.parse()?), ..self })
+    }
+
+    /// Every file that the options name.
+    pub(crate) fn files(&self) -> Vec<&Path> {
+        let mut files: Vec<&Path> = self.fixed_topics.as_deref().into_iter().collect();
+        match &self.start {
+            Some(Start::Factors { h, w }) => files.extend([h, w].into_iter().filter_map(Option::as_deref)),
+            Some(Start::Labels(labels)) => files.extend(labels.table()),
+            _ => {}
+        }
+        if let Some(PriorShape::Table(path)) = &self.prior_shape {
+            files.push(path);
+        }
+        files
+    }
+
+    /// Whether the start is made from the user's files or labels.
+    pub(super) fn has_user_start(&self) -> bool {
+        self.fixed_topics.is_some() || matches!(self.start, Some(Start::Factors { .. } | Start::Labels(_)))
+    }
+
+    /// Refuses what cannot work, whatever the data.
+    pub(crate) fn validate(&self) -> Result<()> {
+        let k = self.k;
+        require((1..=MAX_K).contains(&k), "k", &format!("between 1 and {MAX_K} topics"))?;
+        require(self.restarts != Some(0), "restarts", "at least 1")?;
+        require(self.kkt_every != Some(0), "kkt_every", "at least 1")?;
+        require(
+            self.start != Some(Start::Factors { h: None, w: None }),
+            "start",
+            "a table of H, of W or of both",
+        )?;
+        if let Some(PriorShape::Constant(shape)) = self.prior_shape {
+            require(shape > 1.0 && shape < 1e9, "prior_shape", "a number above 1, such as 1.1")?;
+        }
+        let are_rates = self.prior_rate.iter().all(|rate| (1e-12..=1e12).contains(rate));
+        let wanted = format!("one positive number, or one for each of the {k} topics");
+        require(are_rates && [0, 1, k].contains(&self.prior_rate.len()), "prior_rate", &wanted)?;
+        self.stopping.validate()?;
+        self.refuse_conflicts()
+    }
+
+    fn refuse_conflicts(&self) -> Result<()> {
+        let has_schedule = self.schedule.is_some();
+        let has_fixed = self.fixed_topics.is_some();
+        let spectral = option("start").set_to("Spectral");
+        let conflicts = [
+            (has_schedule && self.start == Some(Start::Spectral), spectral, "schedule"),
+            (has_schedule && self.restarts.is_some(), option("restarts"), "schedule"),
+            (has_schedule && self.stopping.max_iterations.is_some(), option("max_iterations"), "schedule"),
+            (has_fixed && self.prior_shape.is_some(), option("prior_shape"), "fixed_topics"),
+            (
+                has_fixed && matches!(self.start, Some(Start::Spectral | Start::Labels(_))),
+                option("start"),
+                "fixed_topics",
+            ),
+            (
+                self.has_user_start() && self.restarts.is_some(),
+                option("restarts"),
+                if has_fixed { "fixed_topics" } else { "start" },
+            ),
+        ];
+        if let Some((_, first, second)) = conflicts.into_iter().find(|conflict| conflict.0) {
+            return Err(Error::setting(
+                message![first, " cannot be combined with ", option(second)],
+                "leave one of them out",
+            ));
+        }
+        let needs = [
+            (!self.fix.is_empty() && !has_fixed, "fix", "fixed_topics"),
+            (!self.prior_rate.is_empty() && self.prior_shape.is_none(), "prior_rate", "prior_shape"),
+        ];
+        match needs.into_iter().find(|need| need.0) {
+            Some((_, given, missing)) => {
+                Err(Error::setting(message![option(given), " needs ", option(missing)], "give both"))
+            }
+            None => Ok(()),
+        }
+    }
+}

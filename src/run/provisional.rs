@@ -1,0 +1,71 @@
+//! Results taken from the checkpoint of a run that has not ended.
+
+use std::path::Path;
+
+use topicstream_store::Result;
+use topicstream_store::checkpoint::Checkpoints;
+use topicstream_store::output::kinds::{RUN, SUMMARY};
+use topicstream_store::output::{OutputFile, Outputs};
+use topicstream_store::store::Store;
+
+use super::attempt::Attempt;
+use super::memory::FitMemory;
+use super::results::Results;
+use super::state::Phase;
+use super::summary::Summary;
+use super::{driver, locate, tables, wire, with_precision};
+use crate::kernels::Real;
+use crate::search::Workspace;
+
+/// Writes the best fit so far of `run` to the folder `into`.
+fn write<T: Real>(
+    run: &Path,
+    store: &Store,
+    into: &Path,
+    Attempt { memory, watch }: &Attempt,
+) -> Result<Summary> {
+    let mut state =
+        Checkpoints::of(run).load(wire::read_state::<T>)?.ok_or_else(|| locate::no_checkpoint(run))?;
+    let space = Workspace { matrix: &store.matrix, isa: state.kernels()?, scratch: into, memory, watch };
+    let mut is_cut_short = false;
+    while state.history.is_empty() {
+        watch.check()?;
+        if let Phase::Searching(search) = &mut state.phase
+            && search.has_fit()
+            && !std::mem::replace(&mut is_cut_short, true)
+        {
+            search.cut_short(store.matrix.cells(), state.header.settings.k);
+        }
+        driver::step(&mut state, &space, &|| watch.should_pause())?;
+    }
+    tables::write(&Outputs::default().folder(into, &RUN)?, &state, store, watch)
+}
+
+/// Opens the best fit so far. An unfinished run's tables are made from its checkpoint, in a temporary
+/// folder beside `output`; the run itself is only read. `store` is where its store is, if that has moved.
+pub fn open_latest(
+    run: &Path,
+    store: Option<&Path>,
+    output: &OutputFile,
+    attempt: &Attempt,
+) -> Result<Results> {
+    let finished = Results::open(run);
+    let has_summary = run.join(SUMMARY).exists();
+    let is_behind =
+        |iterations| finished.as_ref().is_ok_and(|results| results.summary.header.iterations < iterations);
+    let header = match Checkpoints::of(run).load(wire::read_header) {
+        Ok(Some(header)) if !has_summary || is_behind(header.iterations) => header,
+        Err(e) if !has_summary => return Err(e),
+        _ => return finished,
+    };
+    log::warn!(
+        "{}: the run has not finished; using its best fit after {} iterations",
+        run.display(),
+        header.iterations
+    );
+    let store = locate::open_store(store, &header, run, &attempt.memory)?;
+    let folder = output.scratch()?;
+    let work = || with_precision!(header.settings.precision, write(run, &store, folder.path(), attempt));
+    let summary = FitMemory::of(&store.matrix, &header.settings)?.run(&attempt.memory, work)?;
+    Ok(Results { run: run.to_owned(), summary, provisional: Some(folder) })
+}

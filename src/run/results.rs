@@ -1,0 +1,117 @@
+//! Opens the result files of a run.
+
+use std::path::{Path, PathBuf};
+
+use topicstream_exchange::{factors, names};
+use topicstream_store::checkpoint::{self, Checkpoints};
+use topicstream_store::output::Scratch;
+use topicstream_store::output::kinds::{CELLS, FEATURES, H, L, SUMMARY};
+use topicstream_store::store::Store;
+use topicstream_store::{Error, IoContext, Memory, Result};
+
+use super::summary::Summary;
+use super::{locate, wire};
+use crate::kernels::{Real, SPARE};
+use crate::solver::Factor;
+
+/// The results of a run, open for reading.
+pub struct Results {
+    /// The run's folder.
+    pub run: PathBuf,
+    pub summary: Summary,
+    /// Holds the tables of an unfinished run.
+    pub(super) provisional: Option<Scratch>,
+}
+
+impl Results {
+    /// Opens the results of a finished run.
+    pub fn open(run: &Path) -> Result<Self> {
+        if !run.join(SUMMARY).exists() {
+            std::fs::metadata(run).reading(run)?;
+            return Err(match locate::is_run(run) {
+                true => Error::input(run, "the run has not finished", "resume it"),
+                false => {
+                    Error::input(run, "not a topicstream run", "give the folder that a fit was written to")
+                }
+            });
+        }
+        Ok(Self { run: run.to_owned(), summary: wire::read_summary(run)?, provisional: None })
+    }
+
+    /// The folder that holds the tables.
+    pub fn folder(&self) -> &Path {
+        self.provisional.as_ref().map_or(&self.run, |folder| folder.path())
+    }
+
+    /// The path of a result file, once it matches its checksum.
+    pub fn file(&self, name: &str) -> Result<PathBuf> {
+        let path = self.folder().join(name);
+        let unlisted = || Error::damaged(&self.folder().join(SUMMARY), format!("it does not list {name}"));
+        let verified = self.summary.files.get(name).ok_or_else(unlisted)?.verify(&path);
+        verified.map_err(|damage| self.require_current().err().unwrap_or(damage)).map(|()| path)
+    }
+
+    /// Fails if another job has replaced the results since they were opened. What has been made from
+    /// them may then be a mixture of two fits.
+    pub fn require_current(&self) -> Result<()> {
+        if wire::read_summary(self.folder()).is_ok_and(|now| now.files == self.summary.files) {
+            return Ok(());
+        }
+        Err(Error::input(
+            &self.run,
+            "another job replaced the fit while it was being read",
+            "run the command again",
+        ))
+    }
+
+    /// A whole factor table.
+    pub fn factor<T: Real>(&self, name: &str) -> Result<Factor<T>> {
+        let path = self.file(name)?;
+        let k = self.summary.k();
+        let data = &self.summary.header.data;
+        let rows = if [L, H].contains(&name) { data.cells } else { data.features };
+        let mut values = Vec::with_capacity(rows * k + SPARE);
+        factors::read(&path, |batch| {
+            values.extend(batch.values.into_iter().map(T::from_f64));
+            Ok(())
+        })?;
+        let factor = Factor::from_values(values, k).filter(|factor| factor.rows() == rows);
+        factor.ok_or_else(|| Error::damaged(&path, "its shape is wrong"))
+    }
+
+    /// The store that the run was fitted to, which is at `given` if it has moved.
+    pub fn store(&self, given: Option<&Path>, memory: &Memory) -> Result<Store> {
+        locate::open_store(given, &self.summary.header, &self.run, memory)
+    }
+
+    /// Whether the results carry the names and annotations that `store` has.
+    pub fn has_names_of(&self, store: &Store) -> Result<bool> {
+        let tables = store.name_tables()?;
+        for ((name, table), digest) in
+            [(CELLS, &tables.cells), (FEATURES, &tables.features)].into_iter().zip(store.name_digests)
+        {
+            if self.summary.files.get(name) != Some(&digest)
+                && names::checksum(&self.file(name)?)? != names::checksum(table)?
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Checks every checkpoint and result file of a run. Returns the number of checkpoints, and the
+/// results if there are any.
+pub fn verify(run: &Path, memory: &Memory) -> Result<(usize, Option<Results>)> {
+    let checkpoints = Checkpoints::of(run).files();
+    for path in &checkpoints {
+        let _held = memory.hold(path.metadata().reading(path)?.len() as usize, "a checkpoint")?;
+        checkpoint::read(path, wire::check_checkpoint)?;
+    }
+    if !run.join(SUMMARY).exists() && !checkpoints.is_empty() {
+        return Ok((checkpoints.len(), None));
+    }
+    let results = Results::open(run)?;
+    results.summary.files.keys().try_for_each(|name| results.file(name).map(drop))?;
+    Ok((checkpoints.len(), Some(results)))
+}

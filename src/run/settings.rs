@@ -1,0 +1,216 @@
+//! The options of a fit with every choice made, as a run records them.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::path::Path;
+
+use topicstream_exchange::{factors, names};
+use topicstream_store::digest::Digest;
+use topicstream_store::matrix::Matrix;
+use topicstream_store::store::Store;
+use topicstream_store::{Difference, Result};
+
+use super::options::{FitOptions, Precision, PriorShape, Start};
+use crate::search::route::{self, Opening, Route};
+use crate::solver::schedule::Schedule;
+
+/// Above this root mean square of the nonzeros, rounding in single precision would show in the
+/// log-likelihood's last units.
+const DEEP_COUNTS: f64 = 200.0;
+/// The default tolerance, per nonzero. Single precision cannot resolve much less.
+const TOLERANCE: f64 = 1e-6;
+/// Real data converge in tens to hundreds of iterations, so this only ends a fit that crawls.
+const MAX_ITERATIONS: u64 = 1000;
+/// The KKT residual costs about half an iteration, so this spends a twentieth of the time on it.
+const KKT_EVERY: u64 = 10;
+/// The key in [`Settings::asked`] of the names that the user's tables were matched against.
+const NAMES: &str = "names";
+
+/// Describes values that the user supplied, by their checksum if they are in a file. Equal
+/// descriptions mean equal values, wherever the files lie.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Description(pub String);
+
+/// How a run was started.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Origin {
+    Own(Opening),
+    User(Description),
+}
+
+impl Origin {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Own(Opening::Spectral) => "spectral",
+            Self::Own(Opening::Random) => "random",
+            Self::User(description) => &description.0,
+        }
+    }
+}
+
+/// Everything that decides a run's results, besides the data. [`FitOptions`] describes the fields.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub k: usize,
+    pub seed: u64,
+    pub precision: Precision,
+    pub schedule: Option<Schedule>,
+    pub start: Origin,
+    pub restarts: u32,
+    pub fixed_topics: Option<Description>,
+    pub prior_shape: Option<Description>,
+    pub prior_rate: Vec<f64>,
+    pub tolerance: f64,
+    pub kkt_tolerance: Option<f64>,
+    /// Set by an extension: the default route ends here, whatever the stopping rules say.
+    pub until: Option<u64>,
+    pub max_iterations: u64,
+    pub kkt_every: u64,
+    /// Those of [`Self::values`] that the user chose when the run began. The others were defaults, which
+    /// a later release may choose differently.
+    pub asked: BTreeMap<String, String>,
+}
+
+fn describe_file(path: &Path) -> Result<String> {
+    let Digest { bytes, crc32 } = Digest::of_file(path)?;
+    Ok(format!("file of {bytes} bytes, CRC {crc32:08x}"))
+}
+
+fn origin(options: &FitOptions) -> Result<Origin> {
+    let (files, column) = match &options.start {
+        Some(Start::Factors { h, w }) => (vec![("H", h.as_deref()), ("W", w.as_deref())], None),
+        Some(Start::Labels(labels)) => (vec![("labels", labels.table())], labels.column()),
+        Some(Start::Random) => return Ok(Origin::Own(Opening::Random)),
+        None if options.schedule.is_some() || options.fixed_topics.is_some() => {
+            return Ok(Origin::Own(Opening::Random));
+        }
+        Some(Start::Spectral) | None => return Ok(Origin::Own(Opening::Spectral)),
+    };
+    let mut parts = Vec::new();
+    for (name, path) in files {
+        parts.extend(path.map(describe_file).transpose()?.map(|file| format!("{name} from {file}")));
+    }
+    parts.extend(column.map(|column| format!("labels in column {column}")));
+    Ok(Origin::User(Description(parts.join(", "))))
+}
+
+impl Settings {
+    /// Makes the choices that `options` leave open.
+    pub fn new(options: &FitOptions, matrix: &Matrix) -> Result<Self> {
+        let totals = &matrix.totals;
+        let is_deep = totals.squares > DEEP_COUNTS.powi(2) * totals.nonzeros as f64;
+        let columns: String =
+            options.fix.iter().map(|&topic| format!(" {}", factors::topic_name(topic))).collect();
+        let shape = |shape: &PriorShape| match shape {
+            PriorShape::Constant(shape) => Ok(shape.to_string()),
+            PriorShape::Table(path) => describe_file(path),
+        };
+        let stopping = options.stopping;
+        let mut settings = Self {
+            k: options.k,
+            seed: options.seed.unwrap_or(1),
+            precision: options.precision.unwrap_or(if is_deep { Precision::F64 } else { Precision::F32 }),
+            schedule: options.schedule.clone(),
+            start: origin(options)?,
+            restarts: options.restarts.unwrap_or(1),
+            fixed_topics: options
+                .fixed_topics
+                .as_deref()
+                .map(describe_file)
+                .transpose()?
+                .map(|file| Description(file + &columns)),
+            prior_shape: options.prior_shape.as_ref().map(shape).transpose()?.map(Description),
+            prior_rate: options.prior_rate.clone(),
+            tolerance: stopping.tolerance.unwrap_or(TOLERANCE * totals.nonzeros.max(10_000) as f64),
+            kkt_tolerance: stopping.kkt_tolerance,
+            until: None,
+            max_iterations: stopping.max_iterations.unwrap_or(MAX_ITERATIONS),
+            kkt_every: options.kkt_every.unwrap_or(if options.precision == Some(Precision::F64) {
+                1
+            } else {
+                KKT_EVERY
+            }),
+            asked: BTreeMap::new(),
+        };
+        if options.restarts.is_none() && settings.route().opening.is_some() {
+            settings.restarts = route::default_restarts(matrix, options.k);
+        }
+        settings.record_asked(&[
+            ("seed", options.seed.is_none()),
+            ("precision", options.precision.is_none()),
+            ("start", options.start.is_none()),
+            ("restarts", options.restarts.is_none()),
+            ("tolerance", stopping.tolerance.is_none()),
+            ("max_iterations", stopping.max_iterations.is_none()),
+            ("kkt_every", options.kkt_every.is_none()),
+        ]);
+        Ok(settings)
+    }
+
+    /// Like [`Self::new`], for options whose tables or labels are read against the names of `store`.
+    pub fn for_store(options: &FitOptions, store: &Store) -> Result<Self> {
+        let mut settings = Self::new(options, &store.matrix)?;
+        if options.has_user_start() || !options.files().is_empty() {
+            let tables = store.name_tables()?;
+            let checksums =
+                format!("{:08x}-{:08x}", names::checksum(&tables.cells)?, names::checksum(&tables.features)?);
+            settings.asked.insert(NAMES.to_owned(), checksums);
+        }
+        Ok(settings)
+    }
+
+    /// Fills [`Self::asked`]. `defaults` says, for each option that has a default, whether it was taken.
+    pub(super) fn record_asked(&mut self, defaults: &[(&str, bool)]) {
+        let values = self.values().into_iter().filter(|(name, _)| !defaults.contains(&(name, true)));
+        self.asked = values.filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
+    }
+
+    /// The name of each option, and its value as text.
+    fn values(&self) -> Vec<(&'static str, Option<String>)> {
+        let text = |value: &dyn Display| Some(value.to_string());
+        vec![
+            ("k", text(&self.k)),
+            ("seed", text(&self.seed)),
+            ("precision", text(&self.precision.name())),
+            ("schedule", self.schedule.as_ref().map(Schedule::to_string)),
+            ("start", text(&self.start.name())),
+            ("restarts", text(&self.restarts)),
+            ("fixed_topics", self.fixed_topics.clone().map(|description| description.0)),
+            ("prior_shape", self.prior_shape.clone().map(|description| description.0)),
+            ("prior_rate", (!self.prior_rate.is_empty()).then(|| format!("{:?}", self.prior_rate))),
+            ("tolerance", text(&self.tolerance)),
+            ("kkt_tolerance", self.kkt_tolerance.map(|most| most.to_string())),
+            ("max_iterations", text(&self.max_iterations)),
+            ("kkt_every", text(&self.kkt_every)),
+        ]
+    }
+
+    /// How `now` differs from these recorded settings. An option agrees if it is asked for as it was
+    /// then, or comes to the value that the run has.
+    pub fn differences(&self, now: &Self) -> Vec<Difference> {
+        let shown = |value: Option<String>| value.unwrap_or("not given".to_owned());
+        let pairs = self.values().into_iter().zip(now.values());
+        let asked_otherwise = pairs.filter(|((name, _), _)| self.asked.get(*name) != now.asked.get(*name));
+        asked_otherwise
+            .filter_map(|((name, was), (_, value))| Difference::between(name, shown(was), shown(value)))
+            .collect()
+    }
+
+    /// Whether the user's tables or labels were read against other names than `now` would read them.
+    pub fn has_other_names(&self, now: &Self) -> bool {
+        self.asked.get(NAMES).zip(now.asked.get(NAMES)).is_some_and(|(then, now)| then != now)
+    }
+
+    pub fn route(&self) -> Route {
+        let opening = match self.start {
+            Origin::Own(opening) if self.schedule.is_none() && self.fixed_topics.is_none() => Some(opening),
+            _ => None,
+        };
+        Route { k: self.k, seed: self.seed, restarts: self.restarts, opening }
+    }
+
+    /// The iteration at which the run ends, if that does not depend on convergence.
+    pub fn fixed_end(&self) -> Option<u64> {
+        self.schedule.as_ref().map(Schedule::iterations).or(self.until)
+    }
+}

@@ -1,0 +1,144 @@
+//! The whole state of a run.
+
+use std::path::PathBuf;
+
+use topicstream_exchange::read::SourceFile;
+use topicstream_store::Result;
+use topicstream_store::matrix::Matrix;
+
+use super::history::{self, Record};
+use super::settings::Settings;
+use crate::kernels::{Isa, Real};
+use crate::search::{Search, start};
+use crate::solver::engine::{Engine, Stage};
+use crate::solver::{Model, Pair};
+
+/// The counts that a run belongs to.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Data {
+    pub cells: usize,
+    pub features: usize,
+    pub nonzeros: u64,
+    pub total: f64,
+    pub fingerprint: String,
+}
+
+impl Data {
+    pub fn of(matrix: &Matrix) -> Self {
+        Self {
+            cells: matrix.cells(),
+            features: matrix.features(),
+            nonzeros: matrix.totals.nonzeros,
+            total: matrix.totals.total,
+            fingerprint: format!("{:016x}", matrix.fingerprint()),
+        }
+    }
+}
+
+/// What describes a run. It can be read from a checkpoint without the factors.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Header {
+    pub settings: Settings,
+    pub data: Data,
+    /// Where the store was last seen.
+    pub store: PathBuf,
+    /// Some of the files that the store was made from, which no output may replace.
+    pub sources: Vec<SourceFile>,
+    /// The instruction set of the kernels; each rounds in its own way.
+    pub kernel: String,
+    /// Iterations on all cells that have been recorded.
+    pub iterations: u64,
+    /// The iterations that the latest extension added.
+    pub extension: Option<u32>,
+}
+
+/// What a run is doing.
+pub enum Phase<T> {
+    Searching(Search<T>),
+    /// Fitting H to topics that were given or found.
+    FittingProportions(Engine<T>),
+    /// The iterations on all cells.
+    Iterating(Engine<T>),
+}
+
+pub struct State<T> {
+    pub header: Header,
+    /// Time spent fitting, over all attempts.
+    pub seconds: f64,
+    pub history: Vec<Record>,
+    pub model: Model<T>,
+    pub phase: Phase<T>,
+}
+
+impl<T: Real> State<T> {
+    pub fn new(matrix: &Matrix, settings: Settings, model: Model<T>, phase: Phase<T>) -> Result<Self> {
+        let header = Header {
+            settings,
+            data: Data::of(matrix),
+            store: PathBuf::new(),
+            sources: Vec::new(),
+            kernel: Isa::choose()?.name().to_owned(),
+            iterations: 0,
+            extension: None,
+        };
+        Ok(Self { header, seconds: 0.0, history: Vec::new(), model, phase })
+    }
+
+    /// The state of a run that makes its own start.
+    pub fn unstarted(matrix: &Matrix, settings: Settings, model: Model<T>) -> Result<Self> {
+        let phase = match settings.schedule {
+            Some(_) => {
+                Phase::Iterating(Engine::new(start::random(matrix, settings.k, settings.seed), &model))
+            }
+            None => Phase::Searching(Search::new()),
+        };
+        Self::new(matrix, settings, model, phase)
+    }
+
+    /// The kernels that the run began with if this processor has them, since results depend on them.
+    pub fn kernels(&mut self) -> Result<Isa> {
+        if let Some(isa) = Isa::named(&self.header.kernel) {
+            return Ok(isa);
+        }
+        let isa = Isa::choose()?;
+        let before = std::mem::replace(&mut self.header.kernel, isa.name().to_owned());
+        log::warn!(
+            "this processor lacks the {before} kernels that the run began with; {} rounds differently",
+            isa.name()
+        );
+        Ok(isa)
+    }
+
+    /// The best fit of all cells, once the iterations on them have begun.
+    pub fn fit(&self) -> Option<&Pair<T>> {
+        if let Phase::Iterating(engine) = &self.phase { Some(&engine.best) } else { None }
+    }
+
+    /// Like [`Self::fit`], and frees the rest.
+    pub fn into_fit(self) -> Option<Pair<T>> {
+        if let Phase::Iterating(engine) = self.phase { Some(engine.into_best()) } else { None }
+    }
+
+    pub fn losses(&self) -> Vec<f64> {
+        self.history.iter().map(|record| record.loss).collect()
+    }
+
+    /// Whether the history meets the stopping rules.
+    pub fn has_converged(&self) -> bool {
+        let settings = &self.header.settings;
+        let kkt = self.history.last().and_then(|record| record.kkt);
+        let is_stationary = settings.kkt_tolerance.is_none_or(|most| kkt.is_some_and(|kkt| kkt <= most));
+        history::has_settled(&self.losses(), settings.tolerance) && is_stationary
+    }
+
+    /// Whether nothing is left to do.
+    pub fn is_finished(&self) -> bool {
+        let Phase::Iterating(Engine { scalars, .. }) = &self.phase else { return false };
+        let Header { iterations, settings, .. } = &self.header;
+        let is_over = match settings.fixed_end() {
+            Some(end) => *iterations >= end,
+            None => *iterations >= settings.max_iterations || self.has_converged(),
+        };
+        is_over && scalars.stage == Stage::Idle && scalars.iterations == *iterations
+    }
+}

@@ -1,0 +1,97 @@
+//! Writes the result files of a run.
+
+use topicstream_exchange::factors;
+use topicstream_store::digest::Digest;
+use topicstream_store::output::OwnFolder;
+use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, PROGRESS, SUMMARY, W};
+use topicstream_store::store::{NameTables, Store};
+use topicstream_store::{Result, Watch};
+
+use super::history::{self, Record};
+use super::state::State;
+use super::summary::Summary;
+use super::{derived, wire};
+use crate::kernels::Real;
+use crate::solver::{Factor, Pair, normalise, topic_model};
+
+/// Lets the folder's summary attest the results beside it, and retires what was made from them.
+fn retire(folder: &OwnFolder) -> Result<()> {
+    let Ok(summary) = wire::read_summary(folder.path()) else { return Ok(()) };
+    let own = (SUMMARY.to_owned(), Digest::of_file(&folder.path().join(SUMMARY))?);
+    folder.vouch(summary.files.into_iter().chain([own]).collect())?;
+    derived::retire(folder.path(), folder.outputs())
+}
+
+/// Removes the results, the summary first.
+pub fn remove(folder: &OwnFolder) -> Result<()> {
+    retire(folder)?;
+    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES].into_iter().try_for_each(|name| folder.remove(name))
+}
+
+fn progress_table(history: &[Record]) -> String {
+    let line = |(iteration, &Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, .. }): (
+        usize,
+        &Record,
+    )| {
+        let kkt = kkt.map_or("NA".to_owned(), |kkt| kkt.to_string());
+        format!("{iteration}\t{loglik}\t{loglik_multinom}\t{deviance}\t{kkt}\t{beta}\t{seconds:.6}\n")
+    };
+    "iter\tloglik\tloglik_multinom\tdeviance\tkkt\tbeta\tseconds\n".to_owned()
+        + &(1..).zip(history).map(line).collect::<String>()
+}
+
+/// Writes the results of a state that has done an iteration. Earlier results stay whole until the
+/// new tables are all on disk.
+pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch: &Watch) -> Result<Summary> {
+    let Pair { h, w } = state.fit().expect("an iteration has been done");
+    let last = state.history[state.history.len() - 1];
+    let NameTables { cells, features } = store.name_tables()?;
+    let totals = &store.matrix.totals;
+    let k = w.k();
+    let sums = w.column_sums();
+    let plain = |factor: &Factor<T>, row: usize, out: &mut [f64]| {
+        out.iter_mut().zip(factor.row(row)).for_each(|(slot, &value)| *slot = value.into());
+    };
+    let proportions = |cell: usize, out: &mut [f64]| match totals.cells[cell] > 0.0 {
+        true => topic_model::proportions(h.row(cell), &sums, out),
+        false => out.fill(1.0 / k as f64),
+    };
+    let frequencies = |feature: usize, out: &mut [f64]| topic_model::frequencies(w.row(feature), &sums, out);
+    let (l_draft, h_draft) = rayon::join(
+        || factors::write(folder.draft(L)?, cells, k, watch, proportions),
+        || factors::write(folder.draft(H)?, cells, k, watch, |cell, out| plain(h, cell, out)),
+    );
+    let mut progress = folder.draft(PROGRESS)?;
+    progress.append(progress_table(&state.history).as_bytes())?;
+    let drafts = [
+        (L, l_draft?),
+        (F, factors::write(folder.draft(F)?, features, k, watch, frequencies)?),
+        (H, h_draft?),
+        (W, factors::write(folder.draft(W)?, features, k, watch, |feature, out| plain(w, feature, out))?),
+        (PROGRESS, progress),
+        (CELLS, folder.draft(CELLS)?.copy_of(cells)?),
+        (FEATURES, folder.draft(FEATURES)?.copy_of(features)?),
+    ];
+    let mut topic_shares: Vec<f64> = h.column_sums().iter().zip(&sums).map(|(h, w)| h * w).collect();
+    normalise(&mut topic_shares, 1.0);
+    let summary = Summary {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        loglik: last.loglik,
+        loglik_multinom: last.loglik_multinom,
+        deviance: last.deviance,
+        kkt: last.kkt,
+        converged: state.has_converged(),
+        finished: state.is_finished(),
+        recent_gain: history::gain(&state.losses(), history::WINDOW),
+        seconds: state.seconds,
+        empty_cells: totals.empty_cells(),
+        empty_features: totals.empty_features(),
+        topic_shares,
+        header: state.header.clone(),
+        files: drafts.iter().map(|(name, draft)| ((*name).to_owned(), draft.digest())).collect(),
+    };
+    let mut marker = folder.draft(SUMMARY)?;
+    marker.append(format!("{:#}\n", wire::summary_json(&summary)).as_bytes())?;
+    retire(folder)?;
+    folder.replace_all(drafts.into_iter().map(|file| file.1).collect(), marker).map(|()| summary)
+}

@@ -1,0 +1,242 @@
+//! The JSON records of version 1: a checkpoint's header, and a summary. Fields marked `default` came
+//! after release 0.1.0, whose files lack them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use topicstream_exchange::read::SourceFile;
+use topicstream_store::digest::Digest;
+
+use crate::run::options::Precision;
+use crate::run::settings::{self, Description, Origin};
+use crate::run::{state, summary};
+use crate::search::route::Opening;
+
+/// The counts that a run or a `select-k` folder belongs to.
+#[derive(Serialize, Deserialize)]
+pub struct Data {
+    cells: usize,
+    features: usize,
+    nonzeros: u64,
+    total: f64,
+    fingerprint: String,
+}
+
+impl Data {
+    pub fn of(data: &state::Data) -> Self {
+        let state::Data { cells, features, nonzeros, total, fingerprint } = data.clone();
+        Self { cells, features, nonzeros, total, fingerprint }
+    }
+
+    pub fn live(self) -> state::Data {
+        let Self { cells, features, nonzeros, total, fingerprint } = self;
+        state::Data { cells, features, nonzeros, total, fingerprint }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Settings {
+    k: usize,
+    seed: u64,
+    precision: String,
+    schedule: Option<String>,
+    init: String,
+    restarts: u32,
+    fixed_topics: Option<String>,
+    prior_shape: Option<String>,
+    prior_rate: Vec<f64>,
+    tolerance: f64,
+    kkt_tolerance: Option<f64>,
+    until: Option<u64>,
+    max_iterations: u64,
+    kkt_every: u64,
+    #[serde(default)]
+    asked: BTreeMap<String, String>,
+}
+
+impl Settings {
+    fn of(live: &settings::Settings) -> Self {
+        let live = live.clone();
+        Self {
+            k: live.k,
+            seed: live.seed,
+            precision: live.precision.name().to_owned(),
+            schedule: live.schedule.map(|schedule| schedule.to_string()),
+            init: live.start.name().to_owned(),
+            restarts: live.restarts,
+            fixed_topics: live.fixed_topics.map(|description| description.0),
+            prior_shape: live.prior_shape.map(|description| description.0),
+            prior_rate: live.prior_rate,
+            tolerance: live.tolerance,
+            kkt_tolerance: live.kkt_tolerance,
+            until: live.until,
+            max_iterations: live.max_iterations,
+            kkt_every: live.kkt_every,
+            asked: live.asked,
+        }
+    }
+
+    fn live(self, data: &Data) -> Option<settings::Settings> {
+        // Release 0.1.0 did not record what was asked, so a value that its defaults could give counts as one.
+        let defaults = [
+            ("seed", self.seed == 1),
+            ("precision", self.precision == "f32" || self.kkt_every == 10),
+            (
+                "start",
+                self.init
+                    == if self.schedule.is_some() || self.fixed_topics.is_some() {
+                        "random"
+                    } else {
+                        "spectral"
+                    },
+            ),
+            ("restarts", self.restarts <= 4),
+            ("tolerance", self.tolerance == 1e-6 * data.nonzeros.max(10_000) as f64),
+            ("max_iterations", self.max_iterations == 1000),
+            ("kkt_every", self.kkt_every == 10 || (self.kkt_every == 1 && self.precision == "f64")),
+        ];
+        let own = [Opening::Spectral, Opening::Random]
+            .map(Origin::Own)
+            .into_iter()
+            .find(|own| own.name() == self.init);
+        let mut live = settings::Settings {
+            k: self.k,
+            seed: self.seed,
+            precision: [Precision::F32, Precision::F64]
+                .into_iter()
+                .find(|precision| precision.name() == self.precision)?,
+            schedule: self.schedule.map(|text| text.parse()).transpose().ok()?,
+            start: own.unwrap_or(Origin::User(Description(self.init))),
+            restarts: self.restarts,
+            fixed_topics: self.fixed_topics.map(Description),
+            prior_shape: self.prior_shape.map(Description),
+            prior_rate: self.prior_rate,
+            tolerance: self.tolerance,
+            kkt_tolerance: self.kkt_tolerance,
+            until: self.until,
+            max_iterations: self.max_iterations,
+            kkt_every: self.kkt_every,
+            asked: self.asked,
+        };
+        if live.asked.is_empty() {
+            live.record_asked(&defaults);
+        }
+        Some(live)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Header {
+    iterations: u64,
+    settings: Settings,
+    kernel: String,
+    store: String,
+    data: Data,
+    /// A path, a length and a modification time in each.
+    #[serde(default)]
+    sources: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    extension: Option<u32>,
+}
+
+impl Header {
+    pub fn of(live: &state::Header) -> Self {
+        Self {
+            iterations: live.iterations,
+            settings: Settings::of(&live.settings),
+            kernel: live.kernel.clone(),
+            store: live.store.to_string_lossy().into_owned(),
+            data: Data::of(&live.data),
+            sources: live.sources.iter().map(SourceFile::to_line).collect(),
+            extension: live.extension,
+        }
+    }
+
+    pub fn live(self) -> Option<state::Header> {
+        Some(state::Header {
+            settings: self.settings.live(&self.data)?,
+            data: self.data.live(),
+            store: self.store.into(),
+            sources: self.sources.iter().filter_map(|line| SourceFile::from_line(line)).collect(),
+            kernel: self.kernel,
+            iterations: self.iterations,
+            extension: self.extension,
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct File {
+    bytes: u64,
+    crc32: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Summary {
+    format: u32,
+    version: String,
+    loglik: f64,
+    loglik_multinom: f64,
+    deviance: f64,
+    kkt: Option<f64>,
+    converged: bool,
+    finished: bool,
+    recent_gain: Option<f64>,
+    seconds: f64,
+    empty_cells: usize,
+    empty_features: usize,
+    topic_shares: Vec<f64>,
+    #[serde(flatten)]
+    header: Header,
+    files: BTreeMap<String, File>,
+}
+
+impl Summary {
+    pub fn of(live: &summary::Summary, format: u32) -> Self {
+        let live = live.clone();
+        Self {
+            format,
+            version: live.version,
+            loglik: live.loglik,
+            loglik_multinom: live.loglik_multinom,
+            deviance: live.deviance,
+            kkt: live.kkt,
+            converged: live.converged,
+            finished: live.finished,
+            recent_gain: live.recent_gain,
+            seconds: live.seconds,
+            empty_cells: live.empty_cells,
+            empty_features: live.empty_features,
+            topic_shares: live.topic_shares,
+            header: Header::of(&live.header),
+            files: live
+                .files
+                .into_iter()
+                .map(|(name, Digest { bytes, crc32 })| (name, File { bytes, crc32 }))
+                .collect(),
+        }
+    }
+
+    pub fn live(self) -> Option<summary::Summary> {
+        Some(summary::Summary {
+            version: self.version,
+            loglik: self.loglik,
+            loglik_multinom: self.loglik_multinom,
+            deviance: self.deviance,
+            kkt: self.kkt,
+            converged: self.converged,
+            finished: self.finished,
+            recent_gain: self.recent_gain,
+            seconds: self.seconds,
+            empty_cells: self.empty_cells,
+            empty_features: self.empty_features,
+            topic_shares: self.topic_shares,
+            header: self.header.live()?,
+            files: self
+                .files
+                .into_iter()
+                .map(|(name, File { bytes, crc32 })| (name, Digest { bytes, crc32 }))
+                .collect(),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Checkpoints and summaries as they lie on disk.
+//!
+//! Each released version has a module whose types never change, except that a JSON record may gain
+//! optional fields. Readers branch on the version and convert to the live types.
+
+mod json;
+mod v1;
+mod v2;
+
+use std::io::{Read, Seek};
+use std::path::Path;
+
+use topicstream_store::digest::Digest;
+use topicstream_store::envelope::{self, Reader};
+use topicstream_store::matrix::MAX_SIDE;
+use topicstream_store::output::kinds::SUMMARY;
+use topicstream_store::{Error, Result};
+
+pub use self::json::Data;
+pub use self::v2::write as write_state;
+use super::options::MAX_K;
+use super::state::{Header, Phase, State};
+use super::summary::Summary;
+use super::with_precision;
+use crate::kernels::Real;
+use crate::solver::Pair;
+use crate::solver::engine::Engine;
+
+const SUMMARY_VERSION: u32 = 1;
+
+fn is_sound(k: usize, data: &super::state::Data) -> bool {
+    (1..=MAX_K).contains(&k) && [data.cells, data.features].iter().all(|side| (1..=MAX_SIDE).contains(side))
+}
+
+/// Reads the first part of a checkpoint, which is the same in every version.
+pub fn read_header(reader: &mut Reader<impl Read + Seek>) -> Result<Header> {
+    let header =
+        serde_json::from_str::<json::Header>(&reader.value::<String>()?).ok().and_then(json::Header::live);
+    header
+        .filter(|header| is_sound(header.settings.k, &header.data))
+        .ok_or_else(|| reader.damaged("its settings are not valid"))
+}
+
+/// Reads a checkpoint whose factors are of type `T`.
+pub fn read_state<T: Real>(reader: &mut Reader<impl Read + Seek>) -> Result<State<T>> {
+    read_rest(read_header(reader)?, reader)
+}
+
+fn read_rest<T: Real>(header: Header, reader: &mut Reader<impl Read + Seek>) -> Result<State<T>> {
+    let state = match reader.version() {
+        1 => v1::read(header, reader),
+        2 => v2::read(header, reader),
+        _ => unreachable!("the envelope refuses other versions"),
+    }?;
+    state.filter(is_consistent).ok_or_else(|| reader.damaged("its parts do not fit together"))
+}
+
+/// Parses a whole checkpoint.
+pub fn check_checkpoint(reader: &mut Reader<impl Read + Seek>) -> Result<()> {
+    fn check<T: Real>(header: Header, reader: &mut Reader<impl Read + Seek>) -> Result<()> {
+        read_rest::<T>(header, reader).map(drop)
+    }
+    let header = read_header(reader)?;
+    with_precision!(header.settings.precision, check(header, reader))
+}
+
+fn is_consistent<T: Real>(state: &State<T>) -> bool {
+    let Header { settings, data, iterations, .. } = &state.header;
+    let k = settings.k;
+    let is_pair = |pair: &Pair<T>| {
+        pair.h.rows() <= data.cells
+            && pair.w.rows() == data.features
+            && pair.h.k() == pair.w.k()
+            && pair.h.k() >= k
+    };
+    let has_pairs = match &state.phase {
+        Phase::Searching(search) => {
+            search.engine.iter().map(|engine| &engine.best).chain(&search.kept).all(is_pair)
+        }
+        Phase::FittingProportions(Engine { best, .. }) | Phase::Iterating(Engine { best, .. }) => {
+            is_pair(best) && (best.h.rows(), best.h.k()) == (data.cells, k)
+        }
+    };
+    let has_prior = state
+        .model
+        .prior
+        .iter()
+        .all(|p| (p.pseudo.rows(), p.pseudo.k(), p.rates.len()) == (data.features, k, k));
+    has_pairs && has_prior && state.model.fixed <= k && state.history.len() as u64 == *iterations
+}
+
+/// The CRC-32 of a summary's compact form, less the checksum itself.
+fn checksum(mut json: serde_json::Value) -> u32 {
+    json.as_object_mut().map(|fields| fields.shift_remove("checksum"));
+    Digest::of(json.to_string().as_bytes()).map_or(0, |digest| digest.crc32)
+}
+
+/// Reads the summary of the run in `folder`.
+pub fn read_summary(folder: &Path) -> Result<Summary> {
+    let path = folder.join(SUMMARY);
+    let (version, json) = envelope::load_json(&path, SUMMARY_VERSION)?;
+    if json["checksum"] != checksum(json.clone()) {
+        return Err(Error::damaged(&path, "its checksum does not match"));
+    }
+    let summary = match version {
+        1 => serde_json::from_value::<json::Summary>(json).map_err(|e| Error::damaged(&path, e))?.live(),
+        _ => unreachable!("other versions are refused"),
+    };
+    let is_valid = |summary: &Summary| {
+        is_sound(summary.header.settings.k, &summary.header.data)
+            && summary.topic_shares.len() == summary.header.settings.k
+    };
+    summary.filter(is_valid).ok_or_else(|| Error::damaged(&path, "its settings are not valid"))
+}
+
+/// The contents of `summary.json`.
+pub fn summary_json(summary: &Summary) -> serde_json::Value {
+    let mut json = serde_json::json!(json::Summary::of(summary, SUMMARY_VERSION));
+    json["checksum"] = checksum(json.clone()).into();
+    json
+}

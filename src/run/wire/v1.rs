@@ -1,0 +1,212 @@
+//! Version 1 of a checkpoint: the header, a [`Body`], and then the factors. These are the prior's
+//! pseudo-counts, the engine's best, current and accepted pairs, and the best start, as far as they exist.
+//!
+//! The order of fields and variants is the format.
+
+use std::io::{Read, Seek};
+
+use serde::{Deserialize, Serialize};
+use topicstream_store::Result;
+use topicstream_store::envelope::Reader;
+
+use crate::kernels::{Real, SPARE, Score};
+use crate::run::history;
+use crate::run::state::{Header, Phase, State};
+use crate::search::Search;
+use crate::solver::engine::{self, Engine};
+use crate::solver::momentum::Beta;
+use crate::solver::passes::Cursor;
+use crate::solver::{Factor, Model, Pair, Prior};
+
+/// A line of the history. `Kkt` is how the residual is stored.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Record<Kkt> {
+    pub loglik: f64,
+    pub loglik_multinom: f64,
+    pub deviance: f64,
+    pub kkt: Kkt,
+    pub beta: f64,
+    pub seconds: f64,
+    pub loss: f64,
+}
+
+impl<Kkt> Record<Kkt> {
+    pub fn live(&self, kkt: Option<f64>) -> history::Record {
+        let Self { loglik, loglik_multinom, deviance, beta, seconds, loss, .. } = *self;
+        history::Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, loss }
+    }
+}
+
+/// A task of the first default route. Only its kind is looked at.
+#[derive(Deserialize, PartialEq)]
+enum Task {
+    Start { cells: u64, topics: u64, attempt: u32, spectral: bool },
+    Iterate { count: u64, method: u32 },
+    Merge { criterion: u32 },
+    Compete,
+    Grow { cells: u64 },
+    FitH,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Stage {
+    Idle,
+    Baseline,
+    Rows,
+    Columns(u8),
+}
+
+/// An engine, apart from its factors.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Scalars {
+    stage: Stage,
+    chunk: usize,
+    divergence_so_far: f64,
+    kkt_so_far: f64,
+    iterations: u64,
+    last_loss: f64,
+    loss: f64,
+    deviance: f64,
+    kkt: f64,
+    partial_kkt: Option<f64>,
+    beta: f64,
+    last_good_beta: f64,
+    most_beta: f64,
+    has_accepted: bool,
+}
+
+impl Scalars {
+    pub fn of<T>(engine: &Engine<T>) -> Self {
+        let engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, partial_kkt, beta } =
+            engine.scalars;
+        Self {
+            stage: match stage {
+                engine::Stage::Idle => Stage::Idle,
+                engine::Stage::Baseline => Stage::Baseline,
+                engine::Stage::Rows => Stage::Rows,
+                engine::Stage::Columns(number) => Stage::Columns(number),
+            },
+            chunk: cursor.chunk,
+            divergence_so_far: cursor.score.divergence,
+            kkt_so_far: cursor.score.kkt,
+            iterations,
+            last_loss,
+            loss,
+            deviance,
+            kkt,
+            partial_kkt,
+            beta: beta.value,
+            last_good_beta: beta.last_good,
+            most_beta: beta.most,
+            has_accepted: engine.accepted.is_some(),
+        }
+    }
+
+    /// Reads the factors that belong to these scalars.
+    pub fn read_engine<T: Real>(self, reader: &mut Reader<impl Read + Seek>) -> Result<Engine<T>> {
+        let Self { iterations, last_loss, loss, deviance, kkt, partial_kkt, .. } = self;
+        let stage = match self.stage {
+            Stage::Idle => engine::Stage::Idle,
+            Stage::Baseline => engine::Stage::Baseline,
+            Stage::Rows => engine::Stage::Rows,
+            Stage::Columns(number) => engine::Stage::Columns(number),
+        };
+        let cursor = Cursor {
+            chunk: self.chunk,
+            score: Score { divergence: self.divergence_so_far, kkt: self.kkt_so_far },
+        };
+        let beta = Beta { value: self.beta, last_good: self.last_good_beta, most: self.most_beta };
+        let engine = Engine {
+            scalars: engine::Scalars {
+                stage,
+                cursor,
+                iterations,
+                last_loss,
+                loss,
+                deviance,
+                kkt,
+                partial_kkt,
+                beta,
+            },
+            best: read_pair(reader)?,
+            current: read_pair(reader)?,
+            accepted: self.has_accepted.then(|| read_pair(reader)).transpose()?,
+        };
+        let shape = |pair: &Pair<T>| [pair.h.rows(), pair.h.k(), pair.w.rows(), pair.w.k()];
+        let agree =
+            engine.accepted.iter().chain([&engine.current]).all(|pair| shape(pair) == shape(&engine.best));
+        if agree { Ok(engine) } else { Err(reader.damaged("its factors differ in shape")) }
+    }
+}
+
+#[derive(Deserialize)]
+struct Body {
+    seconds: f64,
+    history: Vec<Record<f64>>,
+    tasks: Vec<Task>,
+    fixed: usize,
+    prior_rates: Option<Vec<f64>>,
+    engine: Option<Scalars>,
+    best_start_loss: Option<f64>,
+}
+
+/// A factor is its number of topics, and then its values.
+pub(super) fn read_factor<T: Real>(reader: &mut Reader<impl Read + Seek>) -> Result<Factor<T>> {
+    let k: usize = reader.value()?;
+    Factor::from_values(reader.array(SPARE)?, k).ok_or_else(|| reader.damaged("a factor is not valid"))
+}
+
+pub(super) fn read_pair<T: Real>(reader: &mut Reader<impl Read + Seek>) -> Result<Pair<T>> {
+    Ok(Pair { h: read_factor(reader)?, w: read_factor(reader)? })
+}
+
+pub(super) fn read_model<T: Real>(
+    fixed: usize,
+    prior_rates: Option<Vec<f64>>,
+    reader: &mut Reader<impl Read + Seek>,
+) -> Result<Model<T>> {
+    let prior =
+        prior_rates.map(|rates| read_factor(reader).map(|pseudo| Prior { pseudo, rates })).transpose()?;
+    Ok(Model { prior, fixed })
+}
+
+/// Takes over a phase that another edition of the default route saved. A schedule goes on exactly,
+/// and the default route from its best factors.
+pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
+    match &mut phase {
+        Phase::Searching(search) if search.has_fit() => {
+            search.cut_short(header.data.cells, header.settings.k)
+        }
+        Phase::Iterating(engine) if header.settings.schedule.is_none() => engine.return_to_best(),
+        _ => {}
+    }
+    phase
+}
+
+/// `None` if the parts contradict each other.
+pub(super) fn read<T: Real>(
+    header: Header,
+    reader: &mut Reader<impl Read + Seek>,
+) -> Result<Option<State<T>>> {
+    let Body { seconds, history, tasks, fixed, prior_rates, engine, best_start_loss } = reader.value()?;
+    let model = read_model(fixed, prior_rates, reader)?;
+    let engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
+    let best_start = best_start_loss.map(|_| read_pair(reader)).transpose()?;
+    let phase = match (&tasks[..], engine) {
+        ([], None) => return Ok(None),
+        ([], Some(engine)) => Phase::Iterating(engine),
+        ([Task::FitH], Some(engine)) => Phase::FittingProportions(engine),
+        (_, engine) => {
+            Phase::Searching(Search::resumed(Default::default(), engine, best_start.into_iter().collect()))
+        }
+    };
+    // This version repeats the last measured residual on the lines that have none of their own.
+    let is_measured =
+        |line: usize| line == 0 || line + 1 == history.len() || history[line].kkt != history[line - 1].kkt;
+    let history = history
+        .iter()
+        .enumerate()
+        .map(|(line, record)| record.live(is_measured(line).then_some(record.kkt)))
+        .collect();
+    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, model }))
+}

@@ -1,0 +1,114 @@
+//! Version 2 of a checkpoint: the header, a [`Body`], and then the factors. These are the prior's
+//! pseudo-counts, the engine's best, current and accepted pairs, and the pairs that the search keeps,
+//! the best first.
+//!
+//! The order of fields and variants is the format. The search's own progress is text that only its
+//! edition of the route reads, so the route can change without a new version.
+
+use std::io::{Read, Seek};
+
+use serde::{Deserialize, Serialize};
+use topicstream_store::Result;
+use topicstream_store::envelope::{Reader, Writer};
+
+use super::json;
+use super::v1::{Record, Scalars, adopt, read_model, read_pair};
+use crate::kernels::Real;
+use crate::run::history;
+use crate::run::state::{self, Header, State};
+use crate::search::Search;
+use crate::search::route::EDITION;
+
+#[derive(Serialize, Deserialize)]
+enum Phase {
+    Searching { progress: String, kept: u32 },
+    FittingProportions,
+    Iterating,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Body {
+    seconds: f64,
+    history: Vec<Record<Option<f64>>>,
+    fixed: usize,
+    prior_rates: Option<Vec<f64>>,
+    edition: u32,
+    phase: Phase,
+    engine: Option<Scalars>,
+}
+
+/// Streams the state out; the factors are written from where they lie.
+pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
+    let (phase, engine, kept) = match &state.phase {
+        state::Phase::Searching(search) => {
+            let progress = serde_json::json!(search.progress).to_string();
+            (
+                Phase::Searching { progress, kept: search.kept.len() as u32 },
+                search.engine.as_ref(),
+                &search.kept[..],
+            )
+        }
+        state::Phase::FittingProportions(engine) => (Phase::FittingProportions, Some(engine), &[][..]),
+        state::Phase::Iterating(engine) => (Phase::Iterating, Some(engine), &[][..]),
+    };
+    let record = |&history::Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, loss }: &history::Record| Record {
+        loglik,
+        loglik_multinom,
+        deviance,
+        kkt,
+        beta,
+        seconds,
+        loss,
+    };
+    let prior = state.model.prior.as_ref();
+    writer.value(&serde_json::json!(json::Header::of(&state.header)).to_string())?;
+    writer.value(&Body {
+        seconds: state.seconds,
+        history: state.history.iter().map(record).collect(),
+        fixed: state.model.fixed,
+        prior_rates: prior.map(|prior| prior.rates.clone()),
+        edition: EDITION,
+        phase,
+        engine: engine.map(Scalars::of),
+    })?;
+    let pairs = engine
+        .into_iter()
+        .flat_map(|e| [Some(&e.best), Some(&e.current), e.accepted.as_ref()])
+        .flatten()
+        .chain(kept);
+    for factor in
+        prior.map(|prior| &prior.pseudo).into_iter().chain(pairs.flat_map(|pair| [&pair.h, &pair.w]))
+    {
+        writer.value(&factor.k())?;
+        writer.array(factor.values())?;
+    }
+    Ok(())
+}
+
+/// `None` if the parts contradict each other.
+pub(super) fn read<T: Real>(
+    header: Header,
+    reader: &mut Reader<impl Read + Seek>,
+) -> Result<Option<State<T>>> {
+    let Body { seconds, history, fixed, prior_rates, edition, phase, engine } = reader.value()?;
+    let model = read_model(fixed, prior_rates, reader)?;
+    let engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
+    let phase = match (phase, engine) {
+        (Phase::Searching { progress, kept }, engine) => {
+            let progress = if edition == EDITION {
+                serde_json::from_str(&progress).ok()
+            } else {
+                Some(Default::default())
+            };
+            let Some(progress) = progress else { return Ok(None) };
+            let kept = (0..kept).map(|_| read_pair(reader)).collect::<Result<_>>()?;
+            state::Phase::Searching(Search::resumed(progress, engine, kept))
+        }
+        (Phase::FittingProportions, Some(engine)) => state::Phase::FittingProportions(engine),
+        (Phase::Iterating, Some(engine)) => state::Phase::Iterating(engine),
+        (_, None) => return Ok(None),
+    };
+    let phase = if edition == EDITION { phase } else { adopt(phase, &header) };
+    let history = history.iter().map(|record| record.live(record.kkt)).collect();
+    Ok(Some(State { header, seconds, history, model, phase }))
+}

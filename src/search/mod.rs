@@ -1,0 +1,12 @@
+//! Finds where the iterations on all cells start: starts, moves between optima, and the default route.
+
+mod cluster;
+mod merge;
+pub mod route;
+mod searcher;
+pub mod similarity;
+mod spectral;
+pub mod start;
+mod subsample;
+
+pub use self::searcher::{Found, Search, Workspace};

@@ -1,0 +1,78 @@
+//! Coordinates of cells from a streamed correspondence analysis (a randomised, weighted SVD).
+
+use nalgebra::DMatrix;
+use rand::RngExt;
+use rand_distr::StandardNormal;
+use rayon::prelude::*;
+use topicstream_store::Result;
+
+use crate::random::{Purpose, stream};
+use crate::solver::passes::Passes;
+use crate::solver::{Factor, dot, line_sums};
+
+/// Rounds of subspace iteration, each a pass over the columns and one over the rows.
+const ROUNDS: usize = 2;
+/// Directions weaker than this, relative to the first, are rounding noise.
+const NEGLIGIBLE: f64 = 1e-5;
+
+/// Makes the columns orthonormal under `weights`, strongest first, and returns their former lengths.
+fn orthonormalise(basis: &mut Factor<f32>, weights: &[f64]) -> Vec<f64> {
+    let d = basis.k();
+    let part = |(rows, weights): (&[f32], &[f64])| {
+        let mut gram = DMatrix::<f64>::zeros(d, d);
+        for (row, weight) in rows.chunks(d).zip(weights) {
+            for (column, &value) in gram.as_mut_slice().chunks_mut(d).zip(row) {
+                column
+                    .iter_mut()
+                    .zip(row)
+                    .for_each(|(sum, &other)| *sum += weight * f64::from(value) * f64::from(other));
+            }
+        }
+        gram
+    };
+    let parts: Vec<_> = basis.values().par_chunks(1024 * d).zip(weights.par_chunks(1024)).map(part).collect();
+    let eigen = parts.into_iter().fold(DMatrix::zeros(d, d), |sum, part| sum + part).symmetric_eigen();
+    let mut order: Vec<usize> = (0..d).collect();
+    order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
+    let lengths: Vec<f64> = order.iter().map(|&i| eigen.eigenvalues[i].max(0.0).sqrt()).collect();
+    basis.update_rows(|_, row| {
+        let old = row.to_vec();
+        for ((slot, &i), &length) in row.iter_mut().zip(&order).zip(&lengths) {
+            let direction = &eigen.eigenvectors.as_slice()[i * d..][..d];
+            *slot =
+                if length > NEGLIGIBLE * lengths[0] { (dot(&old, direction) / length) as f32 } else { 0.0 };
+        }
+    });
+    lengths
+}
+
+/// A unit vector for each cell in `dimensions` directions, of which the first, which only measures
+/// size, is zeroed. Directions are weighted by the square of their eigenvalue, which mutes noise.
+pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<Factor<f32>> {
+    let matrix = passes.matrix;
+    let totals = &passes.matrix.totals;
+    // Adding the mean keeps rare features and small cells from claiming directions of their own.
+    let damped =
+        |sums: &[f64]| sums.iter().map(|sum| sum + totals.total / sums.len() as f64).collect::<Vec<_>>();
+    let cell_weights = damped(&totals.cells);
+    let feature_weights = damped(&totals.features);
+    let mut cells = Factor::from_rows(matrix.cells(), dimensions, |cell, row: &mut [f32]| {
+        let mut rng = stream(seed, Purpose::Spectral, cell);
+        row.fill_with(|| rng.sample(StandardNormal));
+        row[0] = 1.0;
+    });
+    let mut strengths = Vec::new();
+    for _ in 0..ROUNDS {
+        let features = line_sums::product(passes, &matrix.columns, &cells, |j| feature_weights[j].recip())?;
+        cells = line_sums::product(passes, &matrix.rows, &features, |i| cell_weights[i].recip())?;
+        strengths = orthonormalise(&mut cells, &cell_weights);
+    }
+    strengths[0] = 0.0;
+    cells.scale(&strengths.iter().map(|strength| strength * strength).collect::<Vec<_>>());
+    cells.update_rows(|_, row| {
+        let length =
+            row.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
+        row.iter_mut().for_each(|value| *value = (f64::from(*value) / length) as f32);
+    });
+    Ok(cells)
+}

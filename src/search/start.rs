@@ -1,0 +1,106 @@
+//! Starting points computed from the counts.
+
+use rand::RngExt;
+use topicstream_store::matrix::Matrix;
+use topicstream_store::{Result, Watch};
+
+use super::{cluster, spectral};
+use crate::kernels::Real;
+use crate::random::{Purpose, stream};
+use crate::solver::passes::Passes;
+use crate::solver::{Factor, Pair, line_sums};
+
+/// The share of a labelled cell that is spread over all topics, so that a wrong label can be undone.
+const LABEL_DOUBT: f64 = 0.2;
+/// Directions beyond this many are mostly noise, and cost the square of their number.
+const MOST_DIMENSIONS: usize = 64;
+/// Counts added to each feature in each topic when a fit is carried over to more cells. A feature
+/// that the subsample never showed in a topic would otherwise stay near the floor there.
+const UNSEEN_COUNTS: f64 = 0.05;
+
+/// Entries drawn uniformly between 0.1 and 1.1.
+pub fn random_factor<T: Real>(rows: usize, k: usize, seed: u64, purpose: Purpose) -> Factor<T> {
+    Factor::from_rows(rows, k, |i, row| {
+        let mut rng = stream(seed, purpose, i);
+        row.fill_with(|| T::from_f64(0.1 + rng.random::<f64>()));
+    })
+}
+
+pub fn random<T: Real>(matrix: &Matrix, k: usize, seed: u64) -> Pair<T> {
+    Pair {
+        h: random_factor(matrix.cells(), k, seed, Purpose::StartH),
+        w: random_factor(matrix.features(), k, seed, Purpose::StartW),
+    }
+}
+
+/// Completes topics with an H that shares each cell equally among them.
+pub fn from_topics<T: Real>(matrix: &Matrix, mut w: Factor<T>) -> Pair<T> {
+    w.normalise_columns();
+    let k = w.k();
+    Pair {
+        h: Factor::from_rows(matrix.cells(), k, |i, row| {
+            row.fill(T::from_f64(matrix.totals.cells[i] / k as f64))
+        }),
+        w,
+    }
+}
+
+/// Completes rows of any scale, which say how each cell is shared, with the topics that they imply.
+pub fn from_shares<T: Real>(passes: &Passes, mut h: Factor<T>) -> Result<Pair<T>> {
+    h.raise_to_floor();
+    h.update_rows(|_, row| crate::solver::normalise(row, 1.0));
+    let mut w = line_sums::product(passes, &passes.matrix.columns, &h, |_| 1.0)?;
+    w.normalise_columns();
+    h.update_rows(|i, row| crate::solver::normalise(row, passes.matrix.totals.cells[i]));
+    Ok(Pair { h, w })
+}
+
+/// Starts each cell mostly in the topic of its label. Topics from `labels` on get random shares.
+pub fn from_labels<T: Real>(
+    passes: &Passes,
+    k: usize,
+    labels: usize,
+    seed: u64,
+    label: impl Fn(usize) -> Option<usize> + Sync,
+) -> Result<Pair<T>> {
+    let shares = Factor::from_rows(passes.matrix.cells(), k, |cell, row: &mut [T]| {
+        let mut rng = stream(seed, Purpose::StartH, cell);
+        let spread = LABEL_DOUBT / k as f64;
+        row[..labels].fill(T::from_f64(spread));
+        row[labels..].fill_with(|| T::from_f64(5.0 * spread * rng.random::<f64>().powi(4)));
+        if let Some(topic) = label(cell) {
+            row[topic] = T::from_f64(1.0 - LABEL_DOUBT + spread);
+        }
+    });
+    from_shares(passes, shares)
+}
+
+/// Starts from clusters of the cells' spectral coordinates. Falls back on a random start where the
+/// counts have too little structure to fill every cluster, since empty ones would never part.
+pub fn spectral<T: Real>(passes: &Passes, k: usize, seed: u64, watch: &Watch) -> Result<Pair<T>> {
+    let totals = &passes.matrix.totals;
+    if totals.nonzeros > 0 {
+        let points = spectral::embed(passes, (k + 2).next_multiple_of(4).min(MOST_DIMENSIONS), seed)?;
+        let clusters = cluster::cluster(&points, &totals.cells, k, seed, watch)?;
+        let mut is_filled = vec![false; k];
+        clusters.iter().zip(&totals.cells).for_each(|(&cluster, &size)| is_filled[cluster] |= size > 0.0);
+        if !is_filled.contains(&false) {
+            return from_labels(passes, k, k, seed, |cell| Some(clusters[cell]));
+        }
+    }
+    Ok(random(passes.matrix, k, seed))
+}
+
+/// Carries the topics of a fit over to a larger matrix. The first `fixed` keep their shape.
+pub fn grown<T: Real>(matrix: &Matrix, Pair { h, mut w }: Pair<T>, fixed: usize) -> Pair<T> {
+    w.scale(&h.column_sums());
+    let sizes = w.column_sums();
+    let all = matrix.totals.total.max(1.0);
+    w.update_rows(|j, row| {
+        for (count, size) in row.iter_mut().zip(&sizes).skip(fixed) {
+            *count = *count + T::from_f64(UNSEEN_COUNTS.min(size * matrix.totals.features[j] / all));
+        }
+    });
+    drop(h);
+    from_topics(matrix, w)
+}

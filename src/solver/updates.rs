@@ -1,0 +1,85 @@
+//! The passes of an iteration: those that update or score H, and those that do so for W.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use topicstream_store::Result;
+
+use super::line_sums::{LineSums, Summed, Terms};
+use super::model::Model;
+use super::pair::Pair;
+use super::passes::{Cursor, Passes, Status};
+use super::plan::ColumnPass;
+use super::whole_lines::{self, Subproblems};
+use crate::kernels::newton::{self, Row};
+use crate::kernels::{Real, Steps};
+
+/// Whether a pass over the rows also takes their score, which costs a logarithm for each nonzero.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scoring {
+    Scored,
+    Unscored,
+}
+
+/// Takes `steps` on each row of H.
+pub fn pass_rows<T: Real>(
+    pair: &mut Pair<T>,
+    passes: &Passes,
+    steps: Steps,
+    scoring: Scoring,
+    cursor: &mut Cursor,
+) -> Result<Status> {
+    let sums = &pair.w.column_sums();
+    let is_scored = scoring == Scoring::Scored;
+    let subproblems =
+        Subproblems { other: pair.w.as_stored(), sums, steps, first_free: 0, pseudo: None, is_scored };
+    whole_lines::solve(passes, &passes.matrix.rows, subproblems, &mut pair.h, cursor)
+}
+
+/// Makes one pass over the columns, in the iteration that follows `done` others.
+pub fn pass_columns<T: Real>(
+    pair: &mut Pair<T>,
+    passes: &Passes,
+    model: &Model<T>,
+    pass: ColumnPass,
+    steps: Steps,
+    done: u64,
+    cursor: &mut Cursor,
+) -> Result<Status> {
+    let other = match pass {
+        // These come first in their iteration, so H has not been extrapolated since it was raised.
+        ColumnPass::BentNewton | ColumnPass::GuardedNewton => pair.h.as_stored(),
+        _ => pair.h.raised_to_floor(),
+    };
+    let sums = &model.with_rates(other.column_sums());
+    let first_free = model.fixed;
+    let pseudo = model.prior.as_ref().map(|prior| &prior.pseudo);
+    let file = &passes.matrix.columns;
+    let choose = |_, row: &[T]| newton::choose_topics(row, sums, first_free, done as usize);
+    let terms = match pass {
+        ColumnPass::Whole => {
+            let subproblems = Subproblems { other, sums, steps, first_free, pseudo, is_scored: true };
+            return whole_lines::solve(passes, file, subproblems, &mut pair.w, cursor);
+        }
+        ColumnPass::Em => Terms::Slopes,
+        ColumnPass::Newton => Terms::Hessian(&choose),
+        ColumnPass::BentNewton | ColumnPass::GuardedNewton => Terms::SampledHessian(&choose),
+        ColumnPass::Score => Terms::SlopesAndDivergence,
+    };
+    // Floats that are not negative have the order of their bits.
+    let kkt = AtomicU64::new(cursor.score.kkt.to_bits());
+    let finish = |Summed { line, row, slopes, topics, hessian }: Summed<T>| {
+        let mut row = Row { b: row, sums, pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };
+        match pass {
+            ColumnPass::Em => row.em_step(slopes),
+            ColumnPass::Newton => row.newton_step(slopes, topics, hessian),
+            ColumnPass::BentNewton => row.bent_step(slopes, topics, hessian),
+            ColumnPass::GuardedNewton => row.guarded_step(slopes, topics, hessian),
+            ColumnPass::Whole | ColumnPass::Score => {
+                _ = kkt.fetch_max(row.kkt(slopes).to_bits(), Ordering::Relaxed)
+            }
+        }
+    };
+    let status = LineSums { file, other, terms }.run(passes, &mut pair.w, cursor, finish)?;
+    cursor.score.kkt = f64::from_bits(kkt.into_inner());
+    Ok(status)
+}

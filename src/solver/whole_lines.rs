@@ -1,0 +1,51 @@
+//! The pass that solves each line's subproblem within the chunk that holds the whole line.
+
+use std::ops::Range;
+
+use topicstream_store::Result;
+use topicstream_store::chunks::{ChunkFile, Window};
+
+use super::factor::{Factor, FixedFactor};
+use super::passes::{Cursor, Passes, Status};
+use crate::kernels::{Problem, Real, Solve, Steps};
+use crate::pipeline::Job;
+
+/// The subproblems of one pass. [`Problem`] and [`Solve`] describe the fields.
+pub struct Subproblems<'a, T> {
+    pub other: FixedFactor<'a, T>,
+    pub sums: &'a [f64],
+    pub steps: Steps,
+    pub first_free: usize,
+    pub pseudo: Option<&'a Factor<T>>,
+    pub is_scored: bool,
+}
+
+/// Solves each line of `file`, from the cursor on, for its row of `unknowns`.
+pub fn solve<T: Real>(
+    passes: &Passes,
+    file: &ChunkFile,
+    subproblems: Subproblems<T>,
+    unknowns: &mut Factor<T>,
+    cursor: &mut Cursor,
+) -> Result<Status> {
+    let Subproblems { other, sums, steps, first_free, pseudo, is_scored } = subproblems;
+    let sums: Vec<T> = sums.iter().map(|&sum| T::from_f64(sum)).collect();
+    let problem = Problem { other: other.all_rows(), sums: &sums, steps, first_free, is_scored };
+    let k = unknowns.k();
+    let mut rest = unknowns.values_mut();
+    let jobs = file.chunks.iter().enumerate().map(move |(index, chunk)| {
+        let payload = rest.split_off_mut(..chunk.span().len() * k).expect("a row for each line");
+        Job { chunks: index..index + 1, may_pause: true, payload }
+    });
+    let work = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
+        let decoder = window.decoder(chunks.start)?;
+        let pseudo = pseudo.map(|pseudo| pseudo.span(file.chunks[chunks.start].span()));
+        passes.isa.run(Solve { problem, decoder, unknowns, pseudo }).map_err(|_| file.malformed(chunks.start))
+    };
+    let reduce = |score| {
+        cursor.score.add(score);
+        Ok(())
+    };
+    let paused_at = passes.run(file, jobs.skip(cursor.chunk), work, reduce)?;
+    Ok(cursor.stop_at(paused_at))
+}

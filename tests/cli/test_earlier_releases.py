@@ -1,0 +1,43 @@
+"""Runs of release 0.1.0 go on from wherever they stopped."""
+
+import json
+import os
+import tarfile
+from pathlib import Path
+
+import pytest
+import stops
+from common import progress, refused, run, summary
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stops")
+    with tarfile.open(stops.ARCHIVE) as archive:
+        for entry in archive:
+            (folder / entry.name).parent.mkdir(exist_ok=True)
+            (folder / entry.name).write_bytes(archive.extractfile(entry).read())
+    os.chdir(folder)
+    for store in stops.SHAPES:
+        run("convert", stops.write_counts(store), "-o", store)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "state", ["unstarted", "pilot", "merging", "grown", "all-cells", "mid-pass", "tiled-columns", "schedule"]
+)
+def test_the_same_command_finishes_the_run(folder, state):
+    expected = json.loads((folder / "expected.json").read_text())[state]
+    iterations, _ = stops.standing(Path(folder, state, "checkpoint.bin").read_bytes())
+    words = ["fit", folder / expected["store"], "-k 2 -o", folder / state, expected["flags"]]
+    refused(*words, "--seed 2", naming=["seed was 1, now 2"])
+    messages = run(*words, "--verbose").stderr
+    found = summary(folder / state)
+    assert f"resuming after {iterations} iterations" in messages
+    if state == "schedule":
+        assert (found["loglik"], stops.digest(folder / state)) == (expected["loglik"], expected["digest"])
+    else:
+        assert found["converged"] and found["loglik"] > expected["loglik"] - 5 * found["settings"]["tolerance"]
+        assert progress(folder / state).loglik.is_monotonic_increasing
+        # Only a run without any fitted work searches again.
+        assert ("topics: deviance" in messages) == (state == "unstarted")
