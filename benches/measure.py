@@ -22,10 +22,10 @@ class Cost:
         return f"{self.seconds:.2f} s, {busy:.2f} cores busy, peak resident memory {self.peak_bytes / 1e6:.0f} MB"
 
 
-def run(*words: object) -> Cost:
+def run(*words: object, program: str = PROGRAM) -> Cost:
     """Runs topicstream. The peak counts mapped pages."""
     began = time.perf_counter()
-    child = subprocess.Popen([PROGRAM, "--quiet", *map(str, words)])
+    child = subprocess.Popen([program, "--quiet", *map(str, words)])
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode != 0:

@@ -14,7 +14,7 @@ pub enum Purpose {
     StartH = 1,
     StartW = 2,
     Spectral = 3,
-    Clustering = 4,
+    Move = 4,
     Subsample = 5,
     Thinning = 6,
     SimulatedTopic = 7,

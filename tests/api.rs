@@ -43,7 +43,8 @@ fn every_layout_in_memory_gives_the_same_store() -> topicstream::Result<()> {
     let by_cell = vec![9_u8, 3, 0, 0, 0, 8];
     let by_feature = vec![9.0_f32, 0.0, 3.0, 0.0, 0.0, 8.0];
     let counts = vec![9_i64, 3, 8];
-    let [cell_starts, features, feature_starts, cells] = [vec![0, 2, 3], vec![0, 1, 2], vec![0, 1, 2, 3], vec![0_i32, 0, 1]];
+    let [cell_starts, features, feature_starts, cells] =
+        [vec![0, 2, 3], vec![0, 1, 2], vec![0, 1, 2, 3], vec![0_i32, 0, 1]];
     let names = ["x", "y"].map(String::from);
     let matrices = [
         CountMatrix::dense((2, 3), &by_cell),
@@ -53,14 +54,22 @@ fn every_layout_in_memory_gives_the_same_store() -> topicstream::Result<()> {
     ];
     let convert = |matrix: CountMatrix| {
         let counts = Counts::InMemory(matrix.cell_names(&names));
-        commands::convert(&counts, &Output::replacing(folder.path().join("store")), &Recipe::default(), &Resources::default())
+        commands::convert(
+            &counts,
+            &Output::replacing(folder.path().join("store")),
+            &Recipe::default(),
+            &Resources::default(),
+        )
     };
     let first = convert(matrices[0])?;
     assert_eq!((first.cells, first.nonzeros, first.total, first.first_cell.as_str()), (2, 3, 20.0, "x"));
     for matrix in matrices {
         assert_eq!(convert(matrix)?, first);
     }
-    assert!(matches!(convert(CountMatrix::csr((2, 3), &feature_starts, &features, &counts)), Err(Error::Input { .. })));
+    assert!(matches!(
+        convert(CountMatrix::csr((2, 3), &feature_starts, &features, &counts)),
+        Err(Error::Input { .. })
+    ));
     Ok(())
 }
 
@@ -78,7 +87,8 @@ fn every_command_is_a_function() -> topicstream::Result<()> {
     commands::simulate(&Output::new(at("x.h5")), &simulation, &resources)?;
     let mut input = Input::new(Counts::path(at("x.h5")));
     input.store = Some(at("store"));
-    let selection = commands::select_k(&input, at("choice"), &commands::SelectKOptions::new([1, 2]), &resources)?;
+    let selection =
+        commands::select_k(&input, at("choice"), &commands::SelectKOptions::new([1, 2]), &resources)?;
     assert_eq!(selection.map(|selection| selection.recommended_k), Some(2));
     let fit = commands::fit(&input, &Output::new(at("run")), &FitOptions::new(2), &resources)?;
     let mut more = commands::ResumeOptions::default();
@@ -86,16 +96,33 @@ fn every_command_is_a_function() -> topicstream::Result<()> {
     assert_eq!(commands::resume(at("run"), &more, &resources)?.iterations(), fit.iterations() + 2);
     assert_eq!(commands::info(at("store"), &resources)?.cells, 60);
     assert_eq!(commands::verify(at("store"), &resources)?, commands::Verified::Store);
-    assert_eq!(commands::project(at("run"), &input, &Output::new(at("new.csv")), &Default::default(), &resources)?.cells, 60);
+    assert_eq!(
+        commands::project(at("run"), &input, &Output::new(at("new.csv")), &Default::default(), &resources)?
+            .cells,
+        60
+    );
     assert_eq!(commands::markers(at("run"), &Default::default(), &resources)?.unconverged_features, 0);
-    assert!(commands::report(at("run"), &Output::new(at("page.html")), &Default::default(), &resources)?.figures.is_dir());
-    assert_eq!(commands::export(at("run"), &Output::new(at("tables")), &Default::default(), &resources)?.files.len(), 4);
+    assert!(
+        commands::report(at("run"), &Output::new(at("page.html")), &Default::default(), &resources)?
+            .figures
+            .is_dir()
+    );
+    assert_eq!(
+        commands::export(at("run"), &Output::new(at("tables")), &Default::default(), &resources)?.files.len(),
+        4
+    );
     assert!(reports.load(Ordering::Relaxed) > 0);
 
-    let error = commands::fit(&input, &Output::new(at("run")), &FitOptions::new(2).seed(5), &resources).err().unwrap();
-    assert!(matches!(&error, Error::DifferentSettings { differences, .. } if differences[0].option.name == "seed"));
+    let error = commands::fit(&input, &Output::new(at("run")), &FitOptions::new(2).seed(5), &resources)
+        .err()
+        .unwrap();
+    assert!(
+        matches!(&error, Error::DifferentSettings { differences, .. } if differences[0].option.name == "seed")
+    );
     assert!(!error.to_string().contains("--"));
-    let error = commands::fit(&input, &Output::new(at("other")), &FitOptions::new(2), &resources.memory(1)).err().unwrap();
+    let error = commands::fit(&input, &Output::new(at("other")), &FitOptions::new(2), &resources.memory(1))
+        .err()
+        .unwrap();
     assert!(matches!(error, Error::NotEnoughMemory { needed, allowed: 1, .. } if needed > 1));
     Ok(())
 }

@@ -178,7 +178,9 @@ pub fn project(
     let topics = Matcher::bytes_for_features(known).max(known * k * size_of::<f64>());
     let parts = [
         (topics, "the topics and their features"),
-        (matrix.features() * size_of::<Option<u32>>(), "the new features"), (TableWriter::bytes(matrix.cells(), k), "writing the table")];
+        (matrix.features() * size_of::<Option<u32>>(), "the new features"),
+        (TableWriter::bytes(matrix.cells(), k), "writing the table"),
+    ];
     // A chunk is held again at the shared features, its H as rows and as columns, and one cell as a panel.
     let bytes = |chunk: &Chunk| {
         16 * chunk.nonzeros as usize + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)

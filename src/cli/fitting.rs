@@ -54,7 +54,7 @@ struct Starting {
     /// The kind of start [default: spectral; random with --schedule]
     #[arg(long, conflicts_with_all = ["init_h", "init_w", "init_labels", "label_column", "fixed_topics"])]
     init: Option<Init>,
-    /// Starts to try before going on with the best [default: 1 to 4, more for more cells]
+    /// Make the search for the best topics this many times wider [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
     #[arg(conflicts_with_all = ["schedule", "init_h", "init_w", "init_labels", "label_column", "fixed_topics"])]
     restarts: Option<u32>,

@@ -74,6 +74,12 @@ impl Fit {
         &self.0.summary.topic_shares
     }
 
+    /// For each topic, its mean cosine with its partners in the best optima that the search saw: 1 if it
+    /// is the same in all. Empty if the fit had no search.
+    pub fn topic_stability(&self) -> &[f64] {
+        &self.0.summary.header.topic_stability
+    }
+
     /// Loads L, whose rows are cells and sum to 1.
     pub fn proportions(&self) -> Result<Table> {
         self.table(L)

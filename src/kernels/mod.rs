@@ -1,5 +1,8 @@
 //! The arithmetic of the subproblems, on decoded counts. No I/O happens here.
 
+pub mod dense;
+#[cfg(feature = "testing")]
+pub mod fused;
 mod gather;
 mod hessian;
 mod isa;

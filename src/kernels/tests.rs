@@ -254,6 +254,40 @@ proptest! {
     }
 
     #[test]
+    fn dense_steps_score_each_line_and_reach_its_optimum(seed: u64, k in 1usize..40, lines in 1usize..20) {
+        let case = Case::new(seed, k);
+        let stride = k.next_multiple_of(dense::TILE);
+        let padded = |row: &[f64]| (0..stride).map(|topic| row.get(topic).map_or(0.0, |&value| value as f32)).collect::<Vec<_>>();
+        // A high power makes the topics distinct, so that groups of them converge quickly.
+        let other = Factor::from_rows(WIDTH, k, |j, row: &mut [f64]| row.iter_mut().zip(case.other.row(j)).for_each(|(slot, a)| *slot = a.powi(9)));
+        let count = |line: usize, j: usize| ((line + 3) * (j + 1) % 7) as f64;
+        let block = |at: usize| count(at / (dense::BLOCK * WIDTH) * dense::BLOCK + at % dense::BLOCK, at / dense::BLOCK % WIDTH) as f32;
+        let counts: Vec<f32> = (0..lines.next_multiple_of(dense::BLOCK) * WIDTH).map(block).collect();
+        let rows: Vec<f32> = other.values().chunks(k).flat_map(padded).collect();
+        let sums = other.column_sums();
+        let indices: Vec<u32> = (0..WIDTH as u32).collect();
+        for isa in Isa::available() {
+            let mut unknowns = padded(&vec![1.0; k]).repeat(lines);
+            let step = |_| isa.run(dense::DenseStep { lines: dense::DenseLines { counts: &counts, other: &rows, k }, unknowns: &mut unknowns, length: 1.0 });
+            let losses = (0..40).map(step).last().unwrap();
+            for (line, row) in unknowns.chunks(stride).enumerate() {
+                let b: Vec<f64> = row[..k].iter().map(|&value| value.into()).collect();
+                let counts: Vec<f64> = (0..WIDTH).map(|j| count(line, j)).collect();
+                let reference = Line { other: other.values(), sums: &sums, indices: &indices, counts: &counts, pseudo: None, first_free: 0 };
+                let term = |(j, &y): (usize, &f64)| {
+                    let rate = crate::solver::dot(other.row(j), &b);
+                    rate - y + if y > 0.0 { y * (y / rate).ln() } else { 0.0 }
+                };
+                let loss: f64 = counts.iter().enumerate().map(term).sum();
+                prop_assert!((f64::from(losses[line]) - loss).abs() < 1e-3 * loss + 0.01, "{} against {loss}", losses[line]);
+                for ((slope, sum), b) in reference.slopes(&b).iter().zip(&sums).zip(&b) {
+                    prop_assert!((b * (slope - sum)).abs() < 0.1 && slope / sum < 1.01, "{}: {slope} for {sum} at {b}", isa.name());
+                }
+            }
+        }
+    }
+
+    #[test]
     fn moments_match_the_reference(seed: u64, k in 1usize..40) {
         let case = Case::new(seed, k);
         for isa in Isa::available() {

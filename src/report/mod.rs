@@ -82,16 +82,22 @@ impl Page {
         }
     }
 
-    fn markers(&mut self, volcanoes: &[Volcano], shares: &[f64]) {
+    fn markers(&mut self, volcanoes: &[Volcano], summary: &Summary) {
         let note = "The features that are highest in each topic, ranked by the evidence against the closest other topic. \
                     Coloured points have a false discovery rate below 0.05; overlapping points are drawn once.";
         self.section("Top genes", note);
         self.html += "<div class=\"topics\">\n";
-        for (topic, (volcano, share)) in volcanoes.iter().zip(shares).enumerate() {
+        for (topic, (volcano, share)) in volcanoes.iter().zip(&summary.topic_shares).enumerate() {
             let plotters::style::RGBColor(r, g, b) = plots::colour(topic);
             let name = format!("k{}", topic + 1);
             let swatch = format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>");
-            self.html += &format!("<section><h3>{swatch}{name}: {:.1}% of counts</h3>\n", 100.0 * share);
+            let stability = summary
+                .header
+                .topic_stability
+                .get(topic)
+                .map_or(String::new(), |stability| format!(", stability {stability:.2}"));
+            self.html +=
+                &format!("<section><h3>{swatch}{name}: {:.1}% of counts{stability}</h3>\n", 100.0 * share);
             let figure = (format!("volcano-{name}"), plots::volcano(volcano, topic));
             if volcanoes.len() <= MOST_INLINE_VOLCANOES {
                 self.html += &figure.1;
@@ -214,7 +220,7 @@ pub fn write(
     let markers = MarkerTable::existing(results).map_or_else(find, Ok)?;
     page.markers(
         &volcano::read(&markers.path, summary.k(), summary.header.data.features, &attempt.memory)?,
-        &summary.topic_shares,
+        summary,
     );
     page.convergence(&results.file(PROGRESS)?)?;
     page.choice_of_k(selection.map(|selection| selection.0));

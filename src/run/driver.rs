@@ -10,7 +10,7 @@ use super::history::{self, Record};
 use super::state::{Phase, State};
 use super::wire;
 use crate::kernels::Real;
-use crate::search::route::Method;
+use crate::search::route::Scale;
 use crate::search::{Found, Search, Workspace};
 use crate::solver::engine::Engine;
 use crate::solver::passes::Passes;
@@ -65,8 +65,13 @@ fn prepare<T: Real>(
     pause: &(dyn Fn() -> bool + Sync),
 ) -> Result<()> {
     let plain = state.model.without_prior();
-    let found = match &mut state.phase {
-        Phase::Searching(search) => search.step(space, &state.header.settings.route(), &plain, pause)?,
+    let (engine, lacks_h) = match &mut state.phase {
+        Phase::Searching(search) => {
+            let found = search.step(space, &state.header.settings.route(), &plain, pause)?;
+            let Some(Found { engine, lacks_h, stability }) = found else { return Ok(()) };
+            state.header.topic_stability = stability;
+            (engine, lacks_h)
+        }
         Phase::FittingProportions(engine) => {
             let pause = |share: f64| {
                 space.watch.show_share("fitting proportions to the topics", share);
@@ -79,20 +84,19 @@ fn prepare<T: Real>(
                 return Ok(());
             }
             match std::mem::replace(&mut state.phase, Phase::Searching(Search::new())) {
-                Phase::FittingProportions(engine) => Some(Found::Fit(engine)),
+                Phase::FittingProportions(engine) => (engine, false),
                 _ => unreachable!("matched above"),
             }
         }
-        Phase::Iterating(_) => None,
+        Phase::Iterating(_) => return Ok(()),
     };
-    state.phase = match found {
-        None => return Ok(()),
-        Some(Found::Topics(engine)) => Phase::FittingProportions(engine),
-        Some(Found::Fit(engine)) if engine.scalars.iterations == 0 && state.model.prior.is_none() => {
-            Phase::Iterating(engine)
-        }
+    state.phase = if lacks_h {
+        Phase::FittingProportions(engine)
+    } else if engine.scalars.iterations == 0 && state.model.prior.is_none() {
+        Phase::Iterating(engine)
+    } else {
         // The count of iterations starts afresh, and a prior changes the loss.
-        Some(Found::Fit(engine)) => Phase::Iterating(Engine::new(engine.into_best(), &state.model)),
+        Phase::Iterating(Engine::new(engine.into_best(), &state.model))
     };
     Ok(())
 }
@@ -120,7 +124,8 @@ fn iterate<T: Real>(
     };
     let passes = Passes { matrix, isa: space.isa, pause: &pause };
     let scheduled = settings.schedule.as_ref().and_then(|schedule| schedule.plan(done));
-    let plan = scheduled.unwrap_or_else(|| Method::Tuned.plan(matrix, matrix.cells(), &settings.route()));
+    let route = settings.route();
+    let plan = scheduled.unwrap_or_else(|| Scale::of(matrix, &route).plan(matrix.cells(), &route));
     if engine.scalars.iterations == done && engine.iterate(&passes, &state.model, plan)?.is_paused() {
         return Ok(());
     }
@@ -131,9 +136,12 @@ fn iterate<T: Real>(
     }
     losses.push(engine.scalars.loss);
     let may_end = done + 1 >= last
-        || (settings.fixed_end().is_none() && history::has_settled(&losses, settings.tolerance));
-    let is_kkt_due =
-        may_end || done == 0 || (done + 1).is_multiple_of(settings.kkt_every) || engine.is_measuring_kkt();
+        || (settings.fixed_end().is_none() && settings.has_settled(&losses, matrix.totals.nonzeros));
+    let starts_schedule = done == 0 && scheduled.is_some();
+    let is_kkt_due = may_end
+        || starts_schedule
+        || (done + 1).is_multiple_of(settings.kkt_every)
+        || engine.is_measuring_kkt();
     if is_kkt_due && engine.measure_kkt(&passes, &state.model, plan)?.is_paused() {
         return Ok(());
     }

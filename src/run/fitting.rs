@@ -131,7 +131,7 @@ fn proceed<T: Real>(mut run: Run, store: &Store, header: Header) -> Result<()> {
     let mut state =
         run.checkpoints.load(wire::read_state::<T>)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
     log::info!("{}: resuming after {} iterations", run.name.display(), state.header.iterations);
-    let header = Header { iterations: state.header.iterations, ..header };
+    let header = Header { settings: header.settings, extension: header.extension, ..state.header.clone() };
     let saved = std::mem::replace(&mut state.header, header);
     run.complete(state, Some(saved), store)
 }

@@ -31,6 +31,16 @@ pub fn has_settled(losses: &[f64], tolerance: f64) -> bool {
     is_flat(WINDOW) && (2 * accepted > WINDOW || is_flat(2 * WINDOW))
 }
 
+/// Whether the next five iterations would settle the fit, if their gains kept shrinking as slowly as
+/// those of the last three did. The ratio is taken as at least ½, since one small gain can be luck.
+pub fn is_settling(losses: &[f64], tolerance: f64) -> bool {
+    let [.., a, b, c, d] = *losses else { return false };
+    let gains = [a - b, b - c, c - d];
+    let ratio = (gains[1] / gains[0]).max(gains[2] / gains[1]).max(0.5);
+    let to_come: f64 = (1..=WINDOW as i32).map(|ahead| gains[2] * ratio.powi(ahead)).sum();
+    gains.iter().all(|&gain| gain > 0.0) && to_come <= tolerance
+}
+
 /// A guess at the iterations left, supposing that gains keep shrinking at their recent rate.
 pub fn iterations_left(losses: &[f64], tolerance: f64) -> u64 {
     let (Some(recent), Some(both)) = (gain(losses, WINDOW), gain(losses, 2 * WINDOW)) else {
@@ -43,6 +53,13 @@ pub fn iterations_left(losses: &[f64], tolerance: f64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_small_and_shrinking_gains_foretell_the_end() {
+        assert!(is_settling(&[100.0, 20.0, 12.0, 11.0], 1.0));
+        assert!(!is_settling(&[100.0, 20.0, 19.8, 19.5], 1.0));
+        assert!(!is_settling(&[100.0, 20.0, 12.0, 12.0], 1.0));
+    }
 
     #[test]
     fn a_run_of_rejections_is_not_convergence() {

@@ -7,7 +7,7 @@ use topicstream_store::{Error, Memory, Result, message, option};
 
 use super::settings::Settings;
 use crate::kernels::newton::MAX_TOPICS;
-use crate::search::route::{self, Opening};
+use crate::search::route::{self, Scale};
 use crate::solver::buffers::PassBuffers;
 
 /// The bytes for each purpose, and for each thread.
@@ -21,33 +21,41 @@ impl FitMemory {
         let cells = matrix.cells();
         let features = matrix.features();
         let k = settings.k;
-        let opening = settings.route().opening;
-        let most_topics = if opening == Some(Opening::Spectral) { route::start_topics(k) } else { k };
+        let route = settings.route();
+        let scale = Scale::of(matrix, &route);
+        let widest = scale.stand_in.map_or(k, |size| size.dimensions.max(k));
         // The kernels index the rows of W, or of a tile of H, with 32 bits.
-        if features.max(1 << 15) * most_topics.max(64) > u32::MAX as usize {
+        if features.max(1 << 15) * k.max(64) > u32::MAX as usize {
             let cause = format!("{features} features times {k} topics is above the limit of 2^32");
             return Err(Error::setting(cause, message!["filter the features, or lower ", option("k")]));
         }
         let size = settings.precision.bytes();
         let copies =
             if settings.schedule.as_ref().is_none_or(|schedule| schedule.extrapolates()) { 3 } else { 2 };
-        let pilot = route::pilot_cells(matrix, k);
-        // A start has an engine's three pairs and the one that it is made from, beside the best start so far.
-        let search = opening.map_or(0, |_| (pilot + features) * (4 * most_topics + k));
+        let lines = scale.pilot + features;
+        // The engine's three pairs and the one that it is made from lie beside those that are kept.
+        let racing = (lines * (3 + route::finalists(&route))).max((scale.largest_subsample() + features) * 5)
+            * k
+            * size;
+        let exploring = scale.stand_in.map_or(0, |stand_in| {
+            stand_in.shared_bytes(lines, k) + lines * k * size * (1 + route::finalists(&route))
+        });
+        let search = route.opening.map_or(0, |_| racing.max(exploring));
         let prior = settings.prior_shape.as_ref().map_or(0, |_| features * k);
         let hessian = if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 };
-        let passes = PassBuffers::of(matrix, most_topics, size, hessian);
+        let passes = PassBuffers::of(matrix, widest, size, hessian);
         let mut plan = Self {
             parts: vec![
-                (((copies * (cells + features) * k).max(search) + prior) * size, "the factors"),
+                ((copies * (cells + features) * k * size).max(search) + prior * size, "the factors"),
                 (passes.shared, "reading ahead"),
                 // L and H are written at once.
                 (2 * TableWriter::bytes(cells.max(features), k), "writing the results"),
             ],
-            per_thread: passes.per_thread,
+            per_thread: passes.per_thread
+                + scale.stand_in.map_or(0, |stand_in| stand_in.bytes_per_thread(lines, k)),
         };
-        if opening.is_some() && pilot < cells {
-            plan = plan.with_scratch_matrices(BuildMemory::of(cells / 2, features));
+        if route.opening.is_some() && scale.pilot < cells {
+            plan = plan.with_scratch_matrices(BuildMemory::of(scale.largest_subsample(), features));
         }
         Ok(plan)
     }

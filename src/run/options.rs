@@ -93,7 +93,7 @@ impl Labels {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Start {
-    /// From clusters of the cells' spectral coordinates.
+    /// From a search on sums of cells and of features that are close in spectral coordinates.
     Spectral,
     /// From random factors.
     Random,
@@ -156,7 +156,7 @@ pub struct FitOptions {
     pub schedule: Option<Schedule>,
     /// By default spectral, or random for a schedule or fixed topics.
     pub start: Option<Start>,
-    /// How many starts the default route tries.
+    /// How wide the default route's search is. The default is 1.
     pub restarts: Option<u32>,
     /// A table of topics to hold fixed, as the first of the fit.
     pub fixed_topics: Option<PathBuf>,

@@ -34,7 +34,7 @@ fn write<T: Real>(
             && search.has_fit()
             && !std::mem::replace(&mut is_cut_short, true)
         {
-            search.cut_short(store.matrix.cells(), state.header.settings.k);
+            search.cut_short(store.matrix.cells());
         }
         driver::step(&mut state, &space, &|| watch.should_pause())?;
     }

@@ -10,8 +10,9 @@ use topicstream_store::matrix::Matrix;
 use topicstream_store::store::Store;
 use topicstream_store::{Difference, Result};
 
+use super::history;
 use super::options::{FitOptions, Precision, PriorShape, Start};
-use crate::search::route::{self, Opening, Route};
+use crate::search::route::{Opening, Route};
 use crate::solver::schedule::Schedule;
 
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
@@ -19,6 +20,9 @@ use crate::solver::schedule::Schedule;
 const DEEP_COUNTS: f64 = 200.0;
 /// The default tolerance, per nonzero. Single precision cannot resolve much less.
 const TOLERANCE: f64 = 1e-6;
+/// From this many nonzeros on, the default tolerance may be met by a forecast. The five iterations that
+/// would confirm it take minutes, and move no proportion visibly.
+const FORECAST_NONZEROS: u64 = 50_000_000;
 /// Real data converge in tens to hundreds of iterations, so this only ends a fit that crawls.
 const MAX_ITERATIONS: u64 = 1000;
 /// The KKT residual costs about half an iteration, so this spends a twentieth of the time on it.
@@ -132,9 +136,7 @@ impl Settings {
             }),
             asked: BTreeMap::new(),
         };
-        if options.restarts.is_none() && settings.route().opening.is_some() {
-            settings.restarts = route::default_restarts(matrix, options.k);
-        }
+
         settings.record_asked(&[
             ("seed", options.seed.is_none()),
             ("precision", options.precision.is_none()),
@@ -199,6 +201,15 @@ impl Settings {
     /// Whether the user's tables or labels were read against other names than `now` would read them.
     pub fn has_other_names(&self, now: &Self) -> bool {
         self.asked.get(NAMES).zip(now.asked.get(NAMES)).is_some_and(|(then, now)| then != now)
+    }
+
+    /// Whether a fit of this many `nonzeros`, with these `losses` so far, has stopped improving.
+    pub fn has_settled(&self, losses: &[f64], nonzeros: u64) -> bool {
+        let may_forecast = nonzeros >= FORECAST_NONZEROS
+            && self.schedule.is_none()
+            && self.tolerance == TOLERANCE * nonzeros as f64;
+        history::has_settled(losses, self.tolerance)
+            || (may_forecast && history::is_settling(losses, self.tolerance))
     }
 
     pub fn route(&self) -> Route {

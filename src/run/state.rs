@@ -6,7 +6,7 @@ use topicstream_exchange::read::SourceFile;
 use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
 
-use super::history::{self, Record};
+use super::history::Record;
 use super::settings::Settings;
 use crate::kernels::{Isa, Real};
 use crate::search::{Search, start};
@@ -50,6 +50,8 @@ pub struct Header {
     pub iterations: u64,
     /// The iterations that the latest extension added.
     pub extension: Option<u32>,
+    /// For each topic, how closely it recurs in the best optima that the search saw. Empty without a search.
+    pub topic_stability: Vec<f64>,
 }
 
 /// What a run is doing.
@@ -80,6 +82,7 @@ impl<T: Real> State<T> {
             kernel: Isa::choose()?.name().to_owned(),
             iterations: 0,
             extension: None,
+            topic_stability: Vec::new(),
         };
         Ok(Self { header, seconds: 0.0, history: Vec::new(), model, phase })
     }
@@ -128,7 +131,7 @@ impl<T: Real> State<T> {
         let settings = &self.header.settings;
         let kkt = self.history.last().and_then(|record| record.kkt);
         let is_stationary = settings.kkt_tolerance.is_none_or(|most| kkt.is_some_and(|kkt| kkt <= most));
-        history::has_settled(&self.losses(), settings.tolerance) && is_stationary
+        settings.has_settled(&self.losses(), self.header.data.nonzeros) && is_stationary
     }
 
     /// Whether nothing is left to do.

@@ -12,7 +12,7 @@ use super::state::State;
 use super::summary::Summary;
 use super::{derived, wire};
 use crate::kernels::Real;
-use crate::solver::{Factor, Pair, normalise, topic_model};
+use crate::solver::{Factor, Pair, topic_model};
 
 /// Lets the folder's summary attest the results beside it, and retires what was made from them.
 fn retire(folder: &OwnFolder) -> Result<()> {
@@ -43,7 +43,8 @@ fn progress_table(history: &[Record]) -> String {
 /// Writes the results of a state that has done an iteration. Earlier results stay whole until the
 /// new tables are all on disk.
 pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch: &Watch) -> Result<Summary> {
-    let Pair { h, w } = state.fit().expect("an iteration has been done");
+    let fit = state.fit().expect("an iteration has been done");
+    let Pair { h, w } = fit;
     let last = state.history[state.history.len() - 1];
     let NameTables { cells, features } = store.name_tables()?;
     let totals = &store.matrix.totals;
@@ -72,8 +73,7 @@ pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch
         (CELLS, folder.draft(CELLS)?.copy_of(cells)?),
         (FEATURES, folder.draft(FEATURES)?.copy_of(features)?),
     ];
-    let mut topic_shares: Vec<f64> = h.column_sums().iter().zip(&sums).map(|(h, w)| h * w).collect();
-    normalise(&mut topic_shares, 1.0);
+
     let summary = Summary {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         loglik: last.loglik,
@@ -86,7 +86,7 @@ pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch
         seconds: state.seconds,
         empty_cells: totals.empty_cells(),
         empty_features: totals.empty_features(),
-        topic_shares,
+        topic_shares: fit.topic_shares(),
         header: state.header.clone(),
         files: drafts.iter().map(|(name, draft)| ((*name).to_owned(), draft.digest())).collect(),
     };

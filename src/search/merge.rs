@@ -1,7 +1,7 @@
 //! Reduces a fit with too many topics by merging the pairs that lose least.
 
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
+
 use topicstream_store::{Result, Watch};
 
 use crate::kernels::Real;
@@ -11,7 +11,7 @@ use crate::solver::{Factor, Pair, dot};
 const SAMPLE: usize = 4096;
 
 /// How the loss from merging two topics is guessed. Neither wins on all data.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub enum Criterion {
     /// The information that the choice between them carries about a count's feature.
     Features,

@@ -1,7 +1,7 @@
-//! The default route to the full-data iterations, as a queue of tasks that a checkpoint can hold.
+//! The default route to the iterations on all cells, as a queue of tasks that a checkpoint can hold.
 //!
-//! Each start is made on a pilot subsample with more topics than asked, then merged down to K in
-//! stages. The best start is refined on subsamples that grow fourfold.
+//! Many optima are found on a small dense stand-in for a pilot subsample. The best are screened on a
+//! finer stand-in, and the finalists race on real cells. The winner is polished on growing subsamples.
 //! `docs/performance.md` gives the evidence.
 
 use std::collections::VecDeque;
@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 use topicstream_store::matrix::Matrix;
 
-use super::merge::Criterion;
+use super::stand_in::Size;
 use crate::kernels::Steps;
 use crate::solver::momentum::Momentum;
 use crate::solver::plan::{Plan, TiledUpdate};
@@ -24,8 +24,21 @@ pub const TUNED: Plan = Plan {
     momentum: Some(Momentum::Tuned),
     tiled: TiledUpdate::OnePass { bent_iterations: 0 },
 };
+/// The same, for topics that come from a subsample and only need polishing. From a rough start bent
+/// steps lead to worse optima, and more than two in a row tend to undo each other.
+const POLISHING: Plan = Plan { tiled: TiledUpdate::OnePass { bent_iterations: 2 }, ..TUNED };
+pub(super) const EM: Plan = Plan { steps: Steps::EM, momentum: None, tiled: TiledUpdate::PassPerStep };
 /// A random start takes this many EM iterations first. Faster steps would zero entries too early.
-pub const EM_ITERATIONS: u64 = 5;
+pub(super) const EM_ITERATIONS: u64 = 5;
+
+/// The pilot has this many cells per topic, and at least about this many nonzeros. It then shows a kind
+/// of cell that is rare among the topics some dozens of times.
+const PILOT_CELLS_PER_TOPIC: usize = 500;
+const PILOT_NONZEROS: f64 = 4e6;
+/// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
+const GROWTH: usize = 5;
+/// The iterations of one heat. After them, the order of the finalists rarely changes.
+const HEAT: u64 = 4;
 
 /// What the default route is asked for.
 #[derive(Clone, Copy)]
@@ -37,148 +50,148 @@ pub struct Route {
     pub opening: Option<Opening>,
 }
 
-/// How a start begins.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// Where the optima come from.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Opening {
+    /// From stand-ins, which are made in spectral coordinates.
     Spectral,
     Random,
 }
 
-/// The pilot has this many cells per topic, and at least about this many nonzeros.
-const PILOT_CELLS_PER_TOPIC: usize = 300;
-const PILOT_NONZEROS: f64 = 4e6;
-/// Nonzeros times topics times starts that take about a second.
-const CHEAP_WORK: u64 = 16_000_000;
-const GROWTH: usize = 4;
-const MOST_EXTRA_TOPICS: usize = 16;
-/// The extra topics go in this many merges, with a few iterations between them.
-const MERGES: usize = 3;
-
-/// How a [`Task::Iterate`] iterates.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Method {
-    Em,
-    OneSweep,
-    Tuned,
-}
-
-impl Method {
-    /// Its iterations on `cells` of the cells of `matrix`.
-    pub fn plan(self, matrix: &Matrix, cells: usize, route: &Route) -> Plan {
-        // Bent steps suit topics that come from a subsample and only need polishing. From a rough start
-        // they lead to worse optima, and more than two in a row tend to undo each other.
-        let is_grown = route.opening.is_some() && cells > pilot_cells(matrix, route.k);
-        match self {
-            Self::Em => Plan { steps: Steps::EM, momentum: None, tiled: TiledUpdate::PassPerStep },
-            Self::OneSweep => Plan { steps: Steps { sweeps: 1, newton: 0, ..TUNED.steps }, ..TUNED },
-            Self::Tuned => Plan {
-                tiled: TiledUpdate::OnePass { bent_iterations: if is_grown { 2 } else { 0 } },
-                ..TUNED
-            },
-        }
-    }
-}
-
-/// A step of the route.
+/// A step of the route. Those that name no fit work on the one in hand.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Task {
-    /// Begins start number `attempt` on a subsample.
-    Start { cells: usize, topics: usize, attempt: u32, opening: Opening },
-    /// Iterates until the engine has done this many.
-    Iterate { count: u64, method: Method },
-    /// Merges an equal share of the extra topics away; the last of a start leaves K.
-    Merge(Criterion),
-    /// Ends a start, keeping it if it is the best so far.
-    Compete,
-    /// Carries the best start, or else the fit in hand, over to a subsample or to all cells.
-    Grow { cells: usize },
-    /// Fits H alone.
+    /// Finds more optima of the coarse stand-in, from nothing or from those found so far.
+    Explore {
+        round: u32,
+        is_fresh: bool,
+    },
+    /// Refits the best of them on the fine stand-in, and keeps the finalists.
+    Screen,
+    /// Takes a random start on the pilot in hand.
+    RandomStart {
+        attempt: u32,
+    },
+    /// If several fits are kept, gives each these iterations on this many cells.
+    Heat {
+        cells: usize,
+        iterations: u64,
+    },
+    /// Keeps at most this many fits, and only those whose loss is within this share of the best.
+    Cut {
+        most: usize,
+        margin: f64,
+    },
+    /// Takes the first kept fit in hand.
+    Take,
+    /// Keeps the fit in hand, after the others.
+    Keep,
+    Em,
+    /// Iterates until one iteration gains less than `least_gain`, or there have been `most`.
+    Iterate {
+        most: u64,
+        least_gain: Option<f64>,
+    },
+    /// Merges the topics beyond K away.
+    Merge,
+    /// Carries the topics over to this many cells, if they are not there yet.
+    Grow {
+        cells: usize,
+    },
+    /// Fits H alone, if the topics have just been carried over.
     FitH,
 }
 
-/// The cells in the pilot subsample.
-pub fn pilot_cells(matrix: &Matrix, k: usize) -> usize {
-    let by_nonzeros = PILOT_NONZEROS / matrix.totals.nonzeros.max(1) as f64 * matrix.cells() as f64;
-    let wanted = (PILOT_CELLS_PER_TOPIC * k).max(by_nonzeros as usize);
-    if wanted > matrix.cells() / 2 { matrix.cells() } else { wanted }
+/// The sizes of the problems on the route through one matrix.
+pub struct Scale {
+    /// The cells with counts. Subsamples are drawn from these alone.
+    filled: usize,
+    pub pilot: usize,
+    /// `None` if the route starts at random.
+    pub stand_in: Option<Size>,
 }
 
-/// The topics that a spectral start has before it is merged.
-pub fn start_topics(k: usize) -> usize {
-    k + (k / 2 + 1).min(MOST_EXTRA_TOPICS)
+impl Scale {
+    pub fn of(matrix: &Matrix, &Route { k, opening, .. }: &Route) -> Self {
+        let nonzeros = matrix.totals.nonzeros.max(1) as f64;
+        let filled = (matrix.cells() - matrix.totals.empty_cells()).max(1);
+        let features = matrix.features() - matrix.totals.empty_features();
+        let wanted = (PILOT_CELLS_PER_TOPIC * k).max((PILOT_NONZEROS / nonzeros * filled as f64) as usize);
+        let pilot = if wanted > filled / 2 { filled } else { wanted };
+        // One topic has one optimum, and topics that are as many as the cells or features share no structure.
+        let has_structure = k > 1 && pilot.min(features) >= 2 * k;
+        let stand_in = (opening == Some(Opening::Spectral) && has_structure)
+            .then(|| Size::of(pilot, features, k, nonzeros));
+        Self { filled, pilot, stand_in }
+    }
+
+    /// The subsamples after the pilot, the smallest first.
+    fn levels(&self) -> Vec<usize> {
+        let mut levels: Vec<usize> =
+            std::iter::successors(Some(self.filled / GROWTH), |cells| Some(cells / GROWTH))
+                .take_while(|&cells| cells >= 2 * self.pilot)
+                .collect();
+        levels.reverse();
+        levels
+    }
+
+    /// The most cells in a subsample.
+    pub fn largest_subsample(&self) -> usize {
+        self.pilot.max(self.filled / GROWTH)
+    }
+
+    /// The plan of the iterations on `cells` cells.
+    pub fn plan(&self, cells: usize, route: &Route) -> Plan {
+        if route.opening.is_some() && cells > self.pilot { POLISHING } else { TUNED }
+    }
 }
 
-/// From 1 to 4 starts: more where they cost little beside the whole fit, or little altogether.
-pub fn default_restarts(matrix: &Matrix, k: usize) -> u32 {
-    let beside_the_fit = matrix.cells() / pilot_cells(matrix, k) / 16 + 1;
-    let altogether = CHEAP_WORK / (matrix.totals.nonzeros.max(1) * k as u64);
-    (beside_the_fit as u64).max(altogether).min(4) as u32
+/// The most fits that race on real cells.
+pub fn finalists(route: &Route) -> usize {
+    (3 + route.restarts as usize).min(8)
 }
 
 /// The tasks that lead from nothing to a start on all cells.
-pub fn plan(matrix: &Matrix, &Route { k, restarts, opening, .. }: &Route) -> VecDeque<Task> {
-    let all = matrix.cells();
-    let pilot = pilot_cells(matrix, k);
-    // Clusters need cells, directions need features, and one topic needs neither.
-    let spectral =
-        opening == Some(Opening::Spectral) && k > 1 && pilot.min(matrix.features()) >= 2 * start_topics(k);
-    let iterate = |count, method| Task::Iterate { count, method };
+pub(super) fn plan(matrix: &Matrix, route: &Route) -> VecDeque<Task> {
+    let scale = Scale::of(matrix, route);
+    let pilot = scale.pilot;
+    let levels = scale.levels();
+    let only_best = Task::Cut { most: 1, margin: 0.0 };
     let mut tasks = VecDeque::new();
-    for attempt in 0..restarts {
-        tasks.push_back(Task::Start {
-            cells: pilot,
-            topics: if spectral { start_topics(k) } else { k },
-            attempt,
-            opening: if spectral { Opening::Spectral } else { Opening::Random },
-        });
-        if spectral {
-            let criterion = if attempt % 4 == 3 { Criterion::Features } else { Criterion::FeaturesAndCells };
-            for stage in 0..MERGES.min(start_topics(k) - k) {
-                tasks.extend([
-                    iterate(if stage == 0 { 6 } else { 3 }, Method::OneSweep),
-                    Task::Merge(criterion),
-                ]);
-            }
-        } else {
-            tasks.push_back(iterate(EM_ITERATIONS, Method::Em));
+    if let Some(size) = scale.stand_in {
+        // Each restart has a round of fresh starts, and as many rounds of moves as are cheap beside the whole fit.
+        let rounds = 1 + (matrix.totals.nonzeros / (30 * size.rows * size.columns) as u64).clamp(1, 3) as u32;
+        tasks.extend(
+            (0..rounds * route.restarts).map(|round| Task::Explore { round, is_fresh: round % rounds == 0 }),
+        );
+        tasks.push_back(Task::Screen);
+        // The margins are what a fit has been seen to make up after one heat, and after two on more cells.
+        let heat = Task::Heat { cells: pilot, iterations: HEAT };
+        tasks.extend([heat, Task::Cut { most: finalists(route).div_ceil(2), margin: 4e-3 }, heat]);
+        if let Some(&cells) = levels.first() {
+            tasks.extend([Task::Cut { most: 2, margin: 1e-4 }, Task::Heat { cells, iterations: HEAT }]);
         }
-        if restarts > 1 || pilot < all {
-            tasks.extend([iterate(if spectral { 8 } else { 20 }, Method::Tuned), Task::Compete]);
+    } else {
+        for attempt in 0..route.restarts {
+            let trial = (route.restarts > 1).then_some(Task::Iterate { most: 20, least_gain: None });
+            tasks.extend(
+                [Task::RandomStart { attempt }, Task::Em]
+                    .into_iter()
+                    .chain(trial)
+                    .chain([Task::Keep, only_best]),
+            );
         }
     }
-    let mut cells = pilot;
-    while cells * GROWTH * GROWTH <= all {
-        cells *= GROWTH;
-        tasks.extend([
-            Task::Grow { cells },
-            Task::FitH,
-            iterate(if cells == pilot * GROWTH { 8 } else { 4 }, Method::Tuned),
-        ]);
+    tasks.extend([only_best, Task::Take]);
+    // A subsample's optimum is off by a few K² in the directions that converge slowly, so it is no use
+    // to go on once an iteration gains a small part of that.
+    let least_gain = Some((route.k * route.k) as f64 / 2.0);
+    if pilot < matrix.cells() {
+        tasks.push_back(Task::Iterate { most: 30, least_gain });
     }
-    if restarts > 1 || pilot < all {
-        tasks.push_back(Task::Grow { cells: all });
+    for cells in levels {
+        tasks.extend([Task::Grow { cells }, Task::FitH, Task::Iterate { most: 12, least_gain }]);
     }
+    tasks.push_back(Task::Grow { cells: matrix.cells() });
     tasks
-}
-
-/// The topics that the merge at the front of `tasks` leaves of `topics`, on the way to `k`.
-pub fn topics_after_merge(tasks: &VecDeque<Task>, topics: usize, k: usize) -> usize {
-    let own = tasks.iter().take_while(|task| matches!(task, Task::Merge(_) | Task::Iterate { .. }));
-    let merges = own.filter(|task| matches!(task, Task::Merge(_))).count();
-    topics - (topics - k) / merges
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_start_s_merges_share_its_extra_topics() {
-        let merge = Task::Merge(Criterion::Features);
-        let iterate = Task::Iterate { count: 3, method: Method::OneSweep };
-        let left = |tasks: &[Task], topics| topics_after_merge(&tasks.iter().copied().collect(), topics, 20);
-        assert_eq!(left(&[merge, iterate, merge, iterate, merge, Task::Compete, merge], 31), 28);
-        assert_eq!(left(&[merge, iterate, merge], 28), 24);
-        assert_eq!(left(&[merge, iterate, Task::Compete, iterate, merge], 31), 20);
-    }
 }

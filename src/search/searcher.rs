@@ -9,13 +9,16 @@ use serde::{Deserialize, Serialize};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Error, Memory, Result, Watch};
 
+use super::explore::{Explorer, Finalist};
 use super::merge::{self, Criterion};
-use super::route::{self, Method, Opening, Route, Task};
+use super::route::{self, Route, Scale, Task};
+use super::stand_in::StandIns;
 use super::{start, subsample};
 use crate::kernels::{Isa, Real};
 use crate::random::{Purpose, stream};
+use crate::solver::dense::DenseFit;
 use crate::solver::engine::Engine;
-use crate::solver::passes::Passes;
+use crate::solver::passes::{Passes, Status};
 use crate::solver::{Model, Pair};
 
 /// What a search works with, none of which is saved.
@@ -29,31 +32,57 @@ pub struct Workspace<'a> {
     pub watch: &'a Watch,
 }
 
+impl Workspace<'_> {
+    fn inconsistent(&self) -> Error {
+        Error::damaged(self.scratch, "the checkpoint's tasks lack a fit to work on")
+    }
+}
+
+/// What is known of a fit besides its factors.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Standing {
+    /// Its loss when it was last kept.
+    loss: Option<f64>,
+    /// Empty if no other optima were seen.
+    stability: Vec<f64>,
+    /// Whether its topics have been carried over to cells whose H has not been fitted.
+    lacks_h: bool,
+}
+
 /// A search's state, apart from its factors. A checkpoint holds it as it is, together with
 /// [`route::EDITION`], and a release with another edition does not read it.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Progress {
     tasks: VecDeque<Task>,
-    /// The loss of the best start that has ended.
-    best_loss: Option<f64>,
+    in_hand: Standing,
+    kept: VecDeque<Standing>,
 }
 
 /// What a search ends with.
-pub enum Found<T> {
-    /// Topics, with an H that still has to be fitted to them.
-    Topics(Engine<T>),
-    /// A fit of all cells.
-    Fit(Engine<T>),
+pub struct Found<T> {
+    pub engine: Engine<T>,
+    /// Whether H still has to be fitted to the topics.
+    pub lacks_h: bool,
+    /// For each topic, how closely it recurs in the best optima that were seen. Empty if none were.
+    pub stability: Vec<f64>,
+}
+
+/// What can be made again from the counts after a restart.
+#[derive(Default)]
+struct Derived {
+    subsample: Option<Matrix>,
+    stand_ins: Option<StandIns>,
 }
 
 pub struct Search<T> {
     pub progress: Progress,
-    /// Fits the subsample, or all cells, that it has rows of H for.
+    /// The fit in hand, of the subsample or all cells that it has rows of H for.
     pub engine: Option<Engine<T>>,
-    /// Fits that have been set aside, the best first.
+    /// Fits that have been set aside.
     pub kept: Vec<Pair<T>>,
-    /// The subsample in use. It is drawn again after a restart.
-    subsample: Option<Matrix>,
+    /// The best optima of the coarse stand-in.
+    pub optima: Vec<DenseFit>,
+    derived: Derived,
 }
 
 /// The matrix with this many cells: the whole one, or a subsample, which is kept for next time.
@@ -77,34 +106,68 @@ fn level<'a>(
     })
 }
 
+impl Derived {
+    fn explorer<'a>(&'a mut self, space: &Workspace<'a>, route: &'a Route) -> Result<Explorer<'a>> {
+        let Workspace { isa, watch, .. } = *space;
+        let scale = Scale::of(space.matrix, route);
+        let matrix = level(space, scale.pilot, route.seed, &mut self.subsample)?;
+        let stand_ins = match &mut self.stand_ins {
+            Some(stand_ins) => stand_ins,
+            none => {
+                let began = Instant::now();
+                let passes = Passes { matrix, isa, pause: &|_| watch.should_abandon() };
+                let made = StandIns::new(
+                    &passes,
+                    scale.stand_in.ok_or_else(|| space.inconsistent())?,
+                    route.seed,
+                    watch,
+                )?;
+                watch.allow_for_preparation(began);
+                none.insert(made)
+            }
+        };
+        Ok(Explorer { stand_ins, totals: &matrix.totals, route, isa, watch })
+    }
+}
+
 impl<T: Real> Search<T> {
     /// The whole default route, whose tasks are planned at the first step.
     pub fn new() -> Self {
-        Self::resumed(Progress::default(), None, Vec::new())
+        Self::resumed(Progress::default(), None, Vec::new(), Vec::new())
     }
 
     /// A few EM iterations on all cells, which settle a start whose free topics are random.
     pub fn settling(engine: Engine<T>) -> Self {
-        let tasks = [Task::Iterate { count: route::EM_ITERATIONS, method: Method::Em }].into();
-        Self::resumed(Progress { tasks, best_loss: None }, Some(engine), Vec::new())
+        Self::resumed(
+            Progress { tasks: [Task::Em].into(), ..Progress::default() },
+            Some(engine),
+            Vec::new(),
+            Vec::new(),
+        )
     }
 
-    pub fn resumed(progress: Progress, engine: Option<Engine<T>>, kept: Vec<Pair<T>>) -> Self {
-        Self { progress, engine, kept, subsample: None }
+    pub fn resumed(
+        mut progress: Progress,
+        engine: Option<Engine<T>>,
+        kept: Vec<Pair<T>>,
+        optima: Vec<DenseFit>,
+    ) -> Self {
+        progress.kept.resize(kept.len(), Standing::default());
+        Self { progress, engine, kept, optima, derived: Derived::default() }
     }
 
-    /// Whether any fitting has been done.
+    /// Whether it has a fit of real cells.
     pub fn has_fit(&self) -> bool {
         self.engine.is_some() || !self.kept.is_empty()
     }
 
-    /// Replaces the remaining tasks by the shortest way from the best fit so far to `k` topics on all
-    /// `cells`. There must be such a fit.
-    pub fn cut_short(&mut self, cells: usize, k: usize) {
-        let has_extra_topics =
-            self.kept.is_empty() && self.engine.as_ref().is_some_and(|engine| engine.best.h.k() > k);
-        let merge = has_extra_topics.then_some(Task::Merge(Criterion::FeaturesAndCells));
-        self.progress.tasks = merge.into_iter().chain([Task::Grow { cells }]).collect();
+    /// Replaces the remaining tasks by the shortest way from the best fit so far to all `cells`. There
+    /// must be such a fit.
+    pub fn cut_short(&mut self, cells: usize) {
+        self.engine.iter_mut().for_each(Engine::return_to_best);
+        let best_kept =
+            [Task::Cut { most: 1, margin: 0.0 }, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
+        self.progress.tasks = best_kept.chain([Task::Merge, Task::Grow { cells }]).collect();
     }
 
     /// Does a task or an iteration, or as much of one as `pause` allows.
@@ -115,75 +178,188 @@ impl<T: Real> Search<T> {
         model: &Model<T>,
         pause: &(dyn Fn() -> bool + Sync),
     ) -> Result<Option<Found<T>>> {
-        let watch = space.watch;
-        let no_fit = || Error::damaged(space.scratch, "the checkpoint's tasks lack a fit to work on");
         if self.progress.tasks.is_empty() {
             self.progress.tasks = route::plan(space.matrix, route);
         }
-        let task = *self.progress.tasks.front().ok_or_else(no_fit)?;
-        let cells = match task {
-            Task::Start { cells, .. } | Task::Grow { cells } => cells,
-            _ => self.engine.as_ref().ok_or_else(no_fit)?.best.h.rows(),
-        };
-        let label = format!("finding a start on {cells} cells");
-        match (task, &mut self.engine) {
-            (Task::Start { topics, attempt, opening, .. }, engine) => {
-                let matrix = level(space, cells.max(1), route.seed, &mut self.subsample)?;
-                watch.show(&label, 0, 0);
-                let seed = match attempt {
-                    0 => route.seed,
-                    _ => stream(route.seed, Purpose::Restart, attempt as usize).next_u64(),
+        let task = self.progress.tasks[0];
+        let mut follow_ups = Vec::new();
+        match task {
+            Task::Explore { .. } | Task::Screen => self.explore(task, space, route)?,
+            Task::RandomStart { attempt } => {
+                let matrix = level(
+                    space,
+                    Scale::of(space.matrix, route).pilot,
+                    route.seed,
+                    &mut self.derived.subsample,
+                )?;
+                let seed = if attempt == 0 {
+                    route.seed
+                } else {
+                    stream(route.seed, Purpose::Restart, attempt as usize).next_u64()
                 };
-                let passes = Passes { matrix, isa: space.isa, pause: &|_| watch.should_abandon() };
-                let pair = match opening {
-                    Opening::Spectral => start::spectral(&passes, topics, seed, watch)?,
-                    Opening::Random => start::random(matrix, topics, seed),
-                };
-                *engine = Some(Engine::new(pair, model));
+                self.engine = Some(Engine::new(start::random(matrix, route.k, seed), model));
             }
-            (Task::Grow { .. }, engine) => {
-                let matrix = level(space, cells.max(1), route.seed, &mut self.subsample)?;
-                let fit = self.kept.pop().or(engine.take().map(Engine::into_best)).ok_or_else(no_fit)?;
-                *engine = Some(Engine::new(start::grown(matrix, fit, model.fixed), model));
+            Task::Heat { cells, iterations } if self.kept.len() > 1 => {
+                let iterate = Task::Iterate { most: iterations, least_gain: None };
+                follow_ups = [Task::Take, Task::Grow { cells }, Task::FitH, iterate, Task::Keep]
+                    .repeat(self.kept.len());
             }
-            (_, None) => return Err(no_fit()),
-            (Task::Iterate { count, method }, Some(engine)) => {
-                let matrix = level(space, cells, route.seed, &mut self.subsample)?;
-                watch.show(&label, engine.scalars.iterations as usize, count as usize);
-                let passes = Passes { matrix, isa: space.isa, pause: &|_| pause() };
-                let status = engine.iterate(&passes, model, method.plan(space.matrix, cells, route))?;
-                if status.is_paused() || engine.scalars.iterations < count {
+            Task::Heat { .. } => {}
+            Task::Cut { most, margin } => self.cut(most, margin),
+            Task::Take => {
+                let mut standing = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
+                let pair = self.kept.remove(0);
+                // In order of size, the topics of one optimum get the same numbers from any seed.
+                let shares = pair.topic_shares();
+                let mut order: Vec<usize> = (0..shares.len()).collect();
+                order[model.fixed..].sort_by(|&p, &q| shares[q].total_cmp(&shares[p]));
+                standing.stability =
+                    order.iter().filter_map(|&topic| standing.stability.get(topic).copied()).collect();
+                self.progress.in_hand = standing;
+                self.engine = Some(Engine::new(pair.select(&order), model));
+            }
+            Task::Keep => {
+                let engine = self.engine.take().ok_or_else(|| space.inconsistent())?;
+                let loss = Some(engine.scalars.loss).filter(|loss| loss.is_finite());
+                self.progress.kept.push_back(Standing { loss, ..std::mem::take(&mut self.progress.in_hand) });
+                self.kept.push(engine.into_best());
+            }
+            Task::Merge | Task::Grow { .. } => self.reshape(task, space, route, model)?,
+            Task::Em | Task::Iterate { .. } | Task::FitH => {
+                if self.improve(task, space, route, model, pause)?.is_paused() {
                     return Ok(None);
-                }
-                log::debug!(
-                    "{cells} cells, {} topics: deviance {:.1}",
-                    engine.best.h.k(),
-                    engine.scalars.deviance
-                );
-            }
-            (Task::FitH, Some(engine)) => {
-                let matrix = level(space, cells, route.seed, &mut self.subsample)?;
-                if engine.fit_h(&Passes { matrix, isa: space.isa, pause: &|_| pause() }, model)?.is_paused() {
-                    return Ok(None);
-                }
-            }
-            (Task::Merge(criterion), Some(engine)) => {
-                let left = route::topics_after_merge(&self.progress.tasks, engine.best.h.k(), route.k);
-                *engine = Engine::new(merge::merge(&engine.best, left, criterion, watch)?, model);
-            }
-            (Task::Compete, engine) => {
-                let Engine { scalars, best, .. } = engine.take().ok_or_else(no_fit)?;
-                if self.progress.best_loss.is_none_or(|loss| scalars.loss < loss) {
-                    self.progress.best_loss = Some(scalars.loss);
-                    self.kept = vec![best];
                 }
             }
         }
         self.progress.tasks.pop_front();
+        follow_ups.into_iter().rev().for_each(|task| self.progress.tasks.push_front(task));
         if !self.progress.tasks.is_empty() {
             return Ok(None);
         }
-        let engine = self.engine.take().ok_or_else(no_fit)?;
-        Ok(Some(if matches!(task, Task::Grow { .. }) { Found::Topics(engine) } else { Found::Fit(engine) }))
+        let Standing { lacks_h, stability, .. } = std::mem::take(&mut self.progress.in_hand);
+        Ok(Some(Found {
+            engine: self.engine.take().ok_or_else(|| space.inconsistent())?,
+            lacks_h,
+            stability,
+        }))
+    }
+
+    /// Does a task on the stand-ins.
+    fn explore(&mut self, task: Task, space: &Workspace, route: &Route) -> Result<()> {
+        let rounds_left =
+            self.progress.tasks.iter().filter(|task| matches!(task, Task::Explore { .. })).count();
+        let explorer = self.derived.explorer(space, route)?;
+        let shape = |fit: &DenseFit| ((fit.pair.h.rows(), fit.pair.w.rows()), fit.pair.h.k(), fit.pair.w.k());
+        // Kernels that round differently can make another stand-in, which the saved optima do not fit.
+        self.optima.retain(|fit| shape(fit) == (explorer.stand_ins.coarse.matrix.shape(), route.k, route.k));
+        let (round, is_fresh) =
+            if let Task::Explore { round, is_fresh } = task { (round, is_fresh) } else { (0, true) };
+        if rounds_left > 0 || self.optima.is_empty() {
+            space.watch.show("searching for the best topics", round as usize, round as usize + rounds_left);
+            self.optima = explorer.round(round, &self.optima, if is_fresh { &[] } else { &self.optima })?;
+            log::debug!(
+                "round {round}: {} optima, the best with a loss of {:.0}",
+                self.optima.len(),
+                self.optima[0].loss
+            );
+        }
+        let finalists = match task {
+            Task::Screen => explorer.screen(&self.optima)?,
+            // The best so far is kept as a start too, which any edition of the route can go on from.
+            _ => vec![Finalist {
+                pair: explorer.stand_ins.coarse.lift(&self.optima[0].pair, explorer.totals),
+                stability: Vec::new(),
+            }],
+        };
+        let parts = |Finalist { pair, stability }| (pair, Standing { stability, ..Standing::default() });
+        (self.kept, self.progress.kept) = finalists.into_iter().map(parts).unzip();
+        if let Task::Screen = task {
+            self.optima = Vec::new();
+            self.derived.stand_ins = None;
+        }
+        Ok(())
+    }
+
+    fn cut(&mut self, most: usize, margin: f64) {
+        let loss = |fit: &(Pair<T>, Standing)| fit.1.loss.unwrap_or(f64::INFINITY);
+        let mut fits: Vec<_> = self.kept.drain(..).zip(self.progress.kept.drain(..)).collect();
+        fits.sort_by(|a, b| loss(a).total_cmp(&loss(b)));
+        let best = fits.first().map_or(0.0, loss);
+        let close = fits
+            .into_iter()
+            .take(most)
+            .filter(|fit| loss(fit) == best || loss(fit) - best <= margin * best.abs());
+        (self.kept, self.progress.kept) = close.unzip();
+    }
+
+    /// Gives the fit in hand other topics, or other cells.
+    fn reshape(&mut self, task: Task, space: &Workspace, route: &Route, model: &Model<T>) -> Result<()> {
+        let best = &self.engine.as_ref().ok_or_else(|| space.inconsistent())?.best;
+        match task {
+            Task::Merge if best.h.k() > route.k => {
+                self.engine = Some(Engine::new(
+                    merge::merge(best, route.k, Criterion::FeaturesAndCells, space.watch)?,
+                    model,
+                ));
+            }
+            Task::Grow { cells } if cells > best.h.rows() => {
+                let matrix = level(space, cells, route.seed, &mut self.derived.subsample)?;
+                let fit = self.engine.take().expect("just seen").into_best();
+                self.engine = Some(Engine::new(start::grown(matrix, fit, model.fixed), model));
+                self.progress.in_hand.lacks_h = true;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Does a part of a task that passes over the cells of the fit in hand.
+    fn improve(
+        &mut self,
+        task: Task,
+        space: &Workspace,
+        route: &Route,
+        model: &Model<T>,
+        pause: &(dyn Fn() -> bool + Sync),
+    ) -> Result<Status> {
+        let engine = self.engine.as_mut().ok_or_else(|| space.inconsistent())?;
+        let cells = engine.best.h.rows();
+        let matrix = level(space, cells, route.seed, &mut self.derived.subsample)?;
+        let passes = Passes { matrix, isa: space.isa, pause: &|_| pause() };
+        let (plan, most, least_gain) = match task {
+            Task::Iterate { most, least_gain } => {
+                (Scale::of(space.matrix, route).plan(cells, route), most, least_gain)
+            }
+            Task::Em => (route::EM, route::EM_ITERATIONS, None),
+            _ if self.progress.in_hand.lacks_h => {
+                let status = engine.fit_h(&passes, model)?;
+                self.progress.in_hand.lacks_h = status.is_paused();
+                return Ok(status);
+            }
+            _ => return Ok(Status::Done),
+        };
+        space.watch.show(
+            &format!("refining the topics on {cells} cells"),
+            engine.scalars.iterations as usize,
+            most as usize,
+        );
+        let before = engine.scalars.loss;
+        if engine.iterate(&passes, model, plan)?.is_paused() {
+            return Ok(Status::Paused);
+        }
+        // A rejected step gains nothing, and the first steps have little momentum, so neither is a sign of the end.
+        let gain = before - engine.scalars.loss;
+        let has_settled =
+            engine.scalars.iterations >= 3 && gain > 0.0 && least_gain.is_some_and(|least| gain < least);
+
+        if !has_settled && engine.scalars.iterations < most {
+            return Ok(Status::Paused);
+        }
+        log::debug!(
+            "{cells} cells: a loss of {:.1} after {} iterations",
+            engine.scalars.loss,
+            engine.scalars.iterations
+        );
+        Ok(Status::Done)
     }
 }

@@ -1,35 +1,53 @@
 //! How alike the topics of two fits are.
 
-use crate::solver::Factor;
+use crate::kernels::Real;
+use crate::solver::{Factor, dot};
 
-/// Each topic's departure from the features' overall `shares`, as Pearson residuals of unit length.
-/// Raw topics would all look alike, because the same few features are high in all of them.
-fn departures(topics: &Factor<f32>, shares: &[f64]) -> Vec<Vec<f64>> {
-    let departure = |topic: usize| {
-        let residual = |(j, share): (usize, &f64)| (f64::from(topics.row(j)[topic]) - share) / share.sqrt();
-        let residuals: Vec<f64> = shares.iter().enumerate().map(residual).collect();
-        let length = crate::solver::dot(&residuals, &residuals).sqrt().max(f64::MIN_POSITIVE);
-        residuals.into_iter().map(|residual| residual / length).collect()
-    };
-    (0..topics.k()).map(departure).collect()
+/// Each topic's departure from the features' overall shares, as Pearson residuals of unit length. Raw
+/// topics would all look alike, because the same few features are high in all of them.
+pub struct Departures(Vec<Vec<f64>>);
+
+impl Departures {
+    /// `shares` holds each feature's share of all counts, above zero. The topics may have any scale.
+    pub fn of<T: Real>(topics: &Factor<T>, shares: &[f64]) -> Self {
+        let departure = |(topic, sum): (usize, f64)| {
+            let residual =
+                |(j, share): (usize, &f64)| (topics.row(j)[topic].into() / sum - share) / share.sqrt();
+            let residuals: Vec<f64> = shares.iter().enumerate().map(residual).collect();
+            let length = dot(&residuals, &residuals).sqrt().max(f64::MIN_POSITIVE);
+            residuals.into_iter().map(|residual| residual / length).collect()
+        };
+        Self(topics.column_sums().into_iter().enumerate().map(departure).collect())
+    }
+
+    /// For each of these topics, its partner among `others` and their cosine. Topics are paired off
+    /// greedily, the most alike first, so with fewer others some have none.
+    pub fn partners(&self, others: &Self) -> Vec<Option<(usize, f64)>> {
+        let cosines = |(p, own): (usize, &Vec<f64>)| {
+            others.0.iter().enumerate().map(|(q, other)| (dot(own, other), p, q)).collect::<Vec<_>>()
+        };
+        let mut pairs: Vec<(f64, usize, usize)> = self.0.iter().enumerate().flat_map(cosines).collect();
+        pairs.sort_by(|x, y| y.0.total_cmp(&x.0));
+        let mut partners = vec![None; self.0.len()];
+        let mut is_taken = vec![false; others.0.len()];
+        for (cosine, p, q) in pairs {
+            if partners[p].is_none() && !is_taken[q] {
+                partners[p] = Some((q, cosine));
+                is_taken[q] = true;
+            }
+        }
+        partners
+    }
+
+    /// The cosine of each of these topics with its partner, or 0 if it has none.
+    pub fn cosines(&self, others: &Self) -> Vec<f64> {
+        self.partners(others).into_iter().map(|partner| partner.map_or(0.0, |partner| partner.1)).collect()
+    }
 }
 
-/// The mean cosine between the topics of two fits, paired off greedily, the most alike first.
+/// The mean cosine between the partnered topics of two fits.
 pub fn similarity(a: &Factor<f32>, b: &Factor<f32>, shares: &[f64]) -> f64 {
-    let k = a.k();
-    let a = departures(a, shares);
-    let b = departures(b, shares);
-    let mut pairs: Vec<(f64, usize, usize)> =
-        (0..k * k).map(|i| (crate::solver::dot(&a[i / k], &b[i % k]), i / k, i % k)).collect();
-    pairs.sort_by(|x, y| y.0.total_cmp(&x.0));
-    let mut taken = vec![[false; 2]; k];
-    let mut sum = 0.0;
-    for (cosine, p, q) in pairs {
-        if !taken[p][0] && !taken[q][1] {
-            (taken[p][0], taken[q][1], sum) = (true, true, sum + cosine);
-        }
-    }
-    sum / k as f64
+    Departures::of(a, shares).cosines(&Departures::of(b, shares)).iter().sum::<f64>() / a.k() as f64
 }
 
 #[cfg(test)]

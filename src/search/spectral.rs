@@ -1,4 +1,4 @@
-//! Coordinates of cells from a streamed correspondence analysis (a randomised, weighted SVD).
+//! Coordinates of cells and features from a streamed correspondence analysis (a randomised, weighted SVD).
 
 use nalgebra::DMatrix;
 use rand::RngExt;
@@ -12,6 +12,9 @@ use crate::solver::{Factor, dot, line_sums};
 
 /// Rounds of subspace iteration, each a pass over the columns and one over the rows.
 const ROUNDS: usize = 2;
+/// The profile of a cell or feature with few counts is mostly noise. It is shrunk towards the centre
+/// as if it had this many more counts there.
+const SHRINKAGE: f64 = 30.0;
 /// Directions weaker than this, relative to the first, are rounding noise.
 const NEGLIGIBLE: f64 = 1e-5;
 
@@ -46,33 +49,43 @@ fn orthonormalise(basis: &mut Factor<f32>, weights: &[f64]) -> Vec<f64> {
     lengths
 }
 
-/// A unit vector for each cell in `dimensions` directions, of which the first, which only measures
-/// size, is zeroed. Directions are weighted by the square of their eigenvalue, which mutes noise.
-pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<Factor<f32>> {
+/// Turns profiles into points whose squared distances grow like the information that is lost by summing
+/// them. That is chi-squared for near ones, but grows more slowly for those far from the centre.
+fn compress(profiles: &mut Factor<f32>, total: f64) {
+    profiles.update_rows(|_, row| {
+        // The first direction only measures size.
+        row[0] = 0.0;
+        let length = (row.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>() * total).sqrt();
+        let scale = (total / (1.0 + length)).sqrt() as f32;
+        row.iter_mut().for_each(|value| *value *= scale);
+    });
+}
+
+/// A point for each cell, and one for each feature, in this many `dimensions`.
+pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<[Factor<f32>; 2]> {
     let matrix = passes.matrix;
-    let totals = &passes.matrix.totals;
-    // Adding the mean keeps rare features and small cells from claiming directions of their own.
-    let damped =
-        |sums: &[f64]| sums.iter().map(|sum| sum + totals.total / sums.len() as f64).collect::<Vec<_>>();
-    let cell_weights = damped(&totals.cells);
-    let feature_weights = damped(&totals.features);
+    let totals = &matrix.totals;
+    let shrunk = |sums: &[f64]| sums.iter().map(|sum| sum + SHRINKAGE).collect::<Vec<_>>();
+    let cell_weights = shrunk(&totals.cells);
+    let feature_weights = shrunk(&totals.features);
     let mut cells = Factor::from_rows(matrix.cells(), dimensions, |cell, row: &mut [f32]| {
         let mut rng = stream(seed, Purpose::Spectral, cell);
         row.fill_with(|| rng.sample(StandardNormal));
         row[0] = 1.0;
     });
+    let feature_profiles = |cells: &Factor<f32>| {
+        line_sums::product(passes, &matrix.columns, cells, |j| feature_weights[j].recip())
+    };
     let mut strengths = Vec::new();
     for _ in 0..ROUNDS {
-        let features = line_sums::product(passes, &matrix.columns, &cells, |j| feature_weights[j].recip())?;
+        let mut features = feature_profiles(&cells)?;
+        orthonormalise(&mut features, &feature_weights);
         cells = line_sums::product(passes, &matrix.rows, &features, |i| cell_weights[i].recip())?;
         strengths = orthonormalise(&mut cells, &cell_weights);
     }
-    strengths[0] = 0.0;
-    cells.scale(&strengths.iter().map(|strength| strength * strength).collect::<Vec<_>>());
-    cells.update_rows(|_, row| {
-        let length =
-            row.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
-        row.iter_mut().for_each(|value| *value = (f64::from(*value) / length) as f32);
-    });
-    Ok(cells)
+    let mut features = feature_profiles(&cells)?;
+    cells.scale(&strengths);
+    compress(&mut cells, totals.total);
+    compress(&mut features, totals.total);
+    Ok([cells, features])
 }

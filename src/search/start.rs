@@ -1,10 +1,9 @@
 //! Starting points computed from the counts.
 
 use rand::RngExt;
+use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
-use topicstream_store::{Result, Watch};
 
-use super::{cluster, spectral};
 use crate::kernels::Real;
 use crate::random::{Purpose, stream};
 use crate::solver::passes::Passes;
@@ -12,8 +11,7 @@ use crate::solver::{Factor, Pair, line_sums};
 
 /// The share of a labelled cell that is spread over all topics, so that a wrong label can be undone.
 const LABEL_DOUBT: f64 = 0.2;
-/// Directions beyond this many are mostly noise, and cost the square of their number.
-const MOST_DIMENSIONS: usize = 64;
+
 /// Counts added to each feature in each topic when a fit is carried over to more cells. A feature
 /// that the subsample never showed in a topic would otherwise stay near the floor there.
 const UNSEEN_COUNTS: f64 = 0.05;
@@ -73,22 +71,6 @@ pub fn from_labels<T: Real>(
         }
     });
     from_shares(passes, shares)
-}
-
-/// Starts from clusters of the cells' spectral coordinates. Falls back on a random start where the
-/// counts have too little structure to fill every cluster, since empty ones would never part.
-pub fn spectral<T: Real>(passes: &Passes, k: usize, seed: u64, watch: &Watch) -> Result<Pair<T>> {
-    let totals = &passes.matrix.totals;
-    if totals.nonzeros > 0 {
-        let points = spectral::embed(passes, (k + 2).next_multiple_of(4).min(MOST_DIMENSIONS), seed)?;
-        let clusters = cluster::cluster(&points, &totals.cells, k, seed, watch)?;
-        let mut is_filled = vec![false; k];
-        clusters.iter().zip(&totals.cells).for_each(|(&cluster, &size)| is_filled[cluster] |= size > 0.0);
-        if !is_filled.contains(&false) {
-            return from_labels(passes, k, k, seed, |cell| Some(clusters[cell]));
-        }
-    }
-    Ok(random(passes.matrix, k, seed))
 }
 
 /// Carries the topics of a fit over to a larger matrix. The first `fixed` keep their shape.

@@ -11,7 +11,8 @@ use topicstream_store::{Result, Rows, Watch};
 
 use crate::random::{Purpose, stream};
 
-/// Draws one cell from each of `count` equal stretches of `matrix`.
+/// Draws one cell from each of `count` equal stretches of the cells that have counts. So empty barcodes do not
+/// change it, and a matrix that is sorted by sample or by kind of cell is covered evenly.
 pub fn draw(
     matrix: &Matrix,
     count: usize,
@@ -20,12 +21,16 @@ pub fn draw(
     memory: usize,
     watch: &Watch,
 ) -> Result<Matrix> {
-    let all = matrix.cells();
+    let mut filled = (0..matrix.cells()).filter(|&cell| matrix.totals.cells[cell] > 0.0).enumerate();
+    let all = filled.clone().count();
+    let count = count.clamp(1, all.max(1));
     let mut rng = stream(seed, Purpose::Subsample, count);
-    let chosen: Vec<usize> =
-        (0..count).map(|i| rng.random_range(i * all / count..(i + 1) * all / count)).collect();
+    let chosen: Vec<usize> = (0..count.min(all))
+        .map(|i| rng.random_range(i * all / count..(i + 1) * all / count))
+        .filter_map(|place| Some(filled.find(|cell| cell.0 == place)?.1))
+        .collect();
     let mut writer =
-        ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros / (all / count) as u64)?;
+        ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros / (all / count).max(1) as u64)?;
     let pick = |chunk: &Chunk, mut decoder: Decoder<f64>| {
         let span = chunk.span();
         let mut picked = Rows::default();
@@ -41,7 +46,7 @@ pub fn draw(
         Ok(picked)
     };
     matrix.rows.scan_packed(0, pick, |chunk, rows| {
-        watch.step("drawing a subsample", chunk.span().end, all).and_then(|()| writer.push(&rows))
+        watch.step("drawing a subsample", chunk.span().end, matrix.cells()).and_then(|()| writer.push(&rows))
     })?;
     writer.finish(memory, watch)
 }

@@ -1,6 +1,7 @@
 //! The alternating solver: factors, the model's terms, passes over a matrix, and iterations.
 
 pub mod buffers;
+pub mod dense;
 pub mod engine;
 mod factor;
 pub mod line_sums;

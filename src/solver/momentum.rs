@@ -5,9 +5,10 @@
 pub enum Momentum {
     /// That of Ang and Gillis (2019), with the constants of fastTopics.
     Published,
-    /// β rises from 0.1 towards ½. Both factors are extrapolated and each then follows the other, so
-    /// the slow directions, which mix topics, get a momentum of 2β, and that is unstable above 1. The
-    /// low start is because the first steps are corrections that need no repeating.
+    /// β rises quickly from 0.1 to ½, and slowly beyond. Both factors are extrapolated and each then
+    /// follows the other, so where lines are solved exactly the momentum is 2β, which is unstable above 1.
+    /// Short lines are not solved exactly, and gain from more. The low start is because the first steps
+    /// are corrections that need no repeating.
     Tuned,
 }
 
@@ -41,7 +42,7 @@ impl Momentum {
 
     pub(super) fn accept(self, beta: &mut Beta) {
         if self == Self::Tuned {
-            beta.value += (0.5 - beta.value) * 0.3;
+            beta.value = (beta.value + ((0.5 - beta.value) * 0.3).max(0.015)).min(0.95);
         } else {
             beta.value = beta.most.min(1.1 * beta.value);
             beta.last_good = beta.value;

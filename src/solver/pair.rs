@@ -2,7 +2,7 @@
 
 use topicstream_store::matrix::{Totals, saturated_loglik};
 
-use super::factor::{Factor, dot};
+use super::factor::{Factor, dot, normalise};
 use super::model::{Model, Prior};
 use super::plan::Order;
 use crate::kernels::Real;
@@ -20,6 +20,24 @@ impl<T: Real> Pair<T> {
     pub fn copy_from(&mut self, other: &Self) {
         self.h.copy_from(&other.h);
         self.w.copy_from(&other.w);
+    }
+
+    /// Each topic's share of the expected counts.
+    pub fn topic_shares(&self) -> Vec<f64> {
+        let mut shares: Vec<f64> =
+            self.h.column_sums().iter().zip(self.w.column_sums()).map(|(h, w)| h * w).collect();
+        normalise(&mut shares, 1.0);
+        shares
+    }
+
+    /// These topics alone, in this order.
+    pub fn select(&self, topics: &[usize]) -> Self {
+        let pick = |factor: &Factor<T>| {
+            Factor::from_rows(factor.rows(), topics.len(), |line, row| {
+                row.iter_mut().zip(topics).for_each(|(slot, &topic)| *slot = factor.row(line)[topic])
+            })
+        };
+        Self { h: pick(&self.h), w: pick(&self.w) }
     }
 
     /// The factor that an iteration updates first, and the other.

@@ -40,4 +40,4 @@ def test_the_same_command_finishes_the_run(folder, state):
         assert found["converged"] and found["loglik"] > expected["loglik"] - 5 * found["settings"]["tolerance"]
         assert progress(folder / state).loglik.is_monotonic_increasing
         # Only a run without any fitted work searches again.
-        assert ("topics: deviance" in messages) == (state == "unstarted")
+        assert ("round 0:" in messages) == (state == "unstarted")

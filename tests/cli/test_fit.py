@@ -77,6 +77,26 @@ def test_the_bits_do_not_depend_on_threads_or_memory(store, request):
     assert bits("a") == bits("b") != bits("c")
 
 
+def test_any_seed_gives_the_same_topics_in_the_same_order(small):
+    for seed in (1, 2, 3):
+        run("fit", small, "-k 4 --seed", seed, "-o", seed)
+        assert np.allclose(table(str(seed), "L"), table("1", "L"), atol=0.01)
+    found = summary("1")
+    assert found["topic_shares"] == sorted(found["topic_shares"], reverse=True) and min(found["topic_stability"]) > 0.99
+    # Topics beyond the planted ones fit noise, and differ between optima.
+    run("fit", small, "-k 8 -o more")
+    assert min(summary("more")["topic_stability"]) < 0.9
+
+
+def test_empty_barcodes_do_not_change_the_fit(small):
+    frame = read_store(small)
+    raw = frame.reindex([name for cell in frame.index for name in [cell, *(f"{cell}-{i}" for i in range(90))]])
+    run("fit", write_10x("raw.h5", raw.fillna(0)), "-k 4 -o raw")
+    run("fit", small, "-k 4 -o filtered")
+    assert summary("raw")["loglik"] == pytest.approx(summary("filtered")["loglik"], abs=1)
+    assert np.allclose(table("raw", "L").loc[frame.index], table("filtered", "L"), atol=0.01)
+
+
 def test_the_portable_kernels_agree(small):
     flags = "-k 4 --precision f64 --schedule em:3,cd+ex:5 -o"
     run("fit", small, flags, "best")

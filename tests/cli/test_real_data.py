@@ -68,6 +68,12 @@ def test_the_default_s_median_beats_the_reference(stores, data, k):
     assert np.median([summary(str(seed))["loglik"] for seed in range(1, 6)]) >= reference(data, "cd+ex").loglik.iloc[-1]
 
 
+def test_every_seed_passes_the_best_optimum_known_of_stimulated_blood_cells():
+    for seed in range(1, 4):
+        run("fit", DATA / "kang_ctrl_stim.h5ad", "-k 8 --seed", seed, "-o", seed)
+        assert summary(str(seed))["loglik"] > -1_693_963
+
+
 def test_the_default_is_right_on_deep_counts(stores):
     run("fit", stores / "mcf7", "-k 3 -o default")
     run("fit", stores / "mcf7", "-k 3 -o long --precision f64 --schedule em:10,cd+ex:400")

@@ -101,8 +101,7 @@ pub fn estimate<T: Real>(
             // A converged feature takes the step too, which is too small to change its Hessian.
             let rates = model.minimum(gain);
             if !has_converged && pass < MOST_PASSES {
-                return row.iter_mut().zip(rates)
-                    .for_each(|(slot, rate)| *slot = T::from_f64(rate));
+                return row.iter_mut().zip(rates).for_each(|(slot, rate)| *slot = T::from_f64(rate));
             }
             let null_rate = (count + k as f64 * PSEUDOCOUNT) / (totals.total + k as f64);
             let topics = match count > 0.0 {

@@ -128,6 +128,8 @@ impl Settings {
 #[derive(Serialize, Deserialize)]
 pub struct Header {
     iterations: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    topic_stability: Vec<f64>,
     settings: Settings,
     kernel: String,
     store: String,
@@ -149,6 +151,7 @@ impl Header {
             data: Data::of(&live.data),
             sources: live.sources.iter().map(SourceFile::to_line).collect(),
             extension: live.extension,
+            topic_stability: live.topic_stability.clone(),
         }
     }
 
@@ -161,6 +164,7 @@ impl Header {
             kernel: self.kernel,
             iterations: self.iterations,
             extension: self.extension,
+            topic_stability: self.topic_stability,
         })
     }
 }

@@ -174,9 +174,7 @@ pub(super) fn read_model<T: Real>(
 /// and the default route from its best factors.
 pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
     match &mut phase {
-        Phase::Searching(search) if search.has_fit() => {
-            search.cut_short(header.data.cells, header.settings.k)
-        }
+        Phase::Searching(search) if search.has_fit() => search.cut_short(header.data.cells),
         Phase::Iterating(engine) if header.settings.schedule.is_none() => engine.return_to_best(),
         _ => {}
     }
@@ -196,9 +194,12 @@ pub(super) fn read<T: Real>(
         ([], None) => return Ok(None),
         ([], Some(engine)) => Phase::Iterating(engine),
         ([Task::FitH], Some(engine)) => Phase::FittingProportions(engine),
-        (_, engine) => {
-            Phase::Searching(Search::resumed(Default::default(), engine, best_start.into_iter().collect()))
-        }
+        (_, engine) => Phase::Searching(Search::resumed(
+            Default::default(),
+            engine,
+            best_start.into_iter().collect(),
+            Vec::new(),
+        )),
     };
     // This version repeats the last measured residual on the lines that have none of their own.
     let is_measured =

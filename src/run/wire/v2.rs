@@ -1,6 +1,6 @@
 //! Version 2 of a checkpoint: the header, a [`Body`], and then the factors. These are the prior's
-//! pseudo-counts, the engine's best, current and accepted pairs, and the pairs that the search keeps,
-//! the best first.
+//! pseudo-counts, the engine's best, current and accepted pairs, the pairs that the search keeps, and
+//! its optima of a stand-in, which are in single precision.
 //!
 //! The order of fields and variants is the format. The search's own progress is text that only its
 //! edition of the route reads, so the route can change without a new version.
@@ -18,10 +18,12 @@ use crate::run::history;
 use crate::run::state::{self, Header, State};
 use crate::search::Search;
 use crate::search::route::EDITION;
+use crate::solver::Factor;
+use crate::solver::dense::DenseFit;
 
 #[derive(Serialize, Deserialize)]
 enum Phase {
-    Searching { progress: String, kept: u32 },
+    Searching { progress: String, kept: u32, stand_in_losses: Vec<f64> },
     FittingProportions,
     Iterating,
 }
@@ -37,13 +39,19 @@ struct Body {
     engine: Option<Scalars>,
 }
 
+fn write_factor<T: Real>(factor: &Factor<T>, writer: &mut Writer) -> Result<()> {
+    writer.value(&factor.k())?;
+    writer.array(factor.values())
+}
+
 /// Streams the state out; the factors are written from where they lie.
 pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
     let (phase, engine, kept) = match &state.phase {
         state::Phase::Searching(search) => {
             let progress = serde_json::json!(search.progress).to_string();
+            let stand_in_losses = search.optima.iter().map(|optimum| optimum.loss).collect();
             (
-                Phase::Searching { progress, kept: search.kept.len() as u32 },
+                Phase::Searching { progress, kept: search.kept.len() as u32, stand_in_losses },
                 search.engine.as_ref(),
                 &search.kept[..],
             )
@@ -79,10 +87,14 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
     for factor in
         prior.map(|prior| &prior.pseudo).into_iter().chain(pairs.flat_map(|pair| [&pair.h, &pair.w]))
     {
-        writer.value(&factor.k())?;
-        writer.array(factor.values())?;
+        write_factor(factor, writer)?;
     }
-    Ok(())
+    let state::Phase::Searching(search) = &state.phase else { return Ok(()) };
+    search
+        .optima
+        .iter()
+        .flat_map(|optimum| [&optimum.pair.h, &optimum.pair.w])
+        .try_for_each(|factor| write_factor(factor, writer))
 }
 
 /// `None` if the parts contradict each other.
@@ -94,7 +106,7 @@ pub(super) fn read<T: Real>(
     let model = read_model(fixed, prior_rates, reader)?;
     let engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
     let phase = match (phase, engine) {
-        (Phase::Searching { progress, kept }, engine) => {
+        (Phase::Searching { progress, kept, stand_in_losses }, engine) => {
             let progress = if edition == EDITION {
                 serde_json::from_str(&progress).ok()
             } else {
@@ -102,7 +114,11 @@ pub(super) fn read<T: Real>(
             };
             let Some(progress) = progress else { return Ok(None) };
             let kept = (0..kept).map(|_| read_pair(reader)).collect::<Result<_>>()?;
-            state::Phase::Searching(Search::resumed(progress, engine, kept))
+            let own_losses = stand_in_losses.into_iter().filter(|_| edition == EDITION);
+            let optima = own_losses
+                .map(|loss| Ok(DenseFit { pair: read_pair(reader)?, loss }))
+                .collect::<Result<_>>()?;
+            state::Phase::Searching(Search::resumed(progress, engine, kept, optima))
         }
         (Phase::FittingProportions, Some(engine)) => state::Phase::FittingProportions(engine),
         (Phase::Iterating, Some(engine)) => state::Phase::Iterating(engine),
