@@ -3,12 +3,20 @@
 import csv
 import os
 import subprocess
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PROGRAM = os.environ.get("TOPICSTREAM", str(ROOT / "target" / "release" / "topicstream"))
+# A child's peak memory starts at its parent's, so the program is started from a small process.
+METER = """
+import os, sys
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
 
 
 @dataclass
@@ -25,12 +33,10 @@ class Cost:
 def run(*words: object, program: str = PROGRAM) -> Cost:
     """Runs topicstream. The peak counts mapped pages."""
     began = time.perf_counter()
-    child = subprocess.Popen([program, "--quiet", *map(str, words)])
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode != 0:
-        raise subprocess.CalledProcessError(child.returncode, child.args)
-    return Cost(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024)
+    command = [sys.executable, "-Sc", METER, program, "--quiet", *map(str, words)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    processor_seconds, peak = done.stdout.split()[-2:]
+    return Cost(time.perf_counter() - began, float(processor_seconds), int(peak) * 1024)
 
 
 def history(folder: Path) -> list[tuple[float, float]]:

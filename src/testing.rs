@@ -64,7 +64,7 @@ impl Trial {
         let scheduled = "cd+ex:1".parse::<Schedule>()?.plan(0).expect("one iteration");
         resources.attempt(|_| {
             let mut engine = Engine::new(random::<f32>(&store.matrix, self.k, 1), &model);
-            let passes = Passes { matrix: &store.matrix, isa: Isa::choose()?, pause: &|_| false };
+            let passes = Passes::plain(&store.matrix, Isa::choose()?, &|_| false);
             let time = |plan| {
                 let mut timing = Timing::default();
                 engine.advance(&passes, &model, plan)?.or_stopped()?;

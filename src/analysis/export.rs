@@ -5,7 +5,7 @@ use std::path::Path;
 use topicstream_exchange::table::{self, TableFormat, TableReader, TableWriter};
 use topicstream_exchange::write::h5ad;
 use topicstream_store::output::OutputFile;
-use topicstream_store::output::kinds::{CELLS, F, FEATURES, L};
+use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, L, MULTIPLIERS};
 use topicstream_store::{Result, Watch};
 
 use crate::run::{Results, wire};
@@ -16,8 +16,22 @@ const BATCH_VALUES: usize = 1 << 17;
 /// Writes `obs`, `var`, `obsm["X_topics"]`, `varm["topics"]` and `uns["topicstream"]`.
 pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
     let [cells, features, proportions, topics] = [CELLS, FEATURES, L, F].map(|name| results.file(name));
-    let tables =
-        h5ad::Tables { cells: &cells?, features: &features?, proportions: &proportions?, topics: &topics? };
+    let batches = results
+        .summary
+        .header
+        .settings
+        .batches
+        .as_ref()
+        .map(|_| Result::Ok([results.file(BATCHES)?, results.file(MULTIPLIERS)?]))
+        .transpose()?;
+    let batches = batches.as_ref().map(|tables| tables.each_ref().map(|table| table.as_path()));
+    let tables = h5ad::Tables {
+        cells: &cells?,
+        features: &features?,
+        proportions: &proportions?,
+        topics: &topics?,
+        batches,
+    };
     let mut summary = wire::summary_json(&results.summary);
     for bookkeeping in ["files", "sources", "checksum"] {
         summary[bookkeeping].take();

@@ -4,6 +4,7 @@ pub mod export;
 #[cfg(feature = "report")]
 pub mod groups;
 pub mod markers;
+mod new_batches;
 pub mod project;
 mod proportions;
 pub mod select_k;

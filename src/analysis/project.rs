@@ -13,15 +13,27 @@ use topicstream_store::output::kinds::{F, FEATURES};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, Rows};
 
+use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
-use crate::kernels::{Isa, Problem, Solve, Steps};
-use crate::run::{Attempt, Results};
+use crate::kernels::{Isa, LineValues, Problem, Solve, Steps};
+use crate::run::{Attempt, BatchOptions, Results, batch_options};
+use crate::solver::batches::{Assignment, Batches, Strength};
+use crate::solver::buffers::PassBuffers;
 use crate::solver::{Factor, dot, log_poisson, normalise};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6 };
 /// A feature whose expected count in the whole fit is below this had no counts there.
 const UNSEEN_COUNT: f64 = 1e-4;
+
+/// How to project new cells.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ProjectOptions {
+    /// The batches of the new cells, whose multipliers are estimated. If none are given and the run has
+    /// batches, the new cells are one batch. The penalty on uneven topics does not apply.
+    pub batches: BatchOptions,
+}
 
 /// What a projection found.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -47,6 +59,7 @@ struct Projector {
     places: Vec<Option<u32>>,
     /// The share of each topic that the new cells' features cover.
     covered: Vec<f64>,
+    batches: Option<NewBatches>,
 }
 
 impl Projector {
@@ -105,7 +118,58 @@ impl Projector {
         if overlap.counts_used.min(overlap.least_topic_covered) < 0.5 {
             log::warn!("the overlap is small, so the proportions may be poor");
         }
-        Ok((Self { isa: Isa::choose()?, topics, places, covered }, overlap))
+        Ok((Self { isa: Isa::choose()?, topics, places, covered, batches: None }, overlap))
+    }
+
+    /// Estimates the multipliers of the new cells' batches.
+    fn add_batches(
+        &mut self,
+        store: &Store,
+        mut assignment: Assignment,
+        strength: Strength,
+        shares: &[f64],
+        attempt: &Attempt,
+    ) -> Result<()> {
+        // A feature that the topics say nothing of counts as not measured.
+        for bits in &mut assignment.unmeasured {
+            bits.resize(self.places.len().div_ceil(8), 0);
+            (0..self.places.len())
+                .filter(|&j| self.places[j].is_none())
+                .for_each(|j| bits[j / 8] |= 1 << (j % 8));
+        }
+        let topics = Factor::from_rows(self.places.len(), self.topics.k(), |j, row| {
+            self.places[j].into_iter().for_each(|place| row.copy_from_slice(self.topics.row(place as usize)));
+        });
+        let batches = Batches::new(&store.matrix, assignment, strength, &attempt.watch)?;
+        let batches =
+            new_batches::estimate(&store.matrix, batches, topics, shares, self.isa, &attempt.watch)?;
+        if !batches.has_converged {
+            log::warn!("the multipliers of the new batches did not converge");
+        }
+        self.batches = Some(batches);
+        Ok(())
+    }
+
+    /// The linear term of a cell's subproblem.
+    fn sums(&self, cell: usize) -> &[f64] {
+        self.batches
+            .as_ref()
+            .map_or(&self.covered, |new| new.terms.row(new.batches.assignment.of_cell[cell] as usize))
+    }
+
+    /// Σ x log g: what the multipliers add to a cell's log-likelihood.
+    fn batch_loglik(&self, cell: usize, (features, counts): (&[u32], &[f64])) -> f64 {
+        let Some(NewBatches { batches, usage, topics, .. }) = &self.batches else { return 0.0 };
+        let multiplier = |&feature: &u32| {
+            batches.multiplier(usage, topics, batches.assignment.of_cell[cell] as usize, feature as usize)
+        };
+        features
+            .iter()
+            .map(multiplier)
+            .zip(counts)
+            .filter(|term| term.0 > 0.0)
+            .map(|(g, count)| count * g.ln())
+            .sum()
     }
 
     /// The counts of `cells` at the rows of the topics.
@@ -122,7 +186,7 @@ impl Projector {
     }
 
     /// Columns `k1`…`kK`, `loglik`, `loglik_multinom` and `counts`, and the cells that did not converge.
-    fn solve(&self, cells: &Rows) -> (Columns, usize) {
+    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Columns, usize) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
         let width = self.topics.rows() as u32;
@@ -130,27 +194,38 @@ impl Projector {
         let mut h = vec![1.0; shared.ends.len() * k];
         let problem = Problem {
             other: self.topics.as_stored().all_rows(),
-            sums: &self.covered,
             steps: STEPS,
             first_free: 0,
             is_scored: false,
         };
+        let sums: Vec<f64> = chunk.span().flat_map(|cell| self.sums(cell)).copied().collect();
         Decoder::new(&bytes, shared.ends.len(), width, width)
-            .and_then(|decoder| self.isa.run(Solve { problem, decoder, unknowns: &mut h, pseudo: None }))
+            .and_then(|decoder| {
+                self.isa.run(Solve {
+                    problem,
+                    decoder,
+                    unknowns: &mut h,
+                    sums: LineValues::PerLine(&sums),
+                    pseudo: None,
+                })
+            })
             .expect("just encoded");
         let mut scores = ["loglik", "loglik_multinom", "counts"].map(|name| (name.to_owned(), Vec::new()));
         let mut unconverged = 0;
-        for (row, (features, counts)) in h.chunks_mut(k).zip(shared.lines()) {
+        for (((row, (features, counts)), cell), line) in
+            h.chunks_mut(k).zip(shared.lines()).zip(chunk.span()).zip(cells.lines())
+        {
             let size = counts.iter().fold(0.0, |sum, count| sum + count);
             let mut poisson = 0.0;
             if counts.is_empty() {
                 row.fill(1.0);
             } else {
                 let solution =
-                    Cell { topics: &self.topics, sums: &self.covered, features, counts }.solve(row);
+                    Cell { topics: &self.topics, sums: self.sums(cell), features, counts }.solve(row);
                 unconverged += usize::from(!solution.has_converged);
-                poisson =
-                    counts.iter().map(|&count| saturated_loglik(count)).sum::<f64>() - solution.divergence;
+                poisson = counts.iter().map(|&count| saturated_loglik(count)).sum::<f64>()
+                    - solution.divergence
+                    + self.batch_loglik(cell, line);
             }
             normalise(row, 1.0);
             scores
@@ -168,6 +243,7 @@ pub fn project(
     results: &Results,
     store: &Store,
     input: &Path,
+    options: &ProjectOptions,
     mut writer: TableWriter,
     attempt: &Attempt,
 ) -> Result<(Draft, Projection)> {
@@ -176,7 +252,28 @@ pub fn project(
     let known = results.summary.header.data.features;
     // The names are matched before the topics are read.
     let topics = Matcher::bytes_for_features(known).max(known * k * size_of::<f64>());
+    let fitted = results.summary.header.settings.batches.as_ref();
+    let one_batch = || {
+        log::info!("the run has batches, so the new cells are taken as one more");
+        batch_options::assignment(vec![String::new()], vec![0; matrix.cells()], store)
+    };
+    let assignment = options
+        .batches
+        .assign(store, &attempt.memory)?
+        .map(Ok)
+        .or_else(|| fitted.map(|_| one_batch()))
+        .transpose()?;
+    let shrinkage = options.batches.shrinkage.or(fitted.map(|fitted| fitted.strength.shrinkage));
+    let strength =
+        Strength { shrinkage: shrinkage.unwrap_or(options.batches.strength().shrinkage), mixing: 0.0 };
+    let passes = PassBuffers::of(matrix, k, size_of::<f64>(), 0);
+    let batch_bytes = |assignment: &Assignment| {
+        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.features(), k)
+            + 8 * matrix.cells() * k
+            + passes.shared
+    };
     let parts = [
+        (assignment.as_ref().map_or(0, batch_bytes), "the batches"),
         (topics, "the topics and their features"),
         (matrix.features() * size_of::<Option<u32>>(), "the new features"),
         (TableWriter::bytes(matrix.cells(), k), "writing the table"),
@@ -189,10 +286,13 @@ pub fn project(
         + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)
         + 16 * k * k;
     attempt.memory.run_within(&parts, per_thread, || {
-        let (projector, mut projection) = Projector::new(results, store, input)?;
+        let (mut projector, mut projection) = Projector::new(results, store, input)?;
+        if let Some(assignment) = assignment {
+            projector.add_batches(store, assignment, strength, &results.summary.topic_shares, attempt)?;
+        }
         let mut names = ColumnStream::of_names(&store.name_tables()?.cells)?;
         matrix.rows.scan(
-            |_, rows| projector.solve(&rows),
+            |chunk, rows| projector.solve(chunk, &rows),
             |chunk: &Chunk, (mut columns, unconverged)| {
                 attempt.watch.step("projecting", chunk.span().end, matrix.cells())?;
                 projection.unconverged_cells += unconverged;

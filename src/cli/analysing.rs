@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 
 use super::Force;
+use super::batches::BatchArgs;
 use super::input::RecipeArgs;
 use crate::commands::{
     self, ExportFormat, ExportOptions, Labels, MarkersOptions, ProjectOptions, ReportOptions,
@@ -33,6 +34,8 @@ pub struct Project {
     #[command(flatten)]
     force: Force,
     #[command(flatten)]
+    batches: BatchArgs,
+    #[command(flatten)]
     recipe: RecipeArgs,
 }
 
@@ -47,7 +50,7 @@ impl Project {
             self.run,
             &self.recipe.input(self.inputs, None),
             &output,
-            &ProjectOptions::default(),
+            &ProjectOptions { batches: self.batches.options() },
             resources,
         )?;
         log::info!("wrote {}", output.path.display());

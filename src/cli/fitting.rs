@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 
+use super::batches::FittedBatchArgs;
 use super::input::RecipeArgs;
 use super::{Force, job_array, print, values};
 use crate::commands::{
@@ -124,6 +125,8 @@ pub struct Fit {
     #[command(flatten)]
     stopping: Stopping,
     #[command(flatten)]
+    batches: FittedBatchArgs,
+    #[command(flatten)]
     recipe: RecipeArgs,
 }
 
@@ -150,6 +153,7 @@ impl Fit {
             fix,
             prior_shape: self.prior_shape,
             prior_rate: self.prior_rate,
+            batches: self.batches.options(),
             stopping: self.stopping.rules(),
             kkt_every: self.kkt_every,
         };
@@ -213,6 +217,8 @@ pub struct SelectK {
     tasks: Option<usize>,
 
     #[command(flatten)]
+    batches: FittedBatchArgs,
+    #[command(flatten)]
     recipe: RecipeArgs,
 }
 
@@ -229,6 +235,7 @@ impl SelectK {
             holdout: self.holdout,
             seed: self.seed,
             share,
+            batches: self.batches.options(),
         };
         let input = self.recipe.input(self.source.inputs, self.source.store);
         let Some(selection) = commands::select_k(&input, self.output, &options, resources)? else {

@@ -1,6 +1,7 @@
 //! The command line: turns flags into settings, and errors into exit codes.
 
 mod analysing;
+mod batches;
 mod console;
 mod fitting;
 mod flags;

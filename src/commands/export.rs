@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::table::TableFormat;
-use topicstream_store::output::kinds::{CELLS, F, FEATURES, L};
+use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, L, MULTIPLIERS};
 use topicstream_store::{Error, Result, message, option};
 
 use super::places::Output;
@@ -60,7 +60,7 @@ pub struct Exported {
 }
 
 /// Writes a run, finished or not: as an `.h5ad` file, as a `.csv` or `.tsv` file of L alone, or as a
-/// folder with L, F, cells and features.
+/// folder with L, F, cells and features, and any batches and multipliers.
 pub fn export(
     run: impl AsRef<Path>,
     output: &Output,
@@ -77,10 +77,13 @@ pub fn export(
             "change one of them",
         ));
     }
-    let tables = [L, F, CELLS, FEATURES];
+    let has_batches = locate::header_of(run).is_some_and(|header| header.settings.batches.is_some());
+    let tables = &[L, F, CELLS, FEATURES, BATCHES, MULTIPLIERS][..if has_batches { 6 } else { 4 }];
     let paths = match named.is_some() || format == ExportFormat::H5ad {
         true => vec![output.path.clone()],
-        false => tables.map(|name| output.path.join(name).with_extension(format.extension())).into(),
+        false => {
+            tables.iter().map(|name| output.path.join(name).with_extension(format.extension())).collect()
+        }
     };
     let outputs = locate::outputs_for(run);
     let files = paths.iter().map(|path| outputs.file(path, output.existing)).collect::<Result<Vec<_>>>()?;

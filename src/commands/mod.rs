@@ -42,17 +42,19 @@ pub use self::export::{ExportFormat, ExportOptions, Exported, export};
 pub use self::fit::{Fit, Table, fit, resume};
 pub use self::markers::{Markers, MarkersOptions, markers};
 pub use self::places::{Input, Output};
-pub use self::project::{ProjectOptions, project};
+pub use self::project::project;
 #[cfg(feature = "report")]
 pub use self::report::{Report, report};
 pub use self::resources::Resources;
 pub use self::select_k::select_k;
 pub use self::simulate::{Simulated, simulate};
 pub use self::stores::{StoreInfo, Verified, convert, info, verify};
-pub use crate::analysis::project::Projection;
+pub use crate::analysis::project::{ProjectOptions, Projection};
 pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};
 pub use crate::analysis::simulate::SimulateOptions;
 #[cfg(feature = "report")]
 pub use crate::report::ReportOptions;
-pub use crate::run::{FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping};
+pub use crate::run::{
+    BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping,
+};
 pub use crate::solver::schedule::Schedule;

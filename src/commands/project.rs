@@ -9,28 +9,24 @@ use topicstream_store::output::Existing;
 
 use super::places::{Input, Output};
 use super::resources::Resources;
-use crate::analysis::project::{self, Projection};
+use crate::analysis::project::{self, ProjectOptions, Projection};
 use crate::run::{Results, locate};
-
-/// How to project new cells.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct ProjectOptions {}
 
 /// Estimates the topic proportions of new cells, and writes them as a table: `.tsv`, `.csv` or `.parquet`.
 pub fn project(
     run: impl AsRef<Path>,
     input: &Input,
     output: &Output,
-    _options: &ProjectOptions,
+    options: &ProjectOptions,
     resources: &Resources,
 ) -> Result<Projection> {
     let run = run.as_ref();
+    options.batches.validate()?;
     let results = Results::open(run)?;
     let format = TableFormat::of(&output.path)?;
     resources.attempt(|attempt| {
         let unhurried = attempt.without_deadline();
-        let outputs = locate::outputs_for(run);
+        let outputs = locate::outputs_for(run).sparing(&options.batches.cell_table);
         // Declared first, so that it outlives the store in it.
         let scratch;
         let (store, name, file) = match input.ready_store(&attempt.memory)? {
@@ -54,8 +50,14 @@ pub fn project(
                 )
             }
         };
-        let (draft, projection) =
-            project::project(&results, &store, &name, TableWriter::new(file.draft()?, format), &unhurried)?;
+        let (draft, projection) = project::project(
+            &results,
+            &store,
+            &name,
+            options,
+            TableWriter::new(file.draft()?, format),
+            &unhurried,
+        )?;
         draft.commit().map(|_| projection)
     })
 }

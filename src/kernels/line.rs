@@ -36,6 +36,7 @@ pub struct Solver<'a, L: Lanes> {
     problem: Problem<'a, L::T>,
     has_prior: bool,
     pub b: Vec<L::V>,
+    pub sums: Vec<L::V>,
     pub pseudo: Vec<L::V>,
     /// Σ a y/μ at `b`, for the topics last evaluated.
     slopes: Vec<L::V>,
@@ -60,6 +61,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             problem,
             has_prior,
             b: vec![zero; k],
+            sums: vec![zero; k],
             pseudo: vec![zero; k],
             slopes: vec![zero; k],
             extra: zero,
@@ -117,19 +119,19 @@ impl<'a, L: Lanes> Solver<'a, L> {
         let l = self.lanes;
         for k in self.problem.first_free..self.b.len() {
             let expected = l.fma(self.b[k], self.slopes[k], l.add(self.pseudo[k], self.extra));
-            self.b[k] = l.max(l.quotient(expected, l.splat(self.problem.sums[k])), l.constant(FLOOR * FLOOR));
+            self.b[k] = l.max(l.quotient(expected, self.sums[k]), l.constant(FLOOR * FLOOR));
         }
     }
 
     #[inline(always)]
     fn choose_active(&mut self) {
         let l = self.lanes;
-        let Problem { sums, steps, first_free, .. } = self.problem;
+        let Problem { steps, first_free, .. } = self.problem;
         self.active.clear();
-        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
+        for (k, &sum) in self.sums.iter().enumerate().skip(first_free) {
             if !steps.skip_settled
                 || l.largest(self.b[k]) > L::T::from_f64(SETTLED)
-                || l.largest(self.slopes[k]) > sum
+                || l.largest(l.sub(self.slopes[k], sum)) > L::T::default()
             {
                 self.active.push(k as u16);
             }
@@ -139,7 +141,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
     #[inline(always)]
     fn sweeps<const ACROSS: bool>(&mut self, panel: &mut Panel<L, ACROSS>) {
         let l = self.lanes;
-        let Problem { sums, steps, .. } = self.problem;
+        let steps = self.problem.steps;
         self.choose_active();
         panel.set_rates::<false, false>(0..panel.len(), &self.every, &self.b, FLOOR);
         let mut moved = 0;
@@ -161,7 +163,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
                     (slope, curvature) = (l.add(slope, pull), l.add(curvature, l.div(pull, b)));
                     least = l.mul(b, l.constant(0.25));
                 }
-                self.b[k] = l.max(l.add(b, l.div(l.sub(slope, l.splat(sums[k])), curvature)), least);
+                self.b[k] = l.max(l.add(b, l.div(l.sub(slope, self.sums[k]), curvature)), least);
                 (moved, change) = (topic, l.sub(self.b[k], b));
             }
         }
@@ -174,7 +176,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
         self.choose_active();
         let l = self.lanes;
         let size = self.active.len();
-        let sums = self.problem.sums;
+
         if !(1..=MAX_TOPICS).contains(&size) || panel.len() * L::N < NONZEROS_PER_TOPIC * size {
             return false;
         }
@@ -184,7 +186,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             let k = usize::from(k);
             let b = first::<L>(self.b[k]);
             let slope = first::<L>(self.slopes[k]);
-            let sum = sums[k].into();
+            let sum = first::<L>(self.sums[k]);
             (start[p], gradient[p]) = (if b > SETTLED { b } else { 0.0 }, sum - slope);
             bends[p] = bend(slope, sum);
             expected += b * sum;
@@ -215,7 +217,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
                 let k = usize::from(k);
                 let change = end[p] - start[p];
                 fall -= change * gradient[p];
-                rise += change * (sums[k].into() - first::<L>(self.slopes[k]));
+                rise += change * (first::<L>(self.sums[k]) - first::<L>(self.slopes[k]));
             }
             // At the optimum `rise` and `fall` are rounding noise, which the last term allows for.
             if rise <= OVERSHOOT * fall + 1e-9 * expected {
@@ -258,13 +260,13 @@ impl<'a, L: Lanes> Solver<'a, L> {
     #[inline(always)]
     fn score<const ACROSS: bool>(&self, panel: &Panel<L, ACROSS>) -> Score {
         let l = self.lanes;
-        let Problem { sums, first_free, is_scored, .. } = self.problem;
+        let Problem { first_free, is_scored, .. } = self.problem;
         if !is_scored {
             return Score::default();
         }
         let mut kkt = l.constant(0.0);
-        for (k, &sum) in sums.iter().enumerate().skip(first_free) {
-            let residual = l.fma(self.b[k], l.sub(self.slopes[k], l.splat(sum)), self.pseudo[k]);
+        for (k, &sum) in self.sums.iter().enumerate().skip(first_free) {
+            let residual = l.fma(self.b[k], l.sub(self.slopes[k], sum), self.pseudo[k]);
             kkt = l.max(kkt, l.max(residual, l.sub(l.constant(0.0), residual)));
         }
         Score { divergence: panel.divergence(), kkt: l.largest(kkt).into() }

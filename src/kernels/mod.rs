@@ -9,6 +9,7 @@ mod isa;
 mod lanes;
 mod line;
 mod moments;
+pub mod multipliers;
 pub mod newton;
 mod panel;
 pub mod quadratic;
@@ -25,7 +26,7 @@ pub use self::isa::Isa;
 use self::isa::Kernel;
 pub use self::lanes::Real;
 pub use self::moments::{Entries, Moments, Sums};
-pub use self::solve::{Problem, Solve};
+pub use self::solve::{LineValues, Problem, Solve};
 
 /// The least value of a factor, and what is added to rates and curvatures. It is fastTopics' value.
 pub const FLOOR: f64 = 1e-15;

@@ -15,8 +15,7 @@ const SHORT: u32 = 96;
 #[derive(Clone, Copy)]
 pub struct Problem<'a, T> {
     pub other: FixedRows<'a, T>,
-    /// The column sums of the other factor, plus the prior's rates.
-    pub sums: &'a [T],
+
     pub steps: Steps,
     /// Topics before this one are left as they are.
     pub first_free: usize,
@@ -24,20 +23,31 @@ pub struct Problem<'a, T> {
     pub is_scored: bool,
 }
 
+/// A number for each topic, in each line of a chunk.
+#[derive(Clone, Copy)]
+pub enum LineValues<'a, T> {
+    /// One row for all the lines.
+    Shared(&'a [T]),
+    /// A row for each.
+    PerLine(&'a [T]),
+}
+
 /// The kernel: `unknowns` has a row for each line of the decoder's chunk.
 pub struct Solve<'a, 'b, T> {
     pub problem: Problem<'a, T>,
     pub decoder: Decoder<'b, T>,
     pub unknowns: &'a mut [T],
+    /// The linear term u of each subproblem: the other factor's column sums, and what the model adds to them.
+    pub sums: LineValues<'a, T>,
     /// The prior's pseudo-counts, shaped like `unknowns`.
     pub pseudo: Option<&'a [T]>,
 }
 
-/// The short lines of a chunk, interleaved in batches of similar length.
-struct Batches<T> {
-    /// The lines, shortest first; each `lanes` of them are a batch.
+/// The short lines of a chunk, interleaved in groups of similar length.
+struct ShortLines<T> {
+    /// The lines, shortest first; each `lanes` of them are a group.
     lines: Vec<u32>,
-    /// Where each batch starts in `indices` and `values`, and where the last ends.
+    /// Where each group starts in `indices` and `values`, and where the last ends.
     starts: Vec<usize>,
     /// Where each short line's first entry goes.
     places: Vec<Option<usize>>,
@@ -45,31 +55,31 @@ struct Batches<T> {
     values: Vec<T>,
 }
 
-impl<T: Real> Batches<T> {
+impl<T: Real> ShortLines<T> {
     fn plan(lengths: &[u32], lanes: usize) -> Self {
         let short = |&line: &u32| lanes > 1 && lengths[line as usize] <= SHORT;
         let mut lines: Vec<u32> = (0..lengths.len() as u32).filter(short).collect();
         lines.sort_by_key(|&line| lengths[line as usize]);
         if lines.len() % lanes <= lanes / 4 {
-            // The longest few are better solved alone than in a mostly empty batch.
+            // The longest few are better solved alone than in a mostly empty group.
             lines.truncate(lines.len() / lanes * lanes);
         }
         let mut starts = vec![0];
         let mut places = vec![None; lengths.len()];
         let mut end = 0;
-        for batch in lines.chunks(lanes) {
-            batch.iter().enumerate().for_each(|(lane, &line)| places[line as usize] = Some(end + lane));
-            end += lanes * lengths[batch[batch.len() - 1] as usize] as usize;
+        for group in lines.chunks(lanes) {
+            group.iter().enumerate().for_each(|(lane, &line)| places[line as usize] = Some(end + lane));
+            end += lanes * lengths[group[group.len() - 1] as usize] as usize;
             starts.push(end);
         }
         Self { lines, starts, places, indices: vec![0; end], values: vec![T::default(); end] }
     }
 }
 
-/// Puts row `lines[lane]` of `table` in each lane of `out`, and zeros in the lanes left over.
+/// Puts row `lines[lane]` of `table` in each lane of `out`, and `padding` in the lanes left over.
 #[inline(always)]
-fn load_across<L: Lanes>(lanes: L, table: &[L::T], lines: &[u32], out: &mut [L::V]) {
-    out.fill(lanes.constant(0.0));
+fn load_across<L: Lanes>(lanes: L, table: &[L::T], lines: &[u32], padding: f64, out: &mut [L::V]) {
+    out.fill(lanes.constant(padding));
     let k = out.len();
     for (lane, &line) in lines.iter().enumerate() {
         for (vector, &value) in out.iter_mut().zip(&table[line as usize * k..]) {
@@ -101,7 +111,10 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
         let k = self.problem.other.k;
         let mut solver = Solver::new(lanes, self.problem, self.pseudo.is_some());
 
-        let mut short = Batches::plan(self.decoder.lengths(), L::N);
+        let mut short = ShortLines::plan(self.decoder.lengths(), L::N);
+        if let LineValues::Shared(sums) = self.sums {
+            load_along(lanes, sums, &mut solver.sums);
+        }
         let mut scratch = Scratch::take();
         let mut score = Score::default();
         for (line, row) in self.unknowns.chunks_mut(k).enumerate() {
@@ -113,6 +126,9 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
                 continue;
             }
             load_along(lanes, row, &mut solver.b);
+            if let LineValues::PerLine(sums) = self.sums {
+                load_along(lanes, &sums[line * k..], &mut solver.sums);
+            }
             if let Some(pseudo) = self.pseudo {
                 load_along(lanes, &pseudo[line * k..], &mut solver.pseudo);
             }
@@ -122,9 +138,12 @@ impl<T: Real> Kernel<T> for Solve<'_, '_, T> {
             score.add(own);
         }
         for (lines, span) in short.lines.chunks(L::N).zip(short.starts.windows(2)) {
-            load_across(lanes, self.unknowns, lines, &mut solver.b);
+            load_across(lanes, self.unknowns, lines, 0.0, &mut solver.b);
+            if let LineValues::PerLine(sums) = self.sums {
+                load_across(lanes, sums, lines, 1.0, &mut solver.sums);
+            }
             if let Some(pseudo) = self.pseudo {
-                load_across(lanes, pseudo, lines, &mut solver.pseudo);
+                load_across(lanes, pseudo, lines, 0.0, &mut solver.pseudo);
             }
             let indices = &short.indices[span[0]..span[1]];
             let values = &short.values[span[0]..span[1]];

@@ -23,6 +23,8 @@ struct Case {
     /// The prior's pseudo-counts, shaped like `start`.
     pseudo: Option<Factor<f64>>,
     first_free: usize,
+    /// Linear terms that differ between the lines, as they do with batches.
+    line_sums: Option<Factor<f64>>,
 }
 
 impl Case {
@@ -51,6 +53,7 @@ impl Case {
             bytes,
             pseudo: None,
             first_free: 0,
+            line_sums: None,
         }
     }
 
@@ -58,7 +61,7 @@ impl Case {
         let (indices, counts) = self.rows.line(line);
         Line {
             other: self.other.values(),
-            sums: &self.sums,
+            sums: self.line_sums.as_ref().map_or(&self.sums, |sums| sums.row(line)),
             indices,
             counts,
             pseudo: self.pseudo.as_ref().map(|pseudo| pseudo.row(line)),
@@ -73,10 +76,15 @@ impl Case {
     fn solve<T: Real>(&self, isa: Isa, steps: Steps) -> (Score, Factor<f64>) {
         let other = self.other.cast::<T>();
         let mut found = self.start.cast::<T>();
-        let sums: Vec<T> = self.sums.iter().map(|&sum| T::from_f64(sum)).collect();
+        let sums: Vec<T> = self
+            .line_sums
+            .as_ref()
+            .map_or(&self.sums[..], Factor::values)
+            .iter()
+            .map(|&sum| T::from_f64(sum))
+            .collect();
         let problem = Problem {
             other: other.as_stored().rows(0..WIDTH),
-            sums: &sums,
             steps,
             first_free: self.first_free,
             is_scored: true,
@@ -86,6 +94,11 @@ impl Case {
             problem,
             decoder: self.decoder(),
             unknowns: found.values_mut(),
+            sums: if self.line_sums.is_some() {
+                LineValues::PerLine(&sums)
+            } else {
+                LineValues::Shared(&sums)
+            },
             pseudo: pseudo.as_ref().map(Factor::values),
         };
         (isa.run(kernel).unwrap(), found.cast())
@@ -188,9 +201,11 @@ proptest! {
     }
 
     #[test]
-    fn priors_and_fixed_topics_match_the_reference(seed: u64, k in 1usize..40, has_prior: bool, fixed in 0usize..4) {
+    fn priors_batches_and_fixed_topics_match_the_reference(seed: u64, k in 1usize..40, has_prior: bool, has_batches: bool, fixed in 0usize..4) {
         let mut case = Case::new(seed, k);
         case.first_free = fixed.min(k);
+        let vary = |line: usize, row: &mut [f64]| (0..k).for_each(|topic| row[topic] = case.sums[topic] * (1.0 + ((line + topic) % 5) as f64 / 50.0));
+        case.line_sums = has_batches.then(|| Factor::from_rows(case.start.rows(), k, vary));
         case.pseudo = has_prior.then(|| crate::search::start::random_factor::<f32>(case.start.rows(), k, seed, Purpose::Restart).cast());
         for isa in Isa::available() {
             for steps in [Steps::NONE, Steps::EM, Steps::CD] {

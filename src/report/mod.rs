@@ -1,5 +1,6 @@
 //! One offline HTML page about a run, and its figures as SVG files.
 
+mod batches;
 mod plots;
 mod structure;
 mod volcano;
@@ -222,6 +223,7 @@ pub fn write(
         &volcano::read(&markers.path, summary.k(), summary.header.data.features, &attempt.memory)?,
         summary,
     );
+    page.html += &batches::section(results, attempt)?;
     page.convergence(&results.file(PROGRESS)?)?;
     page.choice_of_k(selection.map(|selection| selection.0));
     if is_of_other_counts {

@@ -13,7 +13,6 @@ use crate::kernels::Real;
 use crate::search::route::Scale;
 use crate::search::{Found, Search, Workspace};
 use crate::solver::engine::Engine;
-use crate::solver::passes::Passes;
 
 /// A pass is paused for a checkpoint only once that is this much overdue, since pausing idles threads.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -77,10 +76,7 @@ fn prepare<T: Real>(
                 space.watch.show_share("fitting proportions to the topics", share);
                 pause()
             };
-            if engine
-                .fit_h(&Passes { matrix: space.matrix, isa: space.isa, pause: &pause }, &plain)?
-                .is_paused()
-            {
+            if engine.fit_h(&space.passes(&pause), &plain)?.is_paused() {
                 return Ok(());
             }
             match std::mem::replace(&mut state.phase, Phase::Searching(Search::new())) {
@@ -122,7 +118,7 @@ fn iterate<T: Real>(
         space.watch.show_detail("fitting", done, expected, &detail);
         pause()
     };
-    let passes = Passes { matrix, isa: space.isa, pause: &pause };
+    let passes = space.passes(&pause);
     let scheduled = settings.schedule.as_ref().and_then(|schedule| schedule.plan(done));
     let route = settings.route();
     let plan = scheduled.unwrap_or_else(|| Scale::of(matrix, &route).plan(matrix.cells(), &route));
@@ -149,7 +145,7 @@ fn iterate<T: Real>(
     let loglik = matrix.totals.saturated_loglik - scalars.deviance / 2.0;
     state.history.push(Record {
         loglik,
-        loglik_multinom: loglik - engine.best.size_loglik(&matrix.totals),
+        loglik_multinom: loglik - engine.best.size_loglik(&passes),
         deviance: scalars.deviance,
         kkt: is_kkt_due.then_some(scalars.kkt),
         beta: scalars.beta.value,

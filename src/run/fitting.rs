@@ -4,7 +4,7 @@ use std::path::Path;
 
 use topicstream_exchange::convert::source_files;
 use topicstream_store::checkpoint::{self, Checkpoints};
-use topicstream_store::output::kinds::{RUN, SUMMARY};
+use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS, RUN, SUMMARY};
 use topicstream_store::output::{Existing, Outputs, OwnFolder};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Result, message};
@@ -20,6 +20,7 @@ use super::user_start::{self, StartReader};
 use super::{driver, locate, tables, wire, with_precision};
 use crate::kernels::{Isa, Real};
 use crate::search::Workspace;
+use crate::solver::batches::Assignment;
 use crate::solver::passes::Passes;
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
@@ -38,6 +39,12 @@ impl<'a> Run<'a> {
     fn lock(name: &'a Path, outputs: &Outputs, attempt: &'a Attempt) -> Result<Self> {
         let folder = outputs.folder(name, &RUN)?;
         Ok(Self { checkpoints: Checkpoints::of(folder.path()), folder, name, attempt })
+    }
+
+    /// Finds out before the work whether the results of a run with these settings can be written.
+    fn check_writable(&self, settings: &Settings) -> Result<()> {
+        self.folder.check_writable()?;
+        self.folder.check_files(settings.batches.iter().flat_map(|_| [BATCHES, MULTIPLIERS]))
     }
 
     fn has_results(&self) -> bool {
@@ -85,7 +92,7 @@ impl<'a> Run<'a> {
             log_finished(self.name);
             return Ok(());
         }
-        self.folder.check_writable()?;
+        self.check_writable(&state.header.settings)?;
         state.header.store = std::path::absolute(&store.folder).reading(&store.folder)?;
         state.header.sources = source_files(&store.origin.recipe).into_iter().take(MOST_SOURCES).collect();
         if saved.as_ref() != Some(&state.header) {
@@ -102,9 +109,12 @@ impl<'a> Run<'a> {
             isa.name(),
             state.header.settings.precision.name(),
         );
-        let space = Workspace { matrix, isa, scratch: self.folder.path(), memory, watch };
+        let batches = state.batches(matrix, watch)?;
+        let space =
+            Workspace { matrix, batches: batches.as_ref(), isa, scratch: self.folder.path(), memory, watch };
         driver::run(&mut state, &space, &self.folder, &mut self.checkpoints)?;
-        tables::write(&self.folder, &state, store, &watch.without_deadline())?.log(self.name);
+        tables::write(&self.folder, &state, store, batches.as_ref(), &watch.without_deadline())?
+            .log(self.name);
         if let Some(empty) = matrix.totals.describe_empty() {
             log::warn!("{empty} keep their rows, which carry no information");
         }
@@ -116,15 +126,22 @@ fn log_finished(folder: &Path) {
     log::info!("{}: already finished; the results are unchanged", folder.display());
 }
 
-fn begin<T: Real>(run: Run, store: &Store, options: &FitOptions, settings: &Settings) -> Result<()> {
+fn begin<T: Real>(
+    run: Run,
+    store: &Store,
+    options: &FitOptions,
+    settings: &Settings,
+    assignment: Option<Assignment>,
+) -> Result<()> {
     let Attempt { memory, watch } = run.attempt;
-    let passes = Passes { matrix: &store.matrix, isa: Isa::choose()?, pause: &|_| watch.should_abandon() };
+    let pause = |_| watch.should_abandon();
+    let passes = Passes::plain(&store.matrix, Isa::choose()?, &pause);
     let state = StartReader { options, settings, store, passes: &passes, memory }.state::<T>()?;
     // Only now, with every input read and found good, does an earlier run give way.
-    run.folder.check_writable()?;
+    run.check_writable(settings)?;
     tables::remove(&run.folder)?;
     checkpoint::clear(&run.folder)?;
-    run.complete(state, None, store)
+    run.complete(State { assignment, ..state }, None, store)
 }
 
 fn proceed<T: Real>(mut run: Run, store: &Store, header: Header) -> Result<()> {
@@ -160,8 +177,12 @@ pub fn fit(
         ));
     }
     store.name_tables()?;
-    let settings = Settings::for_store(options, store)?;
-    let outputs = locate::sparing_store_sources(Outputs::default().sparing(options.files()), &store.folder);
+    let assignment = options.batches.assign(store, &attempt.memory)?;
+    let settings = Settings::for_store(options, store, assignment.as_ref())?;
+    let outputs = locate::sparing_store_sources(
+        Outputs::default().sparing(options.files()).sparing(&options.batches.cell_table),
+        &store.folder,
+    );
     let mut run = Run::lock(folder, &outputs, attempt)?;
     let earlier = match existing {
         Existing::Keep => run.matching_header(&settings, store)?,
@@ -174,12 +195,15 @@ pub fn fit(
             log_finished(folder);
             Ok(())
         }
-        Some(header) => proceed_within_memory(run, store, header),
+        Some(header) => {
+            drop(assignment);
+            proceed_within_memory(run, store, header)
+        }
         None => {
             let plan = FitMemory::of(matrix, &settings)?
                 .with(user_start::matching_bytes(options, matrix), "matching names");
             plan.run(&attempt.memory, || {
-                with_precision!(settings.precision, begin(run, store, options, &settings))
+                with_precision!(settings.precision, begin(run, store, options, &settings, assignment))
             })
         }
     }

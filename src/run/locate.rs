@@ -68,13 +68,15 @@ pub fn sparing_store_sources(outputs: Outputs, store: &Path) -> Outputs {
     sparing(outputs, &Store::origin_of(store).map(|origin| source_files(&origin.recipe)).unwrap_or_default())
 }
 
+/// The header of `run`, finished or not, if it can be read.
+pub fn header_of(run: &Path) -> Option<Header> {
+    let from_checkpoint = || Checkpoints::of(run).load(wire::read_header).ok().flatten();
+    wire::read_summary(run).ok().map(|summary| summary.header).or_else(from_checkpoint)
+}
+
 /// Outputs that spare the files which `run` was fitted to.
 pub fn outputs_for(run: &Path) -> Outputs {
-    let from_checkpoint = || Checkpoints::of(run).load(wire::read_header).ok().flatten();
-    let Some(header) = wire::read_summary(run).ok().map(|summary| summary.header).or_else(from_checkpoint)
-    else {
-        return Outputs::default();
-    };
+    let Some(header) = header_of(run) else { return Outputs::default() };
     let outputs = sparing(Outputs::default(), &header.sources);
     find_store(&header, run)
         .into_iter()

@@ -5,9 +5,11 @@ use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::{Error, Memory, Result, message, option};
 
+use super::batch_tables::BYTES_PER_COLUMN;
 use super::settings::Settings;
 use crate::kernels::newton::MAX_TOPICS;
 use crate::search::route::{self, Scale};
+use crate::solver::batches::Batches;
 use crate::solver::buffers::PassBuffers;
 
 /// The bytes for each purpose, and for each thread.
@@ -54,7 +56,15 @@ impl FitMemory {
             per_thread: passes.per_thread
                 + scale.stand_in.map_or(0, |stand_in| stand_in.bytes_per_thread(lines, k)),
         };
-        if route.opening.is_some() && scale.pilot < cells {
+        let has_subsamples = route.opening.is_some() && scale.pilot < cells;
+        if let Some(count) = settings.batches.as_ref().map(|batches| batches.count) {
+            // A subsample has sums of its own.
+            let sums = Batches::bytes(count, cells, features, k) * (1 + usize::from(has_subsamples));
+            plan = plan.with(sums + count * BYTES_PER_COLUMN, "the batches");
+            plan.per_thread = (plan.per_thread + Batches::bytes_per_thread(count, k))
+                .max(matrix.rows.scan_bytes_per_thread());
+        }
+        if has_subsamples || (scale.stand_in.is_some() && settings.batches.is_some()) {
             plan = plan.with_scratch_matrices(BuildMemory::of(scale.largest_subsample(), features));
         }
         Ok(plan)

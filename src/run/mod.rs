@@ -1,6 +1,8 @@
 //! A run: its options and settings, its folder, the driver that advances it, and its results.
 
 mod attempt;
+pub mod batch_options;
+pub mod batch_tables;
 pub mod derived;
 pub mod driver;
 mod extension;
@@ -19,6 +21,7 @@ mod user_start;
 pub mod wire;
 
 pub use self::attempt::Attempt;
+pub use self::batch_options::BatchOptions;
 pub use self::extension::ResumeOptions;
 pub use self::fitting::{fit, resume};
 pub(crate) use self::options::require;

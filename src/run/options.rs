@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use topicstream_exchange::names::CellLabels;
 use topicstream_store::{Error, Result, message, option};
 
+use super::batch_options::BatchOptions;
 use crate::solver::schedule::Schedule;
 
 /// The most topics in a fit.
@@ -166,6 +167,8 @@ pub struct FitOptions {
     pub prior_shape: Option<PriorShape>,
     /// The prior's rate, or one for each topic. The default is 1.
     pub prior_rate: Vec<f64>,
+    /// The batches whose effects are kept out of the topics.
+    pub batches: BatchOptions,
     /// When the default route ends.
     pub stopping: Stopping,
     /// Measures the KKT residual every this many iterations.
@@ -186,6 +189,7 @@ impl FitOptions {
             fix: Vec::new(),
             prior_shape: None,
             prior_rate: Vec::new(),
+            batches: BatchOptions::default(),
             stopping: Stopping::default(),
             kkt_every: None,
         }
@@ -208,7 +212,7 @@ impl FitOptions {
         Ok(Self { schedule: Some(schedule.parse()?), ..self })
     }
 
-    /// Every file that the options name.
+    /// The tables of starts, topics and priors that the options name.
     pub(crate) fn files(&self) -> Vec<&Path> {
         let mut files: Vec<&Path> = self.fixed_topics.as_deref().into_iter().collect();
         match &self.start {
@@ -245,6 +249,7 @@ impl FitOptions {
         let wanted = format!("one positive number, or one for each of the {k} topics");
         require(are_rates && [0, 1, k].contains(&self.prior_rate.len()), "prior_rate", &wanted)?;
         self.stopping.validate()?;
+        self.batches.validate()?;
         self.refuse_conflicts()
     }
 

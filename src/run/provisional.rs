@@ -26,7 +26,15 @@ fn write<T: Real>(
 ) -> Result<Summary> {
     let mut state =
         Checkpoints::of(run).load(wire::read_state::<T>)?.ok_or_else(|| locate::no_checkpoint(run))?;
-    let space = Workspace { matrix: &store.matrix, isa: state.kernels()?, scratch: into, memory, watch };
+    let batches = state.batches(&store.matrix, watch)?;
+    let space = Workspace {
+        matrix: &store.matrix,
+        batches: batches.as_ref(),
+        isa: state.kernels()?,
+        scratch: into,
+        memory,
+        watch,
+    };
     let mut is_cut_short = false;
     while state.history.is_empty() {
         watch.check()?;
@@ -38,7 +46,7 @@ fn write<T: Real>(
         }
         driver::step(&mut state, &space, &|| watch.should_pause())?;
     }
-    tables::write(&Outputs::default().folder(into, &RUN)?, &state, store, watch)
+    tables::write(&Outputs::default().folder(into, &RUN)?, &state, store, batches.as_ref(), watch)
 }
 
 /// Opens the best fit so far. An unfinished run's tables are made from its checkpoint, in a temporary

@@ -10,9 +10,11 @@ use topicstream_store::matrix::Matrix;
 use topicstream_store::store::Store;
 use topicstream_store::{Difference, Result};
 
+use super::batch_options::BatchSettings;
 use super::history;
 use super::options::{FitOptions, Precision, PriorShape, Start};
 use crate::search::route::{Opening, Route};
+use crate::solver::batches::Assignment;
 use crate::solver::schedule::Schedule;
 
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
@@ -64,6 +66,7 @@ pub struct Settings {
     pub fixed_topics: Option<Description>,
     pub prior_shape: Option<Description>,
     pub prior_rate: Vec<f64>,
+    pub batches: Option<BatchSettings>,
     pub tolerance: f64,
     pub kkt_tolerance: Option<f64>,
     /// Set by an extension: the default route ends here, whatever the stopping rules say.
@@ -100,7 +103,7 @@ fn origin(options: &FitOptions) -> Result<Origin> {
 
 impl Settings {
     /// Makes the choices that `options` leave open.
-    pub fn new(options: &FitOptions, matrix: &Matrix) -> Result<Self> {
+    pub fn new(options: &FitOptions, matrix: &Matrix, assignment: Option<&Assignment>) -> Result<Self> {
         let totals = &matrix.totals;
         let is_deep = totals.squares > DEEP_COUNTS.powi(2) * totals.nonzeros as f64;
         let columns: String =
@@ -125,6 +128,7 @@ impl Settings {
                 .map(|file| Description(file + &columns)),
             prior_shape: options.prior_shape.as_ref().map(shape).transpose()?.map(Description),
             prior_rate: options.prior_rate.clone(),
+            batches: assignment.map(|assignment| options.batches.settings(assignment)),
             tolerance: stopping.tolerance.unwrap_or(TOLERANCE * totals.nonzeros.max(10_000) as f64),
             kkt_tolerance: stopping.kkt_tolerance,
             until: None,
@@ -142,6 +146,8 @@ impl Settings {
             ("precision", options.precision.is_none()),
             ("start", options.start.is_none()),
             ("restarts", options.restarts.is_none()),
+            ("batch_shrinkage", options.batches.shrinkage.is_none()),
+            ("batch_mixing", options.batches.mixing.is_none()),
             ("tolerance", stopping.tolerance.is_none()),
             ("max_iterations", stopping.max_iterations.is_none()),
             ("kkt_every", options.kkt_every.is_none()),
@@ -150,8 +156,8 @@ impl Settings {
     }
 
     /// Like [`Self::new`], for options whose tables or labels are read against the names of `store`.
-    pub fn for_store(options: &FitOptions, store: &Store) -> Result<Self> {
-        let mut settings = Self::new(options, &store.matrix)?;
+    pub fn for_store(options: &FitOptions, store: &Store, assignment: Option<&Assignment>) -> Result<Self> {
+        let mut settings = Self::new(options, &store.matrix, assignment)?;
         if options.has_user_start() || !options.files().is_empty() {
             let tables = store.name_tables()?;
             let checksums =
@@ -180,6 +186,9 @@ impl Settings {
             ("fixed_topics", self.fixed_topics.clone().map(|description| description.0)),
             ("prior_shape", self.prior_shape.clone().map(|description| description.0)),
             ("prior_rate", (!self.prior_rate.is_empty()).then(|| format!("{:?}", self.prior_rate))),
+            ("batch", self.batches.as_ref().map(|batches| batches.description.0.clone())),
+            ("batch_shrinkage", self.batches.as_ref().map(|batches| batches.strength.shrinkage.to_string())),
+            ("batch_mixing", self.batches.as_ref().map(|batches| batches.strength.mixing.to_string())),
             ("tolerance", text(&self.tolerance)),
             ("kkt_tolerance", self.kkt_tolerance.map(|most| most.to_string())),
             ("max_iterations", text(&self.max_iterations)),

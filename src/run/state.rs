@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 
 use topicstream_exchange::read::SourceFile;
-use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
+use topicstream_store::{Result, Watch};
 
 use super::history::Record;
 use super::settings::Settings;
 use crate::kernels::{Isa, Real};
 use crate::search::{Search, start};
+use crate::solver::batches::{Assignment, Batches};
 use crate::solver::engine::{Engine, Stage};
 use crate::solver::{Model, Pair};
 
@@ -69,6 +70,8 @@ pub struct State<T> {
     pub seconds: f64,
     pub history: Vec<Record>,
     pub model: Model<T>,
+    /// The batch of each cell. It is saved, so that the table that it came from need not be kept.
+    pub assignment: Option<Assignment>,
     pub phase: Phase<T>,
 }
 
@@ -84,7 +87,7 @@ impl<T: Real> State<T> {
             extension: None,
             topic_stability: Vec::new(),
         };
-        Ok(Self { header, seconds: 0.0, history: Vec::new(), model, phase })
+        Ok(Self { header, seconds: 0.0, history: Vec::new(), model, assignment: None, phase })
     }
 
     /// The state of a run that makes its own start.
@@ -110,6 +113,18 @@ impl<T: Real> State<T> {
             isa.name()
         );
         Ok(isa)
+    }
+
+    /// The batches of `matrix`, which is the run's, if the run has any.
+    pub fn batches(&self, matrix: &Matrix, watch: &Watch) -> Result<Option<Batches>> {
+        let Some((assignment, settings)) = self.assignment.clone().zip(self.header.settings.batches.as_ref())
+        else {
+            return Ok(None);
+        };
+        let began = std::time::Instant::now();
+        let batches = Batches::new(matrix, assignment, settings.strength, watch)?;
+        watch.allow_for_preparation(began);
+        Ok(Some(batches))
     }
 
     /// The best fit of all cells, once the iterations on them have begun.

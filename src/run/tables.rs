@@ -3,15 +3,18 @@
 use topicstream_exchange::factors;
 use topicstream_store::digest::Digest;
 use topicstream_store::output::OwnFolder;
-use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, PROGRESS, SUMMARY, W};
+use topicstream_store::output::kinds::{
+    BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W,
+};
 use topicstream_store::store::{NameTables, Store};
 use topicstream_store::{Result, Watch};
 
 use super::history::{self, Record};
 use super::state::State;
 use super::summary::Summary;
-use super::{derived, wire};
+use super::{batch_tables, derived, wire};
 use crate::kernels::Real;
+use crate::solver::batches::Batches;
 use crate::solver::{Factor, Pair, topic_model};
 
 /// Lets the folder's summary attest the results beside it, and retires what was made from them.
@@ -25,7 +28,9 @@ fn retire(folder: &OwnFolder) -> Result<()> {
 /// Removes the results, the summary first.
 pub fn remove(folder: &OwnFolder) -> Result<()> {
     retire(folder)?;
-    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES].into_iter().try_for_each(|name| folder.remove(name))
+    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES, BATCHES, MULTIPLIERS]
+        .into_iter()
+        .try_for_each(|name| folder.remove(name))
 }
 
 fn progress_table(history: &[Record]) -> String {
@@ -42,7 +47,13 @@ fn progress_table(history: &[Record]) -> String {
 
 /// Writes the results of a state that has done an iteration. Earlier results stay whole until the
 /// new tables are all on disk.
-pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch: &Watch) -> Result<Summary> {
+pub fn write<T: Real>(
+    folder: &OwnFolder,
+    state: &State<T>,
+    store: &Store,
+    batches: Option<&Batches>,
+    watch: &Watch,
+) -> Result<Summary> {
     let fit = state.fit().expect("an iteration has been done");
     let Pair { h, w } = fit;
     let last = state.history[state.history.len() - 1];
@@ -64,7 +75,7 @@ pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch
     );
     let mut progress = folder.draft(PROGRESS)?;
     progress.append(progress_table(&state.history).as_bytes())?;
-    let drafts = [
+    let mut drafts = vec![
         (L, l_draft?),
         (F, factors::write(folder.draft(F)?, features, k, watch, frequencies)?),
         (H, h_draft?),
@@ -74,6 +85,16 @@ pub fn write<T: Real>(folder: &OwnFolder, state: &State<T>, store: &Store, watch
         (FEATURES, folder.draft(FEATURES)?.copy_of(features)?),
     ];
 
+    if let Some(batches) = batches {
+        drafts.push((
+            BATCHES,
+            batch_tables::write_batches(folder.draft(BATCHES)?, cells, &batches.assignment)?,
+        ));
+        drafts.push((
+            MULTIPLIERS,
+            batch_tables::write_multipliers(folder.draft(MULTIPLIERS)?, features, batches, fit, watch)?,
+        ));
+    }
     let summary = Summary {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         loglik: last.loglik,

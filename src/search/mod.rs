@@ -1,6 +1,7 @@
 //! Finds where the iterations on all cells start: starts, moves between optima, and the default route.
 
 mod cluster;
+mod corrected;
 mod explore;
 mod merge;
 mod moves;
@@ -11,5 +12,7 @@ mod spectral;
 mod stand_in;
 pub mod start;
 mod subsample;
+mod workspace;
 
-pub use self::searcher::{Found, Search, Workspace};
+pub use self::searcher::{Found, Search};
+pub use self::workspace::Workspace;

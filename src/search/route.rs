@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use topicstream_store::matrix::Matrix;
 
 use super::stand_in::Size;
+use super::workspace::Workspace;
 use crate::kernels::Steps;
 use crate::solver::momentum::Momentum;
 use crate::solver::plan::{Plan, TiledUpdate};
@@ -68,6 +69,8 @@ pub enum Task {
     },
     /// Refits the best of them on the fine stand-in, and keeps the finalists.
     Screen,
+    /// Frees the stand-ins and their optima. Later tasks on stand-ins make new ones.
+    DropStandIns,
     /// Takes a random start on the pilot in hand.
     RandomStart {
         attempt: u32,
@@ -152,19 +155,31 @@ pub fn finalists(route: &Route) -> usize {
 }
 
 /// The tasks that lead from nothing to a start on all cells.
-pub(super) fn plan(matrix: &Matrix, route: &Route) -> VecDeque<Task> {
+pub(super) fn plan(space: &Workspace, route: &Route) -> VecDeque<Task> {
+    let matrix = space.matrix;
     let scale = Scale::of(matrix, route);
     let pilot = scale.pilot;
     let levels = scale.levels();
     let only_best = Task::Cut { most: 1, margin: 0.0 };
     let mut tasks = VecDeque::new();
     if let Some(size) = scale.stand_in {
+        if space.batches.is_some() {
+            // The first stand-ins take all differences between batches for batch effects. A short fit
+            // from them tells those from differences in composition, and corrects the next ones.
+            let first_fit = Task::Iterate { most: 10, least_gain: None };
+            tasks.extend([
+                Task::Explore { round: 0, is_fresh: true },
+                Task::DropStandIns,
+                Task::Take,
+                first_fit,
+            ]);
+        }
         // Each restart has a round of fresh starts, and as many rounds of moves as are cheap beside the whole fit.
         let rounds = 1 + (matrix.totals.nonzeros / (30 * size.rows * size.columns) as u64).clamp(1, 3) as u32;
         tasks.extend(
             (0..rounds * route.restarts).map(|round| Task::Explore { round, is_fresh: round % rounds == 0 }),
         );
-        tasks.push_back(Task::Screen);
+        tasks.extend([Task::Screen, Task::DropStandIns]);
         // The margins are what a fit has been seen to make up after one heat, and after two on more cells.
         let heat = Task::Heat { cells: pilot, iterations: HEAT };
         tasks.extend([heat, Task::Cut { most: finalists(route).div_ceil(2), margin: 4e-3 }, heat]);

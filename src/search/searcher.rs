@@ -1,42 +1,27 @@
 //! Works through the tasks of the default route, in steps between which all can be saved.
 
 use std::collections::VecDeque;
-use std::path::Path;
+
 use std::time::Instant;
 
 use rand::Rng;
 use serde::{Deserialize, Serialize};
-use topicstream_store::matrix::Matrix;
-use topicstream_store::{Error, Memory, Result, Watch};
+use topicstream_store::Result;
 
+use super::corrected::corrected;
 use super::explore::{Explorer, Finalist};
 use super::merge::{self, Criterion};
 use super::route::{self, Route, Scale, Task};
 use super::stand_in::StandIns;
-use super::{start, subsample};
-use crate::kernels::{Isa, Real};
+use super::start;
+use super::subsample::{self, Subsample};
+use super::workspace::Workspace;
+use crate::kernels::Real;
 use crate::random::{Purpose, stream};
 use crate::solver::dense::DenseFit;
 use crate::solver::engine::Engine;
 use crate::solver::passes::{Passes, Status};
 use crate::solver::{Model, Pair};
-
-/// What a search works with, none of which is saved.
-#[derive(Clone, Copy)]
-pub struct Workspace<'a> {
-    pub matrix: &'a Matrix,
-    pub isa: Isa,
-    /// Where subsamples may be put.
-    pub scratch: &'a Path,
-    pub memory: &'a Memory,
-    pub watch: &'a Watch,
-}
-
-impl Workspace<'_> {
-    fn inconsistent(&self) -> Error {
-        Error::damaged(self.scratch, "the checkpoint's tasks lack a fit to work on")
-    }
-}
 
 /// What is known of a fit besides its factors.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -70,7 +55,7 @@ pub struct Found<T> {
 /// What can be made again from the counts after a restart.
 #[derive(Default)]
 struct Derived {
-    subsample: Option<Matrix>,
+    subsample: Option<Subsample>,
     stand_ins: Option<StandIns>,
 }
 
@@ -85,37 +70,45 @@ pub struct Search<T> {
     derived: Derived,
 }
 
-/// The matrix with this many cells: the whole one, or a subsample, which is kept for next time.
+/// The workspace on this many cells: all of them, or a subsample, which is kept for next time.
 fn level<'a>(
     space: &Workspace<'a>,
     cells: usize,
     seed: u64,
-    kept: &'a mut Option<Matrix>,
-) -> Result<&'a Matrix> {
-    kept.take_if(|held| held.cells() != cells);
-    Ok(match kept {
-        _ if cells >= space.matrix.cells() => space.matrix,
+    kept: &'a mut Option<Subsample>,
+) -> Result<Workspace<'a>> {
+    kept.take_if(|held| held.matrix.cells() != cells);
+    let Subsample { matrix, batches } = match kept {
+        _ if cells >= space.matrix.cells() => return Ok(*space),
         Some(held) => held,
         None => {
             let began = Instant::now();
-            let drawn =
-                subsample::draw(space.matrix, cells, seed, space.scratch, space.memory.spare(), space.watch)?;
+            let drawn = subsample::draw(space, cells, seed)?;
             space.watch.allow_for_preparation(began);
             kept.insert(drawn)
         }
-    })
+    };
+    Ok(Workspace { matrix, batches: batches.as_ref(), ..*space })
 }
 
 impl Derived {
-    fn explorer<'a>(&'a mut self, space: &Workspace<'a>, route: &'a Route) -> Result<Explorer<'a>> {
+    /// With batches, the stand-ins are made from counts that are corrected by the multipliers of `fit`.
+    fn explorer<'a, T: Real>(
+        &'a mut self,
+        space: &Workspace<'a>,
+        route: &'a Route,
+        fit: Option<&Pair<T>>,
+    ) -> Result<Explorer<'a>> {
         let Workspace { isa, watch, .. } = *space;
         let scale = Scale::of(space.matrix, route);
-        let matrix = level(space, scale.pilot, route.seed, &mut self.subsample)?;
+        let pilot = level(space, scale.pilot, route.seed, &mut self.subsample)?;
         let stand_ins = match &mut self.stand_ins {
             Some(stand_ins) => stand_ins,
             none => {
                 let began = Instant::now();
-                let passes = Passes { matrix, isa, pause: &|_| watch.should_abandon() };
+                let corrected = pilot.batches.map(|batches| corrected(&pilot, batches, fit)).transpose()?;
+                let pause = |_| watch.should_abandon();
+                let passes = Passes::plain(corrected.as_ref().unwrap_or(pilot.matrix), isa, &pause);
                 let made = StandIns::new(
                     &passes,
                     scale.stand_in.ok_or_else(|| space.inconsistent())?,
@@ -126,7 +119,7 @@ impl Derived {
                 none.insert(made)
             }
         };
-        Ok(Explorer { stand_ins, totals: &matrix.totals, route, isa, watch })
+        Ok(Explorer { stand_ins, totals: &pilot.matrix.totals, route, isa, watch })
     }
 }
 
@@ -179,7 +172,7 @@ impl<T: Real> Search<T> {
         pause: &(dyn Fn() -> bool + Sync),
     ) -> Result<Option<Found<T>>> {
         if self.progress.tasks.is_empty() {
-            self.progress.tasks = route::plan(space.matrix, route);
+            self.progress.tasks = route::plan(space, route);
         }
         let task = self.progress.tasks[0];
         let mut follow_ups = Vec::new();
@@ -191,7 +184,8 @@ impl<T: Real> Search<T> {
                     Scale::of(space.matrix, route).pilot,
                     route.seed,
                     &mut self.derived.subsample,
-                )?;
+                )?
+                .matrix;
                 let seed = if attempt == 0 {
                     route.seed
                 } else {
@@ -205,6 +199,10 @@ impl<T: Real> Search<T> {
                     .repeat(self.kept.len());
             }
             Task::Heat { .. } => {}
+            Task::DropStandIns => {
+                self.optima = Vec::new();
+                self.derived.stand_ins = None;
+            }
             Task::Cut { most, margin } => self.cut(most, margin),
             Task::Take => {
                 let mut standing = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
@@ -248,7 +246,8 @@ impl<T: Real> Search<T> {
     fn explore(&mut self, task: Task, space: &Workspace, route: &Route) -> Result<()> {
         let rounds_left =
             self.progress.tasks.iter().filter(|task| matches!(task, Task::Explore { .. })).count();
-        let explorer = self.derived.explorer(space, route)?;
+        let explorer =
+            self.derived.explorer(space, route, self.engine.as_ref().map(|engine| &engine.best))?;
         let shape = |fit: &DenseFit| ((fit.pair.h.rows(), fit.pair.w.rows()), fit.pair.h.k(), fit.pair.w.k());
         // Kernels that round differently can make another stand-in, which the saved optima do not fit.
         self.optima.retain(|fit| shape(fit) == (explorer.stand_ins.coarse.matrix.shape(), route.k, route.k));
@@ -273,10 +272,7 @@ impl<T: Real> Search<T> {
         };
         let parts = |Finalist { pair, stability }| (pair, Standing { stability, ..Standing::default() });
         (self.kept, self.progress.kept) = finalists.into_iter().map(parts).unzip();
-        if let Task::Screen = task {
-            self.optima = Vec::new();
-            self.derived.stand_ins = None;
-        }
+
         Ok(())
     }
 
@@ -303,9 +299,15 @@ impl<T: Real> Search<T> {
                 ));
             }
             Task::Grow { cells } if cells > best.h.rows() => {
-                let matrix = level(space, cells, route.seed, &mut self.derived.subsample)?;
+                let larger = level(space, cells, route.seed, &mut self.derived.subsample)?;
                 let fit = self.engine.take().expect("just seen").into_best();
-                self.engine = Some(Engine::new(start::grown(matrix, fit, model.fixed), model));
+                let chosen = || subsample::choose(space.matrix, fit.h.rows(), route.seed);
+                let usage = space.batches.map(|all| all.assignment.of_cells(&chosen()).usage(&fit.h));
+                let assignment = larger.batches.map(|batches| &batches.assignment);
+                self.engine = Some(Engine::new(
+                    start::grown(larger.matrix, fit, model.fixed, usage.zip(assignment)),
+                    model,
+                ));
                 self.progress.in_hand.lacks_h = true;
             }
             _ => {}
@@ -324,8 +326,8 @@ impl<T: Real> Search<T> {
     ) -> Result<Status> {
         let engine = self.engine.as_mut().ok_or_else(|| space.inconsistent())?;
         let cells = engine.best.h.rows();
-        let matrix = level(space, cells, route.seed, &mut self.derived.subsample)?;
-        let passes = Passes { matrix, isa: space.isa, pause: &|_| pause() };
+        let pause = |_| pause();
+        let passes = level(space, cells, route.seed, &mut self.derived.subsample)?.passes(&pause);
         let (plan, most, least_gain) = match task {
             Task::Iterate { most, least_gain } => {
                 (Scale::of(space.matrix, route).plan(cells, route), most, least_gain)

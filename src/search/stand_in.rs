@@ -11,7 +11,7 @@ use super::spectral;
 use crate::kernels::Real;
 use crate::solver::dense::DenseMatrix;
 use crate::solver::passes::Passes;
-use crate::solver::{Factor, Pair};
+use crate::solver::{Factor, Pair, dot};
 
 /// The share of each row that a lifted factor spreads over all topics. The members of a group differ, so
 /// none may start at zero because its group is.
@@ -128,17 +128,18 @@ impl StandIns {
     }
 }
 
-/// Shares each group's row among its members, by their totals.
+/// Gives each member its group's row, scaled to expect the member's total. `weights` holds the column
+/// sums of the other factor.
 fn lift<T: Real>(grouped: &Factor<f32>, weights: &[f64], grouping: &Grouping, totals: &[f64]) -> Factor<T> {
-    let mut group_totals = vec![0.0; grouping.groups];
-    grouping.of.iter().zip(totals).for_each(|(&group, total)| group_totals[group as usize] += total);
     let sums = grouped.column_sums();
-    let all = crate::solver::dot(&sums, weights);
+    let all = dot(&sums, weights);
     Factor::from_rows(totals.len(), grouped.k(), |line, row| {
         let group = grouping.of[line] as usize;
         for ((slot, &value), sum) in row.iter_mut().zip(grouped.row(group)).zip(&sums) {
             *slot = T::from_f64(
-                totals[line] * ((1.0 - DOUBT) * f64::from(value) / group_totals[group] + DOUBT * sum / all),
+                totals[line]
+                    * ((1.0 - DOUBT) * f64::from(value) / dot(grouped.row(group), weights)
+                        + DOUBT * sum / all),
             );
         }
     })

@@ -6,6 +6,7 @@ use topicstream_store::matrix::Matrix;
 
 use crate::kernels::Real;
 use crate::random::{Purpose, stream};
+use crate::solver::batches::Assignment;
 use crate::solver::passes::Passes;
 use crate::solver::{Factor, Pair, line_sums};
 
@@ -74,8 +75,18 @@ pub fn from_labels<T: Real>(
 }
 
 /// Carries the topics of a fit over to a larger matrix. The first `fixed` keep their shape.
-pub fn grown<T: Real>(matrix: &Matrix, Pair { h, mut w }: Pair<T>, fixed: usize) -> Pair<T> {
+///
+/// `batches` holds the fit's sums of H in each batch, and the batches of the larger matrix. Each cell
+/// then starts with its batch's composition, which carries the multipliers over too.
+pub fn grown<T: Real>(
+    matrix: &Matrix,
+    Pair { h, mut w }: Pair<T>,
+    fixed: usize,
+    batches: Option<(Factor<f64>, &Assignment)>,
+) -> Pair<T> {
+    let topic_sums = w.column_sums();
     w.scale(&h.column_sums());
+    drop(h);
     let sizes = w.column_sums();
     let all = matrix.totals.total.max(1.0);
     w.update_rows(|j, row| {
@@ -83,6 +94,21 @@ pub fn grown<T: Real>(matrix: &Matrix, Pair { h, mut w }: Pair<T>, fixed: usize)
             *count = *count + T::from_f64(UNSEEN_COUNTS.min(size * matrix.totals.features[j] / all));
         }
     });
-    drop(h);
-    from_topics(matrix, w)
+    let mut pair = from_topics(matrix, w);
+    if let Some((mut compositions, assignment)) = batches {
+        compositions.scale(&topic_sums);
+        // One average cell is added, so that no topic is absent and a batch that was not sampled has a composition.
+        compositions.update_rows(|_, row| {
+            row.iter_mut().zip(&sizes).for_each(|(count, size)| {
+                *count += size / sizes.iter().sum::<f64>() * all / matrix.cells() as f64
+            })
+        });
+        pair.h.update_rows(|cell, row| {
+            row.iter_mut()
+                .zip(compositions.row(assignment.of_cell[cell] as usize))
+                .for_each(|(slot, &count)| *slot = T::from_f64(count));
+            crate::solver::normalise(row, matrix.totals.cells[cell]);
+        });
+    }
+    pair
 }

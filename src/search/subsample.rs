@@ -1,36 +1,46 @@
 //! Subsamples of the cells, as scratch matrices.
 
-use std::path::Path;
-
 use rand::RngExt;
 use topicstream_store::chunks::Chunk;
 use topicstream_store::codec::Decoder;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::ScratchMatrix;
-use topicstream_store::{Result, Rows, Watch};
+use topicstream_store::{Result, Rows};
 
+use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
+use crate::solver::batches::Batches;
 
-/// Draws one cell from each of `count` equal stretches of the cells that have counts. So empty barcodes do not
-/// change it, and a matrix that is sorted by sample or by kind of cell is covered evenly.
-pub fn draw(
-    matrix: &Matrix,
-    count: usize,
-    seed: u64,
-    folder: &Path,
-    memory: usize,
-    watch: &Watch,
-) -> Result<Matrix> {
+/// Some of the cells.
+pub struct Subsample {
+    pub matrix: Matrix,
+    pub batches: Option<Batches>,
+}
+
+/// One cell from each of `count` equal stretches of the cells that have counts. So empty barcodes do
+/// not change the choice, and a matrix that is sorted by sample or by kind of cell is covered evenly.
+pub fn choose(matrix: &Matrix, count: usize, seed: u64) -> Vec<usize> {
     let mut filled = (0..matrix.cells()).filter(|&cell| matrix.totals.cells[cell] > 0.0).enumerate();
     let all = filled.clone().count();
-    let count = count.clamp(1, all.max(1));
+    let count = count.min(all);
     let mut rng = stream(seed, Purpose::Subsample, count);
-    let chosen: Vec<usize> = (0..count.min(all))
-        .map(|i| rng.random_range(i * all / count..(i + 1) * all / count))
-        .filter_map(|place| Some(filled.find(|cell| cell.0 == place)?.1))
-        .collect();
-    let mut writer =
-        ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros / (all / count).max(1) as u64)?;
+    let places = (0..count).map(|i| rng.random_range(i * all / count..(i + 1) * all / count));
+    places.filter_map(|place| Some(filled.find(|cell| cell.0 == place)?.1)).collect()
+}
+
+/// Copies the cells that [`choose`] picks.
+pub fn draw(
+    &Workspace { matrix, batches, scratch, memory, watch, .. }: &Workspace,
+    count: usize,
+    seed: u64,
+) -> Result<Subsample> {
+    let chosen = choose(matrix, count, seed);
+    let filled = matrix.cells() - matrix.totals.empty_cells();
+    let mut writer = ScratchMatrix::new(
+        scratch,
+        matrix.features(),
+        matrix.totals.nonzeros / (filled / count).max(1) as u64,
+    )?;
     let pick = |chunk: &Chunk, mut decoder: Decoder<f64>| {
         let span = chunk.span();
         let mut picked = Rows::default();
@@ -46,7 +56,12 @@ pub fn draw(
         Ok(picked)
     };
     matrix.rows.scan_packed(0, pick, |chunk, rows| {
-        watch.step("drawing a subsample", chunk.span().end, matrix.cells()).and_then(|()| writer.push(&rows))
+        watch.step("drawing a subsample", chunk.span().end, matrix.cells())?;
+        writer.push(&rows)
     })?;
-    writer.finish(memory, watch)
+    let matrix = writer.finish(memory.spare(), watch)?;
+    let batches = batches
+        .map(|all| Batches::new(&matrix, all.assignment.of_cells(&chosen), all.strength, watch))
+        .transpose()?;
+    Ok(Subsample { matrix, batches })
 }

@@ -6,13 +6,13 @@
 
 use topicstream_store::Result;
 
-use super::factor::raise;
+use super::factor::{Factor, raise};
 use super::model::Model;
 use super::momentum::{Beta, Momentum};
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
 use super::plan::{ColumnPass, Order, Plan};
-use super::updates::{Scoring, pass_columns, pass_rows};
+use super::updates::{PassState, Scoring, pass_columns, pass_rows};
 use crate::kernels::{FLOOR, Real, Score, Steps};
 
 /// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
@@ -45,7 +45,8 @@ pub struct Scalars {
     /// The KKT residual when it was last measured.
     pub kkt: f64,
     /// An iteration gives the best pair's residual for only one factor. This holds that part until
-    /// [`Engine::measure_kkt`] adds the other.
+    /// [`Engine::measure_kkt`] adds the other. It is NaN if neither part is known, as with batches, whose
+    /// multipliers move after the pass.
     pub partial_kkt: Option<f64>,
     pub beta: Beta,
 }
@@ -58,6 +59,8 @@ pub struct Engine<T> {
     pub current: Pair<T>,
     /// (Hn, Wn); held only while extrapolating.
     pub accepted: Option<Pair<T>>,
+    /// See [`PassState::terms`].
+    pub terms: Option<Factor<f64>>,
 }
 
 impl<T: Real> Engine<T> {
@@ -77,7 +80,7 @@ impl<T: Real> Engine<T> {
             partial_kkt: None,
             beta: Beta::default(),
         };
-        Self { scalars, current: start.clone(), best: start, accepted: None }
+        Self { scalars, current: start.clone(), best: start, accepted: None, terms: None }
     }
 
     /// Works on an iteration. After a pause, it must be called again with the same plan.
@@ -94,24 +97,25 @@ impl<T: Real> Engine<T> {
     pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
         let order = plan.order(passes.matrix);
         let column_passes = plan.column_passes(passes.matrix, self.scalars.iterations);
-        let Scalars { stage, iterations, ref mut cursor, .. } = self.scalars;
+        let Scalars { stage, iterations, .. } = self.scalars;
+        let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
         let (first, second, row_scoring) = match order {
             Order::HFirst => (Stage::Rows, Stage::Columns(0), Scoring::Unscored),
             Order::WFirst => (Stage::Columns(0), Stage::Rows, Scoring::Scored),
         };
         let status = match stage {
             Stage::Idle => Status::Done,
-            Stage::Baseline => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, cursor)?,
-            Stage::Rows => pass_rows(&mut self.current, passes, plan.steps, row_scoring, cursor)?,
+            Stage::Baseline => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, state)?,
+            Stage::Rows => pass_rows(&mut self.current, passes, plan.steps, row_scoring, state)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
-                pass_columns(&mut self.current, passes, model, pass, plan.steps, iterations, cursor)?
+                pass_columns(&mut self.current, passes, model, pass, plan.steps, iterations, state)?
             }
         };
         if status.is_paused() {
             return Ok(status);
         }
-        let score = std::mem::take(cursor).score;
+        let score = self.end_pass();
         self.scalars.stage = match (stage, order) {
             (Stage::Idle, _) => {
                 self.prepare(plan);
@@ -141,22 +145,29 @@ impl<T: Real> Engine<T> {
         Ok(Status::Done)
     }
 
-    /// Between iterations, completes the best pair's KKT residual. That takes a pass.
+    /// Forgets the pass that has just ended, and returns its score.
+    fn end_pass(&mut self) -> Score {
+        self.terms = None;
+        std::mem::take(&mut self.scalars.cursor).score
+    }
+
+    /// Between iterations, completes the best pair's KKT residual. That takes a pass, or two with batches.
     pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
-        let Scalars { partial_kkt: Some(known), ref mut cursor, .. } = self.scalars else {
-            return Ok(Status::Done);
-        };
-        let status = match plan.order(passes.matrix) {
-            Order::WFirst => {
-                pass_columns(&mut self.best, passes, model, ColumnPass::Score, Steps::NONE, 0, cursor)?
+        while let Some(known) = self.scalars.partial_kkt {
+            let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
+            let status = match (plan.order(passes.matrix), known.is_nan()) {
+                (Order::WFirst, false) | (Order::HFirst, true) => {
+                    pass_columns(&mut self.best, passes, model, ColumnPass::Score, Steps::NONE, 0, state)?
+                }
+                _ => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, state)?,
+            };
+            if status.is_paused() {
+                return Ok(status);
             }
-            Order::HFirst => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, cursor)?,
-        };
-        if !status.is_paused() {
-            self.scalars.kkt = std::mem::take(cursor).score.kkt.max(known);
-            self.scalars.partial_kkt = None;
+            self.scalars.kkt = self.end_pass().kkt.max(known);
+            self.scalars.partial_kkt = known.is_nan().then_some(self.scalars.kkt);
         }
-        Ok(status)
+        Ok(Status::Done)
     }
 
     /// Whether [`Self::measure_kkt`] has paused.
@@ -172,6 +183,7 @@ impl<T: Real> Engine<T> {
     /// Gives up the iteration in hand and the momentum, so that any plan can go on from the best pair.
     pub fn return_to_best(&mut self) {
         self.accepted = None;
+        self.terms = None;
         self.current.copy_from(&self.best);
         self.scalars = Scalars {
             stage: Stage::Idle,
@@ -183,20 +195,25 @@ impl<T: Real> Engine<T> {
 
     /// Before the first iteration, fits H alone.
     pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>) -> Result<Status> {
-        let status = pass_rows(&mut self.current, passes, FIT_H, Scoring::Scored, &mut self.scalars.cursor)?;
+        let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
+        let status = pass_rows(&mut self.current, passes, FIT_H, Scoring::Scored, state)?;
         if !status.is_paused() {
             self.best.h.copy_from(&self.current.h);
-            let score = std::mem::take(&mut self.scalars.cursor).score;
+            let score = self.end_pass();
             self.set_baseline(passes, model, score);
         }
         Ok(status)
     }
 
     fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
-        let deviance = self.best.deviance(score.divergence, &passes.matrix.totals);
-        let loss = deviance / 2.0 + model.penalty(&self.best.w);
-        self.scalars =
-            Scalars { deviance, loss, last_loss: loss, partial_kkt: Some(score.kkt), ..self.scalars };
+        let (deviance, loss) = self.best.deviance_and_loss(score.divergence, passes, model);
+        self.scalars = Scalars {
+            deviance,
+            loss,
+            last_loss: loss,
+            partial_kkt: Some(if passes.batches.is_some() { f64::NAN } else { score.kkt }),
+            ..self.scalars
+        };
     }
 
     fn prepare(&mut self, plan: Plan) {
@@ -233,14 +250,18 @@ impl<T: Real> Engine<T> {
         momentum: Option<Momentum>,
         order: Order,
     ) {
-        let deviance = self.current.deviance(score.divergence, &passes.matrix.totals);
-        let loss = deviance / 2.0 + model.penalty(&self.current.w);
+        let (deviance, loss) = self.current.deviance_and_loss(score.divergence, passes, model);
         let scalars = &mut self.scalars;
         let went_down = loss < scalars.last_loss;
         let is_best = loss < scalars.loss || momentum.is_none();
         scalars.last_loss = loss;
         if is_best {
-            *scalars = Scalars { loss, deviance, partial_kkt: Some(score.kkt), ..*scalars };
+            *scalars = Scalars {
+                loss,
+                deviance,
+                partial_kkt: Some(if passes.batches.is_some() { f64::NAN } else { score.kkt }),
+                ..*scalars
+            };
         }
         let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
             self.current.rescale(model);

@@ -1,9 +1,11 @@
 //! The alternating solver: factors, the model's terms, passes over a matrix, and iterations.
 
+pub mod batches;
 pub mod buffers;
 pub mod dense;
 pub mod engine;
 mod factor;
+mod imbalance;
 pub mod line_sums;
 mod model;
 pub mod momentum;

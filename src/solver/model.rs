@@ -26,11 +26,10 @@ impl<T: Real> Model<T> {
         Self { prior: None, fixed: self.fixed }
     }
 
-    /// The linear term of W's subproblems, given the column sums of H.
-    pub fn with_rates(&self, mut sums: Vec<f64>) -> Vec<f64> {
+    /// Adds the prior's rates to the linear term of a feature's subproblem.
+    pub fn add_rates(&self, sums: &mut [f64]) {
         let rates = self.prior.iter().flat_map(|prior| &prior.rates);
         sums.iter_mut().zip(rates).for_each(|(sum, rate)| *sum += rate);
-        sums
     }
 
     /// What the prior adds to the loss: Σ b w − (a − 1) log w.

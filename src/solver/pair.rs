@@ -1,9 +1,10 @@
 //! A pair (H, W) and its likelihoods.
 
-use topicstream_store::matrix::{Totals, saturated_loglik};
+use topicstream_store::matrix::saturated_loglik;
 
 use super::factor::{Factor, dot, normalise};
 use super::model::{Model, Prior};
+use super::passes::Passes;
 use super::plan::Order;
 use crate::kernels::Real;
 
@@ -66,15 +67,30 @@ impl<T: Real> Pair<T> {
         self.h.scale(&scales.iter().map(|scale| scale.recip()).collect::<Vec<_>>());
     }
 
-    /// The deviance, given Σ x log(x/λ).
-    pub fn deviance(&self, divergence: f64, totals: &Totals) -> f64 {
-        2.0 * (divergence + dot(&self.h.column_sums(), &self.w.column_sums()) - totals.total)
+    /// The deviance, and the loss, which is half of it plus the model's penalties. `divergence` is
+    /// Σ x log(x/μ), with μ the entries of H Wᵀ.
+    pub fn deviance_and_loss(&self, divergence: f64, passes: &Passes, model: &Model<T>) -> (f64, f64) {
+        let (rates, penalty) = match passes.batches {
+            Some(batches) => batches.loss(passes.isa, self),
+            None => (dot(&self.h.column_sums(), &self.w.column_sums()), 0.0),
+        };
+        let deviance = 2.0 * (divergence + rates - passes.matrix.totals.total);
+        (deviance, deviance / 2.0 + model.penalty(&self.w) + penalty)
     }
 
     /// Σ log Poisson(t_i; s_i): by how much the Poisson log-likelihood exceeds the multinomial one.
-    pub fn size_loglik(&self, totals: &Totals) -> f64 {
-        let sums = self.w.column_sums();
-        self.h.sum_rows(|i, row| log_poisson(totals.cells[i], dot(row, &sums)))
+    pub fn size_loglik(&self, passes: &Passes) -> f64 {
+        let shared = self.w.column_sums();
+        let by_batch = passes.batches.map(|batches| {
+            (
+                batches.topic_sizes(passes.isa, &batches.assignment.usage(&self.h), &self.w),
+                &batches.assignment.of_cell,
+            )
+        });
+        let sums = |cell: usize| {
+            by_batch.as_ref().map_or(&shared[..], |(sizes, batches)| sizes.row(batches[cell] as usize))
+        };
+        self.h.sum_rows(|cell, row| log_poisson(passes.matrix.totals.cells[cell], dot(row, sums(cell))))
     }
 }
 

@@ -6,6 +6,7 @@ use topicstream_store::chunks::{ChunkFile, Window};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Error, Result};
 
+use super::batches::Batches;
 use crate::kernels::{Isa, Score};
 use crate::pipeline::{self, Job};
 
@@ -50,12 +51,17 @@ impl Cursor {
 #[derive(Clone, Copy)]
 pub struct Passes<'a> {
     pub matrix: &'a Matrix,
+    pub batches: Option<&'a Batches>,
     pub isa: Isa,
     /// Is told what share of the pass has been started, and answers whether to pause.
     pub pause: &'a (dyn Fn(f64) -> bool + Sync),
 }
 
-impl Passes<'_> {
+impl<'a> Passes<'a> {
+    /// Passes that take no account of batches.
+    pub fn plain(matrix: &'a Matrix, isa: Isa, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Self {
+        Self { matrix, batches: None, isa, pause }
+    }
     /// See [`pipeline::run`].
     pub(super) fn run<P: Send, R: Send>(
         &self,

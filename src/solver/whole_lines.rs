@@ -7,13 +7,33 @@ use topicstream_store::chunks::{ChunkFile, Window};
 
 use super::factor::{Factor, FixedFactor};
 use super::passes::{Cursor, Passes, Status};
-use crate::kernels::{Problem, Real, Solve, Steps};
+use crate::kernels::{LineValues, Problem, Real, Solve, Steps};
 use crate::pipeline::Job;
+
+/// The linear term u of each line's subproblem.
+#[derive(Clone, Copy)]
+pub enum LinearTerms<'a> {
+    Shared(&'a [f64]),
+    /// A row for each line.
+    PerLine(&'a Factor<f64>),
+    /// A row for each batch, and the batch of each line.
+    PerBatch(&'a Factor<f64>, &'a [u32]),
+}
+
+impl<'a> LinearTerms<'a> {
+    pub fn of(self, line: usize) -> &'a [f64] {
+        match self {
+            Self::Shared(sums) => sums,
+            Self::PerLine(rows) => rows.row(line),
+            Self::PerBatch(rows, batches) => rows.row(batches[line] as usize),
+        }
+    }
+}
 
 /// The subproblems of one pass. [`Problem`] and [`Solve`] describe the fields.
 pub struct Subproblems<'a, T> {
     pub other: FixedFactor<'a, T>,
-    pub sums: &'a [f64],
+    pub sums: LinearTerms<'a>,
     pub steps: Steps,
     pub first_free: usize,
     pub pseudo: Option<&'a Factor<T>>,
@@ -29,8 +49,8 @@ pub fn solve<T: Real>(
     cursor: &mut Cursor,
 ) -> Result<Status> {
     let Subproblems { other, sums, steps, first_free, pseudo, is_scored } = subproblems;
-    let sums: Vec<T> = sums.iter().map(|&sum| T::from_f64(sum)).collect();
-    let problem = Problem { other: other.all_rows(), sums: &sums, steps, first_free, is_scored };
+
+    let problem = Problem { other: other.all_rows(), steps, first_free, is_scored };
     let k = unknowns.k();
     let mut rest = unknowns.values_mut();
     let jobs = file.chunks.iter().enumerate().map(move |(index, chunk)| {
@@ -39,8 +59,16 @@ pub fn solve<T: Real>(
     });
     let work = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
         let decoder = window.decoder(chunks.start)?;
-        let pseudo = pseudo.map(|pseudo| pseudo.span(file.chunks[chunks.start].span()));
-        passes.isa.run(Solve { problem, decoder, unknowns, pseudo }).map_err(|_| file.malformed(chunks.start))
+        let lines = file.chunks[chunks.start].span();
+        let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
+        let is_shared = matches!(sums, LinearTerms::Shared(_));
+        let rows = lines.take(if is_shared { 1 } else { usize::MAX });
+        let sums: Vec<T> = rows.flat_map(|line| sums.of(line)).map(|&sum| T::from_f64(sum)).collect();
+        let sums = if is_shared { LineValues::Shared(&sums) } else { LineValues::PerLine(&sums) };
+        passes
+            .isa
+            .run(Solve { problem, decoder, unknowns, sums, pseudo })
+            .map_err(|_| file.malformed(chunks.start))
     };
     let reduce = |score| {
         cursor.score.add(score);

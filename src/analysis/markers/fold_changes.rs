@@ -19,6 +19,16 @@ pub struct Design {
     pub unshared: Vec<f64>,
 }
 
+impl Design {
+    /// The design for a feature whose exposure is this many times the cells' sizes.
+    pub fn with_exposure(&self, scale: f64) -> Self {
+        Self {
+            own_variance: self.own_variance.iter().map(|variance| variance / scale).collect(),
+            unshared: self.unshared.clone(),
+        }
+    }
+}
+
 /// One topic's rate against another rate.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Contrast {

@@ -10,7 +10,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::table::{TableReader, TableWriter};
-use topicstream_store::output::kinds::{F, FEATURES, L, MARKERS};
+use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKERS, W};
 use topicstream_store::output::{OutputFile, Outputs, Scratch};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result};
@@ -18,8 +18,9 @@ use topicstream_store::{Error, Result};
 use self::rates::Findings;
 use self::table::FeatureNames;
 use crate::kernels::Real;
-use crate::run::{Attempt, Results, derived, with_precision};
+use crate::run::{Attempt, Results, batch_tables, derived, with_precision};
 use crate::solver::buffers::PassBuffers;
+use crate::solver::{Factor, normalise};
 
 /// The keys, in the table's metadata, of the fit that it belongs to and of its unconverged features.
 const FIT_KEY: &str = "topicstream.fit";
@@ -35,7 +36,27 @@ pub struct MarkerTable {
 }
 
 fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<Findings> {
-    rates::estimate::<T>(&store.matrix, results.factor(L)?, results.factor(F)?, &attempt.watch)
+    let matrix = &store.matrix;
+    if results.summary.header.settings.batches.is_none() {
+        let mut exposures = results.factor::<T>(L)?;
+        exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
+        return rates::estimate(matrix, &exposures, None, results.factor(F)?, &attempt.watch);
+    }
+    // A cell's size is the fit's, net of its batch, and the multipliers scale each feature's exposure.
+    let mut exposures = results.factor::<T>(H)?;
+    exposures.scale(&results.factor::<T>(W)?.column_sums());
+    let usage = batch_tables::read_assignment(results)?.usage(&exposures);
+    let k = usage.k();
+    let mut by_feature = Factor::<f64>::zeros(matrix.features(), k);
+    batch_tables::each_multipliers(results, |feature, multipliers| {
+        for (usage, g) in usage.values().chunks(k).zip(multipliers).filter(|batch| !batch.1.is_nan()) {
+            by_feature.values_mut()[feature * k..]
+                .iter_mut()
+                .zip(usage)
+                .for_each(|(sum, usage)| *sum += g * usage);
+        }
+    })?;
+    rates::estimate(matrix, &exposures, Some(&by_feature), results.factor(F)?, &attempt.watch)
 }
 
 /// Finds the markers and writes them to `file`. Returns the number of unconverged features.
@@ -48,7 +69,14 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
     let passes = PassBuffers::of(matrix, k, precision.bytes(), k);
     // The factors are freed before the names are read.
     let factors = (matrix.cells() + matrix.features()) * k * precision.bytes();
+    let batches = results.summary.header.settings.batches.as_ref();
+    let batch_bytes = batches.map_or(0, |batches| {
+        4 * matrix.cells()
+            + 8 * matrix.features() * k
+            + batches.count * (batch_tables::BYTES_PER_COLUMN + 600 * k)
+    });
     let parts = [
+        (batch_bytes, "the batches"),
         (factors.max(name_bytes + table::BYTES_PER_FEATURE * matrix.features()), "the factors and names"),
         (Findings::bytes(matrix.features(), k), "the findings"),
         (passes.shared, "reading ahead"),

@@ -1,4 +1,5 @@
-//! Fits x_ij ~ Poisson(t_i Σ_k l_ik f_jk) for each feature, with L and the cell sizes t fixed.
+//! Fits x_ij ~ Poisson(t_i Σ_k l_ik f_jk) for each feature, with L and the cell sizes t fixed. With batches,
+//! the rate is also multiplied by the fit's multiplier.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,7 +13,7 @@ use super::step::Model;
 use crate::kernels::{Isa, Real};
 use crate::solver::line_sums::{LineSums, Summed, Terms};
 use crate::solver::passes::{Cursor, Passes};
-use crate::solver::{Factor, normalise};
+use crate::solver::{Factor, dot};
 
 /// A feature has converged once a Newton step promises less log-likelihood than this, which puts its
 /// rates within a twentieth of a standard error.
@@ -48,7 +49,10 @@ fn design<T: Real>(exposures: &Factor<T>, sizes: &[f64]) -> Design {
     let k = exposures.k();
     let filled = || (0..sizes.len()).filter(|&i| sizes[i] > 0.0);
     let sample: Vec<usize> = filled().step_by(filled().count().div_ceil(DESIGN_CELLS)).collect();
-    let shares = |i: usize| DVector::from_iterator(k, exposures.row(i).iter().map(|&e| e.into() / sizes[i]));
+    let ones = vec![1.0; k];
+    let shares = |i: usize| {
+        DVector::from_iterator(k, exposures.row(i).iter().map(|&e| e.into() / dot(exposures.row(i), &ones)))
+    };
     let total: f64 = sizes.iter().sum();
     let scale = total / sample.iter().map(|&i| sizes[i]).sum::<f64>();
     let mut gram = DMatrix::zeros(k, k);
@@ -63,22 +67,27 @@ fn design<T: Real>(exposures: &Factor<T>, sizes: &[f64]) -> Design {
     Design { own_variance: own_variance.iter().map(|v| v.max(total.recip())).collect(), unshared }
 }
 
-/// Fits each feature from the start `rates`, and tests the fit.
+/// Fits each feature from the start `rates`, and tests the fit. `exposures` holds t_i·l_i. With batches,
+/// `by_feature` holds its column sums as each feature's multipliers scale them.
 pub fn estimate<T: Real>(
     matrix: &Matrix,
-    mut proportions: Factor<T>,
+    exposures: &Factor<T>,
+    by_feature: Option<&Factor<f64>>,
     mut rates: Factor<T>,
     watch: &Watch,
 ) -> Result<Findings> {
     let k = rates.k();
     let totals = &matrix.totals;
-    proportions.update_rows(|i, row| normalise(row, totals.cells[i]));
-    let exposures = proportions;
-    let design = design(&exposures, &totals.cells);
+    let design = design(exposures, &totals.cells);
+    let shared = exposures.column_sums();
     // The pseudocount comes from one pseudo-cell of size 1 in each topic.
-    let sums: Vec<f64> = exposures.column_sums().iter().map(|sum| sum + 1.0).collect();
-    rates.update_rows(|_, row| {
-        row.iter_mut().zip(&sums).for_each(|(rate, sum)| *rate = *rate + T::from_f64(PSEUDOCOUNT / sum))
+    let sums_of = |feature: usize| -> Vec<f64> {
+        by_feature.map_or(&shared[..], |sums| sums.row(feature)).iter().map(|sum| sum + 1.0).collect()
+    };
+    rates.update_rows(|feature, row| {
+        row.iter_mut()
+            .zip(sums_of(feature))
+            .for_each(|(rate, sum)| *rate = *rate + T::from_f64(PSEUDOCOUNT / sum))
     });
     let noise = if size_of::<T>() == 4 { SINGLE_PRECISION_NOISE } else { 0.0 };
     let findings: Vec<OnceLock<Finding>> = (0..matrix.features()).map(|_| OnceLock::new()).collect();
@@ -93,6 +102,7 @@ pub fn estimate<T: Real>(
                 return;
             }
             let rates: Vec<f64> = row.iter().map(|&rate| rate.into()).collect();
+            let sums = sums_of(line);
             let model = Model { rates: &rates, sums: &sums, slopes, hessian };
             let gain = model.promised_gain();
             let count = totals.features[line];
@@ -103,9 +113,15 @@ pub fn estimate<T: Real>(
             if !has_converged && pass < MOST_PASSES {
                 return row.iter_mut().zip(rates).for_each(|(slot, rate)| *slot = T::from_f64(rate));
             }
-            let null_rate = (count + k as f64 * PSEUDOCOUNT) / (totals.total + k as f64);
+            let exposure: f64 = sums.iter().sum();
+            let null_rate = (count + k as f64 * PSEUDOCOUNT) / exposure;
             let topics = match count > 0.0 {
-                true => fold_changes::test(&rates, hessian, null_rate, &design),
+                true => fold_changes::test(
+                    &rates,
+                    hessian,
+                    null_rate,
+                    &design.with_exposure(exposure / (totals.total + k as f64)),
+                ),
                 false => rates.into_iter().map(TopicRate::without_counts).collect(),
             };
             findings[line].get_or_init(|| Finding { null_rate, topics });
@@ -118,7 +134,7 @@ pub fn estimate<T: Real>(
         let line_sums =
             LineSums { file: &matrix.columns, other: exposures.as_stored(), terms: Terms::Hessian(&choose) };
         let is_open = |feature: usize| findings[feature].get().is_none();
-        let passes = Passes { matrix, isa: Isa::choose()?, pause: &pause };
+        let passes = Passes::plain(matrix, Isa::choose()?, &pause);
         line_sums.run_where(&passes, &mut rates, &mut Cursor::default(), is_open, finish)?.or_stopped()?;
         unconverged = left.into_inner();
         log::debug!("pass {pass}: {unconverged} features have not converged");

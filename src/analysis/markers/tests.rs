@@ -46,8 +46,10 @@ fn nulls_are_calibrated_and_markers_with_zero_rates_are_found() {
     let flat = Factor::from_rows(features, K, |j, row: &mut [f64]| {
         row.fill(matrix.totals.features[j] / matrix.totals.total)
     });
+    let mut exposures = l;
+    exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
     let pool = rayon::ThreadPoolBuilder::new().build().unwrap();
-    let findings = pool.install(|| estimate(&matrix, l, flat, &Watch::default())).unwrap();
+    let findings = pool.install(|| estimate(&matrix, &exposures, None, flat, &Watch::default())).unwrap();
     assert_eq!(findings.unconverged, 0);
     let findings = findings.features;
 

@@ -12,6 +12,7 @@ use topicstream_store::{Difference, Error, Result};
 
 use super::scores::{KScore, Selection, Trial};
 use crate::kernels::SPARE;
+use crate::run::batch_options::BatchSettings;
 use crate::run::state::Data;
 use crate::run::{locate, wire};
 use crate::solver::Factor;
@@ -36,6 +37,9 @@ mod v1 {
     pub struct Settings {
         pub seed: u64,
         pub holdout: f64,
+        /// Release 0.1.0 had no batches.
+        #[serde(default)]
+        pub batches: Option<crate::run::wire::Batches>,
     }
 
     #[derive(Serialize, Deserialize)]
@@ -68,19 +72,38 @@ fn write_text(path: &Path, text: &str) -> Result<()> {
 }
 
 /// Records what the trials in `folder` share, or checks it against what is recorded.
-pub fn join(folder: &Path, store: &Store, seed: u64, holdout: f64) -> Result<()> {
+pub fn join(
+    folder: &Path,
+    store: &Store,
+    seed: u64,
+    holdout: f64,
+    batches: Option<&BatchSettings>,
+) -> Result<()> {
     let path = folder.join(PLAN);
     if !path.exists() {
         let plan = v1::Plan {
             format: VERSION,
             data: wire::Data::of(&Data::of(&store.matrix)),
-            settings: v1::Settings { seed, holdout },
+            settings: v1::Settings { seed, holdout, batches: batches.map(wire::Batches::of) },
         };
         return write_text(&path, &format!("{:#}", serde_json::json!(plan)));
     }
     let v1::Plan { data, settings, .. } = read_json(&path)?;
     locate::require_same_data(&data.live(), store, folder)?;
+    let describe = |batches: Option<&BatchSettings>| {
+        batches.map_or("not given".to_owned(), |b| {
+            format!(
+                "{} with shrinkage {} and mixing {}",
+                b.description.0, b.strength.shrinkage, b.strength.mixing
+            )
+        })
+    };
     let differences = [
+        Difference::between(
+            "batch",
+            describe(settings.batches.map(wire::Batches::live).as_ref()),
+            describe(batches),
+        ),
         Difference::between("seed", settings.seed, seed),
         Difference::between("holdout", settings.holdout, holdout),
     ];

@@ -11,8 +11,9 @@ use topicstream_store::{Result, Rows, Watch};
 
 use crate::kernels::{Isa, Real, Steps};
 use crate::random::{Generator, Purpose, stream};
+use crate::solver::batches::{Assignment, Batches, Strength};
 use crate::solver::passes::{Cursor, Passes};
-use crate::solver::whole_lines::{self, Subproblems};
+use crate::solver::whole_lines::{self, LinearTerms, Subproblems};
 use crate::solver::{Factor, Pair, dot};
 
 /// The share of a prediction that comes from the features' overall frequencies. A fit has exact
@@ -29,6 +30,8 @@ pub fn feature_shares(matrix: &Matrix) -> Vec<f64> {
 pub struct Split {
     pub train: Matrix,
     test: Matrix,
+    /// The batches of the part to fit, and of the part to predict.
+    pub batches: Option<[Batches; 2]>,
     fraction: f64,
 }
 
@@ -46,6 +49,7 @@ impl Split {
         matrix: &Matrix,
         fraction: f64,
         seed: u64,
+        batches: Option<(&Assignment, Strength)>,
         folder: &Path,
         memory: usize,
         watch: &Watch,
@@ -71,7 +75,15 @@ impl Split {
             watch.step("holding out counts", chunk.span().end, matrix.cells())?;
             train.push(&kept).and_then(|()| test.push(&held))
         })?;
-        Ok(Self { train: train.finish(memory, watch)?, test: test.finish(memory, watch)?, fraction })
+        let train = train.finish(memory, watch)?;
+        let test = test.finish(memory, watch)?;
+        let both = |(assignment, strength): (&Assignment, Strength)| {
+            Result::Ok([
+                Batches::new(&train, assignment.clone(), strength, watch)?,
+                Batches::new(&test, assignment.clone(), strength, watch)?,
+            ])
+        };
+        Ok(Self { batches: batches.map(both).transpose()?, train, test, fraction })
     }
 
     /// The Poisson log-likelihood of the held-out counts under a fit to the others.
@@ -79,6 +91,7 @@ impl Split {
         let k = fit.h.k();
         let odds = self.fraction / (1.0 - self.fraction);
         let shares = feature_shares(&self.train);
+        let fitted = self.batches.as_ref().map(|[train, _]| (train.assignment.usage(&fit.h), fit.w.clone()));
         let widen = |factor: Factor<T>, scale: f64, extra: &(dyn Fn(usize) -> f64 + Sync)| {
             Factor::from_rows(factor.rows(), k + 1, |i, row| {
                 row.iter_mut()
@@ -96,14 +109,30 @@ impl Split {
         let totals = &self.test.totals;
         let subproblems = Subproblems {
             other: w.as_stored(),
-            sums: &sums,
+            sums: LinearTerms::Shared(&sums),
             steps: Steps::NONE,
             first_free: 0,
             pseudo: None,
             is_scored: true,
         };
-        let passes = Passes { matrix: &self.test, isa, pause: &|_| watch.should_abandon() };
+        let pause = |_| watch.should_abandon();
+        let passes = Passes::plain(&self.test, isa, &pause);
         whole_lines::solve(&passes, &self.test.rows, subproblems, &mut h, &mut cursor)?.or_stopped()?;
-        Ok(totals.saturated_loglik - cursor.score.divergence + totals.total - dot(&h.column_sums(), &sums))
+        let rates = match self.batches.as_ref().zip(fitted) {
+            None => dot(&h.column_sums(), &sums),
+            // The fitted multipliers scale the predictions: Σ (g e − c log g) takes the place of Σ e.
+            Some(([train, test], (fitted_usage, fitted_w))) => {
+                let usage = test.assignment.usage(&h);
+                w.sum_rows(|feature, row| {
+                    let term = |batch: usize| {
+                        let g = train.multiplier(&fitted_usage, &fitted_w, batch, feature);
+                        test.count(batch, feature)
+                            .map(|count| g * dot(row, usage.row(batch)) - count * libm::log(g))
+                    };
+                    (0..usage.rows()).filter_map(term).sum()
+                })
+            }
+        };
+        Ok(totals.saturated_loglik - cursor.score.divergence + totals.total - rates)
     }
 }

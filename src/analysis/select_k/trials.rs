@@ -18,9 +18,10 @@ use crate::kernels::Real;
 use crate::run::memory::FitMemory;
 use crate::run::settings::Settings;
 use crate::run::state::State;
-use crate::run::{Attempt, FitOptions, driver, require, wire, with_precision};
+use crate::run::{Attempt, BatchOptions, FitOptions, driver, require, wire, with_precision};
 use crate::search::Workspace;
 use crate::solver::Model;
+use crate::solver::batches::{Assignment, Batches};
 
 /// One of several processes' shares of some work: every `of`th item, from item number `index` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,12 +51,21 @@ pub struct SelectKOptions {
     pub seed: u64,
     /// The trials that this process runs. By default all.
     pub share: Share,
+    /// The batches whose effects are kept out of the topics.
+    pub batches: BatchOptions,
 }
 
 impl SelectKOptions {
     /// Tries each of `ks`.
     pub fn new(ks: impl IntoIterator<Item = usize>) -> Self {
-        Self { ks: ks.into_iter().collect(), restarts: 3, holdout: 0.2, seed: 1, share: Share::WHOLE }
+        Self {
+            ks: ks.into_iter().collect(),
+            restarts: 3,
+            holdout: 0.2,
+            seed: 1,
+            share: Share::WHOLE,
+            batches: BatchOptions::default(),
+        }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {
@@ -63,14 +73,27 @@ impl SelectKOptions {
         require(self.restarts > 0, "restarts", "at least 1")?;
         require(self.holdout > 0.0 && self.holdout < 1.0, "holdout", "a number between 0 and 1")?;
         require(self.share.index < self.share.of, "share", "an index below the number of processes")?;
+        self.batches.validate()?;
         self.ks.iter().try_for_each(|&k| FitOptions::new(k).validate())
     }
 
-    fn settings(&self, matrix: &Matrix, k: usize, restart: u64) -> Result<Settings> {
+    fn settings(
+        &self,
+        matrix: &Matrix,
+        assignment: Option<&Assignment>,
+        k: usize,
+        restart: u64,
+    ) -> Result<Settings> {
         let seed = Some(self.seed.wrapping_add(restart));
         Settings::new(
-            &FitOptions { seed, restarts: Some(1), kkt_every: Some(u64::MAX), ..FitOptions::new(k) },
+            &FitOptions {
+                seed,
+                batches: self.batches.clone(),
+                kkt_every: Some(u64::MAX),
+                ..FitOptions::new(k)
+            },
             matrix,
+            assignment,
         )
     }
 }
@@ -89,7 +112,14 @@ fn run_trial<T: Real>(
     let isa = state.kernels()?;
     driver::run(
         &mut state,
-        &Workspace { matrix: &split.train, isa, scratch: folder.path(), memory, watch },
+        &Workspace {
+            matrix: &split.train,
+            batches: split.batches.as_ref().map(|[train, _]| train),
+            isa,
+            scratch: folder.path(),
+            memory,
+            watch,
+        },
         folder,
         &mut checkpoints,
     )?;
@@ -118,22 +148,35 @@ pub fn run(
     let build = BuildMemory::of(matrix.cells(), matrix.features());
     // The topics of all restarts of one K are compared, two at a time in double precision.
     let topics = matrix.features() * largest * (4 * options.restarts as usize + 16);
-    let plan = FitMemory::of(matrix, &options.settings(matrix, largest, 0)?)?
+    let assignment = options.batches.assign(store, &attempt.memory)?;
+    let assignment = assignment.as_ref();
+    let held_out = assignment.map_or(0, |assignment| {
+        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.features(), largest)
+    });
+    let plan = FitMemory::of(matrix, &options.settings(matrix, assignment, largest, 0)?)?
+        .with(held_out, "the batches")
         .with_scratch_matrices(BuildMemory { shared: 2 * build.shared, per_thread: 2 * build.per_thread })
         .with(topics, "comparing restarts");
-    plan.run(&attempt.memory, || run_trials(store, folder, &ks, options, attempt))
+    plan.run(&attempt.memory, || run_trials(store, folder, &ks, assignment, options, attempt))
 }
 
 fn run_trials(
     store: &Store,
     folder: &Path,
     ks: &[usize],
+    assignment: Option<&Assignment>,
     options: &SelectKOptions,
     attempt: &Attempt,
 ) -> Result<Option<Selection>> {
     let matrix = &store.matrix;
     let folder = &Outputs::default().shared_folder(folder, &SELECTION)?;
-    files::join(folder, store, options.seed, options.holdout)?;
+    files::join(
+        folder,
+        store,
+        options.seed,
+        options.holdout,
+        assignment.map(|assignment| options.batches.settings(assignment)).as_ref(),
+    )?;
     let place = |k: usize, restart: u64| folder.join(format!("k{k}-restart{}", restart + 1));
     let read = |k, restart| files::read_trial(&place(k, restart), k, matrix.features());
     let trials: Vec<(usize, u64)> =
@@ -153,6 +196,7 @@ fn run_trials(
                 matrix,
                 options.holdout,
                 options.seed,
+                assignment.zip(Some(options.batches.strength())),
                 folder,
                 attempt.memory.spare(),
                 &attempt.watch,
@@ -160,7 +204,7 @@ fn run_trials(
             attempt.watch.allow_for_preparation(began);
         }
         log::info!("trial {} of {}: K = {k}, restart {}", number + 1, trials.len(), restart + 1);
-        let settings = options.settings(matrix, k, restart)?;
+        let settings = options.settings(matrix, assignment, k, restart)?;
         with_precision!(
             settings.precision,
             run_trial(split.as_ref().expect("just made"), &own, settings, attempt)

@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 use topicstream_exchange::read::SourceFile;
 use topicstream_store::digest::Digest;
 
+use crate::run::batch_options::BatchSettings;
 use crate::run::options::Precision;
 use crate::run::settings::{self, Description, Origin};
 use crate::run::{state, summary};
 use crate::search::route::Opening;
+use crate::solver::batches::Strength;
 
 /// The counts that a run or a `select-k` folder belongs to.
 #[derive(Serialize, Deserialize)]
@@ -34,6 +36,34 @@ impl Data {
     }
 }
 
+/// The batches of a run or a `select-k` folder.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Batches {
+    labels: String,
+    count: usize,
+    shrinkage: f64,
+    mixing: f64,
+}
+
+impl Batches {
+    pub fn of(BatchSettings { description, count, strength }: &BatchSettings) -> Self {
+        Self {
+            labels: description.0.clone(),
+            count: *count,
+            shrinkage: strength.shrinkage,
+            mixing: strength.mixing,
+        }
+    }
+
+    pub fn live(self) -> BatchSettings {
+        BatchSettings {
+            description: Description(self.labels),
+            count: self.count,
+            strength: Strength { shrinkage: self.shrinkage, mixing: self.mixing },
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Settings {
     k: usize,
@@ -50,6 +80,8 @@ struct Settings {
     until: Option<u64>,
     max_iterations: u64,
     kkt_every: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    batches: Option<Batches>,
     #[serde(default)]
     asked: BTreeMap<String, String>,
 }
@@ -72,6 +104,7 @@ impl Settings {
             until: live.until,
             max_iterations: live.max_iterations,
             kkt_every: live.kkt_every,
+            batches: live.batches.as_ref().map(Batches::of),
             asked: live.asked,
         }
     }
@@ -116,6 +149,7 @@ impl Settings {
             until: self.until,
             max_iterations: self.max_iterations,
             kkt_every: self.kkt_every,
+            batches: self.batches.map(Batches::live),
             asked: self.asked,
         };
         if live.asked.is_empty() {

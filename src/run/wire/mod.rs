@@ -16,7 +16,7 @@ use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::output::kinds::SUMMARY;
 use topicstream_store::{Error, Result};
 
-pub use self::json::Data;
+pub use self::json::{Batches, Data};
 pub use self::v2::write as write_state;
 use super::options::MAX_K;
 use super::state::{Header, Phase, State};
@@ -24,6 +24,7 @@ use super::summary::Summary;
 use super::with_precision;
 use crate::kernels::Real;
 use crate::solver::Pair;
+use crate::solver::batches::Assignment;
 use crate::solver::engine::Engine;
 
 const SUMMARY_VERSION: u32 = 1;
@@ -86,7 +87,17 @@ fn is_consistent<T: Real>(state: &State<T>) -> bool {
         .prior
         .iter()
         .all(|p| (p.pseudo.rows(), p.pseudo.k(), p.rates.len()) == (data.features, k, k));
-    has_pairs && has_prior && state.model.fixed <= k && state.history.len() as u64 == *iterations
+    let batches = settings.batches.as_ref().map(|batches| batches.count);
+    let is_assignment = |Assignment { names, of_cell, unmeasured }: &Assignment| {
+        [names.len(), unmeasured.len()].map(Some) == [batches; 2]
+            && of_cell.len() == data.cells
+            && of_cell.iter().all(|&batch| (batch as usize) < names.len())
+    };
+    has_pairs
+        && has_prior
+        && state.assignment.iter().all(is_assignment)
+        && state.model.fixed <= k
+        && state.history.len() as u64 == *iterations
 }
 
 /// The CRC-32 of a summary's compact form, less the checksum itself.

@@ -131,6 +131,7 @@ impl Scalars {
             best: read_pair(reader)?,
             current: read_pair(reader)?,
             accepted: self.has_accepted.then(|| read_pair(reader)).transpose()?,
+            terms: None,
         };
         let shape = |pair: &Pair<T>| [pair.h.rows(), pair.h.k(), pair.w.rows(), pair.w.k()];
         let agree =
@@ -209,5 +210,5 @@ pub(super) fn read<T: Real>(
         .enumerate()
         .map(|(line, record)| record.live(is_measured(line).then_some(record.kkt)))
         .collect();
-    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, model }))
+    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, model, assignment: None }))
 }

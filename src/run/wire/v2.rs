@@ -1,6 +1,7 @@
 //! Version 2 of a checkpoint: the header, a [`Body`], and then the factors. These are the prior's
 //! pseudo-counts, the engine's best, current and accepted pairs, the pairs that the search keeps, and
-//! its optima of a stand-in, which are in single precision.
+//! its optima of a stand-in, which are in single precision. With batches, the batch of each cell comes
+//! before the factors, and the linear terms of a paused pass, in double precision, follow the engine's.
 //!
 //! The order of fields and variants is the format. The search's own progress is text that only its
 //! edition of the route reads, so the route can change without a new version.
@@ -12,13 +13,14 @@ use topicstream_store::Result;
 use topicstream_store::envelope::{Reader, Writer};
 
 use super::json;
-use super::v1::{Record, Scalars, adopt, read_model, read_pair};
+use super::v1::{Record, Scalars, adopt, read_factor, read_model, read_pair};
 use crate::kernels::Real;
 use crate::run::history;
 use crate::run::state::{self, Header, State};
 use crate::search::Search;
 use crate::search::route::EDITION;
 use crate::solver::Factor;
+use crate::solver::batches::Assignment;
 use crate::solver::dense::DenseFit;
 
 #[derive(Serialize, Deserialize)]
@@ -37,6 +39,9 @@ struct Body {
     edition: u32,
     phase: Phase,
     engine: Option<Scalars>,
+    has_terms: bool,
+    /// The batches' names, and the bits of the features that each did not measure.
+    batches: Option<(Vec<String>, Vec<Vec<u8>>)>,
 }
 
 fn write_factor<T: Real>(factor: &Factor<T>, writer: &mut Writer) -> Result<()> {
@@ -78,17 +83,19 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
         edition: EDITION,
         phase,
         engine: engine.map(Scalars::of),
+        has_terms: engine.is_some_and(|engine| engine.terms.is_some()),
+        batches: state
+            .assignment
+            .as_ref()
+            .map(|assignment| (assignment.names.clone(), assignment.unmeasured.clone())),
     })?;
-    let pairs = engine
-        .into_iter()
-        .flat_map(|e| [Some(&e.best), Some(&e.current), e.accepted.as_ref()])
-        .flatten()
-        .chain(kept);
-    for factor in
-        prior.map(|prior| &prior.pseudo).into_iter().chain(pairs.flat_map(|pair| [&pair.h, &pair.w]))
-    {
-        write_factor(factor, writer)?;
-    }
+    state.assignment.iter().try_for_each(|assignment| writer.array(&assignment.of_cell))?;
+    prior.iter().try_for_each(|prior| write_factor(&prior.pseudo, writer))?;
+    let pairs =
+        engine.into_iter().flat_map(|e| [Some(&e.best), Some(&e.current), e.accepted.as_ref()]).flatten();
+    pairs.flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
+    engine.iter().flat_map(|engine| &engine.terms).try_for_each(|terms| write_factor(terms, writer))?;
+    kept.iter().flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
     let state::Phase::Searching(search) = &state.phase else { return Ok(()) };
     search
         .optima
@@ -102,9 +109,16 @@ pub(super) fn read<T: Real>(
     header: Header,
     reader: &mut Reader<impl Read + Seek>,
 ) -> Result<Option<State<T>>> {
-    let Body { seconds, history, fixed, prior_rates, edition, phase, engine } = reader.value()?;
+    let Body { seconds, history, fixed, prior_rates, edition, phase, engine, has_terms, batches } =
+        reader.value()?;
+    let assignment = batches
+        .map(|(names, unmeasured)| reader.array(0).map(|of_cell| Assignment { names, of_cell, unmeasured }))
+        .transpose()?;
     let model = read_model(fixed, prior_rates, reader)?;
-    let engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
+    let mut engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
+    if let Some(engine) = engine.as_mut().filter(|_| has_terms) {
+        engine.terms = Some(read_factor(reader)?);
+    }
     let phase = match (phase, engine) {
         (Phase::Searching { progress, kept, stand_in_losses }, engine) => {
             let progress = if edition == EDITION {
@@ -126,5 +140,5 @@ pub(super) fn read<T: Real>(
     };
     let phase = if edition == EDITION { phase } else { adopt(phase, &header) };
     let history = history.iter().map(|record| record.live(record.kkt)).collect();
-    Ok(Some(State { header, seconds, history, model, phase }))
+    Ok(Some(State { header, seconds, history, model, assignment, phase }))
 }

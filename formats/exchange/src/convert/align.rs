@@ -188,7 +188,7 @@ pub(super) fn align<'a>(
         selection.retain_features(&everywhere);
     } else if partial > 0 {
         notes.add(format!(
-            "{partial} features count as zero in inputs that lack them (joining by intersection drops them)"
+            "{partial} features count as zero in inputs that lack them, unless a fit has those inputs as batches (joining by intersection drops them)"
         ));
     }
     Ok(selection)

@@ -188,6 +188,13 @@ impl<'a> Conversion<'a> {
             description: self.description.clone(),
             contents: Some(contents),
             samples: self.samples.clone(),
+            unmeasured: Some(
+                selection
+                    .members
+                    .iter()
+                    .map(|member| provenance::unmeasured_by(member, selection.features))
+                    .collect(),
+            ),
         };
         let need = Need::of(all_cells, listed, selection.features);
         memory.run_within(&need.parts, need.per_thread, || {

@@ -13,5 +13,5 @@ mod recipe;
 mod selection;
 
 pub use self::conversion::Conversion;
-pub use self::provenance::source_files;
+pub use self::provenance::{source_files, unmeasured_features};
 pub use self::recipe::{Filters, Join, Recipe};

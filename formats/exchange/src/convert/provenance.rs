@@ -1,14 +1,16 @@
 //! What a store records of its making, and whether all of that still holds.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use topicstream_store::output::kinds::MANIFEST;
-use topicstream_store::store::Store;
+use topicstream_store::store::{Origin, Store};
 use topicstream_store::{IoContext, Result, Watch};
 
 use super::recipe::Recipe;
+use super::selection::{DROPPED, Member};
 use crate::read::Source;
 use crate::read::stamp::{self, SourceFile, Stamp};
 use crate::table::TableReader;
@@ -23,6 +25,44 @@ pub(super) struct Provenance {
     pub contents: Option<Vec<Stamp>>,
     #[serde(default)]
     pub samples: Vec<String>,
+    /// For each sample, a bit for each feature that it did not measure, in hexadecimal. Release 0.1.0
+    /// did not record these either.
+    #[serde(default)]
+    pub unmeasured: Option<Vec<String>>,
+}
+
+/// An entry of [`Provenance::unmeasured`]. It is empty if the input has all the `features`.
+pub(super) fn unmeasured_by(member: &Member, features: usize) -> String {
+    let mut bits: Vec<u8> =
+        (0..features).step_by(8).map(|first| u8::MAX >> (first + 8).saturating_sub(features)).collect();
+    member
+        .places
+        .iter()
+        .filter(|&&place| place != DROPPED)
+        .for_each(|&place| bits[place as usize / 8] &= !(1 << (place % 8)));
+    bits.truncate(bits.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
+    bits.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// For each sample of a store, a bit for each feature that it did not measure; missing bits are 0.
+/// Empty if all the samples measured everything.
+pub fn unmeasured_features(origin: &Origin) -> HashMap<String, Vec<u8>> {
+    let Ok(Provenance { samples, unmeasured, .. }) = serde_json::from_str(&origin.recipe) else {
+        return HashMap::new();
+    };
+    if unmeasured.is_none() && origin.notes.iter().any(|note| note.contains("count as zero")) {
+        log::warn!(
+            "this store does not record which features each sample lacks, so they count as zero; convert it again"
+        );
+    }
+    let bits = |text: String| {
+        (0..text.len())
+            .step_by(2)
+            .filter_map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok())
+            .collect()
+    };
+    let unmeasured = unmeasured.filter(|all| all.iter().any(|text| !text.is_empty())).unwrap_or_default();
+    samples.into_iter().zip(unmeasured.into_iter().map(bits)).collect()
 }
 
 /// Drops the fields that are null, false or empty. Options added by later releases default to

@@ -34,6 +34,8 @@ pub struct Tables<'a> {
     pub proportions: &'a Path,
     /// F, for `varm["topics"]`.
     pub topics: &'a Path,
+    /// Each cell's batch, for `obsm["topic_batches"]`, and the multipliers, for `varm["topic_multipliers"]`.
+    pub batches: Option<[&'a Path; 2]>,
 }
 
 fn unicode(text: &str) -> VarLenUnicode {
@@ -256,8 +258,14 @@ pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &W
         mark(root, "anndata")?;
         let cells = frame(root, "obs", tables.cells, watch)?;
         let features = frame(root, "var", tables.features, watch)?;
-        factor(&group(root, "obsm", "dict")?, "X_topics", tables.proportions, (cells, k), watch)?;
-        factor(&group(root, "varm", "dict")?, "topics", tables.topics, (features, k), watch)?;
+        let by_cell = group(root, "obsm", "dict")?;
+        let by_feature = group(root, "varm", "dict")?;
+        factor(&by_cell, "X_topics", tables.proportions, (cells, k), watch)?;
+        factor(&by_feature, "topics", tables.topics, (features, k), watch)?;
+        if let Some([batches, multipliers]) = tables.batches {
+            frame(&by_cell, "topic_batches", batches, watch)?;
+            frame(&by_feature, "topic_multipliers", multipliers, watch)?;
+        }
         Ok(unstructured(&group(root, "uns", "dict")?, "topicstream", summary)?)
     })
 }

@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rayon::prelude::*;
 
-use super::kinds::{FolderKind, Opening, WORK};
+use super::kinds::{FolderKind, OPTIONAL, Opening, WORK};
 use super::ledger::{self, Ledger};
 use super::{Draft, Outputs, disk, is_same_file, remove_if_empty};
 use crate::digest::Digest;
@@ -89,7 +89,8 @@ impl OwnFolder {
         let was_ours = kind.is_at(&path);
         // Release 0.1.0 kept no ledger. Its files are listed without checksums, until `vouch` gives them.
         let inherited = || {
-            let present = kind.files.iter().filter(|file| path.join(file.0).exists());
+            let present =
+                kind.files.iter().filter(|file| !OPTIONAL.contains(&file.0) && path.join(file.0).exists());
             present
                 .filter(|_| kind.is_marked(&path))
                 .map(|file| (file.0.to_owned(), Digest::default()))
@@ -149,7 +150,12 @@ impl OwnFolder {
 
     /// Finds out before the work, not after it, whether all the folder's files can be written.
     pub fn check_writable(&self) -> Result<()> {
-        self.kind.files.iter().try_for_each(|file| self.check_replaceable(file.0).map(drop))
+        self.check_files(self.kind.files.iter().map(|file| file.0).filter(|name| !OPTIONAL.contains(name)))
+    }
+
+    /// Like [`Self::check_writable`], for these files.
+    pub fn check_files<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> Result<()> {
+        names.into_iter().try_for_each(|name| self.check_replaceable(name).map(drop))
     }
 
     /// Makes sure that nothing is lost if `name` is replaced. A file of topicstream's that has changed
@@ -171,6 +177,9 @@ impl OwnFolder {
 
     /// Removes one of the folder's files.
     pub fn remove(&self, name: &str) -> Result<()> {
+        if OPTIONAL.contains(&name) && self.standing(name) == Standing::Foreign {
+            return Ok(());
+        }
         self.make_way(name)?;
         let path = self.path.join(name);
         if path.exists() { disk::remove_file(&path) } else { Ok(()) }

@@ -36,6 +36,10 @@ pub const F: &str = "F.parquet";
 pub const H: &str = "H.parquet";
 /// The features' factor.
 pub const W: &str = "W.parquet";
+/// The batch of each cell, in a fit with batches.
+pub const BATCHES: &str = "batches.parquet";
+/// The multiplier of each feature in each batch.
+pub const MULTIPLIERS: &str = "multipliers.parquet";
 /// A run's marker features.
 pub const MARKERS: &str = "markers.parquet";
 /// What the trials of a `select-k` folder share.
@@ -53,6 +57,9 @@ pub const MANIFEST_MAGIC: &[u8; 8] = b"TSSTORE\0";
 pub const CHECKPOINT_MAGIC: &[u8; 8] = b"TSCHECKP";
 /// The first bytes of a trial's outcome.
 pub const TRIAL_MAGIC: &[u8; 8] = b"TSTRIAL\0";
+
+/// The files that only some runs have. In another run, a file of such a name is the user's.
+pub(super) const OPTIONAL: [&str; 2] = [BATCHES, MULTIPLIERS];
 
 /// What a file's first bytes tell.
 #[derive(Clone, Copy)]
@@ -111,6 +118,8 @@ pub static RUN: FolderKind = FolderKind {
         (F, PARQUET),
         (H, PARQUET),
         (W, PARQUET),
+        (BATCHES, PARQUET),
+        (MULTIPLIERS, PARQUET),
         (CELLS, PARQUET),
         (FEATURES, PARQUET),
     ],

@@ -1,0 +1,99 @@
+//! The tables of a fit with batches: each cell's batch, and each feature's multiplier in each batch.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Float64Array};
+use rayon::prelude::*;
+use topicstream_exchange::table::{self, TableReader, TableWriter};
+use topicstream_store::output::Draft;
+use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS};
+use topicstream_store::{Error, Result, Watch};
+
+use super::results::Results;
+use crate::kernels::Real;
+use crate::solver::Pair;
+use crate::solver::batches::{Assignment, Batches};
+
+/// Multipliers written or read at a time: 4 MB.
+const BATCH_VALUES: usize = 1 << 19;
+/// The memory that a Parquet reader or writer takes for each column.
+pub const BYTES_PER_COLUMN: usize = 48 << 10;
+
+/// Writes `cell` and `batch`. The names come from the table `cells`.
+pub fn write_batches(draft: Draft, cells: &Path, assignment: &Assignment) -> Result<Draft> {
+    let mut writer = TableWriter::parquet(draft);
+    let mut left = &assignment.of_cell[..];
+    for columns in TableReader::open(cells)?.batches(&["cell"], table::BATCH)? {
+        let names = columns?.remove(0);
+        let batches = left
+            .split_off(..names.len())
+            .unwrap_or_default()
+            .iter()
+            .map(|&batch| &assignment.names[batch as usize]);
+        writer.write(vec![("cell".to_owned(), names), ("batch".to_owned(), table::texts(batches))])?;
+    }
+    writer.finish()
+}
+
+/// Writes the features' ids, and a column for each batch that is null where it did not measure.
+pub fn write_multipliers<T: Real>(
+    draft: Draft,
+    features: &Path,
+    batches: &Batches,
+    Pair { h, w }: &Pair<T>,
+    watch: &Watch,
+) -> Result<Draft> {
+    let names = &batches.assignment.names;
+    let key = table::unused_name("feature", |key| names.iter().any(|name| name == key));
+    let usage = batches.assignment.usage(h);
+    let mut writer = TableWriter::parquet(draft);
+    let mut done = 0;
+    for columns in TableReader::open(features)?.batches(&["feature"], BATCH_VALUES / names.len())? {
+        watch.step("writing the multipliers", done, w.rows())?;
+        let ids = columns?.remove(0);
+        let span = done..done + ids.len();
+        let column = |(batch, name): (usize, &String)| {
+            let values = span
+                .clone()
+                .map(|feature| Some(batches.multiplier(&usage, w, batch, feature)).filter(|&g| g > 0.0));
+            (name.clone(), Arc::new(values.collect::<Float64Array>()) as ArrayRef)
+        };
+        let columns: Vec<_> = names.par_iter().enumerate().map(column).collect();
+        writer.write([(key.clone(), ids)].into_iter().chain(columns).collect())?;
+        done = span.end;
+    }
+    writer.finish()
+}
+
+/// The batch of each cell of a finished run.
+pub fn read_assignment(results: &Results) -> Result<Assignment> {
+    let names = TableReader::open(&results.file(MULTIPLIERS)?)?.names().split_off(1);
+    let places: HashMap<&str, u32> = names.iter().map(String::as_str).zip(0..).collect();
+    let path = results.file(BATCHES)?;
+    let mut of_cell = Vec::with_capacity(results.summary.header.data.cells);
+    TableReader::open(&path)?.each_text("batch", |_, name| {
+        of_cell.push(*places.get(name).ok_or_else(|| Error::damaged(&path, "it names an unknown batch"))?);
+        Ok(())
+    })?;
+    Ok(Assignment { unmeasured: vec![Vec::new(); names.len()], names, of_cell })
+}
+
+/// Calls `visit` with the number of each feature and its multipliers, which are NaN where it was not measured.
+pub fn each_multipliers(results: &Results, mut visit: impl FnMut(usize, &[f64])) -> Result<()> {
+    let table = TableReader::open(&results.file(MULTIPLIERS)?)?;
+    let names = table.names().split_off(1);
+    let mut done = 0;
+    for columns in table.batches(&names, BATCH_VALUES / names.len())? {
+        let columns = columns?
+            .iter()
+            .map(|column| table::as_floats(column, &table.path))
+            .collect::<Result<Vec<_>>>()?;
+        for row in 0..columns[0].len() {
+            visit(done, &columns.iter().map(|column| column[row]).collect::<Vec<_>>());
+            done += 1;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,31 @@
+//! What a search works with, none of which is saved.
+
+use std::path::Path;
+
+use topicstream_store::matrix::Matrix;
+use topicstream_store::{Error, Memory, Watch};
+
+use crate::kernels::Isa;
+use crate::solver::batches::Batches;
+use crate::solver::passes::Passes;
+
+#[derive(Clone, Copy)]
+pub struct Workspace<'a> {
+    pub matrix: &'a Matrix,
+    pub batches: Option<&'a Batches>,
+    pub isa: Isa,
+    /// Where subsamples may be put.
+    pub scratch: &'a Path,
+    pub memory: &'a Memory,
+    pub watch: &'a Watch,
+}
+
+impl<'a> Workspace<'a> {
+    pub fn passes(&self, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Passes<'a> {
+        Passes { matrix: self.matrix, batches: self.batches, isa: self.isa, pause }
+    }
+
+    pub(super) fn inconsistent(&self) -> Error {
+        Error::damaged(self.scratch, "the checkpoint's tasks lack a fit to work on")
+    }
+}
