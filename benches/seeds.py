@@ -36,7 +36,9 @@ def main() -> None:
             cost = run("fit", args.store, "-k", args.k, "-o", folder, "--seed", seed, *flags, program=program)
             summary = json.loads((folder / "summary.json").read_text())
             margin = (summary["loglik"] - args.best) / summary["data"]["cells"]
-            print(f"{name}: {summary['loglik']:.0f}, {margin:+.3f} per cell, {summary['iterations']} iterations", end="")
+            print(
+                f"{name}: {summary['loglik']:.0f}, {margin:+.3f} per cell, {summary['iterations']} iterations", end=""
+            )
             print(f", {cost}, {1 - summary['seconds'] / cost.seconds:.1%} of it outside the fit", flush=True)
             return folder, cost.seconds, summary.get("topic_stability", [])
 

@@ -126,3 +126,40 @@ fn every_command_is_a_function() -> topicstream::Result<()> {
     assert!(matches!(error, Error::NotEnoughMemory { needed, allowed: 1, .. } if needed > 1));
     Ok(())
 }
+
+#[test]
+fn findings_are_returned_as_values() -> topicstream::Result<()> {
+    use commands::{CompareOptions, ContrastOptions, EnrichOptions};
+    let folder = tempfile::tempdir().unwrap();
+    let place = |name: &str| folder.path().join(name);
+    let row = |cell: usize| {
+        let [on, off] = if cell < 2 { [90 + cell, 10] } else { [10, 90 + cell] };
+        format!("c{cell},{on},{on},{off},{off},s{cell},{}\n", if cell < 2 { "drug" } else { "control" })
+    };
+    std::fs::write(
+        place("x.csv"),
+        "cell,A,B,C,D,sample,arm\n".to_owned() + &(0..4).map(row).collect::<String>(),
+    )
+    .unwrap();
+    std::fs::write(place("sets.gmt"), "first\t\ta\tb\n").unwrap();
+    let resources = Resources::default();
+    let counts = Counts::path(place("x.csv"));
+    assert_eq!(commands::inspect(&counts, &Recipe::default(), &resources)?.annotations, ["sample", "arm"]);
+    let run =
+        commands::fit(&Input::new(counts), &Output::new(place("run")), &FitOptions::new(2), &resources)?;
+    let topics = run.topics()?.values;
+    let raised = usize::from(topics[1] > topics[0]);
+
+    let mut options = EnrichOptions::new(place("sets.gmt"));
+    options.min_size = 2;
+    let sets = commands::enrich(run.folder(), &Output::new(place("sets.tsv")), &options, &resources)?;
+    assert!(sets.scores[raised].score > 1.0 && sets.scores[1 - raised].score < -1.0);
+    let options = ContrastOptions::new("arm", "sample");
+    let contrast = commands::contrast(run.folder(), &Output::new(place("arms.tsv")), &options, &resources)?;
+    assert!(contrast.reference == "control" && contrast.effects[raised].effect > 3.0);
+    let sources = [run.folder(); 2];
+    let comparison =
+        commands::compare(&sources, &Output::new(place("same")), &CompareOptions::default(), &resources)?;
+    assert_eq!((comparison.groups.len(), comparison.consensus_topics), (2, 2));
+    Ok(())
+}

@@ -39,6 +39,21 @@ pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
     h5ad::write(file.draft()?, &tables, results.summary.k(), &summary, watch)
 }
 
+/// Writes a table of `rows`, whose columns `columns` makes a batch at a time.
+pub fn rows<R>(
+    rows: &[R],
+    file: &OutputFile,
+    format: TableFormat,
+    columns: impl Fn(&[R]) -> table::Columns,
+) -> Result<()> {
+    let mut writer = TableWriter::new(file.draft()?, format);
+    // A table without rows still gets its header.
+    rows.chunks(table::BATCH)
+        .chain(rows.is_empty().then_some(rows))
+        .try_for_each(|batch| writer.write(columns(batch)))?;
+    writer.finish()?.commit().map(drop)
+}
+
 /// Streams a Parquet table to `file`.
 pub fn table(source: &Path, file: &OutputFile, format: TableFormat, watch: &Watch) -> Result<()> {
     let reader = TableReader::open(source)?;

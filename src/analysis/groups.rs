@@ -7,7 +7,7 @@ use topicstream_exchange::names;
 use topicstream_store::Result;
 
 /// A plot cannot tell more groups apart.
-const MOST_GROUPS: usize = 40;
+pub const MOST_GROUPS: usize = 40;
 /// A numeric label with more values than there are groups is cut into this many quantiles.
 const BINS: usize = 5;
 const UNLABELLED: &str = "(no label)";

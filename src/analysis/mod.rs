@@ -1,11 +1,19 @@
-//! What is done with a fit: projection, the choice of K, marker features and export. And practice data.
+//! What is done with a fit: markers, gene sets, contrasts, comparisons, projection, the choice of K and
+//! export. And practice data.
 
+pub mod compare;
+pub mod contrast;
+pub mod enrich;
 pub mod export;
+pub mod findings;
 #[cfg(feature = "report")]
 pub mod groups;
 pub mod markers;
 mod new_batches;
 pub mod project;
 mod proportions;
+pub mod reference;
 pub mod select_k;
 pub mod simulate;
+mod statistics;
+mod transfer;

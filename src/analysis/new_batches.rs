@@ -11,7 +11,7 @@ use crate::solver::{Factor, Pair, normalise};
 
 const STEPS: Steps = Steps { em: 2, sweeps: 4, skip_settled: true, newton: 2 };
 /// The multipliers have converged when a pass moves less than this share of a batch's counts to any topic.
-const TOLERANCE: f64 = 5e-5;
+const TOLERANCE: f64 = 1e-4;
 const MOST_PASSES: usize = 200;
 
 /// What the cells' subproblems need of the multipliers.

@@ -2,29 +2,31 @@
 
 use std::path::Path;
 
+use arrow_array::ArrayRef;
 use topicstream_exchange::factors;
-use topicstream_exchange::names::{self, FeatureMatch, Matcher};
-use topicstream_exchange::table::{self, ColumnStream, Columns, TableReader, TableWriter};
+use topicstream_exchange::names::{FeatureMatch, FeatureMatcher, FeatureMatching, Matcher, features};
+use topicstream_exchange::table::{self, ColumnStream, TableWriter};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::codec::{self, Decoder};
 use topicstream_store::matrix::saturated_loglik;
 use topicstream_store::output::Draft;
-use topicstream_store::output::kinds::{F, FEATURES};
+
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, Rows};
 
 use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
+use super::reference::{Reference, Topics};
+use super::transfer::Voters;
 use crate::kernels::{Isa, LineValues, Problem, Solve, Steps};
-use crate::run::{Attempt, BatchOptions, Results, batch_options};
+use crate::run::state::Data;
+use crate::run::{Attempt, BatchOptions, batch_options};
 use crate::solver::batches::{Assignment, Batches, Strength};
 use crate::solver::buffers::PassBuffers;
-use crate::solver::{Factor, dot, log_poisson, normalise};
+use crate::solver::{Factor, log_poisson, normalise};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6 };
-/// A feature whose expected count in the whole fit is below this had no counts there.
-const UNSEEN_COUNT: f64 = 1e-4;
 
 /// How to project new cells.
 #[derive(Clone, Debug, Default)]
@@ -33,6 +35,8 @@ pub struct ProjectOptions {
     /// The batches of the new cells, whose multipliers are estimated. If none are given and the run has
     /// batches, the new cells are one batch. The penalty on uneven topics does not apply.
     pub batches: BatchOptions,
+    /// An annotation of the run's cells, from which the new cells get a label and a confidence.
+    pub transfer: Option<String>,
 }
 
 /// What a projection found.
@@ -52,9 +56,10 @@ pub struct Projection {
 }
 
 /// The topics, at the features that the new cells share with the run.
-struct Projector {
+struct Projector<'a> {
+    voters: Option<Voters>,
     isa: Isa,
-    topics: Factor<f64>,
+    topics: &'a Factor<f64>,
     /// For each feature of the new cells, its row of `topics`.
     places: Vec<Option<u32>>,
     /// The share of each topic that the new cells' features cover.
@@ -62,30 +67,51 @@ struct Projector {
     batches: Option<NewBatches>,
 }
 
-impl Projector {
+/// The cells to project.
+pub struct NewCells<'a> {
+    pub store: &'a Store,
+    /// What messages call them.
+    pub name: &'a Path,
+    pub matching: FeatureMatching,
+}
+
+impl<'a> Projector<'a> {
     /// Matches the features, and says how well they overlap.
-    fn new(results: &Results, store: &Store, input: &Path) -> Result<(Self, Projection)> {
+    fn new(
+        known: &'a mut Topics,
+        reference: &Reference,
+        &NewCells { store, name, mut matching }: &NewCells,
+    ) -> Result<(Self, Projection)> {
         let totals = &store.matrix.totals;
-        let known = results.file(FEATURES)?;
         let new = &store.name_tables()?.features;
-        let FeatureMatch { mut places, by_symbol } = names::match_features(&known, new)?;
+        // The numbers of the very counts that were fitted need no one to vouch for them.
+        matching.by_number |=
+            reference.results().is_some_and(|results| results.summary.header.data == Data::of(&store.matrix));
+        let mut matcher = FeatureMatcher::default();
+        matcher
+            .learn(known.frequencies.rows(), &|visit| known.each_feature(visit), |row| Some(row as u32))?;
+        let other = reference.path().display().to_string();
+        let FeatureMatch { mut places, by_symbol } = matcher.find(
+            totals.features.len(),
+            &|visit| features::each_of(new, visit),
+            matching,
+            name,
+            &other,
+        )?;
         let matched = places.iter().flatten().count();
-        let mut topics = results.factor::<f64>(F)?;
-        // The topics say nothing about a feature that had no counts in the fit.
-        let fitted = &results.summary.header.data;
-        let is_unseen = |j: &mut u32| {
-            dot(topics.row(*j as usize), &results.summary.topic_shares) * fitted.total < UNSEEN_COUNT
-        };
-        let unseen = places.iter_mut().filter_map(|place| place.take_if(is_unseen)).count();
+        let unseen = places
+            .iter_mut()
+            .filter_map(|place| place.take_if(|place| known.is_unseen(*place as usize)))
+            .count();
         if matched == unseen {
-            let [new, known] = [new, &known].map(|table| TableReader::open(table)?.name_at(0));
-            let cause = format!(
-                "shares no feature with the run, by id or by symbol ({:?} against {:?})",
-                new?, known?
-            );
-            return Err(Error::input(input, cause, "check the species and the kind of feature ids"));
+            return Err(Error::input(
+                name,
+                format!("shares no feature with {other} that had counts there"),
+                "check the species and the kind of feature ids",
+            ));
         }
-        topics.raise_to_floor();
+        known.frequencies.raise_to_floor();
+        let topics = &known.frequencies;
         let covered: Vec<f64> = (0..topics.k())
             .map(|topic| places.iter().flatten().map(|&j| topics.row(j as usize)[topic]).sum())
             .collect();
@@ -109,16 +135,16 @@ impl Projector {
             .map(|(count, what)| format!(" ({count} {what})"))
             .collect();
         log::info!(
-            "overlap: {matched} of the input's {} features match the run's {}{remarks}; they hold {:.1}% of the new counts and at least {:.1}% of each topic",
+            "overlap: {matched} of the input's {} features match the topics' {}{remarks}; they hold {:.1}% of the new counts and at least {:.1}% of each topic",
             places.len(),
-            fitted.features,
+            topics.rows(),
             100.0 * overlap.counts_used,
             100.0 * overlap.least_topic_covered,
         );
         if overlap.counts_used.min(overlap.least_topic_covered) < 0.5 {
             log::warn!("the overlap is small, so the proportions may be poor");
         }
-        Ok((Self { isa: Isa::choose()?, topics, places, covered, batches: None }, overlap))
+        Ok((Self { isa: Isa::choose()?, topics, places, covered, batches: None, voters: None }, overlap))
     }
 
     /// Estimates the multipliers of the new cells' batches.
@@ -185,8 +211,8 @@ impl Projector {
         shared
     }
 
-    /// Columns `k1`…`kK`, `loglik`, `loglik_multinom` and `counts`, and the cells that did not converge.
-    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Columns, usize) {
+    /// The columns that [`header`] names after the first, and the cells that did not converge.
+    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, usize) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
         let width = self.topics.rows() as u32;
@@ -210,7 +236,7 @@ impl Projector {
                 })
             })
             .expect("just encoded");
-        let mut scores = ["loglik", "loglik_multinom", "counts"].map(|name| (name.to_owned(), Vec::new()));
+        let mut scores = SCORES.map(|_| Vec::new());
         let mut unconverged = 0;
         for (((row, (features, counts)), cell), line) in
             h.chunks_mut(k).zip(shared.lines()).zip(chunk.span()).zip(cells.lines())
@@ -221,7 +247,7 @@ impl Projector {
                 row.fill(1.0);
             } else {
                 let solution =
-                    Cell { topics: &self.topics, sums: self.sums(cell), features, counts }.solve(row);
+                    Cell { topics: self.topics, sums: self.sums(cell), features, counts }.solve(row);
                 unconverged += usize::from(!solution.has_converged);
                 poisson = counts.iter().map(|&count| saturated_loglik(count)).sum::<f64>()
                     - solution.divergence
@@ -231,28 +257,58 @@ impl Projector {
             scores
                 .iter_mut()
                 .zip([poisson, poisson - log_poisson(size, size), size])
-                .for_each(|(column, value)| column.1.push(value));
+                .for_each(|(column, value)| column.push(value));
         }
-        let scores = scores.map(|(name, values)| (name, table::floats(values)));
-        (factors::topic_columns(&h, k).into_iter().chain(scores).collect(), unconverged)
+        let cells = h
+            .chunks(k)
+            .zip(shared.lines())
+            .map(|(shares, (features, _))| (!features.is_empty()).then_some(shares));
+        let labels = self.voters.as_ref().map(|voters| voters.label(cells));
+        let shares = factors::topic_columns(&h, k).into_iter().map(|column| column.1);
+        (shares.chain(scores.map(table::floats)).chain(labels.into_iter().flatten()).collect(), unconverged)
     }
 }
 
-/// Writes a row for each cell of `store`. `input` names the new cells in messages. The caller commits the draft.
+const SCORES: [&str; 3] = ["loglik", "loglik_multinom", "counts"];
+
+/// The names of the table's columns, all distinct.
+fn header(topics: &[String], transfer: Option<&String>) -> Vec<String> {
+    let labels = transfer.into_iter().flat_map(|column| [column.clone(), format!("{column}_confidence")]);
+    let mut header = vec!["cell".to_owned()];
+    for name in topics.iter().cloned().chain(SCORES.map(str::to_owned)).chain(labels) {
+        header.push(table::unused_name(&name, |name| header.iter().any(|taken| taken == name)));
+    }
+    header
+}
+
+/// Writes a row for each new cell. The caller commits the draft.
 pub fn project(
-    results: &Results,
-    store: &Store,
-    input: &Path,
+    reference: &Reference,
+    cells: &NewCells,
     options: &ProjectOptions,
     mut writer: TableWriter,
     attempt: &Attempt,
 ) -> Result<(Draft, Projection)> {
+    let store = cells.store;
     let matrix = &store.matrix;
-    let k = results.summary.k();
-    let known = results.summary.header.data.features;
-    // The names are matched before the topics are read.
-    let topics = Matcher::bytes_for_features(known).max(known * k * size_of::<f64>());
-    let fitted = results.summary.header.settings.batches.as_ref();
+    let results = reference.results();
+    let no_cells = || {
+        Error::input(
+            reference.path(),
+            "is a table of programs, and has no cells to take labels from",
+            "project on a run",
+        )
+    };
+    let voters = options
+        .transfer
+        .as_ref()
+        .map(|column| Voters::read(results.ok_or_else(no_cells)?, column, attempt))
+        .transpose()?;
+    let mut topics = reference.load(&attempt.memory)?;
+    let k = topics.names.len();
+    let header = header(&topics.names, options.transfer.as_ref());
+    let shares = topics.shares.clone();
+    let fitted = results.and_then(|results| results.summary.header.settings.batches.as_ref());
     let one_batch = || {
         log::info!("the run has batches, so the new cells are taken as one more");
         batch_options::assignment(vec![String::new()], vec![0; matrix.cells()], store)
@@ -274,7 +330,7 @@ pub fn project(
     };
     let parts = [
         (assignment.as_ref().map_or(0, batch_bytes), "the batches"),
-        (topics, "the topics and their features"),
+        (Matcher::bytes_for_features(topics.frequencies.rows()), "matching the features"),
         (matrix.features() * size_of::<Option<u32>>(), "the new features"),
         (TableWriter::bytes(matrix.cells(), k), "writing the table"),
     ];
@@ -284,11 +340,13 @@ pub fn project(
     };
     let per_thread = matrix.rows.scan_bytes_per_thread()
         + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)
-        + 16 * k * k;
+        + 16 * k * k
+        + Voters::BYTES_PER_THREAD;
     attempt.memory.run_within(&parts, per_thread, || {
-        let (mut projector, mut projection) = Projector::new(results, store, input)?;
+        let (mut projector, mut projection) = Projector::new(&mut topics, reference, cells)?;
+        projector.voters = voters;
         if let Some(assignment) = assignment {
-            projector.add_batches(store, assignment, strength, &results.summary.topic_shares, attempt)?;
+            projector.add_batches(store, assignment, strength, &shares, attempt)?;
         }
         let mut names = ColumnStream::of_names(&store.name_tables()?.cells)?;
         matrix.rows.scan(
@@ -296,8 +354,8 @@ pub fn project(
             |chunk: &Chunk, (mut columns, unconverged)| {
                 attempt.watch.step("projecting", chunk.span().end, matrix.cells())?;
                 projection.unconverged_cells += unconverged;
-                columns.insert(0, ("cell".to_owned(), names.take(chunk.span().len())?));
-                writer.write(columns)
+                columns.insert(0, names.take(chunk.span().len())?);
+                writer.write(header.iter().cloned().zip(columns).collect())
             },
         )?;
         if projection.unconverged_cells > 0 {
@@ -307,7 +365,7 @@ pub fn project(
                 projection.cells
             );
         }
-        results.require_current()?;
+        results.iter().try_for_each(|results| results.require_current())?;
         Ok((writer.finish()?, projection))
     })
 }

@@ -14,16 +14,17 @@ use crate::{Resources, Result};
 
 /// A run, and the way to its store.
 #[derive(Args)]
-struct Fitted {
-    run: PathBuf,
+pub struct Fitted {
+    pub run: PathBuf,
     /// Where the run's store is now, if it has moved
     #[arg(long)]
-    store: Option<PathBuf>,
+    pub store: Option<PathBuf>,
 }
 
 #[derive(Args)]
 pub struct Project {
-    /// The finished run whose topics are used
+    /// The finished run whose topics are used, or a table of programs such as cNMF's gene_spectra_tpm
+    #[arg(value_name = "RUN|TABLE")]
     run: PathBuf,
     /// The new cells: a store, or inputs as `convert` takes them
     #[arg(required = true, value_name = "INPUT")]
@@ -33,6 +34,9 @@ pub struct Project {
     output: Option<PathBuf>,
     #[command(flatten)]
     force: Force,
+    /// Label the new cells from this annotation of the run's cells, with a confidence
+    #[arg(long, value_name = "COLUMN")]
+    transfer: Option<String>,
     #[command(flatten)]
     batches: BatchArgs,
     #[command(flatten)]
@@ -41,16 +45,16 @@ pub struct Project {
 
 impl Project {
     pub fn run(self, resources: &Resources) -> Result<()> {
+        let folder = if self.run.is_file() { PathBuf::new() } else { self.run.clone() };
         let default = || {
-            self.run
-                .join(format!("projected-{}.tsv", self.inputs[0].file_stem().unwrap_or_default().display()))
+            folder.join(format!("projected-{}.tsv", self.inputs[0].file_stem().unwrap_or_default().display()))
         };
         let output = self.force.output(self.output.unwrap_or_else(default));
         commands::project(
             self.run,
             &self.recipe.input(self.inputs, None),
             &output,
-            &ProjectOptions { batches: self.batches.options() },
+            &ProjectOptions { batches: self.batches.options(), transfer: self.transfer },
             resources,
         )?;
         log::info!("wrote {}", output.path.display());
@@ -88,7 +92,7 @@ pub struct Report {
     /// The page to write; the figures go to a folder beside it [default: RUN/report.html]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Group the cells by this annotation, or column of --groups [default: sample, or largest topic]
+    /// Group the cells first by this annotation, or column of --groups [default: sample, or cell type]
     #[arg(long, value_name = "NAME")]
     group_by: Option<String>,
     /// A table of cell names and labels: CSV, TSV or Parquet

@@ -15,7 +15,7 @@ pub struct BatchArgs {
     /// A table of cell names and labels: CSV, TSV or Parquet
     #[arg(long, value_name = "TABLE", requires = "batch")]
     cell_table: Option<PathBuf>,
-    /// The counts with which each multiplier is drawn towards 1 [default: 10]
+    /// The counts with which each multiplier is drawn towards 1 [default: 15]
     #[arg(long, value_name = "COUNTS", requires = "batch")]
     batch_shrinkage: Option<f64>,
 }
@@ -25,7 +25,7 @@ pub struct BatchArgs {
 pub struct FittedBatchArgs {
     #[command(flatten)]
     batches: BatchArgs,
-    /// The weight, from 0 to 0.1, of the penalty on topics that are uneven across batches [default: 0.01]
+    /// The weight, from 0 to 0.1, of the penalty on topics that are uneven across batches [default: 0.04]
     #[arg(long, value_name = "WEIGHT", requires = "batch")]
     batch_mixing: Option<f64>,
 }

@@ -18,6 +18,9 @@ pub fn spell(option: &OptionName) -> String {
         "start" => "--init".to_owned(),
         "share" => "--task".to_owned(),
         "drop_patterns" => "--drop-pattern".to_owned(),
+        "numeric_covariates" => "--numeric-covariate".to_owned(),
+        "sample_columns" => "--sample-column".to_owned(),
+        "annotation_columns" => "--annotation-column".to_owned(),
         "feature_types" => "--feature-type".to_owned(),
         name => format!("--{}", name.replace('_', "-")),
     };

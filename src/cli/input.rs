@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 
 use super::values;
-use crate::commands::{self, Counts, Input, Orientation, Recipe};
+use crate::commands::{self, Counts, FeatureMatching, Input, Orientation, Recipe};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Rows {
@@ -28,7 +28,13 @@ pub struct RecipeArgs {
     /// The genome to read from a file with several
     #[arg(long)]
     genome: Option<String>,
-    /// The layer of an h5ad or loom file that holds counts; "raw" for raw.X
+    /// The modality of a MuData file [default: rna]
+    #[arg(long)]
+    modality: Option<String>,
+    /// A list or table that names the cells of a MatrixMarket input
+    #[arg(long, value_name = "TABLE")]
+    cells: Option<PathBuf>,
+    /// The layer of an AnnData or loom file that holds counts; "raw" for raw.X
     #[arg(long)]
     layer: Option<String>,
     /// A table that names the features of Parquet or MatrixMarket inputs
@@ -46,6 +52,14 @@ pub struct RecipeArgs {
     /// The column of counts, or of their lists
     #[arg(long, value_name = "NAME")]
     count_column: Option<String>,
+    /// The columns of a table that tell cells with the same barcode apart, or "none" [default: inferred]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    sample_column: Vec<String>,
+    /// The numeric columns of a wide table that are not counts, or "none" [default: inferred]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    annotation_column: Vec<String>,
+    #[command(flatten)]
+    matching: MatchingArgs,
     /// Accept values that are not whole numbers, unrounded
     #[arg(long)]
     allow_fractional: bool,
@@ -88,6 +102,25 @@ struct FilterArgs {
     top_features: Option<usize>,
 }
 
+#[derive(Args)]
+pub struct MatchingArgs {
+    /// Match features that have only numbers by those numbers
+    #[arg(long)]
+    match_by_number: bool,
+    /// The share of the smaller set of features that must match the other [default: 0.25]
+    #[arg(long, value_name = "SHARE")]
+    min_overlap: Option<f64>,
+}
+
+impl MatchingArgs {
+    pub fn matching(self) -> FeatureMatching {
+        let mut matching = FeatureMatching::default();
+        matching.by_number = self.match_by_number;
+        matching.min_overlap = self.min_overlap;
+        matching
+    }
+}
+
 impl RecipeArgs {
     pub fn recipe(self) -> Recipe {
         let mut recipe = Recipe::default();
@@ -95,7 +128,12 @@ impl RecipeArgs {
         if self.join == Some(Join::Intersection) {
             recipe.join = commands::Join::Intersection;
         }
+        recipe.matching = self.matching.matching();
         let read = &mut recipe.read;
+        read.modality = self.modality;
+        read.cells = self.cells;
+        read.sample_columns = self.sample_column;
+        read.annotation_columns = self.annotation_column;
         read.genome = self.genome;
         read.layer = self.layer;
         read.features = self.features;

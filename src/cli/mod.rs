@@ -3,6 +3,7 @@
 mod analysing;
 mod batches;
 mod console;
+mod findings;
 mod fitting;
 mod flags;
 mod input;
@@ -68,7 +69,7 @@ enum Command {
         after_help = "Example:\n  topicstream convert a.h5 b.h5 -o atlas.store --min-counts 500 --drop-pattern MT-"
     )]
     Convert(stores::Convert),
-    /// Describe a store
+    /// Describe a store, or say what converting some inputs would take from them
     #[command(after_help = "Example:\n  topicstream info atlas.store --json")]
     Info(stores::Info),
     /// Fit a topic model; the same command again continues a stopped run
@@ -89,6 +90,17 @@ enum Command {
     /// Find each topic's marker features
     #[command(after_help = "Example:\n  topicstream markers run -o markers.tsv")]
     Markers(analysing::Markers),
+    /// Test gene sets against each topic's markers
+    #[command(after_help = "Example:\n  topicstream enrich run --gene-sets hallmark.gmt -o gene-sets.tsv")]
+    Enrich(findings::Enrich),
+    /// Test each topic's share between conditions, with samples as the replicates
+    #[command(
+        after_help = "Example:\n  topicstream contrast run --by condition --sample sample --covariate donor -o contrast.tsv"
+    )]
+    Contrast(findings::Contrast),
+    /// Match topics across runs and tables of programs, and form consensus topics
+    #[command(after_help = "Example:\n  topicstream compare run1 run2 spectra.txt -o comparison")]
+    Compare(findings::Compare),
     /// Write an offline HTML report
     #[command(after_help = "Example:\n  topicstream report run --groups cells.csv --group-by cell_type")]
     Report(analysing::Report),
@@ -154,6 +166,9 @@ impl Command {
             Self::SelectK(command) => command.run(resources),
             Self::Project(command) => command.run(resources),
             Self::Markers(command) => command.run(resources),
+            Self::Enrich(command) => command.run(resources),
+            Self::Contrast(command) => command.run(resources),
+            Self::Compare(command) => command.run(resources),
             Self::Report(command) => command.run(resources),
             Self::Export(command) => command.run(resources),
             Self::Simulate(command) => command.run(resources),

@@ -13,7 +13,7 @@ use crate::{Resources, Result};
 
 #[derive(Args)]
 pub struct Convert {
-    /// 10x HDF5, h5ad, loom, Parquet, MatrixMarket or CSV/TSV files, or folders
+    /// 10x HDF5, h5ad, h5mu, Zarr, loom, Parquet, MatrixMarket or CSV/TSV; or folders or archives of these
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     /// The folder to write
@@ -30,7 +30,11 @@ impl Convert {
         let output = self.force.output(self.output);
         let store =
             commands::convert(&Counts::Paths(self.inputs), &output, &self.recipe.recipe(), resources)?;
-        let StoreInfo { cells, features, nonzeros, .. } = store;
+        let StoreInfo { cells, features, nonzeros, first_cell, first_feature, .. } = store;
+        log::info!(
+            "cells such as {first_cell:?}, features such as {first_feature:?}, annotations: {}",
+            topicstream_store::listing(store.annotations)
+        );
         let bytes = DecimalBytes(store.row_bytes + store.column_bytes);
         log::info!(
             "{}: {cells} cells × {features} features, {nonzeros} nonzeros, {bytes}",
@@ -42,22 +46,61 @@ impl Convert {
 
 #[derive(Args)]
 pub struct Info {
-    store: PathBuf,
+    /// A store, or inputs as `convert` takes them
+    #[arg(required = true, value_name = "INPUT")]
+    inputs: Vec<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    recipe: RecipeArgs,
 }
 
 impl Info {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let store = commands::info(&self.store, resources)?;
+        let recipe = self.recipe.recipe();
+        let info = match &self.inputs[..] {
+            [store] if commands::is_store(store) && recipe == Default::default() => {
+                Self::of_store(commands::info(store, resources)?)
+            }
+            _ => {
+                // The notes are part of the result, so they are not logged as well.
+                log::set_max_level(log::max_level().min(log::LevelFilter::Warn));
+                let input = commands::inspect(&Counts::Paths(self.inputs), &recipe, resources)?;
+                json!({
+                    "cells": input.cells,
+                    "features": input.features,
+                    "first_cell": input.first_cell,
+                    "first_feature": input.first_feature,
+                    "annotations": input.annotations,
+                    "notes": input.notes,
+                })
+            }
+        };
+        let line = |(name, value): (&String, &Value)| match value
+            .as_array()
+            .filter(|notes| name == "notes" && !notes.is_empty())
+        {
+            Some(notes) => notes
+                .iter()
+                .filter_map(Value::as_str)
+                .map(|note| format!("{:<26}{note}", "note"))
+                .collect::<Vec<_>>()
+                .join("\n"),
+            None => format!("{:<26}{value}", name.replace('_', " ")),
+        };
+        let plain = || info.as_object().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n");
+        print(&if self.json { format!("{info:#}") } else { plain() })
+    }
+
+    fn of_store(store: StoreInfo) -> Value {
         let per_nonzero = |bytes: u64| (1e3 * bytes as f64 / store.nonzeros.max(1) as f64).round() / 1e3;
         let total = if store.total as u64 as f64 == store.total {
             json!(store.total as u64)
         } else {
             json!(store.total)
         };
-        let info = json!({
+        json!({
             "cells": store.cells,
             "features": store.features,
             "nonzeros": store.nonzeros,
@@ -73,10 +116,7 @@ impl Info {
             "column_bytes_per_nonzero": per_nonzero(store.column_bytes),
             "fingerprint": store.fingerprint,
             "notes": store.notes,
-        });
-        let line = |(name, value): (&String, &Value)| format!("{:<26}{value}", name.replace('_', " "));
-        let plain = || info.as_object().into_iter().flatten().map(line).collect::<Vec<_>>().join("\n");
-        print(&if self.json { format!("{info:#}") } else { plain() })
+        })
     }
 }
 

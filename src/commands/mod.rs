@@ -22,6 +22,7 @@
 
 mod available_memory;
 mod export;
+mod findings;
 mod fit;
 mod markers;
 mod places;
@@ -34,11 +35,13 @@ pub(crate) mod shortcuts;
 mod simulate;
 mod stores;
 
-pub use topicstream_exchange::convert::{Filters, Join, Recipe};
+pub use topicstream_exchange::convert::{Filters, InputInfo, Join, Recipe};
+pub use topicstream_exchange::names::FeatureMatching;
 pub use topicstream_exchange::read::{CountMatrix, Counts, Numbers, Orientation, ReadOptions};
 pub use topicstream_store::output::Existing;
 
 pub use self::export::{ExportFormat, ExportOptions, Exported, export};
+pub use self::findings::{compare, contrast, enrich};
 pub use self::fit::{Fit, Table, fit, resume};
 pub use self::markers::{Markers, MarkersOptions, markers};
 pub use self::places::{Input, Output};
@@ -48,7 +51,10 @@ pub use self::report::{Report, report};
 pub use self::resources::Resources;
 pub use self::select_k::select_k;
 pub use self::simulate::{Simulated, simulate};
-pub use self::stores::{StoreInfo, Verified, convert, info, verify};
+pub use self::stores::{StoreInfo, Verified, convert, info, inspect, is_store, verify};
+pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, TopicGroup, TopicMatch};
+pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
+pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
 pub use crate::analysis::project::{ProjectOptions, Projection};
 pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};
 pub use crate::analysis::simulate::SimulateOptions;

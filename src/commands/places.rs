@@ -67,7 +67,10 @@ impl<'a> Input<'a> {
         if !Store::is_at(path) {
             return Ok(None);
         }
-        if self.recipe != Recipe::default() {
+        // How features are matched still matters to a projection.
+        let mut unused = self.recipe.clone();
+        unused.matching = Default::default();
+        if unused != Recipe::default() {
             return Err(Error::input(
                 path,
                 "is already a store, so options for reading and filtering cannot apply",

@@ -5,28 +5,29 @@ use std::path::Path;
 use topicstream_exchange::convert::Conversion;
 use topicstream_exchange::table::{TableFormat, TableWriter};
 use topicstream_store::Result;
-use topicstream_store::output::Existing;
+use topicstream_store::output::{Existing, Outputs};
 
 use super::places::{Input, Output};
 use super::resources::Resources;
-use crate::analysis::project::{self, ProjectOptions, Projection};
-use crate::run::{Results, locate};
+use crate::analysis::project::{self, NewCells, ProjectOptions, Projection};
+use crate::analysis::reference::Reference;
+use crate::run::locate;
 
 /// Estimates the topic proportions of new cells, and writes them as a table: `.tsv`, `.csv` or `.parquet`.
+/// `topics` is a finished run, or a table of programs.
 pub fn project(
-    run: impl AsRef<Path>,
+    topics: impl AsRef<Path>,
     input: &Input,
     output: &Output,
     options: &ProjectOptions,
     resources: &Resources,
 ) -> Result<Projection> {
-    let run = run.as_ref();
     options.batches.validate()?;
-    let results = Results::open(run)?;
+    let reference = Reference::open(topics.as_ref())?;
     let format = TableFormat::of(&output.path)?;
     resources.attempt(|attempt| {
         let unhurried = attempt.without_deadline();
-        let outputs = locate::outputs_for(run).sparing(&options.batches.cell_table);
+        let outputs = reference.spare(Outputs::default()).sparing(&options.batches.cell_table);
         // Declared first, so that it outlives the store in it.
         let scratch;
         let (store, name, file) = match input.ready_store(&attempt.memory)? {
@@ -51,9 +52,8 @@ pub fn project(
             }
         };
         let (draft, projection) = project::project(
-            &results,
-            &store,
-            &name,
+            &reference,
+            &NewCells { store: &store, name: &name, matching: input.recipe.matching },
             options,
             TableWriter::new(file.draft()?, format),
             &unhurried,

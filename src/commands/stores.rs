@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use topicstream_exchange::convert::{Conversion, Recipe};
+use topicstream_exchange::convert::{Conversion, InputInfo, Recipe};
 use topicstream_exchange::read::Counts;
 use topicstream_exchange::table::TableReader;
 use topicstream_store::Result;
@@ -92,6 +92,20 @@ pub fn convert(
 pub fn info(store: impl AsRef<Path>, resources: &Resources) -> Result<StoreInfo> {
     let store = store.as_ref();
     resources.attempt(|attempt| StoreInfo::of(&Store::open(store, &attempt.streaming().memory)?))
+}
+
+/// Says what a conversion would take from `counts`, from their names alone. The recipe must have no
+/// filters. Names, and the contents of any archive, pass through the system's folder for temporary files.
+pub fn inspect(counts: &Counts, recipe: &Recipe, resources: &Resources) -> Result<InputInfo> {
+    resources.attempt(|attempt| {
+        let Attempt { memory, watch } = attempt.streaming().without_deadline();
+        Conversion::new(counts, recipe)?.inspect(&std::env::temp_dir(), &memory, &watch)
+    })
+}
+
+/// Whether `path` is a store, even an unfinished or damaged one.
+pub fn is_store(path: impl AsRef<Path>) -> bool {
+    Store::is_at(path.as_ref())
 }
 
 /// What a folder was found to be, with every byte in order.

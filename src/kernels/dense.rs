@@ -73,6 +73,10 @@ impl<L: Lanes<T = f32>> Sums<L> {
                 unsafe {
                     let a = l.splat(*rows.get_unchecked(at * stride + top + p));
                     let scaled = l.mul(a, weight);
+                    #[expect(
+                        clippy::needless_range_loop,
+                        reason = "fixed ranges let the tile stay in registers"
+                    )]
                     for q in 0..TILE {
                         tile[p][q] =
                             l.fma(scaled, l.splat(*rows.get_unchecked(at * stride + left + q)), tile[p][q]);

@@ -1,9 +1,9 @@
 //! What the report says of batches: the features that they differ in, or the topics that follow a sample.
 
 use html_escape::encode_text;
-use topicstream_exchange::factors;
 use topicstream_exchange::names::{CellLabels, Levels, features};
 use topicstream_exchange::table::TableReader;
+use topicstream_exchange::{factors, headers};
 use topicstream_store::Result;
 use topicstream_store::output::kinds::{CELLS, FEATURES, L, MULTIPLIERS};
 
@@ -12,10 +12,6 @@ use crate::run::{Attempt, Results, batch_tables};
 const SHOWN_FEATURES: usize = 15;
 /// A topic of whose variance the sample explains more than this is worth a remark.
 const HIGH_SHARE: f64 = 0.3;
-/// The annotations that are taken for the sample, the likeliest first.
-const SAMPLE_COLUMNS: [&str; 7] =
-    ["sample", "batch", "donor", "donor_id", "sample_id", "orig.ident", "patient"];
-
 /// A feature, and how its multipliers vary.
 struct Spread {
     feature: usize,
@@ -102,10 +98,7 @@ fn sample_effects(results: &Results, attempt: &Attempt) -> Result<String> {
     let table = results.file(CELLS)?;
     let cells = results.summary.header.data.cells;
     let annotations = TableReader::open(&table)?.names();
-    let Some(column) = SAMPLE_COLUMNS
-        .iter()
-        .find_map(|known| annotations.iter().find(|name| name.eq_ignore_ascii_case(known)))
-    else {
+    let Some(column) = headers::SAMPLE.find(&annotations).map(|at| &annotations[at]) else {
         return Ok(String::new());
     };
     let levels = Levels::read(&CellLabels::annotation(&table, column)?, cells, &attempt.memory)?;
@@ -117,6 +110,7 @@ fn sample_effects(results: &Results, attempt: &Attempt) -> Result<String> {
     let item = |(topic, share): (usize, &f64)| {
         format!("<div><dt>{}</dt><dd>{:.0}%</dd></div>", factors::topic_name(topic), 100.0 * share)
     };
+    let column = encode_text(column);
     let items: String = shares.iter().enumerate().map(item).collect();
     let mut html = format!(
         "<h2>Samples</h2>\n<p>The share of each topic's variance that {column} explains.</p>\n<dl class=\"facts\">{items}</dl>\n"

@@ -1,8 +1,10 @@
 //! One offline HTML page about a run, and its figures as SVG files.
 
 mod batches;
+mod maps;
 mod plots;
 mod structure;
+mod tables;
 mod volcano;
 
 use std::path::{Path, PathBuf};
@@ -11,16 +13,22 @@ use html_escape::encode_text;
 use topicstream_exchange::text::Records;
 use topicstream_store::output::kinds::PROGRESS;
 use topicstream_store::output::{OutputFile, Outputs};
-use topicstream_store::{IoContext, Result};
+use topicstream_store::{IoContext, Result, listing};
 
 use self::structure::Structure;
 use self::volcano::Volcano;
+use crate::analysis::contrast::{self, Contrast};
+use crate::analysis::enrich::{self, Enrichment};
+use crate::analysis::findings;
 use crate::analysis::markers::MarkerTable;
 use crate::analysis::select_k::{self, Selection};
 use crate::run::{Attempt, Labels, Results, Summary, derived};
 
 /// Beyond this many topics, the page keeps each one's table but leaves its volcano plot to the SVG files.
-const MOST_INLINE_VOLCANOES: usize = 200;
+const MOST_INLINE_VOLCANOES: usize = 100;
+/// The page and its figures take at most about this much memory, and this much more for each topic.
+const PAGE_BYTES: usize = 10_000_000;
+const BYTES_PER_TOPIC: usize = 30_000;
 
 const OPENING: &str = "<!doctype html>\n<html lang=\"en\">\n<head><meta charset=\"utf-8\"><meta name=\"generator\" content=\"topicstream\">";
 
@@ -30,7 +38,7 @@ const OPENING: &str = "<!doctype html>\n<html lang=\"en\">\n<head><meta charset=
 pub struct ReportOptions {
     /// Where the run's store is now, if it has moved.
     pub store: Option<PathBuf>,
-    /// What to group the cells by. By default their sample, or else their largest topic.
+    /// What to group the cells by first. The reader can switch to a few other annotations.
     pub groups: Option<Labels>,
     /// A folder in which the number of topics was chosen.
     pub select_k: Option<PathBuf>,
@@ -83,38 +91,81 @@ impl Page {
         }
     }
 
-    fn markers(&mut self, volcanoes: &[Volcano], summary: &Summary) {
-        let note = "The features that are highest in each topic, ranked by the evidence against the closest other topic. \
-                    Coloured points have a false discovery rate below 0.05; overlapping points are drawn once.";
+    fn overview(&mut self, results: &Results, volcanoes: &[Volcano], structures: &[Structure]) {
+        let sets: Option<Enrichment> = findings::current(results, enrich::FINDING).pop();
+        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw. \
+            A group's percentage is the topic's mean share of its cells.";
+        let hint = if sets.is_some() {
+            " Gene sets have an FDR below 0.05."
+        } else {
+            " Run enrich first to see gene sets here."
+        };
+        self.section("Topics", &format!("{note}{hint}"));
+        let index: String = volcanoes.iter().map(|volcano| volcano.index.as_str()).collect();
+        self.html += &format!("<div id=\"gene-index\" hidden>{index}</div>\n");
+        self.html += &tables::overview(&results.summary, volcanoes, sets.as_ref(), structures);
+    }
+
+    fn groups(&mut self, structures: &[Structure]) {
+        let note = "In a Structure plot each bar is a cell; a group shows an even sample, with its full size in brackets. \
+            The heat map gives each topic's mean share of a group's cells, in percent.";
+        self.section("Groups", note);
+        for (number, structure) in (1..).zip(structures) {
+            self.html += &format!(
+                "<div class=\"grouping\"><h3>by {}</h3>\n",
+                tables::text(structure.by.as_deref().unwrap_or("their largest topic"))
+            );
+            self.figure(
+                &if number == 1 { "structure".to_owned() } else { format!("structure-{number}") },
+                plots::structure(structure),
+            );
+            self.html += &(tables::heat_map(structure) + "</div>\n");
+        }
+    }
+
+    fn contrast(&mut self, contrast: &Contrast) {
+        let Contrast { by, reference, samples, covariates, freedom, .. } = contrast;
+        let note = format!(
+            "Each topic's share against that in {reference:?}, from {samples} replicates with {freedom} degrees of freedom. \
+            Covariates: {}. Effects with an FDR below 0.05 are bold.",
+            listing(covariates)
+        );
+        self.section(&format!("Contrast by {}", tables::text(by)), &note);
+        self.html += &tables::contrast(contrast);
+    }
+
+    fn map(&mut self, map: &maps::Map) {
+        let note = "Each square shows the mean of the cells in it. A topic is darkest where its own share is highest.";
+        self.section(&format!("Topics on the {} coordinates", map.kind), note);
+        self.html += "<div class=\"maps\">\n";
+        let topics = map
+            .topics
+            .iter()
+            .enumerate()
+            .map(|(topic, image)| (tables::topic(topic), format!("k{}", topic + 1), image));
+        for (title, name, image) in
+            [("largest topic".to_owned(), "all".to_owned(), &map.overview)].into_iter().chain(topics)
+        {
+            self.html += &format!("<section><h3>{title}</h3>");
+            self.figure(&format!("{}-{name}", map.kind.to_lowercase()), plots::map(image, map.size));
+            self.html += "</section>\n";
+        }
+        self.html += "</div>\n";
+    }
+
+    fn markers(&mut self, volcanoes: &[Volcano]) {
+        let note = "The features that are highest in each topic, by their shrunken fold change against the closest other topic. \
+            Coloured points have a local false sign rate (lfsr) below 0.05; overlapping points are drawn once.";
         self.section("Top genes", note);
         self.html += "<div class=\"topics\">\n";
-        for (topic, (volcano, share)) in volcanoes.iter().zip(&summary.topic_shares).enumerate() {
-            let plotters::style::RGBColor(r, g, b) = plots::colour(topic);
-            let name = format!("k{}", topic + 1);
-            let swatch = format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>");
-            let stability = summary
-                .header
-                .topic_stability
-                .get(topic)
-                .map_or(String::new(), |stability| format!(", stability {stability:.2}"));
-            self.html +=
-                &format!("<section><h3>{swatch}{name}: {:.1}% of counts{stability}</h3>\n", 100.0 * share);
-            let figure = (format!("volcano-{name}"), plots::volcano(volcano, topic));
+        for (topic, volcano) in volcanoes.iter().enumerate() {
+            self.html += &format!("<section><h3>{}</h3>\n", tables::topic(topic));
+            let figure = (format!("volcano-k{}", topic + 1), plots::volcano(volcano, topic));
             if volcanoes.len() <= MOST_INLINE_VOLCANOES {
                 self.html += &figure.1;
             }
             self.figures.push(figure);
-            self.html += "<table><tr><th>feature</th><th>log2 FC</th><th>z</th><th>FDR</th></tr>\n";
-            for (name, p) in &volcano.top {
-                let fdr = if p.fdr < 1e-99 { "&lt;1e-99".to_owned() } else { format!("{:.1e}", p.fdr) };
-                self.html += &format!(
-                    "<tr><td>{}</td><td>{:.2}</td><td>{:.1}</td><td>{fdr}</td></tr>\n",
-                    encode_text(name),
-                    p.lfc,
-                    p.z
-                );
-            }
-            self.html += "</table></section>\n";
+            self.html += &(tables::top_genes(volcano) + "</section>\n");
         }
         self.html += "</div>\n";
     }
@@ -207,22 +258,18 @@ pub fn write(
     let summary = &results.summary;
     let selection = options.select_k.as_deref().map(select_k::read_selection).transpose()?;
     let is_of_other_counts = selection.as_ref().is_some_and(|(_, data)| *data != summary.header.data);
-    let structure = Structure::read(results, options.groups.as_ref(), attempt)?;
+    let _held = attempt.memory.hold(PAGE_BYTES + BYTES_PER_TOPIC * summary.k(), "the page")?;
+    let structures = Structure::all(results, options.groups.as_ref(), attempt)?;
+    let markers = MarkerTable::get(results, options.store.as_deref(), outputs, file, attempt)?;
+    let volcanoes = volcano::read(&markers.path, results, attempt)?;
     let run = std::path::absolute(&results.run).reading(&results.run)?;
     let mut page = Page::default();
     page.head(&run.file_name().unwrap_or_default().to_string_lossy(), summary);
-    let note = format!(
-        "Each bar is a cell. Cells are grouped by {}; each group shows an even sample, with its full size in brackets.",
-        structure.by
-    );
-    page.section("Structure plot", &note);
-    page.figure("structure", plots::structure(&structure));
-    let find = || MarkerTable::find(results, options.store.as_deref(), outputs, Some(file), attempt);
-    let markers = MarkerTable::existing(results).map_or_else(find, Ok)?;
-    page.markers(
-        &volcano::read(&markers.path, summary.k(), summary.header.data.features, &attempt.memory)?,
-        summary,
-    );
+    page.overview(results, &volcanoes, &structures);
+    page.groups(&structures);
+    findings::current(results, contrast::FINDING).iter().for_each(|contrast| page.contrast(contrast));
+    maps::read(results, attempt)?.iter().for_each(|map| page.map(map));
+    page.markers(&volcanoes);
     page.html += &batches::section(results, attempt)?;
     page.convergence(&results.file(PROGRESS)?)?;
     page.choice_of_k(selection.map(|selection| selection.0));
@@ -230,7 +277,7 @@ pub fn write(
         log::warn!("the choice of K was made on other counts than this run's");
         page.html += "<p class=\"warning\">This choice was made on other counts than the run's.</p>\n";
     }
-    page.html += "</body>\n</html>\n";
+    page.html += concat!("<script>\n", include_str!("page.js"), "</script>\n</body>\n</html>\n");
     results.require_current()?;
     write_figures(page.figures, file.path(), outputs)?;
     file.write(derived::seal(page.html).as_bytes())

@@ -7,7 +7,8 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::structure::Structure;
-use super::volcano::Volcano;
+use super::tables::rate;
+use super::volcano::{Point, SURE, Volcano};
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
@@ -28,7 +29,7 @@ pub fn colour(topic: usize) -> RGBColor {
 }
 
 /// A name as a label: short, and without the control characters that XML cannot hold.
-fn label(name: &str) -> String {
+pub fn label(name: &str) -> String {
     let printable =
         name.chars().map(|c| if c.is_control() || ['\u{fffe}', '\u{ffff}'].contains(&c) { ' ' } else { c });
     if name.chars().count() > 28 { printable.take(27).chain(['…']).collect() } else { printable.collect() }
@@ -139,45 +140,75 @@ pub fn line(points: &[(f64, f64)], axes: [&str; 2], marked: Option<f64>) -> Stri
     })
 }
 
-/// Fold change against the closest other topic, and the strength of the evidence for it.
+/// Gives the circles of a figure, in order, the names that a browser shows when they are pointed at.
+fn with_titles<'a>(svg: &str, points: impl Iterator<Item = &'a Point>) -> String {
+    let mut pieces = svg.split("<circle ");
+    let mut titled = pieces.next().unwrap_or_default().to_owned();
+    for (piece, point) in pieces.zip(points) {
+        let title = format!("{}: log2 FC {:.2}, lfsr {}", point.name, point.lfc, rate(point.lfsr));
+        let piece = piece.replace(" opacity=\"1\"", "").replace(" stroke=\"none\" stroke-width=\"1\"", "");
+        titled += &format!(
+            "<circle {}",
+            piece.replacen(
+                "/>",
+                &format!("><title>{}</title></circle>", html_escape::encode_text(&title)),
+                1
+            )
+        );
+    }
+    titled
+}
+
+/// Shrunken fold change against the closest other topic, and the strength of the evidence for it. The top
+/// genes are listed at the right, each with a line to its point.
 pub fn volcano(volcano: &Volcano, topic: usize) -> String {
-    svg((400, 320), |area| {
-        let place = |point: &super::volcano::Point| (point.lfc, point.z.abs().sqrt());
-        let xs = extent(volcano.points.iter().map(|p| p.lfc));
-        let ys = extent(volcano.points.iter().map(|p| place(p).1));
-        let mut chart = ChartBuilder::on(area)
-            .margin(10)
-            .margin_right(56)
-            .x_label_area_size(40)
-            .y_label_area_size(46)
-            .build_cartesian_2d(xs, 0.0..ys.end)?;
-        chart
-            .configure_mesh()
-            .disable_mesh()
-            .label_style(FONT)
-            .x_labels(6)
-            .y_labels(5)
-            .x_desc("log2 fold change (least extreme)")
-            .y_desc("|z|, square-root scale")
-            .x_label_formatter(&tick)
-            .y_label_formatter(&|y| tick(&(y * y)))
-            .draw()?;
-        let fill = |is_significant| if is_significant { colour(topic) } else { GREY }.filled();
-        chart.draw_series(
-            volcano.points.iter().rev().map(|point| Circle::new(place(point), 2, fill(point.fdr < 0.05))),
-        )?;
-        let mut used: Vec<(i32, i32)> = Vec::new();
-        for (name, point) in volcano.top.iter().filter(|top| top.1.fdr < 0.05) {
-            let (x, y) = chart.backend_coord(&place(point));
-            if used.iter().all(|other| (other.0 - x).abs() > 62 || (other.1 - y).abs() > 11) {
+    const LIST: i32 = 300;
+    let figure =
+        svg((420, 320), |area| {
+            let place = |point: &Point| (point.lfc, point.strength.sqrt());
+            let xs = extent(volcano.points.iter().map(|p| p.lfc));
+            let ys = extent(volcano.points.iter().map(|p| place(p).1));
+            let mut chart = ChartBuilder::on(area)
+                .margin(10)
+                .margin_right(430 - LIST)
+                .x_label_area_size(40)
+                .y_label_area_size(54)
+                .build_cartesian_2d(xs, 0.0..ys.end)?;
+            chart
+                .configure_mesh()
+                .disable_mesh()
+                .label_style(FONT)
+                .x_labels(6)
+                .y_labels(5)
+                .x_desc("shrunken log2 fold change")
+                .y_desc("|mean| / SD, square-root scale")
+                .x_label_formatter(&tick)
+                .y_label_formatter(&|y| tick(&(y * y)))
+                .draw()?;
+            let mut top: Vec<_> =
+                volcano.top.iter().map(|point| (chart.backend_coord(&place(point)), &point.name)).collect();
+            top.sort_by_key(|named| named.0.1);
+            for ((spot, name), row) in top.into_iter().zip(1..) {
+                let size = (200 / name.chars().count().max(1) as i32).clamp(7, 14);
+                area.draw(&PathElement::new([spot, (LIST - 3, 20 * row)], GREY))?;
                 area.draw_text(
-                    &label(name),
-                    &TextStyle::from(("sans-serif", 13)).pos(Pos::new(HPos::Left, VPos::Center)),
-                    (x + 4, y),
+                    name,
+                    &TextStyle::from(("sans-serif", size)).pos(Pos::new(HPos::Left, VPos::Center)),
+                    (LIST, 20 * row),
                 )?;
-                used.push((x, y));
             }
-        }
-        Ok(())
-    })
+            let fill = |point: &Point| if point.lfsr < SURE { colour(topic) } else { GREY }.filled();
+            // These are drawn on the whole area, so that none is clipped and each has its circle.
+            volcano.points.iter().rev().try_for_each(|point| {
+                area.draw(&Circle::new(chart.backend_coord(&place(point)), 3, fill(point)))
+            })
+        });
+    with_titles(&figure, volcano.points.iter().rev())
+}
+
+/// An image from [`super::maps`], as a figure.
+pub fn map(address: &str, [width, height]: [usize; 2]) -> String {
+    format!(
+        "<svg viewBox=\"0 0 {width} {height}\" xmlns=\"http://www.w3.org/2000/svg\"><image width=\"{width}\" height=\"{height}\" href=\"{address}\"/></svg>\n"
+    )
 }

@@ -3,67 +3,107 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use topicstream_exchange::table::{self, TableReader};
-use topicstream_store::{Memory, Result};
+use topicstream_store::Result;
+
+use super::plots::label;
+use crate::analysis::markers::read::{self, Marker};
+use crate::run::{Attempt, Results};
 
 /// Points in one plot, and in all of them together.
-const POINTS: usize = 1500;
-const ALL_POINTS: usize = 20_000;
+const POINTS: usize = 1000;
+const ALL_POINTS: usize = 8000;
 const TOP: usize = 10;
+/// The page can search about this many bytes of features, shared equally among the topics.
+const INDEX_BYTES: usize = 700_000;
+/// A feature is taken to be up or down below this local false sign rate.
+pub const SURE: f64 = 0.05;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Point {
+    pub name: String,
+    /// The shrunken log2 fold change against the closest topic.
     pub lfc: f64,
-    pub z: f64,
-    pub fdr: f64,
+    /// Its size in posterior standard deviations.
+    pub strength: f64,
+    pub lfsr: f64,
 }
 
 /// One topic's markers.
 pub struct Volcano {
-    /// The best, by name.
-    pub top: Vec<(String, Point)>,
-    /// Points far enough apart to be told from each other, the strongest first.
+    /// The best.
+    pub top: Vec<Point>,
+    /// Points far enough apart to be told from each other, the best first.
     pub points: Vec<Point>,
+    /// For the search, a line for each feature that is up: its name, the topic, and its fold change
+    /// against its overall share.
+    pub index: String,
 }
 
-fn thin(mut points: Vec<Point>, most: usize) -> Vec<Point> {
-    points.sort_by(|a, b| b.z.abs().total_cmp(&a.z.abs()));
-    let width = points.iter().map(|p| p.lfc.abs()).fold(1e-9, f64::max);
-    let height = points.first().map_or(0.0, |p| p.z.abs().sqrt()).max(1e-9);
+/// The fold change, and the square root of its strength.
+fn place(marker: &Marker) -> [f64; 2] {
+    [marker.closest.lfc, (marker.closest.lfc.abs() / marker.deviation.max(1e-9)).sqrt()]
+}
+
+fn point(marker: &Marker) -> Point {
+    Point {
+        name: label(&marker.name),
+        lfc: marker.closest.lfc,
+        strength: place(marker)[1].powi(2),
+        lfsr: marker.closest.lfsr,
+    }
+}
+
+/// The top markers, and about `most` of the others.
+fn thin(markers: &[Marker], most: usize) -> Vec<Point> {
+    let extent =
+        [0, 1].map(|axis| markers.iter().map(|marker| place(marker)[axis].abs()).fold(1e-9, f64::max));
+    let (top, others) = markers.split_at(TOP.min(markers.len()));
+    let mut kept: Vec<&Marker> = others.iter().collect();
     let mut squares = 100.0;
     loop {
         let mut taken = HashSet::new();
-        points.retain(|p| {
-            taken.insert([p.lfc / width / 2.0, p.z.abs().sqrt() / height].map(|v| (v * squares) as i32))
+        kept.retain(|marker| {
+            taken.insert(
+                [place(marker)[0] / extent[0] / 2.0, place(marker)[1] / extent[1]]
+                    .map(|v| (v * squares) as i32),
+            )
         });
-        if points.len() <= most {
-            points.shrink_to_fit();
-            return points;
+        if kept.len() <= most.max(1) {
+            return top.iter().chain(kept).map(point).collect();
         }
         squares *= 0.8;
     }
 }
 
-/// Reads `markers.parquet`, which has `features` rows for each of `k` topics.
-pub fn read(path: &Path, k: usize, features: usize, memory: &Memory) -> Result<Vec<Volcano>> {
-    let _held = memory.hold(2 * features * size_of::<Point>(), "one topic's markers")?;
-    let mut volcanoes = Vec::new();
-    let mut top = Vec::new();
-    let mut points = Vec::new();
-    for batch in TableReader::open(path)?.batches(&["name", "lfc_le", "z_le", "fdr_le"], table::BATCH)? {
-        let batch = batch?;
-        let names = table::as_texts(&batch[0], path)?;
-        let [lfc, z, fdr] = [1, 2, 3].map(|column| table::as_floats(&batch[column], path));
-        for (name, ((lfc, z), fdr)) in names.iter().zip(lfc?.into_iter().zip(z?).zip(fdr?)) {
-            points.push(Point { lfc, z, fdr });
-            if top.len() < TOP {
-                top.push((name.unwrap_or_default().to_owned(), Point { lfc, z, fdr }));
-            }
-            if points.len() == features {
-                let points = thin(std::mem::take(&mut points), POINTS.min(ALL_POINTS / k));
-                volcanoes.push(Volcano { top: std::mem::take(&mut top), points });
-            }
+fn index(topic: usize, markers: &mut Vec<Marker>, most_bytes: usize) -> String {
+    markers.retain(|marker| marker.overall.lfc > 0.0 && marker.overall.lfsr < SURE);
+    markers.sort_unstable_by(|a, b| b.overall.lfc.total_cmp(&a.overall.lfc));
+    let mut index = String::new();
+    for marker in markers {
+        index += &format!(
+            "{}\tk{}\t{:.1}\n",
+            html_escape::encode_text(&label(&marker.name)),
+            topic + 1,
+            marker.overall.lfc
+        );
+        if index.len() > most_bytes {
+            break;
         }
     }
+    index
+}
+
+pub fn read(markers: &Path, results: &Results, attempt: &Attempt) -> Result<Vec<Volcano>> {
+    let k = results.summary.k();
+    let mut volcanoes = Vec::new();
+    read::each_topic(markers, results, attempt, |topic, markers| {
+        let points = thin(markers, POINTS.min(ALL_POINTS / k));
+        volcanoes.push(Volcano {
+            top: points.iter().take(TOP).cloned().collect(),
+            points,
+            index: index(topic, markers, INDEX_BYTES / k),
+        });
+        Ok(())
+    })?;
     Ok(volcanoes)
 }

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use topicstream_exchange::convert::unmeasured_features;
+
 use topicstream_exchange::names::{CellLabels, Levels};
 use topicstream_exchange::table::TableReader;
-use topicstream_exchange::text::TextTable;
+
 use topicstream_store::digest::Digest;
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Memory, Result, listing, message, option};
@@ -16,8 +17,8 @@ use super::settings::Description;
 use crate::solver::batches::{Assignment, Strength};
 
 /// The defaults of [`Strength`]. `docs/batches.md` has the scores that they were chosen by.
-const SHRINKAGE: f64 = 10.0;
-const MIXING: f64 = 0.01;
+const SHRINKAGE: f64 = 15.0;
+const MIXING: f64 = 0.04;
 /// The multipliers of a batch with fewer cells than this largely describe those cells.
 const FEW_CELLS: usize = 10;
 
@@ -138,13 +139,7 @@ impl BatchOptions {
     fn levels(&self, column: &str, store: &Store, memory: &Memory) -> Result<Levels> {
         let cells = &store.name_tables()?.cells;
         let annotations = TableReader::open(cells)?;
-        let is_annotation = annotations.names().iter().any(|name| name == column);
-        let labels = match &self.cell_table {
-            Some(table) if !is_annotation || TextTable::open(table)?.find(&[column]).is_some() => {
-                CellLabels::from_table(cells, table, Some(column))?
-            }
-            _ => CellLabels::annotation(cells, column)?,
-        };
+        let labels = CellLabels::of_either(cells, self.cell_table.as_deref(), column)?;
         let totals = &store.matrix.totals.cells;
         let levels = Levels::read(&labels, totals.len(), memory)?;
         let mut unlabelled = (0..totals.len())

@@ -22,6 +22,11 @@ pub fn is_marker_table(path: &Path) -> bool {
         .is_ok_and(|table| table.is_written_like_ours() && table.names().contains(&"fdr_le".into()))
 }
 
+/// Whether `path` is a finding that an analysis has kept for the report.
+pub fn is_finding(path: &Path) -> bool {
+    topicstream_store::digest::starts_with(path, b"{\"topicstream_finding\":").unwrap_or(false)
+}
+
 fn seal_of(markup: &str) -> String {
     format!("<!-- topicstream {:08x} -->\n", Digest::of(markup.as_bytes()).map_or(0, |digest| digest.crc32))
 }
@@ -55,7 +60,7 @@ pub fn entries(folder: &Path) -> Vec<PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }
 
-/// Removes the markers, reports and figures in `run` as far as they are provably topicstream's, and
+/// Removes the markers, findings, reports and figures in `run` as far as they are provably topicstream's, and
 /// warns of what else shows the earlier fit.
 pub fn retire(run: &Path, outputs: &Outputs) -> Result<()> {
     outputs.remove_own(&run.join(MARKERS), &is_marker_table)?;
@@ -67,6 +72,8 @@ pub fn retire(run: &Path, outputs: &Outputs) -> Result<()> {
             remove_if_empty(&figures);
             outputs.remove_own(&path, &is_sealed)?;
             log::info!("{}: removed, as it showed the earlier fit", path.display());
+        } else if name.ends_with(".json") {
+            outputs.remove_own(&path, &is_finding)?;
         } else if name == REPORT || name.starts_with(PROJECTION_PREFIX) {
             log::warn!("{}: belongs to the earlier fit", path.display());
         }

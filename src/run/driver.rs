@@ -10,7 +10,7 @@ use super::history::{self, Record};
 use super::state::{Phase, State};
 use super::wire;
 use crate::kernels::Real;
-use crate::search::route::Scale;
+use crate::search::route::{Scale, TOPICS_HELD};
 use crate::search::{Found, Search, Workspace};
 use crate::solver::engine::Engine;
 
@@ -103,6 +103,7 @@ fn iterate<T: Real>(
     space: &Workspace,
     pause: &(dyn Fn() -> bool + Sync),
 ) -> Result<()> {
+    state.lift_penalty_if_due();
     let mut losses = state.losses();
     let Phase::Iterating(engine) = &mut state.phase else { unreachable!("the caller has checked") };
     let matrix = space.matrix;
@@ -118,10 +119,14 @@ fn iterate<T: Real>(
         space.watch.show_detail("fitting", done, expected, &detail);
         pause()
     };
-    let passes = space.passes(&pause);
+    let mut passes = space.passes(&pause);
     let scheduled = settings.schedule.as_ref().and_then(|schedule| schedule.plan(done));
     let route = settings.route();
-    let plan = scheduled.unwrap_or_else(|| Scale::of(matrix, &route).plan(matrix.cells(), &route));
+    let mut plan = scheduled.unwrap_or_else(|| Scale::of(matrix, &route).plan(matrix.cells(), &route));
+    if state.header.topics_held_after.is_some() {
+        plan = TOPICS_HELD;
+        passes.mixing = 0.0;
+    }
     if engine.scalars.iterations == done && engine.iterate(&passes, &state.model, plan)?.is_paused() {
         return Ok(());
     }

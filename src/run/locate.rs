@@ -76,8 +76,13 @@ pub fn header_of(run: &Path) -> Option<Header> {
 
 /// Outputs that spare the files which `run` was fitted to.
 pub fn outputs_for(run: &Path) -> Outputs {
-    let Some(header) = header_of(run) else { return Outputs::default() };
-    let outputs = sparing(Outputs::default(), &header.sources);
+    sparing_run_sources(Outputs::default(), run)
+}
+
+/// Adds to `outputs` the protection of the files which `run` was fitted to.
+pub fn sparing_run_sources(outputs: Outputs, run: &Path) -> Outputs {
+    let Some(header) = header_of(run) else { return outputs };
+    let outputs = sparing(outputs, &header.sources);
     find_store(&header, run)
         .into_iter()
         .fold(outputs, |outputs, store| sparing_store_sources(outputs, &store))

@@ -7,7 +7,7 @@ use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::Scratch;
 use topicstream_store::output::kinds::{CELLS, FEATURES, H, L, SUMMARY};
 use topicstream_store::store::Store;
-use topicstream_store::{Error, IoContext, Memory, Result};
+use topicstream_store::{Error, IoContext, Memory, Result, Watch};
 
 use super::summary::Summary;
 use super::{locate, wire};
@@ -77,6 +77,26 @@ impl Results {
         })?;
         let factor = Factor::from_values(values, k).filter(|factor| factor.rows() == rows);
         factor.ok_or_else(|| Error::damaged(&path, "its shape is wrong"))
+    }
+
+    /// Calls `visit` with the number and the proportions of each cell that has counts.
+    pub fn each_cell(&self, watch: &Watch, mut visit: impl FnMut(usize, &[f64])) -> Result<()> {
+        let k = self.summary.k();
+        // An empty cell is given exactly equal shares.
+        let is_empty = |row: &[f64]| {
+            k > 1 && self.summary.empty_cells > 0 && row.iter().all(|&share| share == 1.0 / k as f64)
+        };
+        let mut done = 0;
+        factors::read(&self.file(L)?, |batch| {
+            batch
+                .values
+                .chunks(k)
+                .zip(done..)
+                .filter(|cell| !is_empty(cell.0))
+                .for_each(|(row, cell)| visit(cell, row));
+            done += batch.values.len() / k;
+            watch.step("reading the proportions", done, self.summary.header.data.cells)
+        })
     }
 
     /// The store that the run was fitted to, which is at `given` if it has moved.

@@ -53,9 +53,12 @@ pub struct Header {
     pub extension: Option<u32>,
     /// For each topic, how closely it recurs in the best optima that the search saw. Empty without a search.
     pub topic_stability: Vec<f64>,
+    /// With batches, the iterations after which the topics had converged and were held.
+    pub topics_held_after: Option<u64>,
 }
 
 /// What a run is doing.
+#[expect(clippy::large_enum_variant, reason = "a run has only one")]
 pub enum Phase<T> {
     Searching(Search<T>),
     /// Fitting H to topics that were given or found.
@@ -86,6 +89,7 @@ impl<T: Real> State<T> {
             iterations: 0,
             extension: None,
             topic_stability: Vec::new(),
+            topics_held_after: None,
         };
         Ok(Self { header, seconds: 0.0, history: Vec::new(), model, assignment: None, phase })
     }
@@ -137,12 +141,39 @@ impl<T: Real> State<T> {
         if let Phase::Iterating(engine) = self.phase { Some(engine.into_best()) } else { None }
     }
 
+    /// The losses since the quantity that is minimised last changed.
     pub fn losses(&self) -> Vec<f64> {
-        self.history.iter().map(|record| record.loss).collect()
+        let first = self.header.topics_held_after.unwrap_or(0) as usize;
+        self.history[first..].iter().map(|record| record.loss).collect()
     }
 
-    /// Whether the history meets the stopping rules.
+    /// Whether the penalty on uneven topics is still to be lifted. It is needed to find topics that the
+    /// batches share, but it also makes their compositions look more alike than they are.
+    fn has_penalty_to_lift(&self) -> bool {
+        let Header { settings, topics_held_after, .. } = &self.header;
+        let is_penalised = settings.batches.as_ref().is_some_and(|batches| batches.strength.mixing > 0.0);
+        is_penalised && settings.schedule.is_none() && topics_held_after.is_none()
+    }
+
+    /// Once the topics have converged under that penalty, holds them, and goes on without it.
+    pub fn lift_penalty_if_due(&mut self) {
+        let is_due = self.has_penalty_to_lift() && self.meets_stopping_rules();
+        let Phase::Iterating(engine) = &mut self.phase else { return };
+        if is_due
+            && engine.scalars.stage == Stage::Idle
+            && engine.scalars.iterations == self.header.iterations
+        {
+            engine.start_afresh();
+            self.model.fixed = self.header.settings.k;
+            self.header.topics_held_after = Some(self.header.iterations);
+        }
+    }
+
     pub fn has_converged(&self) -> bool {
+        self.meets_stopping_rules() && !self.has_penalty_to_lift()
+    }
+
+    fn meets_stopping_rules(&self) -> bool {
         let settings = &self.header.settings;
         let kkt = self.history.last().and_then(|record| record.kkt);
         let is_stationary = settings.kkt_tolerance.is_none_or(|most| kkt.is_some_and(|kkt| kkt <= most));

@@ -253,7 +253,8 @@ impl StartReader<'_> {
         if !self.options.has_user_start() {
             return State::unstarted(matrix, self.settings.clone(), model);
         }
-        let (mut pair, phase): (Pair<T>, fn(Engine<T>) -> Phase<T>) = match &self.options.start {
+        type FirstPhase<T> = fn(Engine<T>) -> Phase<T>;
+        let (mut pair, phase): (Pair<T>, FirstPhase<T>) = match &self.options.start {
             Some(Start::Factors { h: Some(h), w: Some(w) }) => {
                 let h = self.read_h(h)?;
                 let w = self.read_w(w)?;

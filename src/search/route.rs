@@ -28,6 +28,8 @@ pub const TUNED: Plan = Plan {
 /// The same, for topics that come from a subsample and only need polishing. From a rough start bent
 /// steps lead to worse optima, and more than two in a row tend to undo each other.
 const POLISHING: Plan = Plan { tiled: TiledUpdate::OnePass { bent_iterations: 2 }, ..TUNED };
+/// An iteration that fits only the proportions and the batches' multipliers.
+pub const TOPICS_HELD: Plan = Plan { tiled: TiledUpdate::Never, ..TUNED };
 pub(super) const EM: Plan = Plan { steps: Steps::EM, momentum: None, tiled: TiledUpdate::PassPerStep };
 /// A random start takes this many EM iterations first. Faster steps would zero entries too early.
 pub(super) const EM_ITERATIONS: u64 = 5;

@@ -22,7 +22,8 @@ pub struct Workspace<'a> {
 
 impl<'a> Workspace<'a> {
     pub fn passes(&self, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Passes<'a> {
-        Passes { matrix: self.matrix, batches: self.batches, isa: self.isa, pause }
+        let mixing = self.batches.map_or(0.0, |batches| batches.strength.mixing_on(self.matrix));
+        Passes { matrix: self.matrix, batches: self.batches, mixing, isa: self.isa, pause }
     }
 
     pub(super) fn inconsistent(&self) -> Error {

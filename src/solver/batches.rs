@@ -17,6 +17,8 @@ use crate::kernels::{FLOOR, Isa, Real};
 /// The blocks of features are shared among this many tasks. It is fixed, so that sums do not depend on
 /// the number of threads.
 const TASKS: usize = 64;
+/// The counts of a usual droplet. On cells ten times as deep, the full weight mixed batches worse.
+const FULL_DEPTH: f64 = 3000.0;
 
 /// Which batch each cell is in, and what each batch measured.
 #[derive(Clone, Debug, PartialEq)]
@@ -69,6 +71,15 @@ pub struct Strength {
     pub shrinkage: f64,
     /// The weight of the [`Imbalance`] in the loss.
     pub mixing: f64,
+}
+
+impl Strength {
+    /// The weight of the imbalance on `matrix`. The imbalance grows with the counts, and deep cells need
+    /// no more of a push than cells of [`FULL_DEPTH`] do.
+    pub fn mixing_on(&self, matrix: &Matrix) -> f64 {
+        let filled = (matrix.cells() - matrix.totals.empty_cells()) as f64;
+        self.mixing * (FULL_DEPTH * filled / matrix.totals.total).min(1.0)
+    }
 }
 
 /// The batches of one matrix.
@@ -178,7 +189,7 @@ impl Batches {
     }
 
     /// The linear term of a cell's subproblem, with a row for each batch.
-    pub fn cell_terms<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>) -> Factor<f64> {
+    pub fn cell_terms<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>, mixing: f64) -> Factor<f64> {
         let usage = self.assignment.usage(h);
         let sums = w.column_sums();
         let imbalance = Imbalance::of(&usage, &sums);
@@ -188,19 +199,25 @@ impl Batches {
                 row.iter_mut().zip(&sums).zip(imbalance.slopes.chunks(w.k()).nth(batch).into_iter().flatten())
             {
                 // Where a batch measured little of a topic, the penalty must not outweigh the data.
-                *term = (*term + self.strength.mixing * sum * slope).max(*term / 2.0);
+                *term = (*term + mixing * sum * slope).max(*term / 2.0);
             }
         });
         terms
     }
 
     /// The linear term of each feature's subproblem.
-    pub fn feature_terms<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>, level: Level) -> Factor<f64> {
+    pub fn feature_terms<T: Real>(
+        &self,
+        isa: Isa,
+        Pair { h, w }: &Pair<T>,
+        mixing: f64,
+        level: Level,
+    ) -> Factor<f64> {
         let k = w.k();
         let usage = self.assignment.usage(h);
         let slopes = Imbalance::of(&usage, &w.column_sums()).slopes;
         let penalty = |topic: usize| {
-            self.strength.mixing
+            mixing
                 * usage
                     .values()
                     .iter()
@@ -225,11 +242,11 @@ impl Batches {
     }
 
     /// What takes the place of the sum of all rates in the loss, Σ (g e − c log g), and the penalties.
-    pub fn loss<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>) -> (f64, f64) {
+    pub fn loss<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>, mixing: f64) -> (f64, f64) {
         let usage = self.assignment.usage(h);
         let sums = self.sum_blocks(2, |block, sums| {
             self.add_block(isa, block, &usage, w, Totals::Loss(sums.try_into().expect("two sums")))
         });
-        (sums[0], sums[1] + self.strength.mixing * Imbalance::of(&usage, &w.column_sums()).value)
+        (sums[0], sums[1] + mixing * Imbalance::of(&usage, &w.column_sums()).value)
     }
 }

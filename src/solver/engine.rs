@@ -193,6 +193,13 @@ impl<T: Real> Engine<T> {
         };
     }
 
+    /// Goes on from the best pair with a loss that has changed, so that earlier values no longer count.
+    pub fn start_afresh(&mut self) {
+        self.scalars.loss = f64::INFINITY;
+        self.scalars.beta = Beta::default();
+        self.return_to_best();
+    }
+
     /// Before the first iteration, fits H alone.
     pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>) -> Result<Status> {
         let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };

@@ -71,7 +71,7 @@ impl<T: Real> Pair<T> {
     /// Σ x log(x/μ), with μ the entries of H Wᵀ.
     pub fn deviance_and_loss(&self, divergence: f64, passes: &Passes, model: &Model<T>) -> (f64, f64) {
         let (rates, penalty) = match passes.batches {
-            Some(batches) => batches.loss(passes.isa, self),
+            Some(batches) => batches.loss(passes.isa, self, passes.mixing),
             None => (dot(&self.h.column_sums(), &self.w.column_sums()), 0.0),
         };
         let deviance = 2.0 * (divergence + rates - passes.matrix.totals.total);

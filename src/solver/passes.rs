@@ -52,6 +52,8 @@ impl Cursor {
 pub struct Passes<'a> {
     pub matrix: &'a Matrix,
     pub batches: Option<&'a Batches>,
+    /// The weight in the loss of the topics' imbalance over the batches.
+    pub mixing: f64,
     pub isa: Isa,
     /// Is told what share of the pass has been started, and answers whether to pause.
     pub pause: &'a (dyn Fn(f64) -> bool + Sync),
@@ -60,7 +62,7 @@ pub struct Passes<'a> {
 impl<'a> Passes<'a> {
     /// Passes that take no account of batches.
     pub fn plain(matrix: &'a Matrix, isa: Isa, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Self {
-        Self { matrix, batches: None, isa, pause }
+        Self { matrix, batches: None, mixing: 0.0, isa, pause }
     }
     /// See [`pipeline::run`].
     pub(super) fn run<P: Send, R: Send>(

@@ -25,6 +25,8 @@ pub enum ColumnPass {
     /// A Newton step with a sampled Hessian, or an EM step for a column that is far from its optimum.
     GuardedNewton,
     Score,
+    /// No pass at all.
+    Skip,
 }
 
 /// How W is updated where its columns are cut into tiles.
@@ -34,6 +36,8 @@ pub enum TiledUpdate {
     PassPerStep,
     /// Before H, in one pass. The step is bent in this many first iterations, and guarded after them.
     OnePass { bent_iterations: u64 },
+    /// Not at all, and whole columns are not either. The model must hold all topics fixed.
+    Never,
 }
 
 /// What an iteration does.
@@ -49,6 +53,7 @@ impl Plan {
     pub fn order(self, matrix: &Matrix) -> Order {
         match self.tiled {
             TiledUpdate::OnePass { .. } if matrix.columns.tiles() > 1 => Order::WFirst,
+            TiledUpdate::Never => Order::WFirst,
             _ => Order::HFirst,
         }
     }
@@ -56,6 +61,7 @@ impl Plan {
     /// The passes over the columns, in order, of the iteration that follows `done` others.
     pub fn column_passes(self, matrix: &Matrix, done: u64) -> Vec<ColumnPass> {
         match self.tiled {
+            TiledUpdate::Never => vec![ColumnPass::Skip],
             _ if matrix.columns.tiles() == 1 => vec![ColumnPass::Whole],
             TiledUpdate::OnePass { bent_iterations } if done < bent_iterations => {
                 vec![ColumnPass::BentNewton]

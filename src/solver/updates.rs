@@ -41,7 +41,7 @@ pub fn pass_rows<T: Real>(
     let shared = pair.w.column_sums();
     let sums = match passes.batches {
         Some(batches) => LinearTerms::PerBatch(
-            terms.get_or_insert_with(|| batches.cell_terms(passes.isa, pair)),
+            terms.get_or_insert_with(|| batches.cell_terms(passes.isa, pair, passes.mixing)),
             &batches.assignment.of_cell,
         ),
         None => LinearTerms::Shared(&shared),
@@ -62,7 +62,7 @@ pub fn pass_columns<T: Real>(
     done: u64,
     PassState { cursor, terms }: PassState,
 ) -> Result<Status> {
-    if let Some(batches) = passes.batches.filter(|_| terms.is_none()) {
+    if let Some(batches) = passes.batches.filter(|_| terms.is_none() && pass != ColumnPass::Skip) {
         // With a prior or fixed topics, a feature's level is not free to move.
         let level = if pass == ColumnPass::Score || model.prior.is_some() || model.fixed > 0 {
             Level::AsItIs
@@ -70,7 +70,7 @@ pub fn pass_columns<T: Real>(
             Level::Best
         };
         terms
-            .insert(batches.feature_terms(passes.isa, pair, level))
+            .insert(batches.feature_terms(passes.isa, pair, passes.mixing, level))
             .update_rows(|_, row| model.add_rates(row));
     }
     let other = match pass {
@@ -90,6 +90,7 @@ pub fn pass_columns<T: Real>(
             let subproblems = Subproblems { other, sums, steps, first_free, pseudo, is_scored: true };
             return whole_lines::solve(passes, file, subproblems, &mut pair.w, cursor);
         }
+        ColumnPass::Skip => return Ok(Status::Done),
         ColumnPass::Em => Terms::Slopes,
         ColumnPass::Newton => Terms::Hessian(&choose),
         ColumnPass::BentNewton | ColumnPass::GuardedNewton => Terms::SampledHessian(&choose),
@@ -105,7 +106,7 @@ pub fn pass_columns<T: Real>(
             ColumnPass::Newton => row.newton_step(slopes, topics, hessian),
             ColumnPass::BentNewton => row.bent_step(slopes, topics, hessian),
             ColumnPass::GuardedNewton => row.guarded_step(slopes, topics, hessian),
-            ColumnPass::Whole | ColumnPass::Score => {
+            ColumnPass::Whole | ColumnPass::Score | ColumnPass::Skip => {
                 _ = kkt.fetch_max(row.kkt(slopes).to_bits(), Ordering::Relaxed)
             }
         }

@@ -1,5 +1,6 @@
 """Runs the program, and writes and reads the files that the tests give it."""
 
+import gzip
 import json
 import os
 import signal
@@ -11,6 +12,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import scipy.sparse as sp
 from scipy.special import gammaln
 
@@ -19,6 +21,7 @@ TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
 PROGRAM = Path(os.environ.get("TOPICSTREAM", TARGET / "release" / "topicstream"))
 SHARED = ROOT.parent / "shared"
 STOPPED = 75
+HOSTILE = '<img src=x onerror="document.title=1">'
 TABLES = ["L.parquet", "F.parquet", "H.parquet", "W.parquet"]
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real data in ../shared is absent")
@@ -102,6 +105,20 @@ def write_10x(path, frame, names=None, kinds=None, types=("i4", "i8", "i8"), opt
         group["features/name"] = list(frame.columns if names is None else names)
         group["features/feature_type"] = kinds or ["Gene Expression"] * frame.shape[1]
     return Path(path)
+
+
+def write_mtx(prefix, matrix, cells, features, frame=None, transpose=True):
+    frame = counts() if frame is None else frame
+    Path(prefix + matrix).parent.mkdir(exist_ok=True, parents=True)
+    with (gzip.open if matrix.endswith(".gz") else open)(prefix + matrix, "wb") as file:
+        scipy.io.mmwrite(file, sp.coo_matrix(frame.T if transpose else frame), symmetry="general")
+    frame[[]].to_csv(prefix + cells, header=False)
+    frame.T[[]].assign(name="A1BG").to_csv(prefix + features, header=False, sep="\t")
+
+
+def long_form(frame, names=("cell", "gene", "count")):
+    entries = frame.stack().reset_index().set_axis(names, axis=1)
+    return entries[entries[names[2]] > 0].sample(frac=1, random_state=1)
 
 
 def unpack(data, at, bits_each):

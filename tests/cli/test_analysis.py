@@ -1,20 +1,13 @@
 """From a fit to biology."""
 
 import json
-import os
-import shutil
-import subprocess
-import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from common import STOPPED, counts, poisson_loglik, read_store, refused, run, start, summary, table, write_10x
-
-BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-HOSTILE = '<img src=x onerror="document.title=1">'
+from common import HOSTILE, STOPPED, counts, poisson_loglik, read_store, refused, run, start, summary, table, write_10x
 
 
 @pytest.fixture
@@ -121,39 +114,6 @@ def test_text_exports_keep_names_as_text(annotated, extension, separator):
     found = pd.read_csv(f"tables/L.{extension}", sep=separator, index_col=0, float_precision="round_trip")
     assert list(found.index) == ["'=1+1", *annotated.obs_names[1:]]
     assert np.array_equal(found, table("run", "L"))
-
-
-def test_report_groups_and_figures(annotated):
-    run("select-k x.h5ad -k 2,3 -o choice")
-    run("report run --group-by x --select-k choice")
-    figures = {path.stem: ET.parse(path) for path in Path("run/report-figures").glob("*.svg")}
-    assert {"structure", "convergence", "volcano-k3", "select-k-heldout", "select-k-stability"} <= set(figures)
-    assert "0 to 0.1864 (12)" in "".join(figures["structure"].getroot().itertext())
-    pd.DataFrame({"lane": "L7"}, annotated.obs_names[10:]).to_csv("lanes.csv")
-    assert "10 of 60 cells" in run("report run --groups lanes.csv").stderr
-    assert all(text in Path("run/report.html").read_text() for text in ["L7 (50)", "(no label) (10)"])
-    refused("report run --group-by absent", naming=["absent", "type"])
-    refused("report run -o lanes.csv", naming=["--force"])
-
-
-@pytest.mark.skipif(BROWSER is None, reason="no Chromium or Chrome on PATH")
-def test_a_browser_shows_the_report_with_names_as_text(annotated):
-    run("report run --group-by type")
-    ET.parse("run/report-figures/structure.svg")
-    probe = """<script>onload = () => document.body.innerText = JSON.stringify({
-        title: document.title, images: document.images.length, text: document.body.textContent,
-        fetched: performance.getEntriesByType("resource").length,
-        widths: [...document.querySelectorAll("svg")].map(svg => svg.getBBox().width)})</script>"""
-    Path("probed.html").write_text(Path("run/report.html").read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --user-data-dir=profile --dump-dom"
-    flags += " --no-sandbox" if os.geteuid() == 0 else ""
-    words = [BROWSER, *flags.split(), Path("probed.html").resolve().as_uri()]
-    page = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
-    seen = json.loads(ET.fromstring(page[page.index("<body>") : page.index("</body>") + 7]).text)
-    assert (seen["title"], seen["images"], seen["fetched"]) == ("Topics of run", 0, 0)
-    assert HOSTILE + "ENSG" in seen["text"] and "ß & ü" in seen["text"]
-    assert len(seen["widths"]) == 6 and min(seen["widths"]) > 300
 
 
 @pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])

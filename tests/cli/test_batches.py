@@ -56,13 +56,15 @@ def rates(folder):
 
 
 @pytest.mark.parametrize("composition", ["equal", "different", "rare"])
-def test_planted_topics_and_multipliers_are_recovered(composition):
+@pytest.mark.parametrize(("mixing", "shift"), [("", 0.075), ("--batch-mixing 0", 0.025)])
+def test_planted_topics_and_multipliers_are_recovered(composition, mixing, shift):
     shares, _, multipliers = plant(composition)
-    run("fit x.h5ad -k 4 -o run --batch sample")
+    run("fit x.h5ad -k 4 -o run --batch sample", mixing)
     found = table("run", "L").to_numpy()
     order, correlations = matched(found, shares)
     assert summary("run")["converged"] and correlations.min() > 0.97
-    assert np.abs(found[:, order].reshape(3, -1, 4).mean(1) - shares.reshape(3, -1, 4).mean(1)).max() < 0.04
+    assert np.abs(found[:, order].reshape(3, -1, 4).mean(1) - shares.reshape(3, -1, 4).mean(1)).max() < shift
+    assert ("topics_held_after" in summary("run")) == (mixing == "")
     assert np.corrcoef(centred(table("run", "multipliers")), centred(multipliers))[0, 1] > 0.97
 
 
@@ -87,14 +89,14 @@ def test_reported_figures_are_those_of_the_written_tables(store, how, request):
 def test_stops_and_threads_change_no_bit_and_the_table_need_not_be_kept():
     plant()
     ad.read_h5ad("x.h5ad").obs.rename(columns={"sample": "donor"}).to_csv("cells.csv")
-    words = "fit x.h5ad -k 3 --batch donor --batch lane --cell-table cells.csv --max-iterations 2 --store store -o"
+    words = "fit x.h5ad -k 3 --batch donor --batch lane --cell-table cells.csv --tolerance 300 --store store -o"
     run(words, "whole --threads 1")
     assert list(table("whole", "multipliers")) == [f"{a} / {b}" for a in BATCHES for b in (0, 1)]
     run(words, "run --max-time 0", code=STOPPED)
     refused(words.replace("--batch lane", ""), "run", naming=["--batch was donor and lane"])
     Path("cells.csv").unlink()
     for stops in itertools.count():
-        if run("resume run --threads 3 --max-time", 0.002 * stops, code=None).returncode != STOPPED:
+        if run("resume run --threads 3 --max-time", 0.001 * stops, code=None).returncode != STOPPED:
             break
     assert stops > 10 and bits("run") == bits("whole")
 
@@ -133,11 +135,11 @@ def test_odd_batches_get_a_result_or_an_error():
 
 
 def test_the_analyses_are_net_of_batch():
-    shares, topics, _ = plant("different")
+    shares, _, _ = plant("different")
     data = ad.read_h5ad("x.h5ad")
     data[:600].copy().write_h5ad("old.h5ad")
     data[600:].copy().write_h5ad("new.h5ad")
-    run("fit old.h5ad -k 4 -o run --batch sample")
+    run("fit old.h5ad -k 4 -o run --batch sample --batch-mixing 0")
     order, _ = matched(table("run", "L").to_numpy(), shares[:600])
     assert "converge" not in run("project run new.h5ad -o new.parquet").stderr
     assert np.abs(table(".", "new").to_numpy()[:, order] - shares[600:]).mean() < 0.04

@@ -23,13 +23,13 @@ _, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ
 print(os.waitstatus_to_exitcode(status), usage.ru_maxrss * 1024 / 1e6)
 """
 # The size of the long side. TOPICSTREAM_SIDE=10000000 tries that of a large atlas.
-SIDE = int(os.environ.get("TOPICSTREAM_SIDE", 300_000))
+SIDE = int(os.environ.get("TOPICSTREAM_SIDE", "300000"))
 
 
 def assert_keeps_to_the_least_budget(*words):
     """Starts with too little, and raises the budget to what each refusal asks for."""
     budget = 64
-    for _ in range(5):
+    for _ in range(8):
         words_now = command([*words, f"--threads 3 --memory {budget}M"])
         done = subprocess.run([sys.executable, "-Sc", METER, *words_now], capture_output=True, text=True, check=True)
         code, peak = map(float, done.stdout.split()[-2:])
@@ -71,8 +71,10 @@ def folder(request, tmp_path_factory):
         "fit store -k 2 -o given --schedule cd+ex:1 --init-h run/H.parquet --init-w run/W.parquet",
         "resume run --iterations 1",
         "select-k store -k 1 --restarts 2 -o choice",
-        "project run store -o projected.tsv",
         "markers run -o markers.csv",
+        "project run store -o labelled.tsv --transfer label0 ",
+        "compare run run/F.parquet -o comparison",
+        "info x.h5ad",
         "report run --groups labels.csv --group-by label1",
         "report run --group-by number",
         "export run -o topics.h5ad",

@@ -12,9 +12,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import scipy.io
 import scipy.sparse as sp
-from common import assert_converts, counts, info, read_store, refused, run, table, write_10x
+from common import assert_converts, counts, info, long_form, read_store, refused, run, table, write_10x, write_mtx
 
 X = counts()
 
@@ -116,11 +115,6 @@ def test_loom():
     assert list(table("store", "cells").Cluster) == list(range(30))
 
 
-def long_form(frame, names=("cell", "gene", "count")):
-    entries = frame.stack().reset_index().set_axis(names, axis=1)
-    return entries[entries[names[2]] > 0].sample(frac=1, random_state=1)
-
-
 def duckdb_writer(options):
     return lambda data, path: duckdb.from_arrow(data).query("data", f"copy data to '{path}' ({options})")
 
@@ -192,14 +186,6 @@ def test_wide_pandas_tables(frame):
     assert "orientation" in assert_converts(expected, "x.parquet")
 
 
-def write_mtx(prefix, matrix, cells, features, frame=X, transpose=True):
-    Path(prefix + matrix).parent.mkdir(exist_ok=True)
-    with (gzip.open if matrix.endswith(".gz") else open)(prefix + matrix, "wb") as file:
-        scipy.io.mmwrite(file, sp.coo_matrix(frame.T if transpose else frame), symmetry="general")
-    frame[[]].to_csv(prefix + cells, header=False)
-    frame.T[[]].assign(name="symbol").to_csv(prefix + features, header=False, sep="\t")
-
-
 @pytest.mark.parametrize("frame", [X, X.iloc[:20]], ids=["oblong", "square"])
 def test_matrix_market_folders(frame):
     write_mtx("tenx/", "matrix.mtx.gz", "barcodes.tsv.gz", "features.tsv.gz", frame)
@@ -211,7 +197,7 @@ def test_matrix_market_folders(frame):
 def test_geo_prefixes_and_broken_matrix_market():
     write_mtx("geo/GSM1_", "matrix.mtx", "barcodes.tsv", "genes.tsv")
     write_mtx("geo/GSM10_", "matrix.mtx", "barcodes.tsv", "genes.tsv", X[:7])
-    refused("convert geo -o store", naming=["GSM1_matrix.mtx", "GSM10_matrix.mtx"])
+    assert_converts(pd.concat([X.rename(index="GSM1_{}".format), X[:7].rename(index="GSM10_{}".format)]), "geo")
     assert_converts(X[:7], "geo/GSM10_matrix.mtx")
     path = Path("geo/GSM1_matrix.mtx")
     lines = path.read_text().splitlines()

@@ -1,8 +1,11 @@
 """Real data and reference values, which live outside the repository."""
 
+import os
+import re
 import subprocess
 import sys
 
+import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
@@ -118,6 +121,28 @@ def test_held_out_b_cells_project_onto_the_b_cell_topic(pbmc_run):
     share = cells[topic_of(pbmc_run, "B cell")]
     assert len(cells) == 100 and np.isfinite(cells).all().all()
     assert share[is_b].min() > 0.4 and share[~is_b].median() < 0.05
+
+
+def test_the_interferon_topic_is_named_and_rises_with_stimulation():
+    run("fit", DATA / "kang_ctrl_stim.h5ad", "-k 8 -o run")
+    run("enrich run -o sets.tsv --gene-sets", DATA / "hallmark.gmt")
+    run("contrast run --by condition --sample batch -o contrast.tsv")
+    best = pd.read_csv("sets.tsv", sep="\t").sort_values("p").iloc[0]
+    effect = pd.read_csv("contrast.tsv", sep="\t", index_col="topic").loc[best.topic]
+    assert "INTERFERON" in best.gene_set and best.fdr < 1e-10
+    assert effect.level == "stim" and effect.effect > 2 and effect.p < 0.05
+
+
+def test_the_tutorial_runs_as_written():
+    os.symlink(DATA / "hallmark.gmt", "hallmark.gmt")
+    data = ad.read_h5ad(DATA / "kang_ctrl_stim.h5ad")
+    for sample in data.obs.batch.unique():
+        data[data.obs.batch == sample].copy().write_h5ad(f"{sample}.h5ad")
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    path = {**os.environ, "PATH": f"{PROGRAM.parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-ec", "".join(blocks)], env=path, capture_output=True, text=True, check=False)
+    print(done.stdout, done.stderr)
+    assert done.returncode == 0 and "HALLMARK_INTERFERON" in done.stdout
 
 
 @pytest.mark.parametrize("row", rows(WILD / "manifest.tsv"), ids=lambda row: f"{row['path']}:{row['element']}")

@@ -33,7 +33,10 @@ def test_a_conversion_gets_on_inside_one_input(name):
     writers[name]()
     flags = "--orientation features-by-cells" if name == "matrix.mtx" else ""
     run("convert", name, flags, "-o whole")
-    assert requeue("convert", name, flags, "-o store --force --memory 64M") > 3
+    words = ["convert", name, flags, "-o store --force --memory 64M"]
+    run(*words, "--max-time 0", code=STOPPED)
+    assert "partly read" in run(*words, "--max-time 0", code=STOPPED).stderr
+    requeue(*words)
     assert info("store") == info("whole") and not Path("store/parts").exists()
 
 

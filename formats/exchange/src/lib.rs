@@ -6,7 +6,10 @@
 
 pub mod convert;
 pub mod factors;
+pub mod gene_sets;
+pub mod headers;
 pub mod names;
+pub mod programs;
 pub mod read;
 pub mod table;
 pub mod text;

@@ -298,6 +298,22 @@ impl Error {
         Self::DifferentSettings { path: path.to_owned(), differences, remedy: remedy.into() }
     }
 
+    /// Makes an error about an input name a file or folder by `shown` instead of by its `real` path.
+    #[must_use]
+    pub fn showing(self, real: &Path, shown: &Path) -> Self {
+        let rename = |text: &str| text.replace(&*real.to_string_lossy(), &shown.to_string_lossy());
+        let moved = |path: PathBuf| PathBuf::from(rename(&path.to_string_lossy()));
+        match self {
+            Self::Input { path, cause, remedy } => Self::Input {
+                path: moved(path),
+                cause: cause.map_text(rename),
+                remedy: remedy.map_text(rename),
+            },
+            Self::Malformed { path, cause } => Self::Malformed { path: moved(path), cause: rename(&cause) },
+            other => other,
+        }
+    }
+
     pub fn stopped() -> Self {
         Self::Stopped
     }

@@ -60,6 +60,11 @@ impl Message {
         self
     }
 
+    pub(crate) fn map_text(self, change: impl Fn(&str) -> String) -> Self {
+        let piece = |piece| if let Piece::Text(text) = &piece { Piece::Text(change(text)) } else { piece };
+        Self(self.0.into_iter().map(piece).collect())
+    }
+
     /// The text, with each option as `spell` writes it.
     pub fn spelled(&self, spell: impl Fn(&OptionName) -> String) -> String {
         let text = |piece: &Piece| match piece {

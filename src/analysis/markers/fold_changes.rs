@@ -4,9 +4,11 @@
 //! markers are. Instead each rate's profile deviance is modelled as that of a Poisson count on top of
 //! a background, matched to the exact slope and curvature at the estimate.
 
-use std::f64::consts::{LN_2, SQRT_2};
+use std::f64::consts::LN_2;
 
 use nalgebra::DMatrix;
+
+use crate::analysis::statistics;
 
 /// Counts added to each feature in each topic, which keeps rates above zero.
 pub const PSEUDOCOUNT: f64 = 0.01;
@@ -48,13 +50,17 @@ pub struct TopicRate {
     pub null: Contrast,
     /// Against the other topic whose rate is closest.
     pub least_extreme: Contrast,
+    /// That other topic.
+    pub closest: u32,
+    /// How far the rate can rise before its deviance reaches 1.
+    pub reach: f32,
 }
 
 impl TopicRate {
     /// For a feature of which only the pseudocount is known.
     pub fn without_counts(rate: f64) -> Self {
         let nothing = Contrast { se: PSEUDOCOUNT.sqrt().recip() / LN_2, ..Contrast::default() };
-        Self { rate, null: nothing, least_extreme: nothing }
+        Self { rate, null: nothing, least_extreme: nothing, closest: 0, reach: 0.0 }
     }
 }
 
@@ -88,6 +94,17 @@ impl Profile {
     fn slope(&self, at: f64) -> f64 {
         let change = at - self.rate;
         change * (PSEUDOCOUNT / (self.rate * at) + self.precision * self.level / (self.level + change))
+    }
+
+    fn reach(&self) -> f32 {
+        let mut low = 1e-9 * self.rate;
+        // The pseudocount alone gives a deviance of 1 within this.
+        let mut high = self.rate / PSEUDOCOUNT;
+        for _ in 0..12 {
+            let middle = (low * high).sqrt();
+            if self.deviance(self.rate + middle) < 1.0 { low = middle } else { high = middle }
+        }
+        high as f32
     }
 
     /// The least deviance at which this rate and the other are equal.
@@ -136,6 +153,8 @@ pub fn test(rates: &[f64], hessian: &[f64], null: f64, design: &Design) -> Box<[
                 rate: rates[p],
                 null: Contrast::default(),
                 least_extreme: Contrast::default(),
+                closest: 0,
+                reach: profiles[p].reach(),
             };
         };
         let apart = covariance[(p, p)] + covariance[(q, q)];
@@ -143,6 +162,8 @@ pub fn test(rates: &[f64], hessian: &[f64], null: f64, design: &Design) -> Box<[
         let variance = relative(p, p) + relative(q, q) - 2.0 * relative(p, q);
         TopicRate {
             rate: rates[p],
+            closest: q as u32,
+            reach: profiles[p].reach(),
             null: contrast(rates[p] / null, relative(p, p), profiles[p].deviance(null) / design.unshared[p]),
             least_extreme: contrast(
                 rates[p] / rates[q],
@@ -154,17 +175,9 @@ pub fn test(rates: &[f64], hessian: &[f64], null: f64, design: &Design) -> Box<[
     (0..k).map(both).collect()
 }
 
-/// Benjamini–Hochberg false discovery rates of two-sided tests.
+/// The false discovery rates of two-sided tests.
 pub fn false_discovery_rates(z: &[f64]) -> Vec<f64> {
-    let mut order: Vec<usize> = (0..z.len()).collect();
-    order.sort_by(|&a, &b| z[a].abs().total_cmp(&z[b].abs()));
-    let mut rates = vec![1.0; z.len()];
-    let mut least = 1.0_f64;
-    for (weaker, i) in order.into_iter().enumerate() {
-        least = least.min(libm::erfc(z[i].abs() / SQRT_2) * z.len() as f64 / (z.len() - weaker) as f64);
-        rates[i] = least;
-    }
-    rates
+    statistics::false_discovery_rates(z.iter().map(|z| 2.0 * statistics::normal_tail(z.abs())))
 }
 
 #[cfg(test)]
@@ -179,12 +192,5 @@ mod tests {
         let between = test(&rates, &[30.0 / rates[0].powi(2), 0.0, 0.0], 0.015, &design)[0].least_extreme;
         assert!((between.z - (2.0 * 30.0 * LN_2).sqrt()).abs() < 0.02, "{between:?}");
         assert!((between.lfc - 3001.0_f64.log2()).abs() < 1e-9);
-    }
-
-    #[test]
-    fn false_discovery_rates_follow_benjamini_and_hochberg() {
-        // The p-values are 0.05, 0.01 and 1.
-        let rates = false_discovery_rates(&[1.959964, -2.575829, 0.0]);
-        assert!(rates.iter().zip([0.075, 0.03, 1.0]).all(|(a, b)| (a - b).abs() < 1e-6), "{rates:?}");
     }
 }

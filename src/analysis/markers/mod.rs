@@ -1,7 +1,11 @@
 //! Marker features: each feature's rates are refitted with L fixed, and tested.
 
+mod adaptive;
+mod dispersion;
 mod fold_changes;
 mod rates;
+pub mod read;
+mod shrinkage;
 mod step;
 mod table;
 #[cfg(test)]
@@ -15,7 +19,10 @@ use topicstream_store::output::{OutputFile, Outputs, Scratch};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result};
 
+use self::dispersion::{Dispersions, Multipliers};
+pub(super) use self::fold_changes::invert;
 use self::rates::Findings;
+use self::shrinkage::Shrinkage;
 use self::table::FeatureNames;
 use crate::kernels::Real;
 use crate::run::{Attempt, Results, batch_tables, derived, with_precision};
@@ -35,20 +42,40 @@ pub struct MarkerTable {
     _scratch: Option<Scratch>,
 }
 
-fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<Findings> {
+fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<(Findings, Dispersions)> {
+    let watch = &attempt.watch;
     let matrix = &store.matrix;
     if results.summary.header.settings.batches.is_none() {
         let mut exposures = results.factor::<T>(L)?;
         exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
-        return rates::estimate(matrix, &exposures, None, results.factor(F)?, &attempt.watch);
+        let findings = rates::estimate(matrix, &exposures, None, results.factor(F)?, watch)?;
+        let sums = exposures.column_sums();
+        let dispersions = Dispersions::estimate(
+            matrix,
+            &exposures,
+            &findings.features,
+            None,
+            |_, topic| sums[topic],
+            watch,
+        )?;
+        return Ok((findings, dispersions));
     }
     // A cell's size is the fit's, net of its batch, and the multipliers scale each feature's exposure.
     let mut exposures = results.factor::<T>(H)?;
     exposures.scale(&results.factor::<T>(W)?.column_sums());
-    let usage = batch_tables::read_assignment(results)?.usage(&exposures);
+    let assignment = batch_tables::read_assignment(results)?;
+    let usage = assignment.usage(&exposures);
+    let mut all = Multipliers {
+        batch_of_cell: assignment.of_cell,
+        values: Factor::zeros(matrix.features(), usage.rows()),
+    };
     let k = usage.k();
     let mut by_feature = Factor::<f64>::zeros(matrix.features(), k);
     batch_tables::each_multipliers(results, |feature, multipliers| {
+        all.values.values_mut()[feature * multipliers.len()..]
+            .iter_mut()
+            .zip(multipliers)
+            .for_each(|(slot, g)| *slot = g.max(0.0) as f32);
         for (usage, g) in usage.values().chunks(k).zip(multipliers).filter(|batch| !batch.1.is_nan()) {
             by_feature.values_mut()[feature * k..]
                 .iter_mut()
@@ -56,7 +83,11 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
                 .for_each(|(sum, usage)| *sum += g * usage);
         }
     })?;
-    rates::estimate(matrix, &exposures, Some(&by_feature), results.factor(F)?, &attempt.watch)
+    let findings = rates::estimate(matrix, &exposures, Some(&by_feature), results.factor(F)?, watch)?;
+    let exposure_of = |feature: usize, topic: usize| by_feature.row(feature)[topic];
+    let dispersions =
+        Dispersions::estimate(matrix, &exposures, &findings.features, Some(&all), exposure_of, watch)?;
+    Ok((findings, dispersions))
 }
 
 /// Finds the markers and writes them to `file`. Returns the number of unconverged features.
@@ -73,39 +104,68 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
     let batch_bytes = batches.map_or(0, |batches| {
         4 * matrix.cells()
             + 8 * matrix.features() * k
-            + batches.count * (batch_tables::BYTES_PER_COLUMN + 600 * k)
+            + batches.count * (batch_tables::BYTES_PER_COLUMN + 600 * k + 4 * matrix.features())
     });
     let parts = [
         (batch_bytes, "the batches"),
         (factors.max(name_bytes + table::BYTES_PER_FEATURE * matrix.features()), "the factors and names"),
-        (Findings::bytes(matrix.features(), k), "the findings"),
+        (
+            Findings::bytes(matrix.features(), k)
+                + Dispersions::bytes(matrix.features(), k)
+                + 2 * adaptive::BYTES,
+            "the findings",
+        ),
         (passes.shared, "reading ahead"),
         (TableWriter::bytes(matrix.features() * k, 0), "writing the table"),
     ];
-    attempt.memory.run_within(&parts, passes.per_thread + step::bytes(k), || {
-        let findings = with_precision!(precision, estimate(results, store, attempt))?;
-        let names = FeatureNames::read(&features, name_bytes)?;
-        let mut writer = TableWriter::parquet(file.draft()?);
-        for topic in 0..k {
-            attempt.watch.step("writing markers", topic, k)?;
-            table::write_topic(topic, &findings.features, &names, &mut writer)?;
-        }
-        writer.set_metadata(FIT_KEY, results.summary.fit_id());
-        writer.set_metadata(UNCONVERGED_KEY, findings.unconverged.to_string());
-        results.require_current()?;
-        writer.finish()?.commit().map(|_| findings.unconverged)
-    })
+    attempt.memory.run_within(
+        &parts,
+        (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)),
+        || {
+            let (findings, dispersions) = with_precision!(precision, estimate(results, store, attempt))?;
+            let shrinkage = Shrinkage::fit(&findings.features, &dispersions);
+            let names = FeatureNames::read(&features, name_bytes)?;
+            let mut writer = TableWriter::parquet(file.draft()?);
+            for topic in 0..k {
+                attempt.watch.step("writing markers", topic, k)?;
+                table::write_topic(
+                    topic,
+                    &findings.features,
+                    &dispersions,
+                    &shrinkage.of_topic(topic),
+                    &names,
+                    &mut writer,
+                )?;
+            }
+            writer.set_metadata(FIT_KEY, results.summary.fit_id());
+            writer.set_metadata(UNCONVERGED_KEY, findings.unconverged.to_string());
+            results.require_current()?;
+            writer.finish()?.commit().map(|_| findings.unconverged)
+        },
+    )
 }
 
 impl MarkerTable {
     /// The run's own table, if it has one that belongs to its present fit.
-    pub fn existing(results: &Results) -> Option<Self> {
+    fn existing(results: &Results) -> Option<Self> {
         let path = results.folder().join(MARKERS);
         let table = TableReader::open(&path).ok()?;
         let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
         let is_current =
             table.metadata(FIT_KEY) == Some(&results.summary.fit_id()) && derived::is_marker_table(&path);
         is_current.then(|| Self { path, unconverged, _scratch: None }.with_warning())
+    }
+
+    /// The run's own table, or else what [`Self::find`] gives.
+    pub fn get(
+        results: &Results,
+        store: Option<&Path>,
+        outputs: &Outputs,
+        elsewhere: &OutputFile,
+        attempt: &Attempt,
+    ) -> Result<Self> {
+        Self::existing(results)
+            .map_or_else(|| Self::find(results, store, outputs, Some(elsewhere), attempt), Ok)
     }
 
     /// Finds the markers and keeps them in the run. If the run cannot take them, they go to a scratch

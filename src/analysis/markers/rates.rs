@@ -29,6 +29,7 @@ const DESIGN_CELLS: usize = 50_000;
 pub struct Finding {
     /// Its share of all counts.
     pub null_rate: f64,
+    pub counts: f64,
     pub topics: Box<[TopicRate]>,
 }
 
@@ -124,7 +125,7 @@ pub fn estimate<T: Real>(
                 ),
                 false => rates.into_iter().map(TopicRate::without_counts).collect(),
             };
-            findings[line].get_or_init(|| Finding { null_rate, topics });
+            findings[line].get_or_init(|| Finding { null_rate, counts: count, topics });
         };
         let task = format!("refitting rates, pass {pass}");
         let pause = |share: f64| {

@@ -1,20 +1,20 @@
 //! Writes the findings as a table, topic by topic.
 
 use std::path::Path;
-use std::sync::Arc;
 
-use arrow_array::{ArrayRef, Int64Array};
 use rayon::prelude::*;
 use topicstream_exchange::factors;
 use topicstream_exchange::names::features;
 use topicstream_exchange::table::{self, TableWriter};
 use topicstream_store::Result;
 
+use super::adaptive::Shrunk;
+use super::dispersion::Dispersions;
 use super::fold_changes::{Contrast, TopicRate, false_discovery_rates};
 use super::rates::Finding;
 
 /// The memory for ranking one topic's features and for their false discovery rates.
-pub const BYTES_PER_FEATURE: usize = 56;
+pub const BYTES_PER_FEATURE: usize = 120;
 
 /// The ids and symbols of all features, end to end.
 pub struct FeatureNames {
@@ -55,14 +55,14 @@ impl FeatureNames {
     }
 }
 
-/// The features, the best markers of `topic` first.
-fn ranking(topic: usize, findings: &[Finding]) -> Vec<usize> {
+/// The features, the best markers of `topic` first. `strengths` gives a feature's against the null rate and
+/// against the closest topic.
+fn ranking(topic: usize, findings: &[Finding], strengths: impl Fn(usize) -> [f64; 2]) -> Vec<usize> {
     let key = |(feature, finding): (usize, &Finding)| {
-        let own = finding.topics[topic];
         // A topic can be above its closest neighbour and still far below the highest.
-        let is_highest = finding.topics.iter().all(|other| other.rate <= own.rate);
-        let z = if is_highest { own.least_extreme.z } else { own.null.z };
-        (is_highest && z > 0.0, z, feature)
+        let is_highest = finding.topics.iter().all(|other| other.rate <= finding.topics[topic].rate);
+        let strength = strengths(feature)[usize::from(is_highest)];
+        (is_highest && strength > 0.0, strength, feature)
     };
     let mut keys: Vec<(bool, f64, usize)> = findings.iter().enumerate().map(key).collect();
     keys.par_sort_unstable_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)).then(a.2.cmp(&b.2)));
@@ -73,12 +73,21 @@ fn ranking(topic: usize, findings: &[Finding]) -> Vec<usize> {
 pub fn write_topic(
     topic: usize,
     findings: &[Finding],
+    dispersions: &Dispersions,
+    shrunk: &[[Shrunk; 2]],
     names: &FeatureNames,
     writer: &mut TableWriter,
 ) -> Result<()> {
-    let tests: [(&str, fn(&TopicRate) -> Contrast); 2] =
-        [("null", |own| own.null), ("le", |own| own.least_extreme)];
-    let order = ranking(topic, findings);
+    type Test = fn(&TopicRate) -> Contrast;
+    let tests: [(&str, Test); 2] = [("null", |own| own.null), ("le", |own| own.least_extreme)];
+    let mut shrunk_ranks = vec![0; findings.len()];
+    let lower_bounds = |feature: usize| shrunk[feature].map(|change| change.mean - 2.0 * change.deviation);
+    ranking(topic, findings, lower_bounds)
+        .into_iter()
+        .zip(1..)
+        .for_each(|(feature, rank)| shrunk_ranks[feature] = rank);
+    let order =
+        ranking(topic, findings, |feature| tests.map(|(_, test)| test(&findings[feature].topics[topic]).z));
     let fdrs = tests.map(|(_, test)| {
         false_discovery_rates(&findings.iter().map(|f| test(&f.topics[topic]).z).collect::<Vec<_>>())
     });
@@ -88,11 +97,7 @@ pub fn write_topic(
             |value: &dyn Fn(usize) -> f64| table::floats(batch.iter().map(|&feature| value(feature)));
         let mut columns = vec![
             ("topic".to_owned(), table::texts(std::iter::repeat_n(factors::topic_name(topic), batch.len()))),
-            (
-                "rank".to_owned(),
-                Arc::new(Int64Array::from_iter_values(first_rank..first_rank + batch.len() as i64))
-                    as ArrayRef,
-            ),
+            ("rank".to_owned(), table::integers(first_rank..first_rank + batch.len())),
             ("feature".to_owned(), table::texts(batch.iter().map(|&j| names.id(j)))),
             ("name".to_owned(), table::texts(batch.iter().map(|&j| names.symbol(j)))),
             ("rate".to_owned(), floats(&|j| findings[j].topics[topic].rate)),
@@ -107,6 +112,16 @@ pub fn write_topic(
                 (format!("fdr_{suffix}"), floats(&|j| fdr[j])),
             ]);
         }
+        columns.extend(table::named([
+            ("counts", floats(&|j| findings[j].counts)),
+            ("dispersion", floats(&|j| dispersions.of(j))),
+            ("rank_shrunk", table::integers(batch.iter().map(|&j| shrunk_ranks[j]))),
+            ("lfc_shrunk", floats(&|j| shrunk[j][1].mean)),
+            ("sd_shrunk", floats(&|j| shrunk[j][1].deviation)),
+            ("lfsr", floats(&|j| shrunk[j][1].lfsr)),
+            ("lfc_null_shrunk", floats(&|j| shrunk[j][0].mean)),
+            ("lfsr_null", floats(&|j| shrunk[j][0].lfsr)),
+        ]));
         writer.write(columns)?;
     }
     Ok(())

@@ -173,6 +173,8 @@ pub struct Header {
     sources: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     extension: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    topics_held_after: Option<u64>,
 }
 
 impl Header {
@@ -185,6 +187,7 @@ impl Header {
             data: Data::of(&live.data),
             sources: live.sources.iter().map(SourceFile::to_line).collect(),
             extension: live.extension,
+            topics_held_after: live.topics_held_after,
             topic_stability: live.topic_stability.clone(),
         }
     }
@@ -198,6 +201,7 @@ impl Header {
             kernel: self.kernel,
             iterations: self.iterations,
             extension: self.extension,
+            topics_held_after: self.topics_held_after,
             topic_stability: self.topic_stability,
         })
     }

@@ -98,6 +98,7 @@ fn is_consistent<T: Real>(state: &State<T>) -> bool {
         && state.assignment.iter().all(is_assignment)
         && state.model.fixed <= k
         && state.history.len() as u64 == *iterations
+        && state.header.topics_held_after.is_none_or(|after| after <= *iterations && state.model.fixed == k)
 }
 
 /// The CRC-32 of a summary's compact form, less the checksum itself.

@@ -1,21 +1,20 @@
-//! Chooses features by type and genome, and lines up the features of several inputs by id.
+//! Chooses features by type and genome, and lines up the features of several inputs.
 
-use foldhash::HashMap;
 use indexmap::IndexMap;
-use topicstream_store::{Error, Memory, Result, listing};
+use topicstream_store::{Error, Memory, Result, listing, message, option};
 
 use super::notes::Notes;
 use super::recipe::{Join, Recipe};
 use super::selection::{DROPPED, Member, Selection};
-use crate::names::{self, Feature, NameKey, features};
+use crate::names::{Feature, FeatureMatch, FeatureMatcher, Matcher, NameIndex, features};
 use crate::read::part::Part;
 use crate::table::TableReader;
 
 const GENE_EXPRESSION: &str = "Gene Expression";
 /// A column with more distinct values than this does not hold types or genomes; the rest go uncounted.
 const MOST_TALLIED: usize = 1000;
-/// The memory for each distinct feature: its slot in a hash table that may be half empty, and a [`Place`].
-pub(super) const BYTES_PER_FEATURE: usize = 64;
+/// The memory for each feature of the input in hand: a hash of its id, and its place.
+pub(super) const BYTES_PER_FEATURE: usize = 32;
 
 /// How many features have each non-empty value of a column.
 fn tally(part: &Part, column: &str) -> Result<IndexMap<String, usize>> {
@@ -41,11 +40,13 @@ fn tally(part: &Part, column: &str) -> Result<IndexMap<String, usize>> {
 struct Choice<'a> {
     /// Empty for all.
     kinds: Vec<&'a str>,
+    /// Whether features without a type are taken to have the only one that is named.
+    keeps_untyped: bool,
     genome: Option<&'a str>,
 }
 
 impl<'a> Choice<'a> {
-    fn new(part: &Part, recipe: &'a Recipe, notes: &mut Notes) -> Result<Self> {
+    fn new(part: &Part, recipe: &'a Recipe, notes: &mut Vec<String>) -> Result<Self> {
         let kinds = tally(part, "feature_type")?;
         let genome = recipe.read.genome.as_deref();
         let genomes = if genome.is_some() { tally(part, "genome")? } else { IndexMap::new() };
@@ -67,21 +68,39 @@ impl<'a> Choice<'a> {
         if let Some(genome) = genome.filter(|genome| !genomes.contains_key(*genome)) {
             return absent("genome", genome, &genomes);
         }
-        let this = Self { kinds: wanted, genome };
-        for (kind, count) in kinds.iter().filter(|(kind, _)| !this.has_kind(kind)) {
-            notes.about(
-                &part.input,
-                &format!("left out {count} {kind} features (the feature type \"all\" keeps them)"),
+        let untyped = part.names.features.saturating_sub(kinds.values().sum());
+        if untyped > 0 && kinds.len() > 1 && recipe.feature_types.is_empty() && !wanted.is_empty() {
+            let cause = format!(
+                "{untyped} features have no feature type, and the others are {}",
+                listing(kinds.keys())
             );
+            let remedy = message![
+                "pass ",
+                option("feature_types").set_to("all"),
+                " to keep them, or name the types to keep"
+            ];
+            return Err(Error::input(&part.input, cause, remedy));
+        }
+        let this = Self { kinds: wanted, keeps_untyped: kinds.len() == 1, genome };
+        if untyped > 0 && !kinds.is_empty() {
+            notes.push(format!(
+                "{} {untyped} features without a type",
+                if this.has_kind("") { "kept" } else { "left out" }
+            ));
+        }
+        for (kind, count) in kinds.iter().filter(|(kind, _)| !this.has_kind(kind)) {
+            notes.push(format!("left out {count} {kind} features (the feature type \"all\" keeps them)"));
         }
         for (genome, count) in genomes.iter().filter(|(genome, _)| !this.has_genome(genome)) {
-            notes.about(&part.input, &format!("left out {count} features of genome {genome}"));
+            notes.push(format!("left out {count} features of genome {genome}"));
         }
         Ok(this)
     }
 
     fn has_kind(&self, kind: &str) -> bool {
-        self.kinds.is_empty() || self.kinds.iter().any(|wanted| wanted.eq_ignore_ascii_case(kind))
+        self.kinds.is_empty()
+            || (kind.is_empty() && self.keeps_untyped)
+            || self.kinds.iter().any(|wanted| wanted.eq_ignore_ascii_case(kind))
     }
 
     fn has_genome(&self, genome: &str) -> bool {
@@ -93,45 +112,55 @@ impl<'a> Choice<'a> {
     }
 }
 
-/// One feature of the union.
-struct Place {
-    /// How many inputs have it, and the number of the last that does.
-    holders: u32,
-    last_holder: u32,
-    /// The next place with the same id.
-    namesake: Option<std::num::NonZeroU32>,
-    /// At the first place of an id: the place that the id was last given.
-    latest: u32,
-}
-
 /// The features of the inputs so far.
 #[derive(Default)]
 struct Union {
-    /// The first place of each id.
-    firsts: HashMap<NameKey, u32>,
-    places: Vec<Place>,
+    known: FeatureMatcher,
+    /// For each, how many inputs have it.
+    holders: Vec<u32>,
 }
 
 impl Union {
-    /// The place for the next feature with this id in input number `input`, and whether that input has
-    /// had the id before. An id that an input repeats is never merged: its second occurrence meets the
-    /// second in other inputs.
-    fn place(&mut self, id: &str, input: u32) -> (u32, bool) {
-        let new = self.places.len() as u32;
-        let first = *self.firsts.entry(names::key(id)).or_insert(new);
-        let is_repeat = self.places.get(first as usize).is_some_and(|place| place.last_holder == input);
-        let mut place = first;
-        if is_repeat {
-            let latest = self.places[first as usize].latest as usize;
-            place = self.places[latest].namesake.get_or_insert(new.try_into().expect("a place exists")).get();
+    /// Where each feature of an input goes. With `is_needed_later`, the input's names are learned.
+    fn place(
+        &mut self,
+        part: &Part,
+        recipe: &Recipe,
+        is_needed_later: bool,
+        notes: &mut Vec<String>,
+    ) -> Result<Vec<u32>> {
+        let choice = Choice::new(part, recipe, notes)?;
+        let count = part.names.features;
+        let each = |visit: &mut dyn FnMut(usize, Feature)| {
+            features::each_of(&part.feature_table(), &mut |row, feature| {
+                if choice.keeps(&feature) && part.names.not_features.binary_search(&row).is_err() {
+                    visit(row, feature);
+                }
+            })
+        };
+        let repeats =
+            NameIndex::build(count, |add| each(&mut |row, feature| add(feature.key(), 0, row)))?.repeats();
+        if repeats > 0 {
+            notes.push(format!("{repeats} repeated feature ids are kept as separate features"));
         }
-        if place == new {
-            self.places.push(Place { holders: 0, last_holder: input, namesake: None, latest: new });
+        let FeatureMatch { places: matched, by_symbol } = match self.holders.len() {
+            0 => FeatureMatch { places: Vec::new(), by_symbol: 0 },
+            _ => self.known.find(count, &each, recipe.matching, &part.input, "the inputs before it")?,
+        };
+        if by_symbol > 0 {
+            notes.push(format!("{by_symbol} features were matched to those of earlier inputs by symbol"));
         }
-        self.places[place as usize].holders += 1;
-        self.places[place as usize].last_holder = input;
-        self.places[first as usize].latest = place;
-        (place, is_repeat)
+        let mut places = vec![DROPPED; count];
+        each(&mut |row, _| {
+            places[row] = matched.get(row).copied().flatten().unwrap_or_else(|| {
+                self.holders.push(0);
+                self.holders.len() as u32 - 1
+            });
+        })?;
+        if is_needed_later {
+            self.known.learn(count, &each, |row| Some(places[row]))?;
+        }
+        Ok(places)
     }
 }
 
@@ -145,41 +174,31 @@ pub(super) fn align<'a>(
     let mut held = memory.hold(0, "the features of the inputs so far")?;
     let mut union = Union::default();
     let mut members: Vec<Member> = Vec::new();
-    let mut first_ids = Vec::new();
-    for (input, part) in (0..).zip(parts) {
-        let choice = Choice::new(&part, recipe, notes)?;
-        let before = union.places.len();
-        union.firsts.reserve(part.names.features.saturating_sub(before));
-        let mut places = vec![DROPPED; part.names.features];
-        let mut repeats = 0;
-        features::each(&part.feature_table(), |own, feature| {
-            if own == 0 {
-                first_ids.push(feature.key().to_owned());
-            }
-            if choice.keeps(&feature) {
-                let (place, is_repeat) = union.place(feature.key(), input);
-                places[own] = place;
-                repeats += usize::from(is_repeat);
-            }
-            if own.is_multiple_of(1 << 14) {
-                held.grow_to(BYTES_PER_FEATURE * union.places.len())
-            } else {
-                Ok(())
-            }
-        })?;
-        if repeats > 0 {
-            notes
-                .about(&part.input, &format!("{repeats} repeated feature ids are kept as separate features"));
-        }
-        if before > 0 && places.iter().all(|&place| place as usize >= before) {
-            let examples = format!("{:?} against {:?}", first_ids[input as usize], first_ids[0]);
-            let cause = format!("shares no feature id with the inputs before it ({examples})");
-            return Err(Error::input(&part.input, cause, "give every input the same kind of feature id"));
-        }
+    let mut remarks: Vec<Vec<String>> = Vec::new();
+    let inputs = parts.len();
+    for (number, part) in (1..).zip(parts) {
+        let count = part.names.features;
+        held.grow_to(
+            union.known.bytes()
+                + BYTES_PER_FEATURE * count
+                + if number < inputs { Matcher::bytes_for_features(count) } else { 0 },
+        )?;
+        let mut own = Vec::new();
+        let places = union.place(&part, recipe, number < inputs, &mut own)?;
+        places
+            .iter()
+            .filter(|&&place| place != DROPPED)
+            .for_each(|&place| union.holders[place as usize] += 1);
+        remarks.push(own);
         members.push(Member { keep: vec![true; part.names.cells], part, places });
     }
-    let everywhere: Vec<bool> =
-        union.places.iter().map(|place| place.holders as usize == members.len()).collect();
+    notes.about_each(
+        members
+            .iter()
+            .zip(&remarks)
+            .flat_map(|(member, own)| own.iter().map(|note| (member.part.input.as_path(), note.as_str()))),
+    );
+    let everywhere: Vec<bool> = union.holders.iter().map(|&holders| holders as usize == inputs).collect();
     drop(union);
     let mut selection = Selection { members, features: everywhere.len() };
     let partial = everywhere.iter().filter(|&&all| !all).count();

@@ -6,63 +6,98 @@ use std::path::{Component, Path};
 use arrow_array::{BooleanArray, new_null_array};
 use arrow_schema::DataType;
 use indexmap::IndexMap;
-
 use topicstream_store::output::Draft;
 use topicstream_store::{Error, Result, Watch};
 
 use super::selection::Selection;
+use crate::names::{Meaning, Meanings, full_name};
 use crate::table::{self, TableReader, TableWriter, unused_name};
 
-/// Names each input by its file name, or by the folders that tell equal file names apart.
-pub(super) fn sample_names(inputs: &[&Path]) -> Vec<String> {
+/// Names each input by the last part of its label that tells all apart, or else by all that differ.
+/// A single input has no sample name.
+pub(super) fn sample_names(labels: &[&Path]) -> Vec<String> {
+    if labels.len() == 1 {
+        return Vec::new();
+    }
     let words = |path: &&Path| {
         let path = std::path::absolute(path).unwrap_or(path.to_path_buf());
-        let normal = path.components().filter(|c| matches!(c, Component::Normal(_)));
-        let mut words: Vec<String> =
-            normal.rev().map(|c| c.as_os_str().to_string_lossy().into_owned()).collect();
-        if let Some(name) = words.first_mut().filter(|_| path.is_file()) {
-            *name = Path::new(name.trim_end_matches(".gz")).with_extension("").to_string_lossy().into_owned();
-        }
-        words
+        let normal = path.components().filter(|part| matches!(part, Component::Normal(_)));
+        normal.rev().map(|part| part.as_os_str().to_string_lossy().into_owned()).collect::<Vec<_>>()
     };
-    let paths: Vec<Vec<String>> = inputs.iter().map(words).collect();
-    let level = |depth: usize| paths.iter().map(move |words| words.get(depth).cloned().unwrap_or_default());
-    let deepest = paths.iter().map(Vec::len).max().unwrap_or(0);
-    match (0..deepest).find(|&depth| level(depth).collect::<HashSet<_>>().len() == paths.len()) {
-        Some(depth) => level(depth).collect(),
-        None => level(0).enumerate().map(|(i, name)| format!("{name}-{}", i + 1)).collect(),
+    let paths: Vec<Vec<String>> = labels.iter().map(words).collect();
+    let names = |depths: &[usize]| -> Vec<String> {
+        paths
+            .iter()
+            .map(|words| {
+                depths
+                    .iter()
+                    .rev()
+                    .filter_map(|&depth| words.get(depth).cloned())
+                    .collect::<Vec<_>>()
+                    .join("_")
+            })
+            .collect()
+    };
+    let distinct = |depths: &[usize]| names(depths).into_iter().collect::<HashSet<_>>().len();
+    let varying: Vec<usize> =
+        (0..paths.iter().map(Vec::len).max().unwrap_or(0)).filter(|&depth| distinct(&[depth]) > 1).collect();
+    let mut choices = varying.chunks(1).chain((2..=varying.len()).map(|count| &varying[..count]));
+    match choices.find(|depths| distinct(depths) == paths.len()) {
+        Some(depths) => names(depths),
+        None => names(&[0]).iter().zip(1..).map(|(name, number)| format!("{name}-{number}")).collect(),
     }
 }
 
-/// A cell's name in a store made of several inputs.
-pub(super) fn full_name(sample: &str, barcode: &str) -> String {
-    format!("{sample}_{barcode}")
+/// What an annotation is over all the inputs that have it.
+struct Annotation {
+    kind: DataType,
+    meaning: Option<Meaning>,
 }
 
 /// Every annotation of any input, in a type that holds all its values.
-fn annotation_types(selection: &Selection) -> Result<IndexMap<String, DataType>> {
-    let mut types = IndexMap::new();
+fn annotations(selection: &Selection) -> Result<IndexMap<String, Annotation>> {
+    let mut all = IndexMap::<String, Annotation>::new();
     for member in &selection.members {
-        for field in TableReader::open(&member.part.cell_table())?.schema().fields().iter().skip(1) {
-            let kind = types.entry(field.name().clone()).or_insert(field.data_type().clone());
-            if kind != field.data_type() {
-                *kind = if kind.is_numeric() && field.data_type().is_numeric() {
-                    DataType::Float64
-                } else {
-                    DataType::Utf8
-                };
+        let table = TableReader::open(&member.part.cell_table())?;
+        let mut meanings = Meanings::of(&table).0;
+        for field in table.schema().fields().iter().skip(1) {
+            let mut own = match meanings.remove(field.name()) {
+                Some(Meaning::Untyped) => {
+                    Annotation { kind: table::infer_type(&table, field.name())?, meaning: None }
+                }
+                meaning => Annotation { kind: field.data_type().clone(), meaning },
+            };
+            if let Some(earlier) = all.get_mut(field.name()) {
+                own.kind = table::common_type(earlier.kind.clone(), own.kind);
+                own.meaning =
+                    earlier.meaning.take().zip(own.meaning).and_then(|(earlier, own)| earlier.merged(own));
             }
+            all.insert(field.name().clone(), own);
         }
     }
-    Ok(types)
+    all.values_mut()
+        .filter(|annotation| annotation.kind == DataType::Null)
+        .for_each(|annotation| annotation.kind = DataType::Float64);
+    Ok(all)
 }
 
 /// `samples` names each input, or is empty if there is only one.
 pub(super) fn write(selection: &Selection, samples: &[String], draft: Draft, watch: &Watch) -> Result<Draft> {
-    let types = annotation_types(selection)?;
+    let annotations = annotations(selection)?;
+    let mut header: Vec<String> = ["cell", "sample", "barcode"][..if samples.is_empty() { 1 } else { 3 }]
+        .iter()
+        .map(|&name| name.to_owned())
+        .collect();
+    let mut meanings = Meanings::default();
+    for (name, annotation) in &annotations {
+        let name = unused_name(name, |name| header.iter().any(|taken| taken == name));
+        meanings.0.extend(annotation.meaning.clone().map(|meaning| (name.clone(), meaning)));
+        header.push(name);
+    }
     let mut writer = TableWriter::parquet(draft);
     for (number, member) in selection.members.iter().enumerate() {
         let reader = TableReader::open(&member.part.cell_table())?;
+        let own_meanings = Meanings::of(&reader).0;
         let names = reader.names();
         let path = &reader.path;
         let mut keep = &member.keep[..];
@@ -73,22 +108,24 @@ pub(super) fn write(selection: &Selection, samples: &[String], draft: Draft, wat
             let kept =
                 |column| arrow_select::filter::filter(column, &here).map_err(|e| Error::damaged(path, e));
             let batch = batch.iter().map(|column| kept(column)).collect::<Result<Vec<_>>>()?;
-            let mut columns = vec![("cell".to_owned(), batch[0].clone())];
+            let mut columns = vec![batch[0].clone()];
             if let Some(sample) = samples.get(number) {
                 let barcodes = table::as_strings(&batch[0], path)?;
-                columns[0].1 = table::texts(barcodes.iter().map(|barcode| full_name(sample, barcode)));
-                columns.push(("sample".to_owned(), table::texts(barcodes.iter().map(|_| sample))));
-                columns.push(("barcode".to_owned(), batch[0].clone()));
+                columns.insert(0, table::texts(barcodes.iter().map(|barcode| full_name(sample, barcode))));
+                columns.insert(1, table::texts(barcodes.iter().map(|_| sample)));
             }
-            for (name, kind) in &types {
-                let values = match names.iter().position(|own| own == name) {
+            for (name, Annotation { kind, .. }) in &annotations {
+                columns.push(match names.iter().position(|own| own == name) {
+                    Some(at) if own_meanings.get(name) == Some(&Meaning::Untyped) => {
+                        table::typed(&table::as_texts(&batch[at], path)?, kind)
+                    }
                     Some(at) => table::cast(&batch[at], kind, path)?,
                     None => new_null_array(kind, batch[0].len()),
-                };
-                columns.push((unused_name(name, |name| columns.iter().any(|c| c.0 == name)), values));
+                });
             }
-            writer.write(columns)?;
+            writer.write(header.iter().cloned().zip(columns).collect())?;
         }
     }
+    meanings.write(&mut writer);
     writer.finish()
 }

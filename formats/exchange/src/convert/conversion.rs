@@ -8,9 +8,9 @@ use topicstream_store::digest::Digest;
 use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::output::kinds::{CELLS, FEATURES, MANIFEST, STORE, WORK};
-use topicstream_store::output::{Draft, Existing, Outputs, OwnFolder};
+use topicstream_store::output::{Draft, Existing, Outputs, OwnFolder, Scratch};
 use topicstream_store::store::{BuiltCounts, Origin, Store, StoreBuilder};
-use topicstream_store::{Error, ErrorKind, Memory, Result, Watch, message};
+use topicstream_store::{Error, ErrorKind, Memory, Result, Watch, listing, message};
 
 use super::filters::Rules;
 use super::notes::Notes;
@@ -19,9 +19,10 @@ use super::recipe::Recipe;
 use super::selection::Selection;
 use super::{align, cells};
 use crate::names::FeatureWriter;
-use crate::read::part;
+use crate::read::part::{self, Part};
 use crate::read::stamp::Stamp;
 use crate::read::{Context, Counts, Source};
+use crate::table::{TableReader, TableWriter};
 
 /// Inputs of known format, and a recipe.
 pub struct Conversion<'a> {
@@ -34,9 +35,49 @@ pub struct Conversion<'a> {
     description: serde_json::Value,
 }
 
+/// What a conversion would take from its inputs.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct InputInfo {
+    /// The number of cells.
+    pub cells: usize,
+    /// The number of features.
+    pub features: usize,
+    /// The name of the first cell.
+    pub first_cell: String,
+    /// The id of the first feature.
+    pub first_feature: String,
+    /// The names of the cells' annotations.
+    pub annotations: Vec<String>,
+    /// What was taken as cells, features and counts, and what was left out.
+    pub notes: Vec<String>,
+}
+
+fn sample_names(sources: &[Source]) -> Vec<String> {
+    cells::sample_names(&sources.iter().map(|source| source.label.as_path()).collect::<Vec<_>>())
+}
+
+/// Reads each input, and says what was taken from it.
+fn read_all<'f>(
+    sources: &'f [Source],
+    folder: &'f OwnFolder,
+    context: Context<'f>,
+    notes: &mut Notes,
+) -> Result<Vec<Part<'f>>> {
+    sources.iter().flat_map(|source| &source.remarks).for_each(|(place, remark)| notes.about(place, remark));
+    let parts = sources.iter().map(|source| source.read(folder, context)).collect::<Result<Vec<_>>>()?;
+    notes.about_each(
+        parts.iter().flat_map(|part| part.notes.iter().map(|note| (part.input.as_path(), note.as_str()))),
+    );
+    if sources.len() > 1 {
+        notes.add(format!("{} samples: {}", sources.len(), listing(sample_names(sources))));
+    }
+    Ok(parts)
+}
+
 /// The memory that aligning, filtering and writing a matrix take.
 struct Need {
-    parts: [(usize, &'static str); 2],
+    parts: [(usize, &'static str); 3],
     per_thread: usize,
 }
 
@@ -46,13 +87,16 @@ impl Need {
         let build = BuildMemory::of(cells, distinct);
         // Aligning and filtering give their tables back before the sums are allocated.
         let sums = build.shared.max(align::BYTES_PER_FEATURE * distinct);
-        let parts =
-            [(sums, "the sums of cells and features"), (Selection::bytes(cells, listed), "the selection")];
+        let parts = [
+            (sums, "the sums of cells and features"),
+            (Selection::bytes(cells, listed), "the selection"),
+            (TableWriter::bytes(cells.max(distinct), 0), "writing the names"),
+        ];
         Self { parts, per_thread: build.per_thread }
     }
 
     fn check(&self, memory: &Memory) -> Result<()> {
-        memory.hold_all(&[self.parts[0], self.parts[1], (self.per_thread, "the threads' buffers")]).map(drop)
+        memory.hold_all(&[&self.parts[..], &[(self.per_thread, "the threads' buffers")]].concat()).map(drop)
     }
 }
 
@@ -60,9 +104,14 @@ impl<'a> Conversion<'a> {
     /// Detects the formats, and checks the filters as far as that needs no data.
     pub fn new(counts: &Counts<'a>, recipe: &'a Recipe) -> Result<Self> {
         let sources = Source::all_of(counts, &recipe.read)?;
-        let paths: Vec<&Path> = sources.iter().map(|source| source.path.as_path()).collect();
+        if !recipe.matching.min_overlap.is_none_or(|share| (0.0..=1.0).contains(&share)) {
+            return Err(Error::setting(
+                message![topicstream_store::option("min_overlap"), " is out of range"],
+                "give a share from 0 to 1",
+            ));
+        }
         Ok(Self {
-            samples: if paths.len() > 1 { cells::sample_names(&paths) } else { Vec::new() },
+            samples: sample_names(&sources),
             description: provenance::describe(&sources, recipe)?,
             rules: Rules::new(&recipe.filters)?,
             sources,
@@ -152,20 +201,46 @@ impl<'a> Conversion<'a> {
         Store::open(&folder, memory)
     }
 
+    /// Reads the names alone, in a folder within `scratch`. No filter may be set.
+    pub fn inspect(&self, scratch: &Path, memory: &Memory, watch: &Watch) -> Result<InputInfo> {
+        if self.recipe.filters != Default::default() {
+            return Err(Error::setting("filters apply only when converting", "leave them out"));
+        }
+        let scratch = Scratch::within(scratch)?;
+        let folder = Outputs::default().folder(scratch.path(), &STORE)?;
+        let sources = Source::ready(&self.sources, &folder, watch)?;
+        let mut notes = Notes::default();
+        let context = Context { first_position: usize::MAX, memory, watch, check_shape: &|_, _| Ok(()) };
+        let parts = read_all(&sources, &folder, context, &mut notes)?;
+        let selection = align::align(parts, self.recipe, memory, &mut notes)?;
+        let _held = memory
+            .hold(TableWriter::bytes(selection.cells().max(selection.features), 0), "writing the names")?;
+        write_names(&selection, &sample_names(&sources), &folder, watch)?
+            .into_iter()
+            .try_for_each(|draft| draft.commit_unsynced().map(drop))?;
+        let cells = TableReader::open(&folder.path().join(CELLS))?;
+        Ok(InputInfo {
+            cells: cells.rows(),
+            features: selection.features,
+            first_cell: cells.name_at(0)?,
+            first_feature: TableReader::open(&folder.path().join(FEATURES))?.name_at(0)?,
+            annotations: cells.names().split_off(1),
+            notes: notes.0,
+        })
+    }
+
     fn build(&self, folder: &OwnFolder, memory: &Memory, watch: &Watch) -> Result<()> {
         // What a reader holds is given back before the later steps begin.
         let later = memory.snapshot();
         let check_shape = |cells, features| Need::of(cells, features, features).check(&later);
-        let context = Context { options: &self.recipe.read, memory, watch, check_shape: &check_shape };
+        let context = Context { first_position: 0, memory, watch, check_shape: &check_shape };
         let mut notes = Notes::default();
-        let mut parts = Vec::new();
-        for source in &self.sources {
-            let part = source.read(folder, context)?;
-            part.notes.iter().for_each(|note| notes.about(&source.path, note));
-            parts.push(part);
-        }
+        let sources = Source::ready(&self.sources, folder, watch)?;
+        let samples = sample_names(&sources);
+        let parts = read_all(&sources, folder, context, &mut notes)?;
         let began = Instant::now();
         let mut contents: Vec<Stamp> = parts.iter().flat_map(|part| part.stamps.clone()).collect();
+        contents.dedup_by_key(|stamp| stamp.path());
         for list in self.recipe.filters.lists() {
             contents.push(Stamp::take(list, watch)?);
         }
@@ -174,9 +249,9 @@ impl<'a> Conversion<'a> {
         let widest = parts.iter().map(|part| part.names.features).max().unwrap_or(0);
         let need = Need::of(all_cells, listed, widest);
         need.check(memory)?;
-        let selection = memory.run_within(&need.parts[1..], need.per_thread, || {
+        let selection = memory.run_within(&need.parts[1..2], need.per_thread, || {
             let mut selection = align::align(parts, self.recipe, memory, &mut notes)?;
-            self.rules.apply(&mut selection, &self.samples, memory, watch, &mut notes)?;
+            self.rules.apply(&mut selection, &samples, memory, watch, &mut notes)?;
             Ok(selection)
         })?;
         let cells = selection.cells();
@@ -188,6 +263,7 @@ impl<'a> Conversion<'a> {
             description: self.description.clone(),
             contents: Some(contents),
             samples: self.samples.clone(),
+            unpacked_samples: (samples != self.samples).then(|| samples.clone()),
             unmeasured: Some(
                 selection
                     .members
@@ -210,7 +286,7 @@ impl<'a> Conversion<'a> {
             }
             let (counts, names) = rayon::join(
                 || write_counts(&selection, builder, memory, watch),
-                || self.write_names(&selection, folder, &watch.without_deadline()),
+                || write_names(&selection, &samples, folder, &watch.without_deadline()),
             );
             let counts = counts?;
             if let Some(empty) = counts.matrix.totals.describe_empty() {
@@ -223,13 +299,18 @@ impl<'a> Conversion<'a> {
             )
         })
     }
+}
 
-    fn write_names(&self, selection: &Selection, folder: &OwnFolder, watch: &Watch) -> Result<[Draft; 2]> {
-        let mut features = FeatureWriter::new(folder.draft(FEATURES)?);
-        selection.each_feature(|feature| features.push(feature))?;
-        let features = features.finish()?;
-        Ok([cells::write(selection, &self.samples, folder.draft(CELLS)?, watch)?, features])
-    }
+fn write_names(
+    selection: &Selection,
+    samples: &[String],
+    folder: &OwnFolder,
+    watch: &Watch,
+) -> Result<[Draft; 2]> {
+    let mut features = FeatureWriter::new(folder.draft(FEATURES)?);
+    selection.each_feature(|feature| features.push(feature))?;
+    let features = features.finish()?;
+    Ok([cells::write(selection, samples, folder.draft(CELLS)?, watch)?, features])
 }
 
 /// Changes whenever the batches of the selection's counts do.

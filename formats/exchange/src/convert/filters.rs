@@ -6,11 +6,10 @@ use regex::Regex;
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Memory, Message, Result, Watch, listing, message, option};
 
-use super::cells::full_name;
 use super::notes::Notes;
 use super::recipe::Filters;
 use super::selection::Selection;
-use crate::names::NameIndex;
+use crate::names::{NameIndex, full_name};
 use crate::table::TableReader;
 use crate::text::Records;
 

@@ -12,6 +12,6 @@ mod provenance;
 mod recipe;
 mod selection;
 
-pub use self::conversion::Conversion;
+pub use self::conversion::{Conversion, InputInfo};
 pub use self::provenance::{source_files, unmeasured_features};
 pub use self::recipe::{Filters, Join, Recipe};

@@ -25,6 +25,9 @@ pub(super) struct Provenance {
     pub contents: Option<Vec<Stamp>>,
     #[serde(default)]
     pub samples: Vec<String>,
+    /// The samples that there were once archives had been unpacked, if those differ.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unpacked_samples: Option<Vec<String>>,
     /// For each sample, a bit for each feature that it did not measure, in hexadecimal. Release 0.1.0
     /// did not record these either.
     #[serde(default)]
@@ -47,7 +50,8 @@ pub(super) fn unmeasured_by(member: &Member, features: usize) -> String {
 /// For each sample of a store, a bit for each feature that it did not measure; missing bits are 0.
 /// Empty if all the samples measured everything.
 pub fn unmeasured_features(origin: &Origin) -> HashMap<String, Vec<u8>> {
-    let Ok(Provenance { samples, unmeasured, .. }) = serde_json::from_str(&origin.recipe) else {
+    let Ok(Provenance { samples, unpacked_samples, unmeasured, .. }) = serde_json::from_str(&origin.recipe)
+    else {
         return HashMap::new();
     };
     if unmeasured.is_none() && origin.notes.iter().any(|note| note.contains("count as zero")) {
@@ -62,7 +66,7 @@ pub fn unmeasured_features(origin: &Origin) -> HashMap<String, Vec<u8>> {
             .collect()
     };
     let unmeasured = unmeasured.filter(|all| all.iter().any(|text| !text.is_empty())).unwrap_or_default();
-    samples.into_iter().zip(unmeasured.into_iter().map(bits)).collect()
+    unpacked_samples.unwrap_or(samples).into_iter().zip(unmeasured.into_iter().map(bits)).collect()
 }
 
 /// Drops the fields that are null, false or empty. Options added by later releases default to

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Serialize, Serializer};
 
+use crate::names::FeatureMatching;
 use crate::read::options::{ReadOptions, lossy_path};
 
 /// Which features to keep from several inputs.
@@ -35,6 +36,8 @@ pub struct Recipe {
     pub join: Join,
     /// Which cells and features to keep.
     pub filters: Filters,
+    /// How features are matched between inputs, and with those of a fit that they are projected on.
+    pub matching: FeatureMatching,
 }
 
 /// Which cells and features to keep. The filters apply in the order of these fields.

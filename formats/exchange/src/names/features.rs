@@ -73,6 +73,8 @@ impl FeatureWriter {
 
     /// Appends a feature.
     pub fn push(&mut self, Feature { id, name, accession, kind, genome }: Feature) -> Result<()> {
+        let [name, accession, kind, genome] =
+            [name, accession, kind, genome].map(|text| if table::is_missing(text) { "" } else { text });
         let fields = [id, if name.is_empty() { id } else { name }, accession, kind, genome];
         self.pending.iter_mut().zip(fields).for_each(|(column, text)| column.append_value(text));
         self.count += 1;
@@ -110,4 +112,12 @@ pub fn each(path: &Path, mut visit: impl FnMut(usize, Feature) -> Result<()>) ->
         }
     }
     Ok(())
+}
+
+/// Like [`each`], for a visitor that cannot fail.
+pub fn each_of(path: &Path, visit: &mut dyn FnMut(usize, Feature)) -> Result<()> {
+    each(path, |row, feature| {
+        visit(row, feature);
+        Ok(())
+    })
 }

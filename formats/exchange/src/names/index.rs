@@ -17,6 +17,7 @@ const SPENT: u32 = 1 << 31;
 
 /// A row may go by several names, and a name may stand for several rows. The rows of a name come in
 /// order of rank, then in their own order.
+#[derive(Default)]
 pub struct NameIndex {
     entries: Vec<(NameKey, u32)>,
 }
@@ -30,13 +31,48 @@ impl NameIndex {
         names: usize,
         fill: impl FnOnce(&mut dyn FnMut(&str, u32, usize)) -> Result<(), E>,
     ) -> Result<Self, E> {
-        let mut entries = Vec::with_capacity(names);
+        let mut index = Self::default();
+        index.extend(names, fill).map(|()| index)
+    }
+
+    /// Indexes the rows of a table by the text in one column.
+    pub fn of_column(table: &crate::table::TableReader, column: &str) -> topicstream_store::Result<Self> {
+        Self::build(table.rows(), |add| {
+            table.each_text(column, |row, name| {
+                add(name, 0, row);
+                Ok(())
+            })
+        })
+    }
+
+    /// Adds about `names` names.
+    pub fn extend<E>(
+        &mut self,
+        names: usize,
+        fill: impl FnOnce(&mut dyn FnMut(&str, u32, usize)) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.entries.reserve_exact(names);
         fill(&mut |name, rank, row| {
             let [high, middle, low] = key(name);
-            entries.push(([high, middle, low & !RANK_BITS | rank], row as u32));
+            self.entries.push(([high, middle, low & !RANK_BITS | rank], row as u32));
         })?;
-        rayon::slice::ParallelSliceMut::par_sort_unstable(entries.as_mut_slice());
-        Ok(Self { entries })
+        rayon::slice::ParallelSliceMut::par_sort_unstable(self.entries.as_mut_slice());
+        Ok(())
+    }
+
+    /// Takes back all the rows that were handed out.
+    pub fn take_back(&mut self) {
+        self.entries.iter_mut().for_each(|entry| entry.1 &= !SPENT);
+    }
+
+    /// The number of names.
+    pub fn names(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// How many names are the same as an earlier one of their rank.
+    pub fn repeats(&self) -> usize {
+        self.entries.windows(2).filter(|pair| pair[0].0 == pair[1].0).count()
     }
 
     fn span(&self, name: &str) -> std::ops::Range<usize> {

@@ -7,18 +7,21 @@ mod index;
 mod labels;
 mod levels;
 mod matching;
+mod meanings;
 
 use std::path::Path;
 
 use topicstream_store::Result;
 use topicstream_store::digest::Digest;
 
-pub use self::cells::CellWriter;
+pub use self::cells::{CellWriter, full_name, qualified};
 pub use self::features::{Feature, FeatureWriter};
 pub use self::index::{NameIndex, NameKey, key};
 pub use self::labels::CellLabels;
 pub use self::levels::Levels;
-pub use self::matching::{FeatureMatch, Matcher, match_features};
+pub(crate) use self::matching::standard;
+pub use self::matching::{EachFeature, FeatureMatch, FeatureMatcher, FeatureMatching, Matcher};
+pub use self::meanings::{CategoryType, Meaning, Meanings};
 use crate::table::{self, TableReader};
 
 /// A checksum of the values in a table, which does not depend on how the file is laid out.

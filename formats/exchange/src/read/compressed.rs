@@ -10,7 +10,7 @@ use super::orientation;
 use super::sink::{Sink, is_count};
 
 /// What an array's values become.
-pub(super) trait Number: Copy + Default + Send + Sync {
+pub(super) trait Number: Copy + Default + Send + Sync + 'static {
     fn from_integer(value: i64) -> Self;
     fn from_float(value: f64) -> Self;
 }
@@ -59,10 +59,10 @@ pub(super) fn pass_on(
     }
 }
 
-pub(super) struct Compressed<Offsets, Indices, Values> {
-    pub offsets: Offsets,
-    pub indices: Indices,
-    pub values: Values,
+pub(super) struct Compressed<'a> {
+    pub offsets: Box<dyn NumberStream<f64> + 'a>,
+    pub indices: Box<dyn NumberStream<u32> + 'a>,
+    pub values: Box<dyn NumberStream<f64> + 'a>,
     /// What the offsets divide the entries into.
     pub lines: Orientation,
     /// Cells and features.
@@ -71,7 +71,7 @@ pub(super) struct Compressed<Offsets, Indices, Values> {
 
 /// Reads and checks the offsets.
 fn read_offsets(
-    stored: &mut impl NumberStream<f64>,
+    stored: &mut dyn NumberStream<f64>,
     lines: usize,
     entries: usize,
     path: &Path,
@@ -106,7 +106,7 @@ struct Batch {
     values: Vec<f64>,
 }
 
-impl<O: NumberStream<f64>, I: NumberStream<u32>, V: NumberStream<f64>> Compressed<O, I, V> {
+impl Compressed<'_> {
     /// Streams the matrix, which messages call `path`. The sink's position counts lines.
     pub fn read(self, path: &Path, sink: &mut Sink) -> Result<()> {
         let Self { offsets: mut stored_offsets, mut indices, mut values, lines: orientation, shape } = self;
@@ -118,7 +118,7 @@ impl<O: NumberStream<f64>, I: NumberStream<u32>, V: NumberStream<f64>> Compresse
             ));
         }
         let _held = sink.memory.hold(lines * size_of::<usize>(), "the offsets of the sparse matrix")?;
-        let offsets = read_offsets(&mut stored_offsets, lines, values.len(), path)?;
+        let offsets = read_offsets(&mut *stored_offsets, lines, values.len(), path)?;
         let deliver = |batch: &Batch, sink: &mut Sink| {
             if batch.indices.iter().fold(false, |outside, &index| outside | (index as usize >= width)) {
                 return Err(Error::malformed(path, format!("an index is out of range: not in 0..{width}")));

@@ -9,34 +9,16 @@ use arrow_schema::DataType;
 use indexmap::IndexSet;
 
 use topicstream_store::memory::Held;
-use topicstream_store::{Error, Memory, Result, listing, message, option};
+use topicstream_store::{Error, Memory, Result, message, option};
 
+use super::first_values::FirstValues;
+use super::name_list::NameList;
 use super::sink::Sink;
 use crate::names::Feature;
-use crate::table;
-use crate::text::TextTable;
-
-pub(super) const ID_COLUMNS: &[&str] =
-    &["ensembl_id", "feature_id", "gene_id", "gene_ids", "id", "feature", "gene"];
-pub(super) const NAME_COLUMNS: &[&str] = &["gene_symbol", "feature_name", "gene_name", "symbol", "name"];
-const NUMBER_COLUMNS: &[&str] = &["token_id", "gene_token_id", "soma_joinid", "index"];
+use crate::{headers, table};
 
 /// What an id takes in a set that may be about to double, besides its text.
 const BYTES_PER_ID: usize = 80;
-
-/// Calls `visit` with each feature of a table with a header.
-pub(super) fn each_feature(table: &TextTable, mut visit: impl FnMut(Feature) -> Result<()>) -> Result<()> {
-    let id = table.find(ID_COLUMNS).or(table.find(NAME_COLUMNS)).unwrap_or(0);
-    let places =
-        [Some(id), table.find(NAME_COLUMNS), table.find(&["feature_types"]), table.find(&["genome"])];
-    table.rows(places.iter().flatten().copied().collect())?.try_for_each(|row| {
-        let row = row?;
-        let mut fields = row.iter();
-        let [id, name, kind, genome] =
-            places.map(|place| place.and_then(|_| fields.next()).map_or("", String::as_str));
-        visit(Feature { id, name, accession: "", kind, genome })
-    })
-}
 
 /// The distinct ids of a column: integers or text.
 pub(super) struct Ids {
@@ -53,11 +35,18 @@ enum Column {
 
 impl Column {
     fn of(ids: &ArrayRef, path: &Path) -> Result<Self> {
+        let missing =
+            || Error::input(path, "a cell or feature id is missing (null or blank)", "remove those rows");
         if ids.logical_null_count() > 0 {
-            return Err(Error::input(path, "a cell or feature id is missing (null)", "remove those rows"));
+            return Err(missing());
         }
         if !ids.data_type().is_numeric() {
-            return Ok(Self::Texts(table::as_texts(ids, path)?));
+            let texts = table::as_texts(ids, path)?;
+            return if texts.iter().flatten().any(str::is_empty) {
+                Err(missing())
+            } else {
+                Ok(Self::Texts(texts))
+            };
         }
         let fractional =
             ids.data_type().is_floating() && table::as_floats(ids, path)?.iter().any(|id| id.fract() != 0.0);
@@ -105,11 +94,17 @@ impl Ids {
     }
 
     /// Puts integers, even as text, in numeric order. Other text stays in order of appearance.
-    pub fn sort(&mut self) {
-        self.integers.sort_unstable();
-        if self.texts.iter().all(|id| id.parse::<i64>().is_ok()) {
+    /// Returns the place that each id had before.
+    pub fn sort(&mut self) -> Vec<u32> {
+        let mut order: Vec<u32> = (0..self.integers.len().max(self.texts.len()) as u32).collect();
+        if !self.integers.is_empty() {
+            order.sort_unstable_by_key(|&at| self.integers[at as usize]);
+            self.integers.sort_unstable();
+        } else if self.texts.iter().all(|id| id.parse::<i64>().is_ok()) {
+            order.sort_by_cached_key(|&at| self.texts[at as usize].parse::<i64>().ok());
             self.texts.sort_by_cached_key(|id| id.parse::<i64>().ok());
         }
+        order
     }
 
     pub fn places(&self, ids: &ArrayRef, path: &Path) -> Result<Vec<u32>> {
@@ -145,24 +140,30 @@ impl Ids {
 pub(super) struct FeatureIds {
     ids: Ids,
     is_from_table: bool,
+    symbols: FirstValues,
 }
 
 impl FeatureIds {
     /// If there is a table, its features are passed on to the sink at once.
     pub fn new(sink: &mut Sink) -> Result<Self> {
         let mut ids = Ids::new(sink.memory)?;
-        let Some(path) = &sink.options.features else { return Ok(Self { ids, is_from_table: false }) };
-        let table = TextTable::open(path)?;
-        each_feature(&table, |feature| {
+        let symbols = FirstValues::new(sink.memory)?;
+        let Some(path) = &sink.options.features else {
+            return Ok(Self { ids, is_from_table: false, symbols });
+        };
+        let list = NameList::open(path, None)?;
+        let table = &list.table;
+        list.each_feature(None, |feature| {
             ids.add_text(feature.id);
             ids.check_memory()?;
             sink.name_feature(feature)
         })?;
         let features = sink.named().1;
-        let numbers = table.find(NUMBER_COLUMNS);
+        let numbers = headers::FEATURE_NUMBER.find(&table.header);
         let mut are_numbers = false;
         for row in numbers
-            .or(table.find(ID_COLUMNS))
+            .or(headers::FEATURE_ID.find(&table.header))
+            .or(headers::FEATURE.find(&table.header))
             .map(|at| table.rows(vec![at]))
             .transpose()?
             .into_iter()
@@ -178,14 +179,14 @@ impl FeatureIds {
         }
         ids.check_memory()?;
         if ids.integers.len() != features {
-            let remedy = format!("give each row its own integer in one of {}", listing(NUMBER_COLUMNS));
+            let remedy = "give each row its own integer in a column called token_id, soma_joinid or index";
             return Err(Error::input(path, "the feature numbers are missing or repeated", remedy));
         }
         if ids.texts.len() != features {
             // Repeated ids cannot identify a row.
             ids.texts.clear();
         }
-        Ok(Self { ids, is_from_table: true })
+        Ok(Self { ids, is_from_table: true, symbols })
     }
 
     /// Whether the features are known without reading the ids first.
@@ -193,8 +194,12 @@ impl FeatureIds {
         self.is_from_table
     }
 
-    pub fn collect(&mut self, ids: &ArrayRef, path: &Path) -> Result<()> {
-        if self.is_from_table { Ok(()) } else { self.ids.collect(ids, path) }
+    pub fn collect(&mut self, ids: &ArrayRef, symbols: Option<&ArrayRef>, path: &Path) -> Result<()> {
+        if self.is_from_table {
+            return Ok(());
+        }
+        self.ids.collect(ids, path)?;
+        symbols.map_or(Ok(()), |symbols| self.symbols.add(&self.ids.places(ids, path)?, symbols, path))
     }
 
     /// Once all ids are collected, puts them in order and passes them on as the features.
@@ -202,8 +207,23 @@ impl FeatureIds {
         if self.is_from_table {
             return Ok(());
         }
-        self.ids.sort();
-        self.ids.names().try_for_each(|id| sink.name_feature(Feature::named(&id)))
+        let order = self.ids.sort();
+        let path = Path::new("the column of symbols");
+        let symbols = std::mem::replace(&mut self.symbols, FirstValues::new(sink.memory)?).finish(path)?;
+        let mut ids = self.ids.names();
+        for rows in order.chunks(table::BATCH) {
+            let names = if symbols.is_empty() {
+                vec![String::new(); rows.len()]
+            } else {
+                table::as_strings(&symbols.at(rows)?, path)?
+            };
+            for (name, id) in names.iter().zip(&mut ids) {
+                // A number that the table states is an id, which the number of a row is not.
+                let accession = if id.parse::<i64>().is_ok() { &id } else { "" };
+                sink.name_feature(Feature { name, accession, ..Feature::named(&id) })?;
+            }
+        }
+        Ok(())
     }
 
     pub fn places(&self, ids: &ArrayRef, path: &Path) -> Result<Vec<u32>> {

@@ -185,8 +185,13 @@ impl<'a> CountMatrix<'a> {
             return Err(mismatch(format!("{:?} names", sink.named())));
         }
         if let Some((offsets, indices)) = self.sparse {
-            let matrix =
-                Compressed { offsets, indices, values: self.values, lines: self.lines, shape: self.shape };
+            let matrix = Compressed {
+                offsets: Box::new(offsets),
+                indices: Box::new(indices),
+                values: Box::new(self.values),
+                lines: self.lines,
+                shape: self.shape,
+            };
             return matrix.read(Path::new(NAME), sink).map_err(|error| match error {
                 Error::Malformed { path, cause, .. } => Error::input(&path, cause, "check the arrays"),
                 other => other,

@@ -6,44 +6,31 @@ use std::path::Path;
 use arrow_array::ArrayRef;
 use topicstream_store::{Error, Result, listing, message, option};
 
+use super::evidence;
+use super::first_values::FirstValues;
 use super::ids::{FeatureIds, Ids};
 use super::options::ReadOptions;
 use super::sink::Sink;
-use crate::table;
+use crate::names::{Meaning, qualified};
+use crate::{headers, table};
 
-const CELL: &[&str] = &["cell", "cell_id", "barcode", "soma_dim_0", "cells", "obs", "row", "i"];
-const FEATURE: &[&str] =
-    &["gene", "feature", "gene_id", "feature_id", "soma_dim_1", "genes", "var", "col", "j"];
-const COUNT: &[&str] = &["count", "counts", "value", "soma_data", "umi", "x"];
+/// A table of up to this many columns, two of which a long table would have, is not taken to be wide.
+const NARROW: usize = 4;
 
-/// The position of the column `given` by the user, which must exist, or else of the first `known` one.
-pub(super) fn find(
-    names: &[String],
-    given: Option<&String>,
-    known: &[&str],
-    path: &Path,
-) -> Result<Option<usize>> {
-    let Some(given) = given else {
-        return Ok(known
-            .iter()
-            .find_map(|known| names.iter().position(|name| name.eq_ignore_ascii_case(known))));
-    };
-    let remedy = format!("its columns are {}", listing(names));
-    let position = names.iter().position(|name| name == given);
-    position.map(Some).ok_or_else(|| Error::input(path, format!("has no column {given:?}"), remedy))
-}
-
-/// The positions of the cell, feature and count columns, if `names` is a long table's header.
+/// The places of the cell, feature and count columns, if `names` is a long table's header.
 pub(super) fn columns(names: &[String], options: &ReadOptions, path: &Path) -> Result<Option<[usize; 3]>> {
-    let cell = find(names, options.cell_column.as_ref(), CELL, path)?;
-    let feature = find(names, options.feature_column.as_ref(), FEATURE, path)?;
-    let count = find(names, options.count_column.as_ref(), COUNT, path)?;
-    let flagged = options.feature_column.is_some() || options.count_column.is_some();
-    match [cell, feature, count] {
-        [Some(cell), Some(feature), Some(count)] => Ok(Some([cell, feature, count])),
-        found if flagged || (names.len() <= 4 && found.iter().flatten().count() == 2) => {
-            Err(unnamed(names, path))
+    let given = [&options.cell_column, &options.feature_column, &options.count_column];
+    let [cell, feature, count] =
+        [0, 1, 2].map(|at| headers::LONG[at].choose(names, given[at].as_ref(), path));
+    let found = [cell?, feature?, count?];
+    let is_asked = options.count_column.is_some() || given[..2].iter().all(|name| name.is_some());
+    let is_narrow = names.len() <= NARROW && found.iter().flatten().count() == 2;
+    match found {
+        _ if !is_asked && evidence::are_genes(names) => Ok(None),
+        [Some(cell), Some(feature), Some(count)] if cell != feature && feature != count && cell != count => {
+            Ok(Some([cell, feature, count]))
         }
+        _ if is_asked || (is_narrow && options.orientation.is_none()) => Err(unnamed(names, path)),
         _ => Ok(None),
     }
 }
@@ -65,50 +52,150 @@ pub(super) fn unnamed(names: &[String], path: &Path) -> Error {
     Error::input(path, cause, remedy)
 }
 
-/// Some rows of a long table.
-pub(super) struct Batch<'a> {
-    pub path: &'a Path,
-    pub cells: ArrayRef,
-    pub features: ArrayRef,
-    pub counts: ArrayRef,
-}
+/// Is given the file that some rows come from, and their columns.
+pub(super) type Visitor<'v> = &'v mut dyn FnMut(&Path, Vec<ArrayRef>) -> Result<ControlFlow<()>>;
 
 /// A long table in some format.
 pub(super) trait LongTable {
+    fn path(&self) -> &Path;
+    fn header(&self) -> &[String];
     /// The number of rows, or 0 if that is not known.
     fn rows(&self) -> usize;
-
-    /// Calls `visit` with batches of the rows from number `first` on, until it breaks.
-    fn each_batch(&self, first: usize, visit: &mut dyn FnMut(Batch) -> Result<ControlFlow<()>>)
-    -> Result<()>;
+    /// Whether its columns have types of their own, or are all text.
+    fn has_types(&self) -> bool;
+    /// Calls `visit` with batches of the columns at `places`, from row number `first` on, until it breaks.
+    /// The first three places are those of the cell, the feature and the count.
+    fn each_batch(&self, first: usize, places: &[usize], visit: Visitor) -> Result<()>;
 }
 
-/// Reads a long table twice: for its ids, then for its counts. The sink's position counts rows.
-pub(super) fn read(table: &impl LongTable, sink: &mut Sink) -> Result<()> {
-    let mut cells = Ids::new(sink.memory)?;
+/// A table, and the columns that say which cell a row belongs to.
+struct Reading<'a> {
+    table: &'a dyn LongTable,
+    columns: [usize; 3],
+    /// Where barcodes repeat between samples, the columns that name the sample.
+    samples: Vec<usize>,
+}
+
+/// The distinct cells, and for each further column their first values.
+struct Cells {
+    ids: Ids,
+    annotations: Vec<(usize, FirstValues)>,
+}
+
+impl Reading<'_> {
+    /// Visits batches of the cells' full names, the features, the counts, and then the columns `more`.
+    fn each_batch(&self, first: usize, more: &[usize], visit: Visitor) -> Result<()> {
+        let places = [&self.columns[..], more, &self.samples].concat();
+        self.table.each_batch(first, &places, &mut |path, mut batch| {
+            let samples = batch.split_off(3 + more.len());
+            batch[0] = qualified(&samples, &batch[0], path)?;
+            visit(path, batch)
+        })
+    }
+
+    /// Finds the cells. `also` sees each batch.
+    fn cells(
+        &self,
+        more: &[usize],
+        sink: &Sink,
+        mut also: impl FnMut(&Path, &[ArrayRef]) -> Result<()>,
+    ) -> Result<Cells> {
+        let annotations =
+            more.iter().map(|&at| Ok((at, FirstValues::new(sink.memory)?))).collect::<Result<_>>()?;
+        let mut cells = Cells { ids: Ids::new(sink.memory)?, annotations };
+        let mut done = 0;
+        self.each_batch(0, more, &mut |path, batch| {
+            cells.ids.collect(&batch[0], path)?;
+            if cells.annotations.iter().any(|annotation| !annotation.1.varies()) {
+                let places = cells.ids.places(&batch[0], path)?;
+                for ((_, firsts), values) in cells.annotations.iter_mut().zip(&batch[3..]) {
+                    firsts.add(&places, values, path)?;
+                }
+            }
+            also(path, &batch)?;
+            done += batch[0].len();
+            sink.progress(done, self.table.rows()).map(ControlFlow::Continue)
+        })?;
+        Ok(cells)
+    }
+
+    /// Puts the cells in order, and passes them on with the columns that have one value for each.
+    fn name_cells(&self, Cells { mut ids, annotations }: Cells, sink: &mut Sink) -> Result<Ids> {
+        let order = ids.sort();
+        let name = |at: usize| {
+            if at == self.columns[0] { "barcode".to_owned() } else { self.table.header()[at].clone() }
+        };
+        let kept = annotations.into_iter().filter(|annotation| !annotation.1.varies());
+        let kept = kept
+            .map(|(at, firsts)| Ok((name(at), firsts.finish(self.table.path())?)))
+            .collect::<Result<Vec<_>>>()?;
+        for (name, _) in kept.iter().filter(|_| !self.table.has_types()) {
+            sink.describe_annotation(name, Meaning::Untyped);
+        }
+        {
+            let mut names = ids.names();
+            for rows in order.chunks(table::BATCH) {
+                let columns = kept
+                    .iter()
+                    .map(|(name, values)| Ok((name.clone(), values.at(rows)?)))
+                    .collect::<Result<_>>()?;
+                sink.name_cells(table::texts(names.by_ref().take(rows.len()).collect::<Vec<_>>()), columns)?;
+            }
+        }
+        Ok(ids)
+    }
+}
+
+/// Reads a long table for its ids, and again for its counts. The sink's position counts rows.
+pub(super) fn read(table: &dyn LongTable, columns: [usize; 3], sink: &mut Sink) -> Result<()> {
+    let options = sink.options;
+    let header = table.header();
+    options.refuse(&["orientation", "annotation_columns"], table.path(), "a long table")?;
+    let [cell, feature, count] = columns.map(|at| &header[at]);
+    sink.note(format!(
+        "a long table, with cells in {cell:?}, features in {feature:?} and counts in {count:?}"
+    ));
+    let mut more: Vec<usize> =
+        (0..header.len()).filter(|at| !columns.contains(at) && !header[*at].is_empty()).collect();
+    let symbols = headers::SYMBOL.find(more.iter().map(|&at| &header[at]));
+    let asked_samples = options.sample_places(header, table.path())?;
+
+    let mut reading = Reading { table, columns, samples: Vec::new() };
     let mut features = FeatureIds::new(sink)?;
-    let mut done = 0;
-    table.each_batch(0, &mut |batch| {
-        cells.collect(&batch.cells, batch.path)?;
-        features.collect(&batch.features, batch.path)?;
-        done += batch.cells.len();
-        sink.progress(done, table.rows()).map(ControlFlow::Continue)
+    let mut cells = reading.cells(&more, sink, |path, batch| {
+        features.collect(&batch[1], symbols.map(|at| &batch[3 + at]), path)
     })?;
-    cells.sort();
-    cells.names().try_for_each(|name| sink.name_cell(&name))?;
+    let varying =
+        |cells: &Cells| cells.annotations.iter().filter(|a| a.1.varies()).map(|a| a.0).collect::<Vec<_>>();
+    let is_sample = |at: &usize| {
+        asked_samples.as_ref().map_or(headers::SAMPLE.fits(&header[*at]), |asked| asked.contains(at))
+    };
+    reading.samples = varying(&cells).into_iter().filter(is_sample).collect();
+    if !reading.samples.is_empty() {
+        let samples = listing(reading.samples.iter().map(|&at| &header[at]));
+        sink.note(format!("barcodes repeat between samples, so cells are told apart by {samples}"));
+        drop(cells);
+        more.push(columns[0]);
+        cells = reading.cells(&more, sink, |_, _| Ok(()))?;
+    }
+    let is_of_features = |name: &&String| headers::SYMBOL.fits(name) || headers::FEATURE_ID.fits(name);
+    let left_out: Vec<&String> =
+        varying(&cells).into_iter().map(|at| &header[at]).filter(|name| !is_of_features(name)).collect();
+    if !left_out.is_empty() {
+        sink.note(format!("left out the columns that vary within a cell: {}", listing(&left_out)));
+        sink.doubt_duplicates(format!("the columns {}", listing(left_out)));
+    }
+    let cells = reading.name_cells(cells, sink)?;
     features.settle(sink)?;
     let shape = sink.named();
     sink.expect(shape.0, shape.1)?;
-    table.each_batch(sink.position(), &mut |batch| {
-        let places = cells
-            .places(&batch.cells, batch.path)?
-            .into_iter()
-            .zip(features.places(&batch.features, batch.path)?);
-        for ((cell, feature), count) in places.zip(table::as_floats(&batch.counts, batch.path)?) {
+    reading.each_batch(sink.position(), &[], &mut |path, batch| {
+        let places = cells.places(&batch[0], path)?.into_iter().zip(features.places(&batch[1], path)?);
+        for ((cell, feature), count) in places.zip(table::as_floats(&batch[2], path)?) {
             sink.entry(cell as usize, feature as usize, count)?;
         }
-        if !batch.counts.is_empty() {
-            sink.reached(sink.position() + batch.counts.len(), table.rows())?;
+        if !batch[2].is_empty() {
+            sink.reached(sink.position() + batch[2].len(), table.rows())?;
         }
         Ok(sink.flow())
     })

@@ -3,12 +3,14 @@
 use std::io::{BufRead, Read};
 use std::path::Path;
 
-use topicstream_store::{Error, Result, message, option};
+use topicstream_store::{Error, Result, listing, message, option};
 
+use super::name_list::NameList;
 use super::options::Orientation;
 use super::orientation;
-use super::sidecars::{self, Files};
+use super::sidecars::{Files, file_name};
 use super::sink::Sink;
+use crate::names::Feature;
 use crate::text;
 
 /// The most rows or columns that a file may claim when no list of names bears it out.
@@ -80,12 +82,64 @@ impl Lines<'_> {
     }
 }
 
+/// Passes the features of a list on, with the symbols that kb and the types that alevin-fry adds.
+fn name_features(list: &NameList, files: &Files, sink: &mut Sink) -> Result<()> {
+    let symbols =
+        files.symbols.as_deref().map(|path| NameList::open(path, Some([list.len; 2]))).transpose()?;
+    if let Some(symbols) = symbols.as_ref().filter(|symbols| symbols.len != list.len) {
+        let cause = format!("lists {} symbols for {} features", symbols.len, list.len);
+        return Err(Error::input(
+            &symbols.table.path,
+            cause,
+            "give the list that belongs to this matrix, or move it away",
+        ));
+    }
+    let mut symbols = symbols.map(|symbols| symbols.table.rows(vec![0])).transpose()?.into_iter().flatten();
+    // alevin-fry may list all genes three times: for spliced, unspliced and ambiguous molecules.
+    let last = files
+        .is_from_alevin()
+        .then(|| list.table.rows(vec![0]))
+        .transpose()?
+        .and_then(Iterator::last)
+        .transpose()?;
+    let has_splicing = list.len.is_multiple_of(3) && last.is_some_and(|row| row[0].ends_with("-A"));
+    let mut row = 0;
+    let options = sink.options;
+    list.each_feature(options.feature_column.as_ref(), |feature| {
+        let symbol = symbols.next().transpose()?;
+        let kind = if has_splicing {
+            ["Gene Expression", "Unspliced", "Ambiguous"][3 * row / list.len]
+        } else {
+            feature.kind
+        };
+        row += 1;
+        sink.name_feature(Feature {
+            name: symbol.as_ref().map_or(feature.name, |row| &row[0]),
+            kind,
+            ..feature
+        })
+    })
+}
+
 /// Finds the orientation in which the lists fit a matrix of `shape`, and fills in missing lists.
 fn label(files: &Files, shape: [usize; 2], sink: &mut Sink) -> Result<Orientation> {
     use Orientation::*;
     let options = sink.options;
-    files.cells.iter().try_for_each(|list| sidecars::name_cells(list, sink))?;
-    files.features.iter().try_for_each(|list| sidecars::name_features(list, sink))?;
+    match &files.cells {
+        Some(path) => NameList::open(path, Some(shape))?.name_cells(options.cell_column.as_ref(), sink),
+        None => options.refuse(&["cell_column"], &files.matrix, "a matrix without a list of cells"),
+    }?;
+    match &files.features {
+        Some(path) => name_features(&NameList::open(path, Some(shape))?, files, sink),
+        None => options.refuse(&["feature_column"], &files.matrix, "a matrix without a list of features"),
+    }?;
+    sink.note(format!("read from {}", listing(files.all().into_iter().map(file_name))));
+    if !files.passed_over.is_empty() {
+        sink.note(format!(
+            "left out the other lists: {}",
+            listing(files.passed_over.iter().map(|path| file_name(path)))
+        ));
+    }
     let named = sink.named();
     let listed = [files.cells.as_ref().map(|_| named.0), files.features.as_ref().map(|_| named.1)];
     let sides = |orientation| <[usize; 2]>::from(orientation::swap(orientation, shape.into()));
@@ -119,7 +173,11 @@ fn label(files: &Files, shape: [usize; 2], sink: &mut Sink) -> Result<Orientatio
                 &files.matrix,
                 cause,
                 message![
-                    "put the lists that belong to this matrix beside it, and check ",
+                    "name the lists that belong to this matrix with ",
+                    option("cells"),
+                    " and ",
+                    option("features"),
+                    ", and check ",
                     option("orientation")
                 ],
             ));
@@ -166,6 +224,9 @@ pub(super) fn read(files: &Files, sink: &mut Sink) -> Result<()> {
     let entries = if fields == 1 { shape[0].saturating_mul(shape[1]) } else { size[2] as usize };
     let orientation = label(files, shape, sink)?;
     let delivered = sink.position();
+    if delivered > entries {
+        return Ok(());
+    }
     for done in 0..entries {
         if lines.next_data()?.is_none() {
             return Err(Error::malformed(

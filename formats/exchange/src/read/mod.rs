@@ -9,20 +9,27 @@
 //!   later process then runs the reader again. So it names everything on every run, but delivers only
 //!   the counts after `Sink::position`.
 //! - It holds about `Sink::batch` entries at a time, and holds anything larger in the sink's memory budget.
+//! - It says with `Sink::note` what it took and what it left out, and obeys or refuses each option.
 //! - It stops delivering once `Sink::wants_more` is false.
 //!
 //! Sorting, summing duplicates and checking values are the sink's work.
 
+mod anndata;
+mod archive;
 mod compressed;
 mod delimited;
 mod detect;
+mod discover;
+mod evidence;
+mod first_values;
 mod h5;
-mod h5ad;
+mod identity;
 mod ids;
 mod in_memory;
 mod long;
 mod loom;
 mod matrix_market;
+mod name_list;
 pub(crate) mod options;
 mod orientation;
 mod parquet;
@@ -33,6 +40,10 @@ mod sort;
 mod source;
 pub(crate) mod stamp;
 mod tenx;
+mod text_cells;
+mod tree;
+mod wide;
+mod zarr;
 
 pub use self::in_memory::{CountMatrix, Numbers};
 pub use self::options::{Orientation, ReadOptions};

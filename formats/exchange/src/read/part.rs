@@ -46,6 +46,8 @@ pub(crate) struct Names {
     pub cells: usize,
     pub features: usize,
     pub digests: [Digest; 2],
+    /// The numbers of the rows that were listed with the features, but are none.
+    pub not_features: Vec<usize>,
 }
 
 /// How far an input has been read.
@@ -59,6 +61,8 @@ pub(crate) struct Record {
     pub chunks: Vec<Chunk>,
     pub runs: SortedRuns,
     pub duplicates: u64,
+    /// What could tell entries of the same cell and feature apart, so that they must not be summed.
+    pub doubts: Vec<String>,
     /// Set once the reader has ended. Its entries may still have to be sorted.
     pub names: Option<Names>,
     pub notes: Vec<String>,

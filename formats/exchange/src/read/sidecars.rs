@@ -1,26 +1,29 @@
-//! Finds and reads the lists of barcodes and features that accompany a MatrixMarket file.
+//! Finds the lists of cells and features that accompany a MatrixMarket file.
 
+use std::cmp::Reverse;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use topicstream_store::digest::starts_with;
-use topicstream_store::{IoContext, Result, output};
+use topicstream_store::digest::Digest;
+use topicstream_store::{Error, IoContext, Result, listing, message, option, output};
 
-use super::ids::{ID_COLUMNS, NAME_COLUMNS, each_feature};
 use super::options::{Orientation, ReadOptions};
-use super::sink::Sink;
-use crate::names::Feature;
-use crate::table;
-use crate::text::{KEY_COLUMNS, Records, TextTable};
+use crate::text;
 
-const CELL_WORDS: &[&str] = &["barcodes", "cell_metadata", "cells"];
-const FEATURE_WORDS: &[&str] = &["features", "all_genes", "genes", "peaks"];
+/// What the lists' names end in, the most trusted first. The last is alevin-fry's.
+const CELL_WORDS: &[&str] = &["barcodes", "cell_metadata", "cells", "quants_mat_rows"];
+const FEATURE_WORDS: &[&str] = &["features", "all_genes", "genes", "peaks", "quants_mat_cols"];
 
 /// A matrix and its lists.
+#[derive(Clone)]
 pub(crate) struct Files {
     pub matrix: PathBuf,
     pub cells: Option<PathBuf>,
     pub features: Option<PathBuf>,
+    /// The symbols that kb lists apart from the ids.
+    pub symbols: Option<PathBuf>,
+    /// Other files that could have been taken for the lists.
+    pub passed_over: Vec<PathBuf>,
 }
 
 /// The entries of a folder in natural order (2 before 10), without hidden and bookkeeping files.
@@ -41,113 +44,114 @@ pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// A file's name in lower case, without the usual extensions.
+pub(super) fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// A file's path without its extension, and without that of any compression.
+pub(super) fn without_extension(path: &Path) -> PathBuf {
+    let is_compressed = path.extension().is_some_and(|end| end == "gz" || end == "zst")
+        || file_name(path).ends_with(".zarr.zip");
+    if is_compressed { path.with_extension("").with_extension("") } else { path.with_extension("") }
+}
+
+/// A file's name in lower case, without the usual extensions, and with `_` for any separator.
 pub(super) fn stem(path: &Path) -> String {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    let name = name.trim_end_matches(".gz");
-    [".mtx", ".tsv", ".csv", ".txt"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name).to_owned()
+    let name = file_name(path).to_lowercase();
+    let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
+    let name = [".mtx", ".tsv", ".csv", ".txt", ".bed"]
+        .iter()
+        .find_map(|end| name.strip_suffix(end))
+        .unwrap_or(name);
+    name.replace(['.', '-'], "_")
+}
+
+/// How much of its name a list that ends in `word` shares with the matrix; `None` if it is another's.
+fn likeness(matrix: &str, list: &str, word: &str) -> Option<usize> {
+    if matrix.contains("matrix") && list == matrix.replace("matrix", word) {
+        return Some(usize::MAX);
+    }
+    let prefix = list.strip_suffix(word)?;
+    // A GEO series may list the features once for all its samples.
+    let is_of_series =
+        FEATURE_WORDS.contains(&word) && prefix.starts_with("gse") && matrix.starts_with("gsm");
+    format!("{matrix}_").starts_with(prefix).then_some(prefix.len() + 1).or(is_of_series.then_some(0))
+}
+
+/// The lists among `siblings` that may belong to `matrix`, the likeliest first. Equally likely ones must
+/// agree, or the user has to choose with the option `name`.
+fn candidates(
+    matrix: &Path,
+    siblings: &[PathBuf],
+    words: &[&str],
+    name: &'static str,
+) -> Result<Vec<PathBuf>> {
+    let own = stem(matrix);
+    let rank = |path: &PathBuf| {
+        let list = stem(path);
+        let rank =
+            (0..words.len()).filter_map(|at| Some((Reverse(likeness(&own, &list, words[at])?), at))).min()?;
+        (path.is_file() && path != matrix && !file_name(path).contains(".mtx")).then(|| (rank, path.clone()))
+    };
+    let mut found: Vec<_> = siblings.iter().filter_map(rank).collect();
+    // Of a list and its compressed copy, the copy is the one that came with the matrix.
+    found.reverse();
+    found.sort_by_key(|list| list.0);
+    let tied: Vec<&PathBuf> =
+        found.iter().take_while(|list| list.0 == found[0].0).map(|list| &list.1).collect();
+    let contents = |path: &Path| Digest::of(text::open(path)?).map_err(|e| text::read_error(path, &e));
+    for other in tied.iter().skip(1) {
+        if contents(other)? != contents(tied[0])? {
+            let cause = format!(
+                "has several lists of {name} beside it: {}",
+                listing(tied.iter().map(|path| file_name(path)))
+            );
+            return Err(Error::input(matrix, cause, message!["choose one with ", option(name)]));
+        }
+    }
+    Ok(found.into_iter().map(|list| list.1).collect())
 }
 
 impl Files {
     /// Looks beside `matrix` for lists that share its prefix (`GSM1_barcodes.tsv`) or its suffix.
     pub fn beside(matrix: &Path, options: &ReadOptions) -> Result<Self> {
         let siblings = entries(output::parent(matrix))?;
-        let own = format!("{}.", stem(matrix));
-        let find = |words: &[&str]| {
-            let likeness = |path: &PathBuf| {
-                let stem = stem(path);
-                let shared = |word: &&str| match stem.strip_suffix(word) {
-                    _ if own.contains("matrix") && format!("{stem}.") == own.replace("matrix", word) => {
-                        Some(usize::MAX)
-                    }
-                    prefix => prefix.filter(|prefix| own.starts_with(prefix)).map(str::len),
-                };
-                words
-                    .iter()
-                    .filter_map(shared)
-                    .max()
-                    .filter(|_| path.is_file() && path.file_name() != matrix.file_name())
+        let mut passed_over = Vec::new();
+        let mut choose = |given: &Option<PathBuf>, words, name| {
+            let mut found = if let Some(given) = given {
+                vec![given.clone()]
+            } else {
+                candidates(matrix, &siblings, words, name)?
             };
-            siblings
-                .iter()
-                .filter_map(|path| Some((likeness(path)?, path)))
-                .max_by_key(|found| found.0)
-                .map(|f| f.1.clone())
+            passed_over.extend(found.drain(found.len().min(1)..));
+            Result::Ok(found.pop())
         };
-        let features = options.features.clone().or_else(|| find(FEATURE_WORDS));
-        Ok(Self { matrix: matrix.to_owned(), cells: find(CELL_WORDS), features })
+        let cells = choose(&options.cells, CELL_WORDS, "cells")?;
+        let features = choose(&options.features, FEATURE_WORDS, "features")?;
+        let symbols = features
+            .as_deref()
+            .and_then(|ids| siblings.iter().find(|path| stem(path) == stem(ids) + "_names").cloned());
+        Ok(Self { matrix: matrix.to_owned(), cells, features, symbols, passed_over })
     }
 
     pub fn all(&self) -> Vec<&Path> {
-        [Some(&self.matrix), self.cells.as_ref(), self.features.as_ref()]
-            .into_iter()
-            .flatten()
-            .map(PathBuf::as_path)
-            .collect()
+        let lists = [&self.cells, &self.features, &self.symbols].into_iter().flatten();
+        [&self.matrix].into_iter().chain(lists).map(PathBuf::as_path).collect()
+    }
+
+    pub fn is_from_alevin(&self) -> bool {
+        stem(&self.matrix).ends_with("quants_mat")
     }
 
     /// The orientation that the tool which names its files this way writes.
     pub fn customary_orientation(&self) -> Option<Orientation> {
         let features = self.features.as_deref().map(stem)?;
-        if features.ends_with("all_genes") || features == format!("{}.genes", stem(&self.matrix)) {
+        if features.ends_with("all_genes")
+            || self.is_from_alevin()
+            || (features == stem(&self.matrix) + "_genes" && !features.contains("matrix"))
+        {
             return Some(Orientation::CellsByFeatures);
         }
         stem(&self.matrix).contains("matrix").then_some(Orientation::FeaturesByCells)
     }
-}
-
-/// The records of a list; `None` if it has a header, that is, its first line starts with one of `words`.
-fn headerless(path: &Path, words: &[&[&str]]) -> Result<Option<Records>> {
-    if starts_with(path, b"PAR1")? {
-        return Ok(None);
-    }
-    let is_word = |field: &str| words.concat().iter().any(|word| field.eq_ignore_ascii_case(word));
-    let mut records = Records::open_names(path)?;
-    let first = records.advance()?.and_then(|record| record.fields().find(|field| !field.is_empty()));
-    if first.is_some_and(is_word) { Ok(None) } else { Records::open_names(path).map(Some) }
-}
-
-/// Passes the cells of a list on.
-pub(super) fn name_cells(path: &Path, sink: &mut Sink) -> Result<()> {
-    if let Some(mut records) = headerless(path, &[&KEY_COLUMNS, &["x"]])? {
-        while let Some(record) = records.advance()? {
-            sink.name_cell(record.fields().next().unwrap_or_default())?;
-        }
-        return Ok(());
-    }
-    let list = TextTable::open(path)?;
-    let is_key = |name: &String| KEY_COLUMNS.iter().chain(&["x"]).any(|key| name.eq_ignore_ascii_case(key));
-    let key = list.header.iter().position(is_key).unwrap_or(0);
-    let others: Vec<usize> =
-        (0..list.header.len()).filter(|&at| at != key && !list.header[at].is_empty()).collect();
-    let mut rows = list.rows([key].into_iter().chain(others.iter().copied()).collect())?.peekable();
-    while rows.peek().is_some() {
-        let mut batch = Vec::new();
-        let mut bytes = 0;
-        while bytes < table::BATCH_BYTES
-            && let Some(row) = rows.next().transpose()?
-        {
-            bytes += row.iter().map(|field| field.len() + 2 * size_of::<String>()).sum::<usize>();
-            batch.push(row);
-        }
-        let column = |at: usize| table::texts(batch.iter().map(|row| &row[at]));
-        sink.name_cells(
-            column(0),
-            others.iter().zip(1..).map(|(&own, at)| (list.header[own].clone(), column(at))).collect(),
-        )?;
-    }
-    Ok(())
-}
-
-/// Passes the features of a list on.
-pub(super) fn name_features(path: &Path, sink: &mut Sink) -> Result<()> {
-    let Some(mut records) = headerless(path, &[ID_COLUMNS, NAME_COLUMNS])? else {
-        return each_feature(&TextTable::open(path)?, |feature| sink.name_feature(feature));
-    };
-    while let Some(record) = records.advance()? {
-        let mut fields = record.fields();
-        let [id, name, kind] = [(); 3].map(|()| fields.next().unwrap_or_default());
-        sink.name_feature(Feature { name, kind, ..Feature::named(id) })?;
-    }
-    Ok(())
 }

@@ -11,11 +11,12 @@ use topicstream_store::codec::is_small_count;
 use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::{Error, Memory, Result, Rows, Watch, listing, message, option};
 
-use super::options::ReadOptions;
+use super::options::{NONE, ReadOptions};
 use super::part::{Names, Part, PartFiles, Record};
 use super::sort::Sorter;
 use super::stamp::Stamp;
-use crate::names::{CellWriter, Feature, FeatureWriter};
+use super::{evidence, identity};
+use crate::names::{CellWriter, Feature, FeatureWriter, Meaning};
 use crate::table::{Columns, TableReader};
 
 /// Counts from here up are not all exact as f64.
@@ -36,7 +37,8 @@ struct Refusal {
 /// What one conversion lends to the reading of each input.
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'a> {
-    pub options: &'a ReadOptions,
+    /// Where readers start on the counts: at 0, or beyond all of them if only the names are wanted.
+    pub first_position: usize,
     pub memory: &'a Memory,
     pub watch: &'a Watch,
     /// Refuses a matrix of this many cells and features if the rest of the conversion could not hold it.
@@ -63,6 +65,8 @@ pub(crate) struct Sink<'a> {
     sorter: Sorter<'a>,
     refusal: Option<Refusal>,
     count_layers: Vec<String>,
+    not_features: Vec<usize>,
+    sample_annotations: Vec<String>,
 }
 
 fn in_range(value: f64) -> bool {
@@ -76,7 +80,13 @@ pub(super) fn is_count(value: f64) -> bool {
 
 impl<'a> Sink<'a> {
     /// Goes on from `record`, which is empty apart from its identity and stamps for a new part.
-    pub fn new(input: &Path, files: PartFiles<'a>, record: Record, context: Context<'a>) -> Result<Self> {
+    pub fn new(
+        input: &Path,
+        options: &'a ReadOptions,
+        files: PartFiles<'a>,
+        record: Record,
+        context: Context<'a>,
+    ) -> Result<Self> {
         let mut names = None;
         if record.names.is_none() {
             names = Some((
@@ -85,7 +95,9 @@ impl<'a> Sink<'a> {
             ));
         }
         Ok(Self {
-            options: context.options,
+            options,
+            not_features: Vec::new(),
+            sample_annotations: Vec::new(),
             memory: context.memory,
             context,
             input: input.to_owned(),
@@ -122,9 +134,36 @@ impl<'a> Sink<'a> {
         self.progress(named, 0)
     }
 
+    /// Says what an annotation is, before any cells are named.
+    pub fn describe_annotation(&mut self, name: &str, meaning: Meaning) {
+        self.writers().0.describe(name, meaning);
+    }
+
+    /// Names annotations that become part of the cells' names if barcodes turn out to repeat.
+    pub fn tell_cells_apart_by(&mut self, annotations: impl Iterator<Item = String>) {
+        self.sample_annotations.extend(annotations);
+    }
+
+    /// Says what else could tell cells apart, so that repeated entries are refused instead of summed.
+    pub fn doubt_duplicates(&mut self, doubt: String) {
+        if self.options.sample_columns.is_empty() && !self.record.doubts.contains(&doubt) {
+            self.record.doubts.push(doubt);
+        }
+    }
+
     /// Takes the next feature.
     pub fn name_feature(&mut self, feature: Feature) -> Result<()> {
+        if evidence::is_read_summary(feature.id) {
+            self.leave_out_next_feature("left out the totals of reads that belong to no gene");
+        }
         self.writers().1.push(feature)
+    }
+
+    /// Keeps the next feature out of the store, and tells the user `why`.
+    pub fn leave_out_next_feature(&mut self, why: impl Into<String>) {
+        let next = self.named().1;
+        self.not_features.push(next);
+        self.note(why);
     }
 
     /// Names `count` cells by their position, from 0.
@@ -166,7 +205,9 @@ impl<'a> Sink<'a> {
 
     /// Records that the input draws on another file, so that a change there is noticed.
     pub fn depends_on(&mut self, path: &Path) -> Result<()> {
-        if !self.record.stamps.iter().any(|stamp| stamp.path() == path) {
+        // What has been unpacked is covered by the stamp of its archive.
+        let is_unpacked = self.files.path("").parent().is_some_and(|work| path.starts_with(work));
+        if !is_unpacked && !self.record.stamps.iter().any(|stamp| stamp.path() == path) {
             self.record.stamps.push(Stamp::take(path, self.context.watch)?);
         }
         Ok(())
@@ -292,6 +333,9 @@ impl<'a> Sink<'a> {
             v => format!("a fractional value, {v}"),
         };
         let mut remedy = message!["topic models need raw counts, not normalised or scaled values"];
+        if value.is_nan() {
+            remedy = message!["write 0 for an absent count; ", remedy];
+        }
         if let Some(layer) = self.count_layers.first() {
             let others = format!(" (layers with counts: {})", listing(&self.count_layers));
             remedy = message![remedy, "; use ", option("layer").set_to(layer), others];
@@ -313,9 +357,22 @@ impl<'a> Sink<'a> {
         let (cells, features) = self.named();
         self.expect(cells, features)?;
         let (cell_writer, feature_writer) = self.names.take().expect("the reader has just run");
-        let digests = [cell_writer.finish()?.commit_unsynced()?, feature_writer.finish()?.commit_unsynced()?];
-        self.record.names = Some(Names { cells, features, digests });
-        self.refusal.take().map_or(Ok(()), |refusal| Err(self.refuse(refusal)?))
+        let mut digests =
+            [cell_writer.finish()?.commit_unsynced()?, feature_writer.finish()?.commit_unsynced()?];
+        if let Some(refusal) = self.refusal.take() {
+            return Err(self.refuse(refusal)?);
+        }
+        if let Some(digest) = identity::qualify_cells(&self.files, &self.sample_annotations, self.memory)? {
+            digests[0] = digest;
+            self.note(format!(
+                "barcodes repeat, so cells are told apart by {}",
+                listing(self.sample_annotations.iter().collect::<std::collections::BTreeSet<_>>())
+            ));
+        }
+        digests[1] = identity::name_numbered_features(&self.files)?.unwrap_or(digests[1]);
+        self.record.names =
+            Some(Names { cells, features, digests, not_features: std::mem::take(&mut self.not_features) });
+        Ok(())
     }
 
     /// Sorts the single entries into cells, and writes what remains.
@@ -338,7 +395,21 @@ impl<'a> Sink<'a> {
             self.sorter.discard()?;
             self.context.watch.note_advance();
         }
-        let Record { mut chunks, stamps, mut notes, duplicates, .. } = self.record;
+        let Record { mut chunks, stamps, mut notes, duplicates, doubts, .. } = self.record;
+        if duplicates > 0 && !doubts.is_empty() {
+            let cause = format!(
+                "{duplicates} entries repeat a cell and a feature, and may be of other samples, told apart by {}",
+                doubts.join(" or ")
+            );
+            let remedy = message![
+                "name the column of samples with ",
+                option("sample_columns"),
+                ", or pass ",
+                option("sample_columns").set_to(NONE),
+                " to sum them"
+            ];
+            return Err(Error::input(&self.input, cause, remedy));
+        }
         chunks.iter_mut().for_each(|chunk| chunk.width = names.features as u32);
         if duplicates > 0 {
             notes.push(format!("summed {duplicates} duplicate entries (the same cell and feature)"));

@@ -67,7 +67,7 @@ impl SourceFile {
 pub struct Stamp {
     /// The resolved path, as bytes where it is not UTF-8.
     path: std::result::Result<String, Vec<u8>>,
-    contents: Digest,
+    pub(super) contents: Digest,
     /// The inode and its change time, unless that was too recent to trust.
     state: Option<(u64, u64)>,
 }

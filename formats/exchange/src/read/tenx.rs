@@ -2,83 +2,84 @@
 
 use topicstream_store::{Error, Result, listing, message, option};
 
-use super::h5::{self, Column, Node};
+use super::h5::Node;
 use super::options::Orientation;
 use super::sink::Sink;
+use super::tree::{self, Column, Group};
 use crate::table;
+
+/// The groups that hold a matrix, with their names.
+pub(super) fn matrices<'a>(root: &Node<'a>) -> Vec<(String, Node<'a>)> {
+    let is_matrix =
+        |group: &Node| group.has("barcodes") && ["data", "indices", "indptr"].iter().any(|d| group.has(d));
+    root.members()
+        .into_iter()
+        .filter_map(|name| root.group(&name).filter(is_matrix).map(|group| (name, group)))
+        .collect()
+}
 
 /// The group that holds the wanted matrix, and its name.
 fn choose<'a>(root: &Node<'a>, genome: Option<&str>) -> Result<(String, Node<'a>)> {
-    let is_matrix =
-        |group: &Node| group.has("barcodes") && ["data", "indices", "indptr"].iter().any(|d| group.has(d));
-    let named = |name: String| root.group(&name).filter(is_matrix).map(|group| (name, group));
-    let mut groups: Vec<(String, Node)> = root.members().into_iter().filter_map(named).collect();
-    let names = listing(&groups.iter().map(|g| &g.0).collect::<Vec<_>>());
-    let position = |name: &str| groups.iter().position(|g| g.0 == name);
-    let chosen = match (position("matrix").or(genome.and_then(position)), groups.len(), genome) {
-        (Some(chosen), ..) => chosen,
-        (None, 0, _) => {
-            let cause = format!("no count matrix in this HDF5 file; it holds {}", listing(&root.members()));
-            return Err(Error::input(
-                root.path,
-                cause,
-                "give a 10x feature-barcode matrix, an h5ad or a loom file",
-            ));
-        }
-        (None, 1, None) => 0,
-        (None, _, None) => {
-            return Err(Error::input(
-                root.path,
-                format!("holds several genomes: {names}"),
-                message!["choose one with ", option("genome")],
-            ));
-        }
-        (None, _, Some(genome)) => {
-            return Err(Error::input(
-                root.path,
-                format!("has no genome {genome:?}"),
-                format!("choose from {names}"),
-            ));
-        }
-    };
-    Ok(groups.swap_remove(chosen))
+    let mut groups = matrices(root);
+    let names = listing(groups.iter().map(|group| &group.0));
+    let position = |name: &str| groups.iter().position(|group| group.0 == name);
+    match (position("matrix").or(genome.and_then(position)), genome) {
+        (Some(chosen), _) => Ok(groups.swap_remove(chosen)),
+        (None, None) if groups.len() == 1 => Ok(groups.swap_remove(0)),
+        (None, None) => Err(Error::input(
+            root.path(),
+            format!("holds several genomes: {names}"),
+            message!["choose one with ", option("genome")],
+        )),
+        (None, Some(genome)) => Err(Error::input(
+            root.path(),
+            format!("has no genome {genome:?}"),
+            format!("choose from {names}"),
+        )),
+    }
 }
 
-fn name_cells_and_features(group: &Node, genome: &str, sink: &mut Sink) -> Result<()> {
-    let optional = |node: &Node<'_>, name| node.has(name).then_some(name);
+fn name_cells_and_features(group: &Node, genome: String, sink: &mut Sink) -> Result<()> {
+    let path = group.path();
     let table = group.group("features");
-    let (holder, id, others, genome) = match &table {
-        Some(table) => {
-            let others =
-                [optional(table, "name"), None, optional(table, "feature_type"), optional(table, "genome")];
-            (table, optional(table, "id").unwrap_or("name"), others, "")
-        }
-        None => (group, "genes", [optional(group, "gene_names"), None, None, None], genome),
-    };
-    let ids = Column::required(holder.data(id)?)?;
-    let barcodes = Column::required(group.data("barcodes")?)?;
+    let holder = table.as_ref().unwrap_or(group);
+    let ids = holder.required_column(if table.is_none() {
+        "genes"
+    } else if holder.has("id") {
+        "id"
+    } else {
+        "name"
+    })?;
+    let barcodes = group.required_column("barcodes")?;
     if group.has("shape") {
-        let shape = Column::required(group.data("shape")?)?;
-        let stated = table::as_floats(&shape.read(0..shape.len.min(3))?, group.path)?;
+        let shape = group.required_column("shape")?;
+        let stated = table::as_floats(&shape.read(0..shape.len.min(3))?, path)?;
         if stated != [ids.len as f64, barcodes.len as f64] {
             let cause = format!(
                 "its shape is {stated:?}, but it names {} features and {} barcodes",
                 ids.len, barcodes.len
             );
-            return Err(Error::malformed(group.path, cause));
+            return Err(Error::malformed(path, cause));
         }
     }
     sink.expect(barcodes.len, ids.len)?;
-    h5::name_cells(&barcodes, &[], sink)?;
-    let mut columns = [None, None, None, None];
-    for (column, name) in columns.iter_mut().zip(others) {
-        *column = name.map(|name| Column::required(holder.data(name)?)).transpose()?;
-    }
-    h5::name_features(&ids, columns.each_ref().map(Option::as_ref), genome, sink)
+    tree::name_cells(&barcodes, &[], sink)?;
+    let optional = |name: &str| if holder.has(name) { holder.column(name) } else { Ok(None) };
+    // Scripts that imitate Cell Ranger save one value for all the features.
+    let repeated = |name: &str| {
+        holder
+            .single_text(name)
+            .map_or_else(|| optional(name), |text| Ok(Some(Column::constant(text, ids.len, path))))
+    };
+    let others = match table {
+        Some(_) => [optional("name")?, None, repeated("feature_type")?, repeated("genome")?],
+        None => [optional("gene_names")?, None, None, Some(Column::constant(genome, ids.len, path))],
+    };
+    tree::name_features(&ids, others.each_ref().map(Option::as_ref), sink)
 }
 
 pub(super) fn read(root: &Node, sink: &mut Sink) -> Result<()> {
     let (name, group) = choose(root, sink.options.genome.as_deref())?;
-    name_cells_and_features(&group, &name, sink)?;
-    h5::read_sparse(&group, Orientation::CellsByFeatures, sink)
+    name_cells_and_features(&group, name, sink)?;
+    tree::read_sparse(&group, Orientation::CellsByFeatures, sink)
 }

@@ -28,6 +28,16 @@ pub fn floats(values: impl IntoIterator<Item = f64>) -> ArrayRef {
     Arc::new(Float64Array::from_iter_values(values))
 }
 
+/// A column of integers.
+pub fn integers(values: impl IntoIterator<Item = usize>) -> ArrayRef {
+    Arc::new(arrow_array::Int64Array::from_iter_values(values.into_iter().map(|value| value as i64)))
+}
+
+/// Gives columns their names.
+pub fn named<const N: usize>(columns: [(&str, ArrayRef); N]) -> Columns {
+    columns.into_iter().map(|(name, values)| (name.to_owned(), values)).collect()
+}
+
 /// The type in which an annotation of type `kind` is kept.
 pub fn plain_type(kind: &DataType) -> DataType {
     match kind {
@@ -40,7 +50,14 @@ pub fn plain_type(kind: &DataType) -> DataType {
 
 /// Converts a column read from `path`. Values that do not convert become null.
 pub fn cast(array: &ArrayRef, to: &DataType, path: &Path) -> Result<ArrayRef> {
-    arrow_cast::cast(array, to).map_err(|e| {
+    // Named time zones would need a database. The instant is the same in UTC.
+    let in_utc = match array.data_type() {
+        DataType::Timestamp(unit, Some(_)) => {
+            arrow_cast::cast(array, &DataType::Timestamp(*unit, Some("+00:00".into()))).ok()
+        }
+        _ => None,
+    };
+    arrow_cast::cast(in_utc.as_ref().unwrap_or(array), to).map_err(|e| {
         Error::input(path, format!("a column has an unusable type ({e})"), "check the column names")
     })
 }

@@ -2,8 +2,10 @@
 
 mod columns;
 mod reader;
+mod typing;
 mod writer;
 
 pub use self::columns::*;
 pub use self::reader::{ColumnStream, TableReader};
+pub use self::typing::{common_type, infer_type, is_missing, parse_number, typed};
 pub use self::writer::{TableFormat, TableWriter};

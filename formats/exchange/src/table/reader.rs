@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
+use arrow_array::cast::AsArray;
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
@@ -26,7 +27,13 @@ pub struct TableReader {
 }
 
 fn unreadable(path: &Path, error: impl std::fmt::Display) -> Error {
-    Error::malformed(path, format!("cannot be read as Parquet ({error})"))
+    let cause = format!("cannot be read as Parquet ({error})");
+    let is_unsupported = ["NYI", "not supported", "encrypt"].iter().any(|word| cause.contains(word));
+    if is_unsupported {
+        Error::input(path, cause, "save it again with pyarrow's defaults")
+    } else {
+        Error::malformed(path, cause)
+    }
 }
 
 fn is_text(kind: &DataType) -> bool {
@@ -108,7 +115,37 @@ impl TableReader {
         names: &[S],
         rows: usize,
     ) -> Result<impl Iterator<Item = Result<Vec<ArrayRef>>> + Send + use<S>> {
-        let wanted = self.positions(names)?;
+        self.batches_at(first, self.positions(names)?, rows)
+    }
+
+    /// The values of a column of text that is stored as categories, and whether they are ordered.
+    pub fn dictionary(&self, name: &str) -> Result<Option<(ArrayRef, bool)>> {
+        let is_dictionary =
+            |found: &(usize, &Arc<Field>)| matches!(found.1.data_type(), DataType::Dictionary(..));
+        let Some((at, field)) = self.schema.fields().find(name).filter(is_dictionary) else {
+            return Ok(None);
+        };
+        let builder = ParquetRecordBatchReaderBuilder::try_new(open_input(&self.path)?)
+            .map_err(|e| unreadable(&self.path, e))?;
+        let mask = ProjectionMask::roots(builder.parquet_schema(), [at]);
+        let first = builder
+            .with_projection(mask)
+            .with_batch_size(1)
+            .build()
+            .ok()
+            .and_then(|mut batches| batches.next()?.ok());
+        let values =
+            first.and_then(|batch| Some(Arc::clone(batch.column(0).as_any_dictionary_opt()?.values())));
+        Ok(values.map(|values| (values, field.dict_is_ordered() == Some(true))))
+    }
+
+    /// Like [`Self::batches_from`], for the columns at these places.
+    pub fn batches_at(
+        &self,
+        first: usize,
+        wanted: Vec<usize>,
+        rows: usize,
+    ) -> Result<impl Iterator<Item = Result<Vec<ArrayRef>>> + Send + use<>> {
         let mut stored = wanted.clone();
         stored.sort_unstable();
         stored.dedup();

@@ -43,14 +43,29 @@ impl<R: Read> Read for Newlines<R> {
     }
 }
 
+const GZIP: &[u8] = &[0x1f, 0x8b];
+const ZSTD: &[u8] = &[0x28, 0xb5, 0x2f, 0xfd];
+
+/// Whether bytes that start like this are compressed with gzip or zstd.
+pub fn is_compressed(head: &[u8]) -> bool {
+    head.starts_with(GZIP) || head.starts_with(ZSTD)
+}
+
+/// The bytes of a file, without any compression by gzip or zstd.
+pub fn decompressed(path: &Path) -> Result<Box<dyn Read + Send>> {
+    let file = BufReader::new(open_input(path)?);
+    Ok(if starts_with(path, GZIP)? {
+        Box::new(flate2::bufread::MultiGzDecoder::new(file))
+    } else if starts_with(path, ZSTD)? {
+        Box::new(zstd::Decoder::with_buffer(file).map_err(|e| read_error(path, &e))?)
+    } else {
+        Box::new(file)
+    })
+}
+
 /// Opens a text file as UTF-8 with LF line endings, whatever it was saved as.
 pub fn open(path: &Path) -> Result<Box<dyn BufRead + Send>> {
-    let file = BufReader::new(open_input(path)?);
-    let bytes: Box<dyn Read + Send> = match starts_with(path, &[0x1f, 0x8b])? {
-        true => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
-        false => Box::new(file),
-    };
-    let mut bytes = BufReader::with_capacity(1 << 16, bytes);
+    let mut bytes = BufReader::with_capacity(1 << 16, decompressed(path)?);
     // Without a byte-order mark, UTF-16 shows as ASCII alternating with zeros.
     let unmarked = match bytes.fill_buf().map_err(|e| read_error(path, &e))? {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {

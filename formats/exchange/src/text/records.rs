@@ -35,6 +35,14 @@ fn first_lines(path: &Path) -> Result<Vec<Vec<u8>>> {
     Ok(lines)
 }
 
+/// Which characters may separate fields.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Delimiters {
+    Any,
+    /// Not bars or bare spaces, which names can hold.
+    BetweenNames,
+}
+
 /// Why a record was given up.
 #[derive(Clone, Copy)]
 enum Overrun {
@@ -75,10 +83,10 @@ impl Read for Bounded {
 }
 
 /// The delimiter of the file's first lines, and how many lines of `#` comments or `sep=` precede them.
-fn sniff(path: &Path) -> Result<(Option<u8>, usize)> {
+fn sniff(path: &Path, delimiters: Delimiters) -> Result<(Option<u8>, usize)> {
     let lines = first_lines(path)?;
     if lines.iter().any(|line| line.contains(&0)) {
-        let remedy = "give text, Parquet or HDF5; unpack archives, and export .rds or .xlsx files first";
+        let remedy = "give 10x HDF5, h5ad, loom, Zarr, Parquet, MatrixMarket or CSV, and tables as CSV, TSV or Parquet";
         return Err(Error::input(
             path,
             "the file is in a binary format that topicstream does not read",
@@ -94,7 +102,12 @@ fn sniff(path: &Path) -> Result<(Option<u8>, usize)> {
         |delimiter: u8, line: &[u8]| line.split(|&b| b == b'"').step_by(2).any(|s| s.contains(&delimiter));
     let common =
         |&delimiter: &u8| 2 * body.iter().filter(|line| splits(delimiter, line)).count() >= body.len().max(1);
-    Ok((b"\t;,| ".iter().copied().find(common), preamble))
+    // R's write.table separates by spaces, and quotes its text.
+    let is_quoted = body.iter().all(|line| line.starts_with(b"\""));
+    let is_allowed = |delimiter: &u8| {
+        delimiters == Delimiters::Any || b"\t;,".contains(delimiter) || (*delimiter == b' ' && is_quoted)
+    };
+    Ok((b"\t;,| ".iter().copied().find(common).filter(is_allowed), preamble))
 }
 
 /// The non-empty records of a delimited text file, with fields trimmed.
@@ -111,12 +124,12 @@ pub struct Records {
 impl Records {
     /// Opens a file and detects its delimiter.
     pub fn open(path: &Path) -> Result<Self> {
-        Self::with(path, b"\t;,| ")
+        Self::with(path, Delimiters::Any)
     }
 
-    /// Like [`Self::open`], for tables of names, where a space is never a delimiter.
+    /// Like [`Self::open`], for tables of names, which may hold spaces.
     pub fn open_names(path: &Path) -> Result<Self> {
-        Self::with(path, b"\t;,")
+        Self::with(path, Delimiters::BetweenNames)
     }
 
     /// Lets lines be as long as `memory` allows, for tables of counts.
@@ -126,9 +139,9 @@ impl Records {
         Self { memory: Some(memory.clone()), ..self }
     }
 
-    fn with(path: &Path, allowed: &[u8]) -> Result<Self> {
-        let (delimiter, preamble) = sniff(path)?;
-        let delimiter = delimiter.filter(|d| allowed.contains(d)).unwrap_or(b'\t');
+    pub(super) fn with(path: &Path, delimiters: Delimiters) -> Result<Self> {
+        let (delimiter, preamble) = sniff(path, delimiters)?;
+        let delimiter = delimiter.unwrap_or(b'\t');
         let mut source = open(path)?;
         (0..preamble).try_for_each(|_| source.skip_until(b'\n').map(drop)).reading(path)?;
         let source = Bounded {
@@ -214,11 +227,13 @@ impl Records {
         if let [digit @ b'0'..=b'9'] = field.as_bytes() {
             return Some(f64::from(digit - b'0'));
         }
-        field.parse().ok().or_else(|| {
-            let (whole, fraction) = field.split_once(',')?;
-            let thousands = fraction.len() == 3 && whole.len() <= 3 && whole != "0";
-            if thousands { None } else { format!("{whole}.{fraction}").parse().ok() }
-        })
+        crate::table::parse_number(field)
+    }
+
+    /// Whether the current record has `width` fields, if empty ones at its end are counted as needed.
+    pub fn has_width(&self, width: usize) -> bool {
+        let filled = self.fields().count();
+        filled == width || (filled < width && self.record.len() >= width && self.delimiter != b' ')
     }
 
     /// Whether the delimiter is that of locales with a decimal comma.

@@ -5,24 +5,9 @@ use std::path::{Path, PathBuf};
 use topicstream_store::digest::starts_with;
 use topicstream_store::{Error, Result};
 
-use super::records::Records;
+use super::records::{Delimiters, Records};
+use crate::headers;
 use crate::table::{self, TableReader};
-
-/// Header names of a column of cell names, the most specific first.
-pub const KEY_COLUMNS: [&str; 12] = [
-    "cell",
-    "cell_id",
-    "cellid",
-    "barcode",
-    "barcodes",
-    "barcode_sub_lib_id",
-    "bc_wells",
-    "cell_barcode",
-    "obs_names",
-    "obs_id",
-    "__index_level_0__",
-    "soma_joinid",
-];
 
 /// Rows of text.
 pub type TextRows = Box<dyn Iterator<Item = Result<Vec<String>>>>;
@@ -32,6 +17,7 @@ enum Layout {
     /// Delimited text, whose rows start after this many records.
     Text {
         skipped: usize,
+        delimiters: Delimiters,
     },
 }
 
@@ -48,6 +34,22 @@ impl TextTable {
     /// Finds the table's header. Title lines above it are skipped; a header one field short, as R
     /// writes it, leaves the first column unnamed.
     pub fn open(path: &Path) -> Result<Self> {
+        Self::with(path, Delimiters::BetweenNames)
+    }
+
+    /// Like [`Self::open`], for a table that must have several columns, which spaces may then separate.
+    pub fn of_labels(path: &Path) -> Result<Self> {
+        let table = Self::open(path)?;
+        if table.header.len() > 1 { Ok(table) } else { Self::with(path, Delimiters::Any) }
+    }
+
+    /// A text file whose first line is a row already. The names of its columns are empty.
+    pub fn without_header(path: &Path, width: usize) -> Self {
+        let layout = Layout::Text { skipped: 0, delimiters: Delimiters::BetweenNames };
+        Self { path: path.to_owned(), header: vec![String::new(); width], layout }
+    }
+
+    fn with(path: &Path, delimiters: Delimiters) -> Result<Self> {
         if starts_with(path, b"PAR1")? {
             let table = TableReader::open(path)?;
             let plain = table.schema().fields().iter().filter(|field| !field.data_type().is_nested());
@@ -57,7 +59,7 @@ impl TextTable {
             }
             return Ok(Self { path: path.to_owned(), header, layout: Layout::Parquet(table) });
         }
-        let mut records = Records::open_names(path)?;
+        let mut records = Records::with(path, delimiters)?;
         let mut width = 0;
         // The records of one field at the top, and the first field of the record after them.
         let mut lone = 0;
@@ -72,9 +74,12 @@ impl TextTable {
         }
         let titles = if width > 1 { lone } else { 0 };
         // A lone name directly above two columns is R's header unless the next line looks like one too.
-        let is_data = after_lone.is_some_and(|first| !first.is_empty() && !KEY_COLUMNS.contains(&&*first));
+        let is_data = after_lone.is_some_and(|first| {
+            let roles = [headers::CELL, headers::FEATURE_ID, headers::FEATURE, headers::SYMBOL];
+            !first.is_empty() && !roles.iter().any(|role| role.fits(&first))
+        });
         let at = titles - usize::from(width == 2 && titles > 0 && is_data);
-        let Some(mut header) = Records::open_names(path)?.into_rows().nth(at).transpose()? else {
+        let Some(mut header) = Records::with(path, delimiters)?.into_rows().nth(at).transpose()? else {
             return Err(Error::input(path, "the table is empty", "give a header line and at least one row"));
         };
         if header.len() + 1 == width {
@@ -88,19 +93,19 @@ impl TextTable {
                 "name every column, and quote fields that hold the delimiter",
             ));
         }
-        Ok(Self { path: path.to_owned(), header, layout: Layout::Text { skipped: at + 1 } })
+        Ok(Self { path: path.to_owned(), header, layout: Layout::Text { skipped: at + 1, delimiters } })
     }
 
-    /// The first of `names` that is a column, in any letter case.
-    pub fn find(&self, names: &[&str]) -> Option<usize> {
-        names.iter().find_map(|name| self.header.iter().position(|own| own.eq_ignore_ascii_case(name)))
+    /// The place of the column `name`.
+    pub fn named(&self, name: &str) -> Option<usize> {
+        headers::named(&self.header, name)
     }
 
     /// Streams the columns at `places`, with "" for a missing value.
     pub fn rows(&self, places: Vec<usize>) -> Result<TextRows> {
         match &self.layout {
-            Layout::Text { skipped } => {
-                let mut records = Records::open_names(&self.path)?;
+            Layout::Text { skipped, delimiters } => {
+                let mut records = Records::with(&self.path, *delimiters)?;
                 (0..*skipped).try_for_each(|_| records.advance().map(drop))?;
                 let pick = move |record: &Records| {
                     let fields: Vec<&str> = record.fields().collect();

@@ -17,6 +17,7 @@ use topicstream_store::{Result, Watch};
 
 use super::{Outcome, write_hdf5};
 use crate::factors;
+use crate::names::{CategoryType, Meaning, Meanings};
 use crate::table::{self, TableReader};
 
 /// Text is written as a categorical while its distinct values take less memory than this, counting
@@ -78,10 +79,19 @@ impl Array {
     }
 }
 
+fn write_categories<T: H5Type>(
+    group: &Group,
+    encoding: &str,
+    values: impl ExactSizeIterator<Item = T>,
+) -> hdf5::Result<()> {
+    Array::new::<T>(group, "categories", values.len(), encoding)?.extend(values)
+}
+
 /// One column of a table, which is read as often as needed instead of being held.
 struct Column<'a> {
     table: &'a TableReader,
     name: &'a str,
+    meaning: Option<&'a Meaning>,
     watch: &'a Watch,
 }
 
@@ -104,7 +114,13 @@ impl Column<'_> {
     }
 
     fn survey(&self) -> Outcome<Survey> {
-        let mut survey = Survey { has_nulls: false, is_blank: true, categories: Some(IndexSet::new()) };
+        let known =
+            if let Some(Meaning::Categories { values, .. }) = self.meaning { &values[..] } else { &[] };
+        let mut survey = Survey {
+            has_nulls: false,
+            is_blank: known.is_empty(),
+            categories: Some(known.iter().cloned().collect()),
+        };
         let mut bytes = 0;
         self.each_batch(|values| {
             survey.has_nulls |= values.null_count() > 0;
@@ -143,15 +159,28 @@ impl Column<'_> {
 
     fn write_categorical(&self, frame: &Group, name: &str, categories: &IndexSet<String>) -> Outcome {
         let group = group(frame, name, "categorical")?;
-        attribute(&group, "ordered", &false)?;
+        let (kind, is_ordered) = match self.meaning {
+            Some(Meaning::Categories { kind, is_ordered, .. }) => (*kind, *is_ordered),
+            _ => (CategoryType::Text, false),
+        };
+        attribute(&group, "ordered", &is_ordered)?;
         let code = |text: Option<&str>| {
             text.and_then(|text| categories.get_index_of(text)).map_or(-1, |at| at as i32)
         };
         self.write_plain(&group, "codes", "array", |values| {
             values.as_string::<i32>().iter().map(code).collect()
         })?;
-        let mut names = Array::new::<VarLenUnicode>(&group, "categories", categories.len(), "string-array")?;
-        Ok(names.extend(categories.iter().map(|text| unicode(text)))?)
+        let texts = categories.iter();
+        Ok(match kind {
+            CategoryType::Text => write_categories(&group, "string-array", texts.map(|text| unicode(text))),
+            CategoryType::Integer => {
+                write_categories(&group, "array", texts.map(|text| text.parse::<i64>().unwrap_or_default()))
+            }
+            CategoryType::Float => {
+                write_categories(&group, "array", texts.map(|text| text.parse().unwrap_or(f64::NAN)))
+            }
+            CategoryType::Boolean => write_categories(&group, "array", texts.map(|text| text == "true")),
+        }?)
     }
 
     fn write(&self, frame: &Group, name: &str, kind: &DataType, survey: &Survey) -> Outcome {
@@ -193,11 +222,15 @@ fn frame(root: &Group, name: &str, path: &Path, watch: &Watch) -> Outcome<usize>
     let table = TableReader::open(path)?;
     let frame = group(root, name, "dataframe")?;
     let names = table.names();
-    Column { table: &table, name: &names[0], watch }.write_texts(&frame, "_index")?;
+    Column { table: &table, name: &names[0], meaning: None, watch }.write_texts(&frame, "_index")?;
+    let meanings = Meanings::of(&table).0;
     let mut order = Vec::new();
     for (done, original) in names.iter().enumerate().skip(1) {
         watch.step(&format!("writing {name}"), done, names.len())?;
-        let column = Column { table: &table, name: original, watch };
+        let column = Column { table: &table, name: original, meaning: meanings.get(original), watch };
+        if matches!(column.meaning, Some(Meaning::Coordinate { .. })) {
+            continue;
+        }
         let survey = column.survey()?;
         if survey.is_blank {
             continue;
@@ -231,6 +264,33 @@ fn factor(parent: &Group, name: &str, path: &Path, (rows, k): (usize, usize), wa
     Ok(outcome?)
 }
 
+/// Puts the coordinates among the cells' annotations back together.
+fn embeddings(parent: &Group, cells: &Path) -> Outcome {
+    let table = TableReader::open(cells)?;
+    let meanings = Meanings::of(&table).0;
+    let mut axes = indexmap::IndexMap::<&str, Vec<&String>>::new();
+    for (name, meaning) in &meanings {
+        if let Meaning::Coordinate { embedding } = meaning {
+            axes.entry(embedding).or_default().push(name);
+        }
+    }
+    for (embedding, names) in axes {
+        let dataset = parent.new_dataset::<f64>().shape((table.rows(), names.len())).create(embedding)?;
+        mark(&dataset, "array")?;
+        let mut done = 0;
+        for batch in table.batches(&names, table::BATCH)? {
+            let columns =
+                batch?.iter().map(|column| table::as_floats(column, cells)).collect::<Result<Vec<_>>>()?;
+            let block = ndarray::Array2::from_shape_fn((columns[0].len(), names.len()), |(row, axis)| {
+                columns[axis][row]
+            });
+            dataset.write_slice(&block, s![done..done + block.nrows(), ..])?;
+            done += block.nrows();
+        }
+    }
+    Ok(())
+}
+
 fn unstructured(parent: &Group, name: &str, value: &Value) -> hdf5::Result<()> {
     fn scalar<T: H5Type>(parent: &Group, name: &str, value: T, encoding: &str) -> hdf5::Result<()> {
         let dataset = parent.new_dataset::<T>().create(name)?;
@@ -261,6 +321,7 @@ pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &W
         let by_cell = group(root, "obsm", "dict")?;
         let by_feature = group(root, "varm", "dict")?;
         factor(&by_cell, "X_topics", tables.proportions, (cells, k), watch)?;
+        embeddings(&by_cell, tables.cells)?;
         factor(&by_feature, "topics", tables.topics, (features, k), watch)?;
         if let Some([batches, multipliers]) = tables.batches {
             frame(&by_cell, "topic_batches", batches, watch)?;

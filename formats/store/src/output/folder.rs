@@ -1,7 +1,7 @@
 //! A store, run or trial that this process has locked and may change.
 
 use std::fs::{self, File, TryLockError};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rayon::prelude::*;
@@ -247,6 +247,17 @@ impl OwnFolder {
         self.tagged_draft(&self.work_path(name))
     }
 
+    /// Starts the file `inner` within the work folder `name`. A path that could lead out of that is refused.
+    pub fn nested_work_draft(&self, name: &str, inner: &Path) -> Result<Draft> {
+        if !inner.components().all(|part| matches!(part, Component::Normal(_))) {
+            return Err(Error::output_refused(inner, "lies outside the folder for unfinished work"));
+        }
+        self.work_folder()?;
+        let path = self.work_path(name).join(inner);
+        fs::create_dir_all(super::parent(&path)).writing(&path)?;
+        self.tagged_draft(&path)
+    }
+
     /// Opens a work file that outlasts the process, at the point where its digest was `written`. If it
     /// is committed, it becomes the folder's file `name`.
     pub fn growing_draft(&self, name: &str, written: Digest) -> Result<Draft> {
@@ -258,6 +269,13 @@ impl OwnFolder {
     pub fn clear_work(&self) -> Result<()> {
         let folder = self.path.join(WORK);
         self.remove_tagged(&folder)?;
+        let prefix = self.work_path("").into_os_string();
+        for path in entries(&folder) {
+            let is_tagged = path.as_os_str().as_encoded_bytes().starts_with(prefix.as_encoded_bytes());
+            if is_tagged && path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
+                fs::remove_dir_all(&path).writing(&path)?;
+            }
+        }
         remove_if_empty(&folder);
         Ok(())
     }

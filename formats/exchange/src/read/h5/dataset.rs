@@ -13,10 +13,13 @@ use hdf5::types::{CompoundField, CompoundType, TypeDescriptor};
 use hdf5::{Dataset, Dataspace, Datatype, Group, H5Type};
 use hdf5_sys::h5::H5free_memory;
 use hdf5_sys::h5d::{H5Dopen2, H5Dread};
-use hdf5_sys::h5p::H5P_DEFAULT;
+use hdf5_sys::h5p::{H5P_DEFAULT, H5Pget_virtual_count, H5Pget_virtual_dsetname, H5Pget_virtual_filename};
 use topicstream_store::memory::Held;
 use topicstream_store::output::parent;
 use topicstream_store::{Error, Memory, Result};
+
+use super::filters;
+use crate::read::tree::{Column, NamedColumns, unexpected};
 
 /// While the library inflates a chunk, it holds the stored bytes, the output of up to two filters, and
 /// the chunk that it cached before.
@@ -32,6 +35,11 @@ pub struct Data<'a> {
 
 pub fn unreadable(path: &Path, what: &str, error: impl Display) -> Error {
     Error::malformed(path, format!("cannot read {what} ({error})"))
+}
+
+/// Opens a file without the lock that network file systems often refuse.
+pub fn open_file(path: &Path) -> hdf5::Result<hdf5::File> {
+    hdf5::File::with_options().with_fapl(|access| access.file_locking(false)).open(path)
 }
 
 /// Opens a dataset with a cache of `bytes` for its chunks.
@@ -50,7 +58,17 @@ impl<'a> Data<'a> {
     /// each of the many datasets of a table.
     pub fn open(group: &Group, name: &str, path: &'a Path, memory: &Memory) -> Result<Self> {
         let full = format!("dataset {}/{name}", group.name().trim_end_matches('/'));
+        if !group.link_exists(name) || group.group(name).is_ok() {
+            return Err(unexpected(path, format!("has no {full}")));
+        }
         let probe = group.dataset(name).map_err(|e| unreadable(path, &full, e))?;
+        if let Some(id) =
+            probe.filters().iter().map(|filter| filter.id()).find(|&id| !filters::is_supported(id))
+        {
+            let cause =
+                format!("{full} is compressed with the HDF5 filter {id}, which topicstream does not have");
+            return Err(Error::input(path, cause, "save it again with gzip, LZF, zstd, LZ4 or Blosc"));
+        }
         if let Some(other) = probe.dcpl().ok().and_then(|layout| layout.external().into_iter().next()) {
             let cause =
                 format!("{full} takes its bytes from another file, {:?} (external storage)", other.name);
@@ -78,6 +96,7 @@ impl<'a> Data<'a> {
         drop(probe);
         let held =
             memory.hold(bytes.saturating_mul(COPIES_OF_A_CHUNK), "the input's compressed HDF5 chunks")?;
+        filters::allow_chunks_of(bytes);
         let dataset = open_with_cache(group, name, bytes).map_err(|e| unreadable(path, &full, e))?;
         Ok(Self { path, dataset, _cache: Arc::new(held) })
     }
@@ -86,27 +105,47 @@ impl<'a> Data<'a> {
     pub fn files(&self) -> Result<Vec<PathBuf>> {
         let own = PathBuf::from(self.dataset.filename());
         let mut files = vec![own.clone()];
-        for mapping in self.dataset.dcpl().map(|layout| layout.virtual_map()).unwrap_or_default() {
-            let name = Path::new(&mapping.src_filename);
+        for (file, dataset) in self.virtual_sources() {
+            let name = if file == "." { &own } else { Path::new(&file) };
             let places = [
                 parent(&own).join(name),
                 name.to_owned(),
                 parent(&own).join(name.file_name().unwrap_or_default()),
             ];
-            match places.into_iter().find(|place| place.is_file()) {
-                Some(place) => files.push(place),
-                None if mapping.src_filename == "." => {}
-                // The library would read zeros in its place.
-                None => {
-                    let cause = format!(
-                        "the virtual dataset {} draws on {name:?}, which is missing",
-                        self.dataset.name()
-                    );
-                    return Err(Error::input(self.path, cause, "put that file back beside this one"));
-                }
-            }
+            let has_dataset = |place: &PathBuf| open_file(place).is_ok_and(|file| file.link_exists(&dataset));
+            // The library would read zeros in its place.
+            let Some(place) = places.into_iter().find(|place| place.is_file()).filter(has_dataset) else {
+                let cause = format!(
+                    "the virtual dataset {} draws on {dataset:?} in {name:?}, which is missing",
+                    self.dataset.name()
+                );
+                return Err(Error::input(self.path, cause, "put that file back beside this one"));
+            };
+            files.push(place);
         }
         Ok(files)
+    }
+
+    /// The file and the dataset of each part, if it is virtual.
+    fn virtual_sources(&self) -> Vec<(String, String)> {
+        let Some(layout) =
+            self.dataset.dcpl().ok().filter(|layout| layout.layout() == hdf5::dataset::Layout::Virtual)
+        else {
+            return Vec::new();
+        };
+        // SAFETY: the library lock is held, and the library writes at most the buffer's length, with a NUL.
+        hdf5::sync::sync(|| unsafe {
+            let mut count = 0;
+            H5Pget_virtual_count(layout.id(), &mut count);
+            let name = |get: unsafe fn(i64, usize, *mut c_char, usize) -> isize, part| {
+                let mut name = [0 as c_char; 4096];
+                get(layout.id(), part, name.as_mut_ptr(), name.len() - 1);
+                CStr::from_ptr(name.as_ptr()).to_string_lossy().into_owned()
+            };
+            let file = |id, part, name, size| H5Pget_virtual_filename(id, part, name, size);
+            let dataset = |id, part, name, size| H5Pget_virtual_dsetname(id, part, name, size);
+            (0..count).map(|part| (name(file, part), name(dataset, part))).collect()
+        })
     }
 
     pub fn error(&self, error: impl Display) -> Error {
@@ -120,7 +159,7 @@ impl<'a> Data<'a> {
     /// The length of a one-dimensional dataset, which the file must be able to hold.
     pub fn len(&self) -> Result<usize> {
         // Deflate shrinks about a thousandfold at most; unwritten chunks take no room at all.
-        let stored: u64 = match self.dataset.dcpl().is_ok_and(|layout| !layout.virtual_map().is_empty()) {
+        let stored: u64 = match !self.virtual_sources().is_empty() {
             true => {
                 self.files()?.iter().filter_map(|file| file.metadata().ok()).map(|found| found.len()).sum()
             }
@@ -134,15 +173,38 @@ impl<'a> Data<'a> {
         }
     }
 
-    /// Whether values of this type can be a column.
-    pub fn is_column_type(kind: &TypeDescriptor) -> bool {
+    /// The dataset, or one field of it, as a column; `None` unless it is a list of numbers, booleans or text.
+    pub fn column(self, kind: TypeDescriptor, field: Option<String>) -> Result<Option<Column<'a>>> {
+        if self.dataset.ndim() != 1 || !Self::is_column_type(&kind) {
+            return Ok(None);
+        }
+        Ok(Some(Column::new(self.len()?, kind.size(), self.path, move |span| {
+            self.read_column(&kind, field.as_deref(), span)
+        })))
+    }
+
+    /// The fields of a compound dataset that can be columns.
+    pub fn fields(&self) -> Result<NamedColumns<'a>> {
+        let Some(TypeDescriptor::Compound(compound)) = self.kind() else {
+            return Err(unexpected(self.path, format!("{} is not a table", self.dataset.name())));
+        };
+        let mut columns = Vec::new();
+        for field in compound.fields {
+            columns.extend(
+                self.clone().column(field.ty, Some(field.name.clone()))?.map(|column| (field.name, column)),
+            );
+        }
+        Ok(columns)
+    }
+
+    fn is_column_type(kind: &TypeDescriptor) -> bool {
         use TypeDescriptor::*;
         matches!(kind, Integer(_) | Unsigned(_) | Enum(_) | Float(_) | Boolean)
             || matches!(kind, FixedAscii(_) | FixedUnicode(_) | VarLenAscii | VarLenUnicode)
     }
 
     /// Reads `span` of the dataset, or of its `field` if it is compound. `kind` is a column type.
-    pub fn read_column(
+    fn read_column(
         &self,
         kind: &TypeDescriptor,
         field: Option<&str>,

@@ -1,11 +1,8 @@
-//! What the HDF5-based readers share: groups, datasets, columns of names, and matrices.
+//! HDF5 files as trees.
 
-mod columns;
 mod dataset;
-mod matrices;
+mod filters;
 mod node;
 mod numbers;
 
-pub(super) use self::columns::{Column, name_cells, name_features};
-pub(super) use self::matrices::{holds_counts, read_dense, read_sparse};
-pub(super) use self::node::{Node, has_signature};
+pub(super) use self::node::{Node, SIGNATURE, has_signature};

@@ -3,95 +3,142 @@
 use std::collections::BTreeSet;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use hdf5::Group;
 use hdf5::types::{FixedAscii, FixedUnicode, VarLenAscii, VarLenUnicode};
+use ndarray::s;
 use topicstream_store::digest::open_input;
 use topicstream_store::{Memory, Result};
 
-use super::dataset::{Data, unreadable};
+use super::dataset::{Data, open_file, unreadable};
+use super::filters;
+use super::numbers::Numbers;
+use crate::read::compressed::{Number, NumberStream};
+use crate::read::tree::{Column, Grid, Group, NamedColumns};
 
-/// Whether the file has HDF5's signature, which may follow a user block.
+pub const SIGNATURE: &[u8; 8] = b"\x89HDF\r\n\x1a\n";
+
+/// Whether the file has HDF5's signature, which may follow a user block of 512 bytes times a power of two.
 pub fn has_signature(path: &Path) -> Result<bool> {
     let file = open_input(path)?;
-    let signed = |offset| {
+    let bytes_at = |offset| {
         let mut found = [0; 8];
-        file.read_exact_at(&mut found, offset).is_ok() && &found == b"\x89HDF\r\n\x1a\n"
+        file.read_exact_at(&mut found, offset).ok().map(|()| found)
     };
-    Ok([0, 512, 1024, 2048, 4096].into_iter().any(signed))
+    Ok([0]
+        .into_iter()
+        .chain((9..63).map(|power| 1 << power))
+        .map_while(bytes_at)
+        .any(|found| &found == SIGNATURE))
+}
+
+/// The values of an attribute or a small dataset, if they are text or booleans.
+fn texts(container: &hdf5::Container) -> Option<Vec<String>> {
+    fn read<T: hdf5::H5Type + ToString>(container: &hdf5::Container) -> Option<Vec<String>> {
+        Some(container.read_raw::<T>().ok()?.iter().map(T::to_string).collect())
+    }
+    read::<VarLenUnicode>(container)
+        .or_else(|| read::<VarLenAscii>(container))
+        .or_else(|| read::<FixedUnicode<256>>(container))
+        .or_else(|| read::<FixedAscii<256>>(container))
+        .or_else(|| read::<bool>(container))
 }
 
 /// A group of an open file.
 #[derive(Clone)]
 pub struct Node<'a> {
-    pub path: &'a Path,
-    pub memory: &'a Memory,
-    group: Group,
+    path: &'a Path,
+    memory: &'a Memory,
+    group: hdf5::Group,
     /// The files that the groups and datasets opened so far lie in. Links can lead to other files.
     files: Arc<Mutex<BTreeSet<PathBuf>>>,
 }
 
 impl<'a> Node<'a> {
-    /// Opens the root, without the file lock that network file systems often refuse.
+    /// Opens the root.
     pub fn open(path: &'a Path, memory: &'a Memory) -> Result<Self> {
-        let file = hdf5::File::with_options().with_fapl(|access| access.file_locking(false)).open(path);
-        let group = file.and_then(|file| file.group("/")).map_err(|e| unreadable(path, "it as HDF5", e))?;
+        let group = open_file(path)
+            .and_then(|file| file.group("/"))
+            .map_err(|e| unreadable(path, "it as HDF5", e))?;
+        filters::register();
         Ok(Self { path, memory, group, files: Arc::default() })
-    }
-
-    pub fn has(&self, name: &str) -> bool {
-        self.group.link_exists(name)
-    }
-
-    pub fn members(&self) -> Vec<String> {
-        self.group.member_names().unwrap_or_default()
     }
 
     fn note_files(&self, files: impl IntoIterator<Item = PathBuf>) {
         self.files.lock().expect("nothing panics").extend(files);
     }
 
-    /// The resolved paths of the files that have been drawn on so far.
-    pub fn files_used(&self) -> Vec<PathBuf> {
+    /// The text of the dataset `name`, if it is a single value.
+    pub fn single_text(&self, name: &str) -> Option<String> {
+        let dataset = self.group.dataset(name).ok().filter(|dataset| dataset.size() == 1)?;
+        texts(&dataset)?.pop()
+    }
+
+    fn data(&self, name: &str) -> Result<Data<'a>> {
+        let data = Data::open(&self.group, name, self.path, self.memory)?;
+        self.note_files(data.files()?);
+        Ok(data)
+    }
+}
+
+impl<'a> Group<'a> for Node<'a> {
+    fn path(&self) -> &'a Path {
+        self.path
+    }
+
+    fn memory(&self) -> &'a Memory {
+        self.memory
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.group.link_exists(name)
+    }
+
+    fn members(&self) -> Vec<String> {
+        self.group.member_names().unwrap_or_default()
+    }
+
+    fn group(&self, name: &str) -> Option<Self> {
+        let group = self.group.group(name).ok()?;
+        self.note_files([group.filename().into()]);
+        Some(Self { group, ..self.clone() })
+    }
+
+    fn attribute(&self, name: &str) -> Vec<String> {
+        self.group.attr(name).ok().and_then(|attribute| texts(&attribute)).unwrap_or_default()
+    }
+
+    fn column(&self, name: &str) -> Result<Option<Column<'a>>> {
+        let data = self.data(name)?;
+        data.kind().map_or(Ok(None), |kind| data.column(kind, None))
+    }
+
+    fn fields(&self, name: &str) -> Result<NamedColumns<'a>> {
+        self.data(name)?.fields()
+    }
+
+    fn numbers<T: Number>(&self, name: &str) -> Result<Box<dyn NumberStream<T> + 'a>> {
+        Ok(Box::new(Numbers::new(self.data(name)?, self.memory)?))
+    }
+
+    fn grid(&self, name: &str) -> Result<Option<Grid<'a>>> {
+        let data = self.data(name)?;
+        let Ok(shape) = <[usize; 2]>::try_from(data.dataset.shape()) else { return Ok(None) };
+        let chunk = data.dataset.chunk().and_then(|chunk| chunk.try_into().ok()).unwrap_or([1, 1]);
+        let read = move |rows: std::ops::Range<usize>, columns: std::ops::Range<usize>| {
+            let block = data.dataset.read_slice_2d::<f64, _>(s![rows, columns]).map_err(|e| data.error(e))?;
+            Ok(block.into_raw_vec_and_offset().0)
+        };
+        Ok(Some(Grid { shape, chunk, read: Rc::new(read) }))
+    }
+
+    fn linked_files(&self) -> Vec<PathBuf> {
         self.files
             .lock()
             .expect("nothing panics")
             .iter()
             .filter_map(|file| file.canonicalize().ok())
             .collect()
-    }
-
-    /// The group `name`, if there is one.
-    pub fn group(&self, name: &str) -> Option<Self> {
-        let group = self.group.group(name).ok()?;
-        self.note_files([group.filename().into()]);
-        Some(Self { group, ..self.clone() })
-    }
-
-    /// Whether `name` is a dataset.
-    pub fn has_data(&self, name: &str) -> bool {
-        self.group.dataset(name).is_ok()
-    }
-
-    /// The dataset `name`, which must exist.
-    pub fn data(&self, name: &str) -> Result<Data<'a>> {
-        let data = Data::open(&self.group, name, self.path, self.memory)?;
-        self.note_files(data.files()?);
-        Ok(data)
-    }
-
-    /// The strings of an attribute; empty if it is absent or not text.
-    pub fn attribute(&self, name: &str) -> Vec<String> {
-        fn read<T: hdf5::H5Type + ToString>(attribute: &hdf5::Attribute) -> Option<Vec<String>> {
-            Some(attribute.read_raw::<T>().ok()?.iter().map(T::to_string).collect())
-        }
-        let texts = |a: hdf5::Attribute| {
-            read::<VarLenUnicode>(&a)
-                .or_else(|| read::<VarLenAscii>(&a))
-                .or_else(|| read::<FixedUnicode<256>>(&a))
-                .or_else(|| read::<FixedAscii<256>>(&a))
-        };
-        self.group.attr(name).ok().and_then(texts).unwrap_or_default()
     }
 }

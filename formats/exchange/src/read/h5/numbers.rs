@@ -59,7 +59,7 @@ struct Direct<T> {
     convert: Convert<T>,
 }
 
-pub struct Numbers<'a, T> {
+pub(super) struct Numbers<'a, T> {
     data: Data<'a>,
     len: usize,
     /// Reads end at a multiple of this: the values in a chunk, if it is decoded directly.

@@ -12,17 +12,25 @@ use topicstream_store::{Error, Result, listing, message, option};
 
 use super::shards::Shards;
 use crate::read::ids::FeatureIds;
-use crate::read::long;
+use crate::read::options::Orientation;
 use crate::read::sink::Sink;
-use crate::table;
+use crate::{headers, table};
 
-const FEATURES: &[&str] = &["genes", "gene_token_id", "gene_ids", "features", "indices", "gene"];
-const COUNTS: &[&str] = &["expressions", "gene_expression", "counts", "values", "data", "count"];
 /// A guess at the entries of a cell, to size batches.
 const TYPICAL_CELL: usize = 2048;
 
 pub(super) fn is_list(kind: &DataType) -> bool {
-    matches!(kind, DataType::List(_) | DataType::LargeList(_) | DataType::FixedSizeList(..))
+    item_of(kind).is_some()
+}
+
+fn item_of(kind: &DataType) -> Option<&arrow_schema::FieldRef> {
+    use DataType::*;
+    if let List(item) | LargeList(item) | FixedSizeList(item, _) | ListView(item) | LargeListView(item) = kind
+    {
+        Some(item)
+    } else {
+        None
+    }
 }
 
 /// Cells, as flat columns and the end of each cell in them.
@@ -34,16 +42,14 @@ struct Batch {
 }
 
 fn as_lists(array: &ArrayRef, path: &Path) -> Result<LargeListArray> {
-    match array.data_type() {
-        DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-            Ok(table::cast(array, &DataType::LargeList(Arc::clone(item)), path)?.as_list().clone())
-        }
-        _ => Err(Error::input(
+    let Some(item) = item_of(array.data_type()) else {
+        return Err(Error::input(
             path,
             "a column of features or counts does not hold lists",
             "check the column names",
-        )),
-    }
+        ));
+    };
+    Ok(table::cast(array, &DataType::LargeList(Arc::clone(item)), path)?.as_list().clone())
 }
 
 impl Batch {
@@ -82,8 +88,12 @@ pub(super) fn read(shards: &Shards, sink: &mut Sink) -> Result<()> {
     let options = sink.options;
     let names = shards.first.names();
     let path = &shards.first.path;
-    let feature = long::find(&names, options.feature_column.as_ref(), FEATURES, path)?;
-    let count = long::find(&names, options.count_column.as_ref(), COUNTS, path)?;
+    options.refuse(&["annotation_columns"], path, "a table of lists")?;
+    if options.orientation != Some(Orientation::CellsByFeatures) {
+        options.refuse(&["orientation"], path, "a table of lists")?;
+    }
+    let feature = headers::LISTS[0].choose(&names, options.feature_column.as_ref(), path)?;
+    let count = headers::LISTS[1].choose(&names, options.count_column.as_ref(), path)?;
     let (Some(feature), Some(count)) = (feature, count) else {
         let cause = format!("has no lists of features and counts; its columns are {}", listing(&names));
         let remedy = match names.iter().any(|name| name == "input_ids") {
@@ -94,9 +104,20 @@ pub(super) fn read(shards: &Shards, sink: &mut Sink) -> Result<()> {
         };
         return Err(Error::input(path, cause, remedy));
     };
-    let scalars = shards.first.schema().fields().iter().filter(|field| !field.data_type().is_nested());
-    let scalars: Vec<String> = scalars.map(|field| field.name().clone()).collect();
-    shards.each_label_batch(&scalars, shards.key_column(&scalars, options)?, |names, annotations| {
+    let header = &shards.header;
+    let named = headers::CELL.choose(header, options.cell_column.as_ref(), path)?;
+    let key = shards.index().filter(|_| options.cell_column.is_none()).or(named);
+    let cells = key.map_or("numbered".to_owned(), |at| format!("named by {:?}", header[at]));
+    sink.note(format!(
+        "a row for each cell, {cells}, with features in {:?} and counts in {:?}",
+        names[feature], names[count]
+    ));
+    let known = (0..header.len()).filter(|&at| headers::SAMPLE.fits(&header[at])).collect();
+    sink.tell_cells_apart_by(
+        options.sample_places(header, path)?.unwrap_or(known).into_iter().map(|at| header[at].clone()),
+    );
+    shards.describe_annotations(header, sink)?;
+    shards.each_label_batch(header, key, |names, annotations| {
         sink.name_cells(names, annotations).map(ControlFlow::Continue)
     })?;
     let wanted = [&names[feature], &names[count]];
@@ -105,16 +126,16 @@ pub(super) fn read(shards: &Shards, sink: &mut Sink) -> Result<()> {
     if !features.is_from_table() {
         sink.note("features are named by the ids in the lists; a table of features can name them");
         let mut done = 0;
-        shards.each_batch(0, &wanted, rows, |path, columns| {
-            features.collect(&Batch::new(&columns, done, path)?.features, path)?;
+        shards.each_named_batch(0, &wanted, rows, |path, columns| {
+            features.collect(&Batch::new(&columns, done, path)?.features, None, path)?;
             done += columns[0].len();
-            sink.progress(done, shards.rows()).map(ControlFlow::Continue)
+            sink.progress(done, shards.total_rows()).map(ControlFlow::Continue)
         })?;
     }
     features.settle(sink)?;
     let shape = sink.named();
     sink.expect(shape.0, shape.1)?;
-    shards.each_batch(sink.position(), &wanted, rows, |path, columns| {
+    shards.each_named_batch(sink.position(), &wanted, rows, |path, columns| {
         let batch = Batch::new(&columns, sink.position(), path)?;
         let places = features.places(&batch.features, path)?;
         let mut start = 0;
@@ -125,7 +146,7 @@ pub(super) fn read(shards: &Shards, sink: &mut Sink) -> Result<()> {
         if batch.markers > 0 {
             sink.note("dropped the leading marker (a negative value) of the cells that have one");
         }
-        sink.reached(sink.position() + batch.ends.len(), shards.rows())?;
+        sink.reached(sink.position() + batch.ends.len(), shards.total_rows())?;
         Ok(sink.flow())
     })
 }

@@ -4,51 +4,51 @@ mod lists;
 mod shards;
 mod wide;
 
-use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::Path;
 
 use topicstream_store::Result;
 
+pub(super) use self::shards::ShardFiles;
 use self::shards::Shards;
-use super::long::{self, Batch, LongTable};
+use super::long::{self, LongTable, Visitor};
 use super::sink::Sink;
 
 /// Rows of a long table that are read at a time: about a megabyte.
 const LONG_BATCH: usize = 1 << 16;
 
-struct LongParquet<'a> {
-    shards: &'a Shards<'a>,
-    /// The names of the columns of cells, features and counts.
-    columns: [&'a String; 3],
-}
+impl LongTable for Shards<'_> {
+    fn path(&self) -> &Path {
+        &self.first.path
+    }
 
-impl LongTable for LongParquet<'_> {
+    fn header(&self) -> &[String] {
+        &self.header
+    }
+
     fn rows(&self) -> usize {
-        self.shards.rows()
+        self.total_rows()
     }
 
-    fn each_batch(
-        &self,
-        first: usize,
-        visit: &mut dyn FnMut(Batch) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        self.shards.each_batch(first, &self.columns, LONG_BATCH, |path, columns| {
-            let [cells, features, counts] = columns.try_into().expect("three columns");
-            visit(Batch { path, cells, features, counts })
-        })
+    fn has_types(&self) -> bool {
+        true
+    }
+
+    fn each_batch(&self, first: usize, places: &[usize], visit: Visitor) -> Result<()> {
+        let names: Vec<&String> = places.iter().map(|&at| &self.header[at]).collect();
+        self.each_named_batch(first, &names, LONG_BATCH, visit)
     }
 }
 
-pub(super) fn read(paths: &[PathBuf], sink: &mut Sink) -> Result<()> {
-    let shards = Shards::open(paths, sink.memory)?;
+pub(super) fn read(files: &ShardFiles, sink: &mut Sink) -> Result<()> {
+    let shards = Shards::open(files, sink.memory)?;
     if shards.first.schema().fields().iter().any(|field| lists::is_list(field.data_type())) {
         return lists::read(&shards, sink);
     }
-    let names = shards.first.names();
-    match long::columns(&names, sink.options, &paths[0])? {
-        Some(places) => {
-            long::read(&LongParquet { shards: &shards, columns: places.map(|at| &names[at]) }, sink)
-        }
-        None => wide::read(&shards, sink),
+    let Some(columns) = long::columns(&shards.header, sink.options, &shards.first.path)? else {
+        return wide::read(&shards, sink);
+    };
+    if files.paths.len() > 1 {
+        sink.doubt_duplicates("the files, which can be given as separate inputs".to_owned());
     }
+    long::read(&shards, columns, sink)
 }

@@ -1,0 +1,78 @@
+//! What `enrich` and `contrast` leave in a run for its report. A finding is shown only while the fit, its
+//! annotations and the user's files that went into it are unchanged.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use topicstream_store::digest::Digest;
+use topicstream_store::output::Outputs;
+use topicstream_store::output::kinds::CELLS;
+use topicstream_store::{IoContext, Result};
+
+use crate::run::{Results, derived};
+
+#[derive(Serialize, Deserialize)]
+struct Kept<T> {
+    /// The fit that it belongs to. This field comes first, and marks the file.
+    topicstream_finding: String,
+    sources: Vec<(PathBuf, Digest)>,
+    finding: T,
+}
+
+fn fit_of(results: &Results) -> String {
+    format!(
+        "{}-{:08x}",
+        results.summary.fit_id(),
+        results.summary.files.get(CELLS).map_or(0, |digest| digest.crc32)
+    )
+}
+
+/// Keeps a finding under `name`, in place of an earlier one. A run that cannot take it goes without.
+pub fn keep(
+    results: &Results,
+    outputs: &Outputs,
+    name: &str,
+    source: Option<&Path>,
+    finding: &impl Serialize,
+) {
+    let write = || -> Result<()> {
+        let stamp =
+            |path: &Path| Result::Ok((std::path::absolute(path).reading(path)?, Digest::of_file(path)?));
+        let kept = Kept {
+            topicstream_finding: fit_of(results),
+            sources: source.map(stamp).into_iter().collect::<Result<_>>()?,
+            finding,
+        };
+        let path = results.run.join(format!("report-{name}.json"));
+        let json = serde_json::to_vec(&kept).map_err(std::io::Error::other).writing(&path)?;
+        outputs.own_file(&path, &derived::is_finding)?.write(&json)
+    };
+    if let Err(error) = write() {
+        log::warn!("the report will not show this, as the run cannot take it: {error}");
+    }
+}
+
+/// The findings whose names start with `name`, as far as they still hold.
+#[cfg(feature = "report")]
+pub fn current<T: serde::de::DeserializeOwned>(results: &Results, name: &str) -> Vec<T> {
+    let prefix = format!("report-{name}");
+    let mut paths = derived::entries(&results.run);
+    paths.retain(|path| {
+        path.file_name().is_some_and(|own| own.to_string_lossy().starts_with(&prefix))
+            && derived::is_finding(path)
+    });
+    paths.sort();
+    let read = |path: PathBuf| {
+        let kept: Kept<T> = serde_json::from_str(&derived::markup_of(&path)).ok()?;
+        // A source that has been moved away has not changed.
+        let is_unchanged = kept.sources.iter().all(|(source, digest)| {
+            !source.exists() || Digest::of_file(source).is_ok_and(|now| now == *digest)
+        });
+        let holds = kept.topicstream_finding == fit_of(results) && is_unchanged;
+        if !holds {
+            log::warn!("{}: is left out, as what it was made from has changed", path.display());
+        }
+        holds.then_some(kept.finding)
+    };
+    paths.into_iter().filter_map(read).collect()
+}

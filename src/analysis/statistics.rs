@@ -1,0 +1,51 @@
+//! P-values and false discovery rates.
+
+use std::f64::consts::SQRT_2;
+
+/// The chance that a standard normal variable is above `z`.
+pub fn normal_tail(z: f64) -> f64 {
+    libm::erfc(z / SQRT_2) / 2.0
+}
+
+/// The chance that a variable of mean 0, variance 1 and this skewness is above `z`, by a shifted gamma
+/// distribution.
+pub fn skewed_tail(z: f64, skewness: f64) -> f64 {
+    if skewness < 0.01 {
+        return normal_tail(z);
+    }
+    let shape = 4.0 / skewness.powi(2);
+    statrs::function::gamma::checked_gamma_ur(shape, shape + z * shape.sqrt()).unwrap_or(1.0)
+}
+
+/// The two-sided p-value of Student's t.
+pub fn student_p(t: f64, freedom: f64) -> f64 {
+    statrs::function::beta::checked_beta_reg(freedom / 2.0, 0.5, freedom / (freedom + t * t)).unwrap_or(1.0)
+}
+
+/// Benjamini–Hochberg false discovery rates.
+pub fn false_discovery_rates(p_values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut rates: Vec<f64> = p_values.collect();
+    let count = rates.len();
+    let mut order: Vec<usize> = (0..count).collect();
+    order.sort_by(|&a, &b| rates[b].total_cmp(&rates[a]));
+    let mut least = 1.0_f64;
+    for (weaker, at) in order.into_iter().enumerate() {
+        least = least.min(rates[at] * count as f64 / (count - weaker) as f64);
+        rates[at] = least;
+    }
+    rates
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tails_and_rates_have_their_textbook_values() {
+        assert!((student_p(4.302653, 2.0) - 0.05).abs() < 1e-6);
+        // An exponential variable has skewness 2.
+        assert!((skewed_tail(2.0, 2.0) - (-3.0_f64).exp()).abs() < 1e-9);
+        let rates = false_discovery_rates([0.05, 0.01, 1.0].into_iter());
+        assert!(rates.iter().zip([0.075, 0.03, 1.0]).all(|(a, b)| (a - b).abs() < 1e-12), "{rates:?}");
+    }
+}

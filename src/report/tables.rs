@@ -1,0 +1,150 @@
+//! The page's tables. Every name that comes from the user is escaped here.
+
+use html_escape::encode_text;
+use plotters::style::RGBColor;
+use topicstream_exchange::factors::topic_name;
+
+use super::plots::{colour, label};
+use super::structure::Structure;
+use super::volcano::{SURE, Volcano};
+use crate::analysis::contrast::Contrast;
+use crate::analysis::enrich::Enrichment;
+use crate::run::Summary;
+
+/// The first line on a topic names this many genes, groupings, and groups of each.
+const GENES: usize = 6;
+const GROUPINGS: usize = 3;
+const GROUPS: usize = 2;
+/// A contrast shows at most this many effects, the surest first.
+const MOST_EFFECTS: usize = 300;
+
+/// A name as HTML, shortened if it is long.
+pub fn text(name: &str) -> String {
+    encode_text(&label(name)).into_owned()
+}
+
+/// An error rate. Models are not exact enough to tell smaller ones apart.
+pub fn rate(value: f64) -> String {
+    match value {
+        ..1e-10 => "<1e-10".to_owned(),
+        ..0.001 => format!("{value:.0e}"),
+        _ => format!("{value:.3}"),
+    }
+}
+
+/// A topic's colour and name.
+pub fn topic(topic: usize) -> String {
+    let RGBColor(r, g, b) = colour(topic);
+    format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>{}", topic_name(topic))
+}
+
+/// `header` and `rows` hold HTML.
+fn table(class: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let rows: String = rows.map(|row| format!("<tr><td>{}</td></tr>\n", row.join("</td><td>"))).collect();
+    format!("<table class=\"{class}\"><tr><th>{}</th></tr>\n{rows}</table>\n", header.join("</th><th>"))
+}
+
+/// The groups that use a topic most.
+fn users(topic: usize, structures: &[Structure]) -> String {
+    let line = |structure: &Structure| {
+        let mut groups: Vec<_> = structure.groups.iter().collect();
+        groups.sort_by(|a, b| b.means[topic].total_cmp(&a.means[topic]));
+        let best: Vec<String> = groups
+            .iter()
+            .take(GROUPS)
+            .map(|group| format!("{} ({:.0}%)", text(&group.name), 100.0 * group.means[topic]))
+            .collect();
+        Some(format!("<i>{}:</i> {}", text(structure.by.as_ref()?), best.join(", ")))
+    };
+    structures.iter().filter_map(line).take(GROUPINGS).collect::<Vec<_>>().join("<br>")
+}
+
+/// A line for each topic. A column with nothing to say is left out.
+pub fn overview(
+    summary: &Summary,
+    volcanoes: &[Volcano],
+    sets: Option<&Enrichment>,
+    structures: &[Structure],
+) -> String {
+    let set_name = |name: &str| encode_text(&name.chars().take(80).collect::<String>()).into_owned();
+    let row = |at: usize| {
+        [
+            topic(at),
+            format!("{:.1}%", 100.0 * summary.topic_shares[at]),
+            summary
+                .header
+                .topic_stability
+                .get(at)
+                .map_or(String::new(), |stability| format!("{stability:.2}")),
+            volcanoes[at]
+                .top
+                .iter()
+                .filter(|point| point.lfc > 0.0 && point.lfsr < SURE)
+                .take(GENES)
+                .map(|point| text(&point.name))
+                .collect::<Vec<_>>()
+                .join(", "),
+            sets.iter()
+                .flat_map(|sets| sets.best(at))
+                .map(|set| set_name(&set.gene_set))
+                .collect::<Vec<_>>()
+                .join("<br>"),
+            users(at, structures),
+        ]
+    };
+    let rows: Vec<[String; 6]> = (0..summary.k()).map(row).collect();
+    let shown: Vec<usize> = (0..6).filter(|&column| rows.iter().any(|row| !row[column].is_empty())).collect();
+    let header = ["topic", "share", "stability", "top genes", "gene sets", "used most by"];
+    table(
+        "overview",
+        &shown.iter().map(|&column| header[column]).collect::<Vec<_>>(),
+        rows.iter().map(|row| shown.iter().map(|&column| row[column].clone()).collect()),
+    )
+}
+
+/// Each topic's mean share in each group, in percent.
+pub fn heat_map(structure: &Structure) -> String {
+    let header: String =
+        structure.groups.iter().map(|group| format!("<th><span>{}</span></th>", text(&group.name))).collect();
+    let row = |at: usize| {
+        // The square root keeps small shares visible.
+        let cell = |share: f64| {
+            format!("<td class=\"h{}\">{:.0}</td>", (share.sqrt() * 6.0).min(5.0) as u8, 100.0 * share)
+        };
+        format!(
+            "<tr><td>{}</td>{}</tr>\n",
+            topic(at),
+            structure.groups.iter().map(|group| cell(group.means[at])).collect::<String>()
+        )
+    };
+    format!(
+        "<div class=\"wide\"><table class=\"heat\"><tr><th>topic</th>{header}</tr>\n{}</table></div>\n",
+        (0..structure.k).map(row).collect::<String>()
+    )
+}
+
+pub fn contrast(contrast: &Contrast) -> String {
+    let mut effects: Vec<_> = contrast.effects.iter().collect();
+    effects.sort_by(|a, b| a.p.total_cmp(&b.p));
+    let rows = effects.iter().take(MOST_EFFECTS).map(|own| {
+        let effect = format!("{:+.2}", own.effect);
+        let effect = if own.fdr < 0.05 { format!("<b>{effect}</b>") } else { effect };
+        vec![
+            topic(own.topic),
+            text(&own.level),
+            effect,
+            format!("{:.2}", own.se),
+            text(&rate(own.p)),
+            text(&rate(own.fdr)),
+        ]
+    });
+    table("narrow", &["topic", "level", "log2 odds ratio", "SE", "p", "FDR"], rows)
+}
+
+pub fn top_genes(volcano: &Volcano) -> String {
+    let rows = volcano
+        .top
+        .iter()
+        .map(|point| vec![text(&point.name), format!("{:.2}", point.lfc), text(&rate(point.lfsr))]);
+    table("genes", &["feature", "log2 FC", "lfsr"], rows)
+}

@@ -1,0 +1,180 @@
+"""Shrunken markers, gene sets, contrasts, comparisons and label transfer."""
+
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from common import read_store, refused, run, summary, table, write_10x
+from scipy import stats
+
+
+def tsv(path):
+    return pd.read_csv(path, sep="\t")
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 0.5, 2.0])
+def test_shrunken_markers_are_calibrated_on_negative_binomial_counts(dispersion):
+    """Prints the calibration table of docs/analysis.md; see it with -s."""
+    rng = np.random.default_rng(1)
+    shares = rng.dirichlet([0.2] * 4, 1200)
+    changes = rng.normal(0, 1.5, (2000, 4)) * (np.arange(2000) < 600)[:, None]
+    topics = rng.lognormal(0, 1.5, (2000, 1)) * 2**changes
+    topics /= topics.sum(0)
+    # The features without changes have exactly equal rates, and the others make up the rest of each topic.
+    topics[600:] = topics[600:].mean(1, keepdims=True)
+    topics[:600] *= (1 - topics[600:].sum(0)) / topics[:600].sum(0)
+    means = 3000 * shares @ topics.T
+    x = rng.poisson(means * rng.gamma(1 / dispersion, dispersion, means.shape) if dispersion else means)
+    write_10x("x.h5", pd.DataFrame(x).add_prefix("g").rename(index=str))
+    np.savetxt("l.tsv", shares, delimiter="\t")
+    np.savetxt("f.tsv", topics, delimiter="\t")
+    run("fit x.h5 -k 4 -o run --init-h l.tsv --init-w f.tsv --schedule em:1")
+    run("markers run")
+    found = pd.read_parquet("run/markers.parquet")
+    rates = np.log2(topics)[found.feature.str[1:].astype(int)]
+    gaps = rates[np.arange(len(found)), found.topic.str[1:].astype(int) - 1][:, None] - rates
+    gaps[np.arange(len(found)), found.topic.str[1:].astype(int) - 1] = np.inf
+    truth = gaps[np.arange(len(found)), np.abs(gaps).argmin(1)]
+    overall = np.log2(topics / (topics @ shares.mean(0))[:, None]).round(9)
+    overall = overall[found.feature.str[1:].astype(int), found.topic.str[1:].astype(int) - 1]
+
+    def wrong(called, estimate, truth):
+        return (np.sign(estimate) != np.sign(truth))[called].mean()
+
+    sure, sure_overall = found.lfsr < 0.05, found.lfsr_null < 0.05
+    figures = {
+        "calls": sure.sum(),
+        "wrong": wrong(sure, found.lfc_shrunk, truth),
+        "calls overall": sure_overall.sum(),
+        "wrong overall": wrong(sure_overall, found.lfc_null_shrunk, overall),
+        "wrong by Poisson FDR": wrong(found.fdr_null < 0.05, found.lfc_null, overall),
+        "error": np.sqrt(np.mean((found.lfc_shrunk - truth) ** 2)),
+        "raw error": np.sqrt(np.mean((found.lfc_le - truth) ** 2)),
+        "dispersion": found.dispersion[found.counts > 1000].median(),
+    }
+    print(dispersion, figures)
+    assert figures["calls"] > 300 and figures["wrong"] < 0.05 and figures["wrong overall"] < 0.05
+    assert figures["error"] < figures["raw error"] and figures["dispersion"] == pytest.approx(dispersion, abs=0.15)
+
+
+@pytest.fixture
+def fitted(small):
+    run("fit", small, "-k 4 -o run")
+    return table("run", "F")
+
+
+def test_planted_sets_are_found_in_any_case_and_random_ones_have_uniform_p_values(fitted):
+    rng = np.random.default_rng(0)
+    planted = (fitted.k2 / fitted.sum(axis=1)).nlargest(15).index
+    sets = {"planted": [*planted.str.upper(), "ABSENT"], "tiny": planted[:2]}
+    sets |= {f"random{i}": rng.choice(fitted.index, rng.integers(5, 80), replace=False) for i in range(3000)}
+    Path("sets.gmt").write_text("".join("\t".join([name, "", *genes]) + "\r\n" for name, genes in sets.items()))
+    assert "k2: planted" in run("enrich run --gene-sets sets.gmt -o sets.tsv").stdout
+    found = tsv("sets.tsv")
+    assert list(found) == ["topic", "gene_set", "size", "score", "p", "fdr", "leading_genes"]
+    best = found[found.topic == "k2"].iloc[0]
+    assert (
+        best["size"] == 15 and set(best.leading_genes.split(";")) <= set(planted) and "tiny" not in set(found.gene_set)
+    )
+    for _, p in found[found.gene_set != "planted"].groupby("topic").p:
+        assert stats.kstest(p, "uniform").statistic < 0.035 and 0.004 < (p < 0.01).mean() < 0.018
+    Path("mouse.gmt").write_text("set\tabout\t" + "\t".join(f"Mm{i}" for i in range(9)))
+    refused("enrich run --gene-sets mouse.gmt -o other.tsv", naming=["mouse.gmt", "Mm0", "gene"])
+
+
+@pytest.fixture
+def study():
+    """Twelve donors, each before and after a treatment that raises one of four topics."""
+    rng = np.random.default_rng(0)
+    donor, treated = np.repeat(np.arange(12), 80), np.tile(np.repeat([0, 1], 40), 12)
+    weights = rng.lognormal(0, 0.4, (12, 4))[donor] * np.where(treated[:, None], [3, 1, 1, 1], 1)
+    topics = np.kron(np.eye(4), np.ones(10)) + 0.02
+    shares = rng.gamma(weights) + 1e-9
+    x = rng.poisson(50 * shares / shares.sum(1, keepdims=True) @ topics)
+    obs = pd.DataFrame({"donor": donor, "state": np.where(treated, "Drug", "Vehicle"), "library": 2 * donor + treated})
+    data = ad.AnnData(x, obs.assign(age=20 + 3 * donor, kind=shares.argmax(1)).rename(index="c{}".format))
+    data.var_names = [f"g{j}" for j in range(40)]
+    data.write_h5ad("x.h5ad")
+    run("fit x.h5ad -k 4 -o run")
+    return data
+
+
+def test_contrasts_are_least_squares_on_the_samples(study):
+    run("contrast run --by state --sample donor -o paired.tsv")
+    run("contrast run --by state --sample library --covariate donor -o blocked.tsv")
+    run("contrast run --by state --sample library --reference drug -o unpaired.tsv")
+    paired, unpaired = tsv("paired.tsv"), tsv("unpaired.tsv")
+    assert list(paired) == ["topic", "level", "effect", "se", "p", "fdr"] and set(paired.level) == {"Drug"}
+    pd.testing.assert_frame_equal(paired, tsv("blocked.tsv"))
+    means = table("run", "L").groupby(study.obs.library).mean()
+    odds = np.log2((means + 0.001) / (1.001 - means)).to_numpy()
+    assert np.allclose(paired.p, stats.ttest_rel(odds[1::2], odds[::2]).pvalue)
+    assert np.allclose(unpaired.p, stats.ttest_ind(odds[1::2], odds[::2]).pvalue)
+    assert np.allclose(unpaired.effect, -paired.effect)
+    raised = paired.set_index("topic").loc[table("run", "F").loc["g0"].idxmax()]
+    assert raised.effect > 1 and raised.fdr < 1e-4
+
+
+def test_shuffled_sample_labels_give_uniform_p_values(study):
+    rng = np.random.default_rng(1)
+    labels = {f"s{i}": rng.permutation(["a", "b"] * 12)[study.obs.library] for i in range(150)}
+    pd.DataFrame(labels, study.obs_names).to_parquet("labels.parquet")
+    p = []
+    for name in labels:
+        run("contrast run --sample library --cell-table labels.parquet -o p.tsv --force --by", name)
+        p.extend(tsv("p.tsv").p)
+    assert stats.kstest(p, "uniform").statistic < 0.08 and 0.02 < np.mean(np.less(p, 0.05)) < 0.08
+
+
+def test_designs_without_replicates_are_refused(study):
+    refused("contrast run --by state --sample state -o x.tsv", naming=["no replicates", "Drug"])
+    refused("contrast run --by state --sample library --covariate library -o x.tsv", naming=["confounded"])
+    refused("contrast run --by state --sample library --covariate kind -o x.tsv", naming=["kind", "varies"])
+    refused("contrast run --by state --sample library --reference none -o x.tsv", naming=["Vehicle"])
+    assert "21 degrees" in run("contrast run --by state --sample library --numeric-covariate age -o x.tsv").stdout
+
+
+def test_labels_are_transferred_with_a_confidence(study):
+    new = study[::3].copy()
+    new.X[0] = 0
+    new.write_h5ad("new.h5ad")
+    run("project run new.h5ad --transfer kind -o new.tsv")
+    found = tsv("new.tsv")
+    is_right = (found.kind == new.obs.kind.to_numpy())[1:]
+    assert is_right.mean() > 0.9 and found[:1].kind.isna().all()
+    assert found.kind_confidence[1:][is_right].mean() > found.kind_confidence[1:][~is_right].mean() + 0.15
+
+
+def test_topics_are_matched_across_runs_and_tables_and_the_consensus_is_accepted(fitted, small):
+    run("fit", small, "-k 5 -o five --seed 2")
+    # As cNMF writes them: a numbered row for each program, in transcripts per million.
+    spectra = (1e6 * fitted.iloc[:49:-1, [2, 0, 1]]).set_axis([1, 2, 3], axis=1).rename_axis(None).T
+    spectra.to_csv("spectra.txt", sep="\t")
+    run("compare run five spectra.txt -o out")
+    matches = tsv("out/matches.tsv").query("source == 'spectra.txt' and other_source == 'run'")
+    assert list(matches.other_topic) == ["k3", "k1", "k2"] and np.allclose(matches.similarity, 1)
+    groups = tsv("out/groups.tsv")
+    assert list(groups.support) == [3, 3, 3, 2, 1] and list(groups.in_consensus) == [True] * 4 + [False]
+    refused("compare run five -o out", naming=["--force"])
+
+    run("compare run five -o out --force")
+    run("fit", small, "-k 4 -o started --init-w out/consensus.parquet")
+    assert summary("started")["loglik"] == pytest.approx(summary("run")["loglik"], abs=5)
+    run("fit", small, "-k 4 -o held --fixed-topics out/consensus.parquet")
+    run("project out/consensus.parquet", small, "-o cells.tsv")
+    assert np.abs(tsv("cells.tsv").set_index("cell").iloc[:, :4] - table("held", "L")).mean().max() < 0.01
+    (-spectra).to_csv("scores.txt", sep="\t")
+    Path("gap.csv").write_text("gene,a,b\ngene1,,0.5\ngene2,1,1\ngene3,2,1\n")
+    refused("project gap.csv", small, naming=["gap.csv", "gene1"])
+    refused("project scores.txt", small, naming=["scores.txt", "gene_spectra_tpm"])
+
+
+def test_a_published_table_projects_as_its_run_does(fitted, small):
+    fitted.add_prefix("program ").rename_axis(None).T.to_csv("programs.csv")
+    write_10x("new.h5", read_store(small)[:40])
+    run("project programs.csv new.h5")
+    run("project run new.h5")
+    found, expected = tsv("projected-new.tsv"), tsv("run/projected-new.tsv")
+    assert found.columns[1] == "program k1" and np.allclose(found.iloc[:, 1:], expected.iloc[:, 1:], atol=1e-4)
