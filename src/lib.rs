@@ -35,6 +35,14 @@ mod solver;
 #[doc(hidden)]
 pub mod testing;
 
+/// What the Python package needs of the command line. Not part of the public API.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod command_line {
+    pub use crate::cli::run;
+    pub use crate::cli::values::{duration, memory, topic};
+}
+
 pub use topicstream_store::{Difference, Error, ErrorKind, Message, OptionName, Progress, Result};
 
 #[cfg(feature = "cli")]

@@ -37,6 +37,37 @@ fn convert_fit_stop_and_resume() -> topicstream::Result<()> {
     Ok(())
 }
 
+/// Dense lines, handed over one at a time.
+#[derive(Debug)]
+struct Lines(&'static [&'static [f64]]);
+
+impl commands::Blocks for Lines {
+    fn starting_at(&self, first: usize) -> std::io::Result<commands::Block> {
+        let mut block = commands::Block::default();
+        block.counts = self.0[first].to_vec();
+        block.indices = (0..block.counts.len() as u32).collect();
+        block.offsets = vec![0, block.counts.len()];
+        Ok(block)
+    }
+}
+
+#[test]
+fn blocks_give_the_store_of_the_whole_matrix() -> topicstream::Result<()> {
+    let convert = |matrix: CountMatrix| {
+        let folder = tempfile::tempdir().unwrap();
+        let output = Output::new(folder.path().join("store"));
+        commands::convert(&Counts::InMemory(matrix), &output, &Recipe::default(), &Resources::default())
+    };
+    let by_cell = Lines(&[&[1.0, 0.0, 2.0], &[0.0, 3.0, 4.0]]);
+    let by_feature = Lines(&[&[1.0, 0.0], &[0.0, 3.0], &[2.0, 4.0]]);
+    let whole = convert(CountMatrix::dense((2, 3), &vec![1, 0, 2, 0, 3, 4]))?;
+    assert_eq!(convert(CountMatrix::in_blocks((2, 3), &by_cell))?, whole);
+    assert_eq!(convert(CountMatrix::in_blocks_by_feature((2, 3), &by_feature))?, whole);
+    let too_wide = convert(CountMatrix::in_blocks((2, 2), &by_cell)).unwrap_err();
+    assert!(too_wide.to_string().contains("the block at line 0"), "{too_wide}");
+    Ok(())
+}
+
 #[test]
 fn every_layout_in_memory_gives_the_same_store() -> topicstream::Result<()> {
     let folder = tempfile::tempdir().unwrap();

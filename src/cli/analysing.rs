@@ -136,6 +136,9 @@ pub struct Export {
     /// The format [default: by the extension; csv for a folder]
     #[arg(long)]
     format: Option<Format>,
+    /// Also write the factors H and W to the folder
+    #[arg(long)]
+    factors: bool,
     #[command(flatten)]
     force: Force,
 }
@@ -151,7 +154,7 @@ impl Export {
         commands::export(
             self.fitted.run,
             &output,
-            &ExportOptions { store: self.fitted.store, format },
+            &ExportOptions { store: self.fitted.store, format, factors: self.factors },
             resources,
         )?;
         log::info!("wrote {}", output.path.display());

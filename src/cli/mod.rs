@@ -10,8 +10,9 @@ mod input;
 mod job_array;
 mod signals;
 mod stores;
-mod values;
+pub mod values;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -183,7 +184,13 @@ impl Command {
 
 /// Runs the `topicstream` program on this process's arguments.
 pub fn main() -> ExitCode {
-    let Cli { command, common } = Cli::parse();
+    run(std::env::args_os()).into()
+}
+
+/// Runs the program on `arguments`, of which the first is its name, and returns its exit code. It takes
+/// over the process's signals and logging, and on wrong usage ends the process.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let Cli { command, common } = Cli::parse_from(arguments);
     console::start(match (common.quiet, common.verbose) {
         (true, _) => LevelFilter::Warn,
         (_, true) => LevelFilter::Debug,
@@ -192,14 +199,14 @@ pub fn main() -> ExitCode {
     let outcome = common.resources().and_then(|resources| command.run(&resources));
     console::finish();
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => 0,
         Err(error) if error.kind() == ErrorKind::Stopped => {
             console::say(&error.to_string());
-            ExitCode::from(STOPPED)
+            STOPPED
         }
         Err(error) => {
             console::say(&format!("error: {}", error.message().spelled(flags::spell)));
-            ExitCode::FAILURE
+            1
         }
     }
 }

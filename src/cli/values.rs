@@ -8,6 +8,7 @@ type Parsed<T> = Result<T, String>;
 
 const LEAST_MEMORY: u64 = 1_000_000;
 
+/// A size with or without a unit, in bytes.
 pub fn memory(text: &str) -> Parsed<u64> {
     let bytes = parse_size::parse_size(text).ok().filter(|&bytes| bytes >= LEAST_MEMORY);
     bytes.ok_or("give a size of at least 1M, such as 500M or 2G".to_owned())
@@ -66,6 +67,7 @@ pub fn up_to<const MOST: usize>(text: &str) -> Parsed<usize> {
         .ok_or(format!("give a whole number from 1 to {MOST}"))
 }
 
+/// The number, from 0, of a topic such as `k3`.
 pub fn topic(text: &str) -> Parsed<usize> {
     text.strip_prefix('k')
         .and_then(|number| number.parse::<usize>().ok()?.checked_sub(1))

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::table::TableFormat;
-use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, L, MULTIPLIERS};
+use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, W};
 use topicstream_store::{Error, Result, message, option};
 
 use super::places::Output;
@@ -47,6 +47,8 @@ pub struct ExportOptions {
     pub store: Option<PathBuf>,
     /// By default the one that the output's extension names, or CSV for a folder.
     pub format: Option<ExportFormat>,
+    /// Whether a folder of tables also gets H and W.
+    pub factors: bool,
 }
 
 /// What an export wrote.
@@ -78,8 +80,19 @@ pub fn export(
         ));
     }
     let has_batches = locate::header_of(run).is_some_and(|header| header.settings.batches.is_some());
-    let tables = &[L, F, CELLS, FEATURES, BATCHES, MULTIPLIERS][..if has_batches { 6 } else { 4 }];
-    let paths = match named.is_some() || format == ExportFormat::H5ad {
+    let is_one_file = named.is_some() || format == ExportFormat::H5ad;
+    if is_one_file && options.factors {
+        let cause = message![option("factors"), " applies only to a folder of tables"];
+        return Err(Error::input(&output.path, cause, "name a folder, or leave it out"));
+    }
+    let mut tables = vec![L, F, CELLS, FEATURES];
+    if has_batches {
+        tables.extend([BATCHES, MULTIPLIERS]);
+    }
+    if options.factors {
+        tables.extend([H, W]);
+    }
+    let paths = match is_one_file {
         true => vec![output.path.clone()],
         false => {
             tables.iter().map(|name| output.path.join(name).with_extension(format.extension())).collect()

@@ -1,11 +1,11 @@
 //! `fit` and `resume`, and the finished run that they return.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use topicstream_exchange::factors;
-use topicstream_store::Result;
 use topicstream_store::output::kinds::{F, L, RUN};
 use topicstream_store::output::resolve;
+use topicstream_store::{Error, Result, listing};
 
 use super::places::{Input, Output};
 use super::resources::Resources;
@@ -88,6 +88,15 @@ impl Fit {
     /// Loads F, whose rows are features and whose columns sum to 1.
     pub fn topics(&self) -> Result<Table> {
         self.table(F)
+    }
+
+    /// The path of one of the run's result files, such as `"H.parquet"`, once it matches its checksum.
+    pub fn file(&self, name: &str) -> Result<PathBuf> {
+        if !self.0.summary.files.contains_key(name) {
+            let remedy = format!("choose from {}", listing(self.0.summary.files.keys()));
+            return Err(Error::input(self.folder(), format!("has no result file {name:?}"), remedy));
+        }
+        self.0.file(name)
     }
 
     fn table(&self, name: &str) -> Result<Table> {

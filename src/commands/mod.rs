@@ -37,7 +37,7 @@ mod stores;
 
 pub use topicstream_exchange::convert::{Filters, InputInfo, Join, Recipe};
 pub use topicstream_exchange::names::FeatureMatching;
-pub use topicstream_exchange::read::{CountMatrix, Counts, Numbers, Orientation, ReadOptions};
+pub use topicstream_exchange::read::{Block, Blocks, CountMatrix, Counts, Numbers, Orientation, ReadOptions};
 pub use topicstream_store::output::Existing;
 
 pub use self::export::{ExportFormat, ExportOptions, Exported, export};

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -25,6 +26,7 @@ HOSTILE = '<img src=x onerror="document.title=1">'
 TABLES = ["L.parquet", "F.parquet", "H.parquet", "W.parquet"]
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real data in ../shared is absent")
+needs_r = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is absent")
 
 
 def command(words):

@@ -133,18 +133,6 @@ def test_the_interferon_topic_is_named_and_rises_with_stimulation():
     assert effect.level == "stim" and effect.effect > 2 and effect.p < 0.05
 
 
-def test_the_tutorial_runs_as_written():
-    os.symlink(DATA / "hallmark.gmt", "hallmark.gmt")
-    data = ad.read_h5ad(DATA / "kang_ctrl_stim.h5ad")
-    for sample in data.obs.batch.unique():
-        data[data.obs.batch == sample].copy().write_h5ad(f"{sample}.h5ad")
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
-    path = {**os.environ, "PATH": f"{PROGRAM.parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(["bash", "-ec", "".join(blocks)], env=path, capture_output=True, text=True, check=False)
-    print(done.stdout, done.stderr)
-    assert done.returncode == 0 and "HALLMARK_INTERFERON" in done.stdout
-
-
 @pytest.mark.parametrize("row", rows(WILD / "manifest.tsv"), ids=lambda row: f"{row['path']}:{row['element']}")
 def test_wild_files_give_the_manifest_s_figures(row):
     words = ["convert", WILD / row["path"], "-o store --feature-type all"]

@@ -110,6 +110,10 @@ impl<'a> Conversion<'a> {
                 "give a share from 0 to 1",
             ));
         }
+        if recipe.filters.top_features == Some(0) {
+            let cause = message![topicstream_store::option("top_features"), " is not valid"];
+            return Err(Error::setting(cause, "give at least 1"));
+        }
         Ok(Self {
             samples: sample_names(&sources),
             description: provenance::describe(&sources, recipe)?,

@@ -93,6 +93,17 @@ impl<'a> Frame<'a> {
         Ok(())
     }
 
+    /// Whether the index of this `obs` holds features, and that of `var` cells.
+    fn is_swapped_with(&self, var: &Self) -> Result<bool> {
+        Ok(evidence::vote(&self.index.sample()?) < 0 && evidence::vote(&var.index.sample()?) > 0)
+    }
+
+    fn add_embeddings(&mut self, root: &impl Group<'a>) -> Result<()> {
+        self.columns
+            .extend(root.group("obsm").as_ref().map(tree::embeddings).transpose()?.into_iter().flatten());
+        Ok(())
+    }
+
     fn name_cells(mut self, sink: &mut Sink, root: &impl Group<'a>) -> Result<()> {
         if let Some(given) = &sink.options.cell_column {
             let at = headers::required(&self.header(), given, root.path())?;
@@ -164,9 +175,9 @@ fn label<'a, G: Group<'a>>(
         let roles = [headers::SYMBOL, headers::FEATURE_ID, headers::FEATURE_TYPE, headers::GENOME];
         var.complete(Frame::open(root, "var")?, |name| roles.iter().any(|role| role.fits(name)), root)?;
     }
-    let is_transposed = evidence::vote(&obs.index.sample()?) < 0 && evidence::vote(&var.index.sample()?) > 0;
+
     let orientation = match sink.options.orientation {
-        None if is_transposed => return Err(orientation::unknown(root.path())),
+        None if obs.is_swapped_with(&var)? => return Err(orientation::unknown(root.path())),
         asked => asked.unwrap_or(CellsByFeatures),
     };
     if orientation == CellsByFeatures {
@@ -174,8 +185,7 @@ fn label<'a, G: Group<'a>>(
             // MuData copies each modality's own columns here, under a prefix.
             obs.complete(Frame::open(shared, "obs")?, |name| !name.contains(':'), root)?;
         }
-        obs.columns
-            .extend(root.group("obsm").as_ref().map(tree::embeddings).transpose()?.into_iter().flatten());
+        obs.add_embeddings(root)?;
     }
     let (cells, features) = orientation::swap(orientation, (obs, var));
     let frames = orientation::swap(orientation, ("obs", layer.var));
@@ -183,6 +193,20 @@ fn label<'a, G: Group<'a>>(
     sink.expect(cells.index.len, features.index.len)?;
     cells.name_cells(sink, root)?;
     features.name_features(sink, root).map(|()| orientation)
+}
+
+/// Names the cells and features of counts that lie elsewhere, and whose orientation is settled.
+pub(super) fn read_names<'a>(root: &impl Group<'a>, sink: &mut Sink) -> Result<()> {
+    let mut obs = Frame::open(root, "obs")?;
+    let var = Frame::open(root, "var")?;
+    if obs.is_swapped_with(&var)? {
+        log::warn!(
+            "the cells are named like features and the features like cells; the matrix may be transposed"
+        );
+    }
+    obs.add_embeddings(root)?;
+    obs.name_cells(sink, root)?;
+    var.name_features(sink, root)
 }
 
 fn read_counts<'a, G: Group<'a>>(root: &G, shared: Option<&G>, sink: &mut Sink) -> Result<()> {

@@ -1,15 +1,16 @@
 //! Counts that the caller holds in memory. They are borrowed, and read a batch at a time.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::path::Path;
 
 use topicstream_store::digest::Digest;
 use topicstream_store::{Error, Result};
 
+use super::blocks::{self, Blocks};
 use super::compressed::{self, Compressed, NumberStream};
 use super::options::Orientation;
-use super::orientation;
 use super::sink::Sink;
+use super::{anndata, h5, orientation};
 use crate::names::Feature;
 
 /// What messages call such counts.
@@ -87,20 +88,39 @@ impl<T: compressed::Number> NumberStream<T> for Numbers<'_> {
     }
 }
 
+#[derive(Clone, Copy, Debug)]
+enum Storage<'a> {
+    Dense(Numbers<'a>),
+    Sparse { offsets: Numbers<'a>, indices: Numbers<'a>, values: Numbers<'a> },
+    InBlocks(&'a dyn Blocks),
+}
+
 /// A matrix of cells by features that the caller holds. It is checked as it is read.
 #[derive(Clone, Copy, Debug)]
 pub struct CountMatrix<'a> {
     shape: (usize, usize),
-    /// What the stretches of `values` are: cells or features.
+    /// What the stretches of the storage are: cells or features.
     lines: Orientation,
-    /// The offsets and the indices of a sparse matrix.
-    sparse: Option<(Numbers<'a>, Numbers<'a>)>,
-    values: Numbers<'a>,
+    storage: Storage<'a>,
     cell_names: Option<&'a [String]>,
     feature_names: Option<&'a [String]>,
+    annotations: Option<&'a Path>,
+}
+
+fn mismatch(shape: (usize, usize), found: String) -> Error {
+    Error::input(
+        Path::new(NAME),
+        format!("the shape is {shape:?}, but there are {found}"),
+        "check the arrays",
+    )
 }
 
 impl<'a> CountMatrix<'a> {
+    fn by_cell(shape: (usize, usize), storage: Storage<'a>) -> Self {
+        let lines = Orientation::CellsByFeatures;
+        Self { shape, lines, storage, cell_names: None, feature_names: None, annotations: None }
+    }
+
     /// Compressed sparse rows: `offsets` says where each cell starts. `shape` is (cells, features).
     pub fn csr(
         shape: (usize, usize),
@@ -108,7 +128,9 @@ impl<'a> CountMatrix<'a> {
         features: impl Into<Numbers<'a>>,
         counts: impl Into<Numbers<'a>>,
     ) -> Self {
-        Self { sparse: Some((offsets.into(), features.into())), ..Self::dense(shape, counts) }
+        let storage =
+            Storage::Sparse { offsets: offsets.into(), indices: features.into(), values: counts.into() };
+        Self::by_cell(shape, storage)
     }
 
     /// Compressed sparse columns: `offsets` says where each feature starts. `shape` is (cells, features).
@@ -121,10 +143,19 @@ impl<'a> CountMatrix<'a> {
         Self { lines: Orientation::FeaturesByCells, ..Self::csr(shape, offsets, cells, counts) }
     }
 
+    /// Blocks whose lines are cells. `shape` is (cells, features).
+    pub fn in_blocks(shape: (usize, usize), blocks: &'a dyn Blocks) -> Self {
+        Self::by_cell(shape, Storage::InBlocks(blocks))
+    }
+
+    /// Blocks whose lines are features. `shape` is (cells, features).
+    pub fn in_blocks_by_feature(shape: (usize, usize), blocks: &'a dyn Blocks) -> Self {
+        Self { lines: Orientation::FeaturesByCells, ..Self::in_blocks(shape, blocks) }
+    }
+
     /// All the counts, cell after cell. `shape` is (cells, features).
     pub fn dense(shape: (usize, usize), counts: impl Into<Numbers<'a>>) -> Self {
-        let lines = Orientation::CellsByFeatures;
-        Self { shape, lines, sparse: None, values: counts.into(), cell_names: None, feature_names: None }
+        Self::by_cell(shape, Storage::Dense(counts.into()))
     }
 
     /// All the counts, feature after feature. `shape` is (cells, features).
@@ -144,14 +175,38 @@ impl<'a> CountMatrix<'a> {
         Self { feature_names: Some(names), ..self }
     }
 
-    /// Changes whenever the counts or the names do.
-    pub(super) fn identity(&self) -> String {
+    /// Takes the names, annotations and coordinates from this `.h5ad` file, in place of any other names.
+    /// The file needs no counts, and only its contents matter, not where it lies.
+    #[must_use]
+    pub fn annotated_by(self, h5ad: &'a Path) -> Self {
+        Self { annotations: Some(h5ad), ..self }
+    }
+
+    /// The number of lines, and their length.
+    fn extent(&self) -> (usize, usize) {
+        orientation::swap(self.lines, self.shape)
+    }
+
+    /// Changes whenever the counts, the names or the annotations do.
+    pub(super) fn identity(&self) -> Result<String> {
         let mut digest = Digest::default();
-        self.sparse
-            .iter()
-            .flat_map(|sparse| [sparse.0, sparse.1])
-            .chain([self.values])
-            .for_each(|n| n.add_to(&mut digest));
+        match self.storage {
+            Storage::Dense(values) => values.add_to(&mut digest),
+            Storage::Sparse { offsets, indices, values } => {
+                [offsets, indices, values].into_iter().for_each(|array| array.add_to(&mut digest));
+            }
+            Storage::InBlocks(source) => {
+                blocks::each(source, Path::new(NAME), 0, self.extent(), |_, block| {
+                    digest.extend(bytemuck::cast_slice(&block.offsets));
+                    digest.extend(bytemuck::cast_slice(&block.indices));
+                    digest.extend(bytemuck::cast_slice(&block.counts));
+                    Ok(ControlFlow::Continue(()))
+                })?
+            }
+        }
+        if let Some(Digest { bytes, crc32 }) = self.annotations.map(Digest::of_file).transpose()? {
+            digest.extend(format!("annotated by {bytes}-{crc32}").as_bytes());
+        }
         for names in [self.cell_names, self.feature_names] {
             names
                 .into_iter()
@@ -160,19 +215,14 @@ impl<'a> CountMatrix<'a> {
                 .for_each(|bytes| digest.extend(bytes));
             digest.extend(&[254]);
         }
-        format!("{:?} {:?} in memory, {}-{:08x}", self.shape, self.lines, digest.bytes, digest.crc32)
+        Ok(format!("{:?} {:?} in memory, {}-{:08x}", self.shape, self.lines, digest.bytes, digest.crc32))
     }
 
-    pub(super) fn read(&self, sink: &mut Sink) -> Result<()> {
+    fn name(&self, sink: &mut Sink) -> Result<()> {
+        if let Some(h5ad) = self.annotations {
+            return anndata::read_names(&h5::Node::open(h5ad, sink.memory)?, sink);
+        }
         let (cells, features) = self.shape;
-        let mismatch = |what: String| {
-            Error::input(
-                Path::new(NAME),
-                format!("the shape is {:?}, but there are {what}", self.shape),
-                "check the arrays",
-            )
-        };
-        sink.expect(cells, features)?;
         match self.cell_names {
             Some(names) => names.iter().try_for_each(|name| sink.name_cell(name)),
             None => sink.number_cells(cells),
@@ -180,34 +230,59 @@ impl<'a> CountMatrix<'a> {
         match self.feature_names {
             Some(names) => names.iter().try_for_each(|name| sink.name_feature(Feature::named(name))),
             None => sink.number_features(features),
-        }?;
+        }
+    }
+
+    pub(super) fn read(&self, sink: &mut Sink) -> Result<()> {
+        sink.expect(self.shape.0, self.shape.1)?;
+        self.name(sink)?;
         if sink.named() != self.shape {
-            return Err(mismatch(format!("{:?} names", sink.named())));
+            return Err(mismatch(self.shape, format!("{:?} names", sink.named())));
         }
-        if let Some((offsets, indices)) = self.sparse {
-            let matrix = Compressed {
-                offsets: Box::new(offsets),
-                indices: Box::new(indices),
-                values: Box::new(self.values),
-                lines: self.lines,
-                shape: self.shape,
-            };
-            return matrix.read(Path::new(NAME), sink).map_err(|error| match error {
-                Error::Malformed { path, cause, .. } => Error::input(&path, cause, "check the arrays"),
-                other => other,
-            });
+        match self.storage {
+            Storage::Dense(values) => self.read_dense(values, sink),
+            Storage::InBlocks(source) => self.read_blocks(source, sink),
+            Storage::Sparse { offsets, indices, values } => {
+                let matrix = Compressed {
+                    offsets: Box::new(offsets),
+                    indices: Box::new(indices),
+                    values: Box::new(values),
+                    lines: self.lines,
+                    shape: self.shape,
+                };
+                matrix.read(Path::new(NAME), sink).map_err(|error| match error {
+                    Error::Malformed { path, cause, .. } => Error::input(&path, cause, "check the arrays"),
+                    other => other,
+                })
+            }
         }
-        if self.values.len() != cells * features {
-            return Err(mismatch(format!("{} values", self.values.len())));
+    }
+
+    fn read_blocks(&self, source: &dyn Blocks, sink: &mut Sink) -> Result<()> {
+        let mut held = sink.memory.hold(0, "a block of counts")?;
+        blocks::each(source, Path::new(NAME), sink.position(), self.extent(), |first, block| {
+            // The caller is taken to hold a copy of its own.
+            held.grow_to(2 * (size_of_val(&block.indices[..]) + size_of_val(&block.counts[..])))?;
+            for ((indices, counts), line) in block.lines().zip(first..) {
+                compressed::pass_on(self.lines, line, indices, counts, sink)?;
+            }
+            sink.reached(first + block.lines().len(), self.extent().0)?;
+            Ok(sink.flow())
+        })
+    }
+
+    fn read_dense(&self, values: Numbers, sink: &mut Sink) -> Result<()> {
+        let (lines, width) = self.extent();
+        if values.len() != lines * width {
+            return Err(mismatch(self.shape, format!("{} values", values.len())));
         }
-        let (lines, width) = orientation::swap(self.lines, self.shape);
         let all: Vec<u32> = (0..width as u32).collect();
         for line in sink.position()..lines {
             compressed::pass_on(
                 self.lines,
                 line,
                 &all,
-                &self.values.floats(line * width..(line + 1) * width),
+                &values.floats(line * width..(line + 1) * width),
                 sink,
             )?;
             sink.reached(line + 1, lines)?;

@@ -16,6 +16,7 @@
 
 mod anndata;
 mod archive;
+mod blocks;
 mod compressed;
 mod delimited;
 mod detect;
@@ -45,6 +46,7 @@ mod tree;
 mod wide;
 mod zarr;
 
+pub use self::blocks::{Block, Blocks};
 pub use self::in_memory::{CountMatrix, Numbers};
 pub use self::options::{Orientation, ReadOptions};
 pub(crate) use self::sink::Context;

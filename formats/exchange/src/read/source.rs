@@ -93,7 +93,7 @@ impl<'a> Source<'a> {
             Counts::InMemory(matrix) => {
                 let path = PathBuf::from(in_memory::NAME);
                 let kind = Kind::InMemory(*matrix);
-                let identity = vec![matrix.identity()];
+                let identity = vec![matrix.identity()?];
                 return Ok(vec![Self {
                     label: path.clone(),
                     path,

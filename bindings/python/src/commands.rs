@@ -1,0 +1,244 @@
+//! A function for each command. Each takes a job and a dictionary of arguments, and leaves its tables in files.
+
+use std::path::PathBuf;
+
+use pyo3::IntoPyObjectExt;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use topicstream::commands::{
+    self, CompareOptions, ContrastOptions, EnrichOptions, ExportFormat, ExportOptions, Labels,
+    MarkersOptions, ProjectOptions, Recipe, ReportOptions, ResumeOptions, SelectKOptions, SimulateOptions,
+    SourceTopic, StoreInfo, Verified,
+};
+
+use crate::arguments::Arguments;
+use crate::counts::Source;
+use crate::errors::raised;
+use crate::job::Job;
+use crate::options;
+
+type Dict<'py> = Bound<'py, PyDict>;
+
+/// A dictionary of some fields of a struct.
+macro_rules! fields {
+    ($py:expr, $value:expr, $($field:ident),+) => {{
+        let fields = PyDict::new($py);
+        $(fields.set_item(stringify!($field), &$value.$field)?;)+
+        fields
+    }};
+}
+
+fn describe<'py>(py: Python<'py>, store: &StoreInfo) -> PyResult<Dict<'py>> {
+    Ok(fields! {
+        py, store, cells, features, nonzeros, total, empty_cells, empty_features, first_cell, first_feature,
+        annotations, row_bytes, column_bytes, fingerprint, notes
+    })
+}
+
+#[pyfunction]
+pub fn convert<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
+    let arguments = Arguments::new(given)?;
+    let source = Source::new(&arguments, job)?;
+    let output = arguments.output()?;
+    let store = job.run(arguments, |resources| {
+        commands::convert(&source.counts(), &output, &source.recipe, resources)
+    })?;
+    describe(given.py(), &store)
+}
+
+#[pyfunction]
+pub fn info<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
+    let arguments = Arguments::new(given)?;
+    let source = Source::new(&arguments, job)?;
+    if let [store] = &source.paths[..]
+        && commands::is_store(store)
+        && source.recipe == Recipe::default()
+    {
+        return describe(given.py(), &job.run(arguments, |resources| commands::info(store, resources))?);
+    }
+    let input =
+        job.run(arguments, |resources| commands::inspect(&source.counts(), &source.recipe, resources))?;
+    Ok(fields!(given.py(), input, cells, features, first_cell, first_feature, annotations, notes))
+}
+
+/// For a run, whether it is finished and how many checkpoints it has.
+#[pyfunction]
+pub fn verify(job: &Job, given: &Dict) -> PyResult<Option<(bool, usize)>> {
+    let arguments = Arguments::new(given)?;
+    let folder: PathBuf = arguments.required("folder")?;
+    Ok(match job.run(arguments, |resources| commands::verify(folder, resources))? {
+        Verified::Run { is_finished, checkpoints, .. } => Some((is_finished, checkpoints)),
+        _ => None,
+    })
+}
+
+#[pyfunction]
+pub fn fit(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let source = Source::new(&arguments, job)?;
+    let input = source.input(&arguments)?;
+    let output = arguments.output()?;
+    let options = options::fit(&arguments)?;
+    job.run(arguments, |resources| commands::fit(&input, &output, &options, resources).map(drop))
+}
+
+#[pyfunction]
+pub fn resume(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let mut options = ResumeOptions::default();
+    options.store = arguments.optional("store")?;
+    options.iterations = arguments.optional("iterations")?;
+    options.schedule = options::schedule(&arguments)?;
+    options.stopping = options::stopping(&arguments)?;
+    job.run(arguments, |resources| commands::resume(run, &options, resources).map(drop))
+}
+
+/// The path of a result file of a finished run, once it matches its checksum. Opening the run checks its summary.
+#[pyfunction]
+pub fn result_file(py: Python, run: PathBuf, name: &str) -> PyResult<PathBuf> {
+    let checked = || {
+        let fit = commands::Fit::open(&run)?;
+        if name == "summary.json" { Ok(run.join(name)) } else { fit.file(name) }
+    };
+    py.detach(checked).map_err(|error| raised(py, &error))
+}
+
+/// The recommended K and the scores, unless other processes still have trials to finish.
+#[pyfunction]
+pub fn select_k<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Option<(usize, Vec<Dict<'py>>)>> {
+    let arguments = Arguments::new(given)?;
+    let source = Source::new(&arguments, job)?;
+    let input = source.input(&arguments)?;
+    let folder: PathBuf = arguments.required("out")?;
+    let mut options = SelectKOptions::new(arguments.list("k")?);
+    arguments.set("restarts", &mut options.restarts)?;
+    arguments.set("holdout", &mut options.holdout)?;
+    arguments.set("seed", &mut options.seed)?;
+    options.batches = options::fitted_batches(&arguments)?;
+    let found = job.run(arguments, |resources| commands::select_k(&input, folder, &options, resources))?;
+    let Some(selection) = found else { return Ok(None) };
+    let mut scores = Vec::new();
+    for score in &selection.scores {
+        scores.push(fields!(given.py(), score, k, heldout_loglik, heldout_se, train_loglik, stability));
+    }
+    Ok(Some((selection.recommended_k, scores)))
+}
+
+#[pyfunction]
+pub fn project<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
+    let arguments = Arguments::new(given)?;
+    let topics: PathBuf = arguments.required("topics")?;
+    let source = Source::new(&arguments, job)?;
+    let input = source.input(&arguments)?;
+    let output = arguments.output()?;
+    let mut options = ProjectOptions::default();
+    options.batches = options::batches(&arguments)?;
+    options.transfer = arguments.optional("transfer")?;
+    let done =
+        job.run(arguments, |resources| commands::project(topics, &input, &output, &options, resources))?;
+    Ok(fields!(given.py(), done, unconverged_cells, matched_features, counts_used, least_topic_covered))
+}
+
+#[pyfunction]
+pub fn markers(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let mut options = MarkersOptions::default();
+    options.store = arguments.optional("store")?;
+    options.output = Some(arguments.output()?);
+    job.run(arguments, |resources| commands::markers(run, &options, resources).map(drop))
+}
+
+#[pyfunction]
+pub fn enrich(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let mut options = EnrichOptions::new(arguments.required::<PathBuf>("gene_sets")?);
+    arguments.set("min_size", &mut options.min_size)?;
+    options.store = arguments.optional("store")?;
+    job.run(arguments, |resources| commands::enrich(run, &output, &options, resources).map(drop))
+}
+
+#[pyfunction]
+pub fn contrast<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let mut options =
+        ContrastOptions::new(arguments.required::<String>("by")?, arguments.required::<String>("sample")?);
+    options.reference = arguments.optional("reference")?;
+    options.covariates = arguments.list("covariates")?;
+    options.numeric_covariates = arguments.list("numeric_covariates")?;
+    options.cell_table = arguments.optional("cell_table")?;
+    let found = job.run(arguments, |resources| commands::contrast(run, &output, &options, resources))?;
+    Ok(fields!(given.py(), found, reference, samples, freedom))
+}
+
+/// Returns the rows of the matches and of the groups, in which topics are (source, name, group).
+#[pyfunction]
+pub fn compare<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Bound<'py, PyAny>> {
+    let arguments = Arguments::new(given)?;
+    let sources: Vec<PathBuf> = arguments.required("sources")?;
+    let output = arguments.output()?;
+    let mut options = CompareOptions::default();
+    arguments.set("min_similarity", &mut options.min_similarity)?;
+    options.min_support = arguments.optional("min_support")?;
+    options.matching = options::matching(&arguments)?;
+    let found = job.run(arguments, |resources| commands::compare(&sources, &output, &options, resources))?;
+    let topic = |own: &SourceTopic| (own.source, own.topic.clone(), own.group);
+    let matches: Vec<_> =
+        found.matches.iter().map(|pair| (topic(&pair.own), topic(&pair.other), pair.similarity)).collect();
+    let mut groups = Vec::new();
+    for group in &found.groups {
+        groups.push((
+            group.members.iter().map(topic).collect::<Vec<_>>(),
+            group.similarity,
+            &group.top_features,
+        ));
+    }
+    (matches, groups).into_bound_py_any(given.py())
+}
+
+#[pyfunction]
+pub fn report(job: &Job, given: &Dict) -> PyResult<PathBuf> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let mut options = ReportOptions::default();
+    options.store = arguments.optional("store")?;
+    options.groups = Labels::from_parts(arguments.optional("groups")?, arguments.optional("group_by")?);
+    options.select_k = arguments.optional("select_k")?;
+    job.run(arguments, |resources| {
+        commands::report(run, &output, &options, resources).map(|report| report.page)
+    })
+}
+
+/// Returns the files that it wrote.
+#[pyfunction]
+pub fn export(job: &Job, given: &Dict) -> PyResult<Vec<PathBuf>> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let formats = [("h5ad", ExportFormat::H5ad), ("csv", ExportFormat::Csv), ("tsv", ExportFormat::Tsv)];
+    let mut options = ExportOptions::default();
+    options.store = arguments.optional("store")?;
+    options.format = arguments.choice("format", &formats)?;
+    arguments.set("factors", &mut options.factors)?;
+    job.run(arguments, |resources| commands::export(run, &output, &options, resources).map(|done| done.files))
+}
+
+#[pyfunction]
+pub fn simulate(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let output = arguments.output()?;
+    let mut options = SimulateOptions::default();
+    arguments.set("cells", &mut options.cells)?;
+    arguments.set("features", &mut options.features)?;
+    arguments.set("k", &mut options.k)?;
+    arguments.set("depth", &mut options.depth)?;
+    arguments.set("seed", &mut options.seed)?;
+    options.truth = arguments.optional("truth")?;
+    job.run(arguments, |resources| commands::simulate(&output, &options, resources).map(drop))
+}

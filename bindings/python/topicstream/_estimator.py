@@ -1,0 +1,101 @@
+"""The scikit-learn estimator."""
+
+from typing import Any, Self
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, check_non_negative, check_random_state, validate_data
+
+from ._analysis import project
+from ._fitting import fit
+
+
+class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """A topic model of counts, as a scikit-learn transformer. It keeps no files, so it can be pickled.
+
+    Parameters
+    ----------
+    n_components
+        The number of topics.
+    random_state
+        The seed. As elsewhere in scikit-learn, None gives another one each time.
+    restarts
+        How wide the search for the best topics is.
+    tol, max_iter
+        The ``tolerance`` and ``max_iterations`` of :func:`topicstream.fit`.
+    allow_fractional
+        Whether to accept values that are not whole numbers.
+    n_jobs
+        The number of threads. By default, or if it is negative, all.
+
+    Attributes
+    ----------
+    components_
+        A row for each topic, with its feature frequencies, which sum to 1.
+    loglik_, converged_, n_iter_
+        The fit's Poisson log-likelihood, whether it converged, and its iterations on all cells.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 10,
+        *,
+        random_state: int | np.random.RandomState | None = 1,
+        restarts: int = 1,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        allow_fractional: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.random_state = random_state
+        self.restarts = restarts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.allow_fractional = allow_fractional
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.positive_only = True
+        return tags
+
+    def _feature_names(self) -> list[str]:
+        """Features are matched by their place, as in all of scikit-learn, so each is named after it."""
+        return [f"column{place}" for place in range(self.n_features_in_)]
+
+    def _counts(self, X: Any, *, reset: bool) -> ad.AnnData:
+        X = validate_data(self, X, accept_sparse=["csr", "csc"], reset=reset)
+        check_non_negative(X, "TopicModel")
+        return ad.AnnData(X, var=pd.DataFrame(index=self._feature_names()))
+
+    def _shared_options(self) -> dict[str, Any]:
+        threads = self.n_jobs if self.n_jobs is not None and self.n_jobs > 0 else None
+        return {"threads": threads, "allow_fractional": self.allow_fractional, "progress": False}
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fits the topics to the counts ``X``, which has a row for each cell. ``y`` is ignored."""
+        counts = self._counts(X, reset=True)
+        seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31)
+        search = {"restarts": self.restarts, "tolerance": self.tol, "max_iterations": self.max_iter}
+        result = fit(counts, self.n_components, seed=int(seed), **search, **self._shared_options())
+        self.components_ = result.topics.to_numpy().T
+        self.loglik_ = result.loglik
+        self.converged_ = result.converged
+        self.n_iter_ = result.summary["iterations"]
+        self._n_features_out = self.n_components
+        return self
+
+    def transform(self, X: Any) -> NDArray[np.float64]:
+        """The topic proportions of the cells in ``X``. Each row sums to 1."""
+        check_is_fitted(self)
+        counts = self._counts(X, reset=False)
+        names = [f"k{number}" for number in range(1, len(self.components_) + 1)]
+        topics = pd.DataFrame(self.components_.T, self._feature_names(), names)
+        return np.ascontiguousarray(project(topics, counts, **self._shared_options()))

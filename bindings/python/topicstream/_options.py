@@ -1,0 +1,104 @@
+"""The keyword arguments that several functions share. Each means what the flag of the same name means."""
+
+import os
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Literal, TypeAlias, TypedDict
+
+import pandas as pd
+
+StrPath: TypeAlias = str | os.PathLike[str]
+Table: TypeAlias = StrPath | pd.DataFrame
+Names: TypeAlias = str | Sequence[str]
+
+
+class Resources(TypedDict, total=False):
+    """Limits on a call. None of them changes its result."""
+
+    threads: int | None
+    #: Bytes, or a size such as ``"4G"``. What Python itself holds is not counted.
+    memory: int | str | None
+    #: Seconds, a ``timedelta``, or a time such as ``"4h"``.
+    max_time: float | str | timedelta | None
+    checkpoint_every: float | str | timedelta | None
+    #: Whether to show a bar. By default terminals and notebooks get one.
+    progress: bool | None
+
+
+class Matching(Resources, total=False):
+    """How the features of different sources are matched."""
+
+    match_by_number: bool
+    min_overlap: float | None
+
+
+class Reading(Matching, total=False):
+    """How counts are read and filtered."""
+
+    feature_types: Names | None
+    genome: str | None
+    modality: str | None
+    cells: StrPath | None
+    features: StrPath | None
+    orientation: Literal["cells-by-features", "features-by-cells"] | None
+    cell_column: str | None
+    feature_column: str | None
+    count_column: str | None
+    sample_columns: Names | None
+    annotation_columns: Names | None
+    allow_fractional: bool
+    join: Literal["union", "intersection"] | None
+    keep_cells: StrPath | None
+    drop_cells: StrPath | None
+    min_counts: int | None
+    min_features: int | None
+    keep_features: StrPath | None
+    drop_features: StrPath | None
+    drop_patterns: Names | None
+    min_cells: int | None
+    top_features: int | None
+
+
+class Projecting(Reading, total=False):
+    """The batches of counts."""
+
+    cell_table: Table | None
+    batch_shrinkage: float | None
+
+
+class Selecting(Projecting, total=False):
+    """What every fit takes."""
+
+    #: Where to keep the converted counts. By default they lie beside ``out``.
+    store: StrPath | None
+    batch_mixing: float | None
+
+
+class Stopping(TypedDict, total=False):
+    """When a fit ends."""
+
+    schedule: str | None
+    tolerance: float | None
+    kkt_tolerance: float | None
+    max_iterations: int | None
+
+
+class Resuming(Resources, Stopping, total=False):
+    """What continuing a run takes."""
+
+
+class Fitting(Selecting, Stopping, total=False):
+    """Starts, fixed topics and priors."""
+
+    precision: Literal["f32", "f64"] | None
+    kkt_every: int | None
+    restarts: int | None
+    init: Literal["spectral", "random"] | None
+    init_h: Table | None
+    init_w: Table | None
+    init_labels: Table | None
+    label_column: str | None
+    fixed_topics: Table | None
+    fix: Names | None
+    prior_shape: float | Table | None
+    prior_rate: float | Sequence[float] | None

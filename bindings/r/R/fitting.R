@@ -1,0 +1,26 @@
+# Fits, and choices of the number of topics.
+
+fit_topics <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, name = "topics", ...) {
+  run <- output_folder(out)
+  options <- list(topics = k, output = run, batch = batch, assay = assay, layer = layer, ...)
+  say_where <- function(condition) {
+    if (is.null(out) && dir.exists(run)) message(sprintf("To continue, repeat the call with out = \"%s\".", run))
+  }
+  withCallingHandlers(
+    run_on_counts("fit", x, dirname(run), options),
+    interrupt = say_where, topicstream_stopped = say_where
+  )
+  if (is_object(x)) add_topics(x, run, name, assay) else read_fit(run)
+}
+
+select_k <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...) {
+  folder <- output_folder(out)
+  options <- list(topics = paste(k, collapse = ","), output = folder, batch = batch, assay = assay, layer = layer, ...)
+  printed <- run_on_counts("select-k", x, dirname(folder), options)
+  if (length(printed) == 0) {
+    fail(sprintf("%s: other processes still have trials to finish", folder), "repeat the call when they end")
+  }
+  scores <- read_table(file.path(folder, "select-k.tsv"))
+  scores$recommended <- scores$k == as.numeric(sub("recommended K: ", "", utils::tail(printed, 1)))
+  scores
+}

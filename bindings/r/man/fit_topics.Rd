@@ -1,0 +1,40 @@
+\name{fit_topics}
+\alias{fit_topics}
+\alias{select_k}
+\title{Fit a topic model, or choose its number of topics}
+\description{
+\code{fit_topics} fits a topic model to raw counts. \code{select_k} scores several numbers of topics by held-out
+counts, and by how well restarts agree. An interrupt saves the work first, and repeating the call with the same
+\code{out} continues it.
+}
+\usage{
+fit_topics(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL,
+           name = "topics", ...)
+select_k(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...)
+}
+\arguments{
+\item{x}{A Seurat object, a SingleCellExperiment, a matrix of features by cells such as a dgCMatrix, or the paths of
+  count files or of a store. For a matrix whose rows are cells, as in fastTopics, add
+  \code{orientation = "cells-by-features"}.}
+\item{k}{The number of topics, or for \code{select_k} the numbers to try.}
+\item{batch}{One or more columns of the cells' annotations, or a label for each cell. Each batch gets a multiplier
+  for every feature, so that its effects stay out of the topics.}
+\item{assay}{The assay that holds the counts. By default Seurat's default assay, or \code{"counts"}.}
+\item{layer}{The layer of a Seurat assay or of an AnnData file that holds the counts.}
+\item{out}{The folder for checkpoints and results. By default a temporary one, which lasts as long as the session.}
+\item{name}{The name of the reduction.}
+\item{...}{The program's other flags, with \code{_} for \code{-}, such as \code{seed = 2}, \code{threads = 8} or
+  \code{memory = "4G"}; see \code{\link{topicstream}}.}
+}
+\value{
+For a Seurat object or a SingleCellExperiment, \code{fit_topics} returns the object with the topics as a reduction;
+see \code{\link{add_topics}}. Otherwise it returns the fit; see \code{\link{read_fit}}.
+
+\code{select_k} returns a data frame with a row for each number of topics, in which \code{recommended} marks one.
+}
+\examples{
+if (nzchar(Sys.which("topicstream"))) {
+  counts <- matrix(rpois(6000, 2), nrow = 60)
+  fit_topics(counts, k = 3, threads = 2)
+}
+}

@@ -1,0 +1,40 @@
+\name{topic_markers}
+\alias{topic_markers}
+\alias{topic_enrichment}
+\alias{topic_contrast}
+\alias{project_topics}
+\alias{compare_topics}
+\alias{topic_report}
+\title{Markers, gene sets, conditions, new cells and other fits}
+\description{
+These run the program's \code{markers}, \code{enrich}, \code{contrast}, \code{project}, \code{compare} and
+\code{report}.
+}
+\usage{
+topic_markers(fit, name = "topics", ...)
+topic_enrichment(fit, gene_sets, name = "topics", ...)
+topic_contrast(fit, by, sample, covariate = NULL, numeric_covariate = NULL,
+               name = "topics", ...)
+project_topics(fit, x, batch = NULL, assay = NULL, layer = NULL,
+               transfer = NULL, name = "topics", ...)
+compare_topics(fits, name = "topics", ...)
+topic_report(fit, out, group_by = NULL, name = "topics", ...)
+}
+\arguments{
+\item{fit}{A fit, the folder of a run, or an object that has the topics as a reduction. \code{project_topics} also
+  takes the path of a table of programs.}
+\item{fits}{A list of two or more of these, or of tables of programs.}
+\item{name}{The name of the reduction.}
+\item{gene_sets}{The path of a GMT file.}
+\item{by, sample}{The annotations that hold the conditions and the replicates. An object's are taken as they are now.}
+\item{covariate, numeric_covariate}{Annotations of categories, and of numbers, to allow for.}
+\item{x, batch, assay, layer}{The new cells, as for \code{\link{fit_topics}}.}
+\item{transfer}{An annotation of the fit's cells, from which the new cells get a label and a confidence.}
+\item{out}{The HTML page to write.}
+\item{group_by}{The annotation by which the report first groups the cells.}
+\item{...}{The command's other flags; see \code{\link{topicstream}}.}
+}
+\value{
+A data frame with the columns of the command's table. \code{compare_topics} returns a list of two, \code{matches}
+and \code{groups}. \code{topic_report} returns \code{out}, invisibly.
+}

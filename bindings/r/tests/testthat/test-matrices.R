@@ -1,0 +1,83 @@
+skip_without_program()
+data <- planted()
+fit <- fit_topics(data$counts, 3, quiet = TRUE)
+
+test_that("a matrix in any form gives the fit that its file gives", {
+  expect_recovered(fit$proportions, data$cells$type)
+  folder <- tempfile()
+  dir.create(folder)
+  Matrix::writeMM(data$counts, file.path(folder, "matrix.mtx"))
+  writeLines(colnames(data$counts), file.path(folder, "barcodes.tsv"))
+  writeLines(rownames(data$counts), file.path(folder, "features.tsv"))
+  for (x in list(folder, as.matrix(data$counts), methods::as(data$counts, "TsparseMatrix"))) {
+    expect_identical(fit_topics(x, 3, quiet = TRUE)$proportions, fit$proportions)
+  }
+  by_cell <- fit_topics(Matrix::t(data$counts), 3, orientation = "cells-by-features", quiet = TRUE)
+  expect_identical(by_cell$topics, fit$topics)
+  expect_output(print(fit), "3 topics to 240 cells and 90 features, converged")
+})
+
+test_that("arrays of several chunks arrive whole", {
+  counts <- Matrix::Matrix(rep(1:7, length.out = 1100 * 1000), nrow = 1000, sparse = TRUE)
+  large <- fit_topics(counts, 1, quiet = TRUE)
+  expect_equal(large$summary$data$total, sum(counts))
+  expect_equal(unname(large$sizes), Matrix::colSums(counts), tolerance = 1e-4)
+})
+
+test_that("names stay as they are", {
+  counts <- data$counts
+  rownames(counts)[1:6] <- c("=SUM(A1)", "a,\"b\"", "NA", "007", "\u03b2-actin", "-x")
+  colnames(counts)[1:3] <- c("it's #1", "TRUE", "@home")
+  odd <- fit_topics(counts, 3, quiet = TRUE)
+  expect_identical(list(rownames(odd$topics), rownames(odd$proportions)), dimnames(counts))
+  expect_setequal(topic_markers(odd, quiet = TRUE)$feature, rownames(counts))
+})
+
+test_that("a stopped fit is continued by the same call, from one store", {
+  run <- file.path(tempfile(), "run")
+  call <- function(...) fit_topics(data$counts, 3, batch = data$cells$sample, schedule = "em:40", quiet = TRUE, ...)
+  expect_error(call(out = run, max_time = 0), class = "topicstream_stopped")
+  continued <- call(out = run)
+  expect_identical(continued$proportions, call()$proportions)
+  expect_identical(colnames(continued$multipliers), sprintf("s%d", 1:6))
+  expect_length(list.files(dirname(run), "store$"), 1)
+})
+
+test_that("the list for fastTopics describes the counts", {
+  converted <- as_fasttopics(fit)
+  expect_s3_class(converted, "multinom_topic_model_fit")
+  expect_identical(list(rownames(converted$F), rownames(converted$L)), dimnames(data$counts))
+  rates <- converted$F %*% t(converted$L * converted$s)
+  expect_equal(sum(stats::dpois(as.matrix(data$counts), rates, log = TRUE)), fit$summary$loglik, tolerance = 1e-5)
+})
+
+test_that("results come as data frames", {
+  markers <- topic_markers(fit, quiet = TRUE)
+  best <- markers$feature[markers$topic == "k1" & markers$rank_shrunk <= 20]
+  expect_length(unique(match(best, rownames(data$counts)) %% 3), 1)
+  sets <- tempfile(fileext = ".gmt")
+  writeLines(paste(c("planted", "none", best), collapse = "\t"), sets)
+  enriched <- topic_enrichment(fit, sets, quiet = TRUE)
+  expect_identical(enriched$topic[enriched$fdr < 0.01], "k1")
+  projected <- project_topics(fit, data$counts[90:1, 1:20], quiet = TRUE)
+  expect_equal(as.matrix(projected[-1]), fit$proportions[1:20, ], tolerance = 0.01, ignore_attr = TRUE)
+  compared <- compare_topics(list(fit, fit_topics(data$counts, 3, seed = 2, quiet = TRUE)), quiet = TRUE)
+  expect_equal(compared$groups$support, c(2, 2, 2))
+  scores <- select_k(data$counts, 2:4, restarts = 2, quiet = TRUE)
+  expect_equal(scores$k[scores$recommended], 3)
+  expect_match(topicstream("verify", fit$run), "ok, a finished run")
+})
+
+test_that("errors name R's arguments", {
+  refused <- function(pattern, ...) expect_error(fit_topics(..., quiet = TRUE), pattern, class = "topicstream_error")
+  refused("`allow_fractional`", data$counts / 2, 3)
+  refused("missing value", replace(as.matrix(data$counts), 5, NA), 3)
+  refused("`batch` has 4 labels", data$counts, 3, batch = c(1, 1, 2, 2))
+  refused("`sede`", data$counts, 3, sede = 1)
+  refused("`k`", data$counts, 0)
+  refused("no counts", list(1), 3)
+  refused("absent.h5", "absent.h5", 3)
+  earlier <- options(topicstream.program = "/no/such/program")
+  on.exit(options(earlier))
+  refused("cannot find the program", data$counts, 3)
+})

@@ -1,0 +1,126 @@
+"""Every code block of the README, the tutorial, the recipes and the pages on Python and R runs as it is written."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pytest
+import topicstream
+from common import PROGRAM, ROOT, SHARED, STOPPED, TARGET, needs_r, needs_shared, run, summary
+
+PAGES = ["README.md", "docs/tutorial.md", "docs/recipes.md", "docs/python.md", "docs/r.md"]
+
+
+def blocks(page, language):
+    found = re.findall(r"^( *)```(\w*)\n(.*?)^\1```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+    return [textwrap.dedent(code) for _, own, code in found if language in (own, None)]
+
+
+def shell(script, code=0, cwd=None, **variables):
+    path = os.pathsep.join([str(Path.cwd() / "bin"), str(Path(sys.executable).parent), os.environ["PATH"]])
+    env = {**os.environ, "PATH": path, "MPLBACKEND": "agg", **variables}
+    done = subprocess.run(["bash", "-ec", script], env=env, cwd=cwd, capture_output=True, text=True, check=False)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def study():
+    """The files that the pages name, with simulated counts."""
+    adata = topicstream.simulate(400, 200, 4, depth=300)
+    donor = np.arange(adata.n_obs) % 4
+    adata.obs["donor"] = [f"d{number}" for number in donor]
+    adata.obs["condition"] = np.where(donor < 2, "control", "treated")
+    adata.obs["cell_type"] = [f"type {number}" for number in adata.obsm["true_proportions"].argmax(axis=1)]
+    adata.layers["counts"] = adata.X
+    adata.write_h5ad("cells.h5ad")
+    adata[:50].copy().write_h5ad("new.h5ad")
+    Path("hallmark.gmt").write_text("\t".join(["set", "", *adata.var_names[:20]]))
+    for seed in [1, 2]:
+        run(f"simulate -o donors/{seed}.h5 --cells 200 --features 200 --depth 300 --seed {seed}")
+    return adata
+
+
+def test_no_block_is_left_out():
+    tested = {"README.md": ["sh", "python"], "docs/python.md": ["python"], "docs/r.md": ["sh", "r"]}
+    for page in PAGES:
+        assert sum(len(blocks(page, language)) for language in tested.get(page, ["sh"])) == len(blocks(page, None))
+    assert len(blocks("README.md", "sh")) == 3 and len(blocks("docs/recipes.md", "sh")) == 2
+
+
+def test_the_readme_s_set_up():
+    install, scripts, _ = blocks("README.md", "sh")
+    shell(install, cwd=ROOT, PIP_TARGET=str(Path.cwd() / "site"), PIP_NO_DEPS="1")
+    assert list(Path("site/topicstream").glob("_native*.so"))
+    # The second script is the one that runs this test.
+    demo, tests = scripts.splitlines()
+    assert tests.startswith("scripts/test ")
+    shutil.copytree(ROOT / "scripts", "scripts")
+    shell(demo, TOPICSTREAM=str(PROGRAM))
+    assert Path("demo/run/report.html").exists()
+
+
+def test_the_readme_s_examples(study):
+    Path("example.py").write_text(*blocks("README.md", "python"))
+    shell("python example.py\n" + blocks("README.md", "sh")[2])
+    assert ad.read_h5ad("topics.h5ad").obsm["X_topics"].shape == (400, 20)
+
+
+def test_the_page_on_python(study):
+    Path("example.py").write_text("\n".join(blocks("docs/python.md", "python")))
+    shell("python example.py")
+    assert summary("run")["converged"] and Path("report.html").exists()
+
+
+@needs_r
+def test_the_page_on_r(study):
+    Path("library").mkdir()
+    library = {"R_LIBS_USER": str(Path.cwd() / "library")}
+    shell("".join(blocks("docs/r.md", "sh")), cwd=ROOT, **library)
+    np.savetxt("counts.txt", study.X.toarray().T)
+    study.obs.to_csv("cells.csv")
+    objects = """
+    cells <- read.csv("cells.csv", row.names = 1)
+    counts <- as.matrix(read.table("counts.txt"))
+    dimnames(counts) <- list(paste0("gene", seq_len(nrow(counts)) - 1), rownames(cells))
+    counts <- Matrix::Matrix(counts, sparse = TRUE)
+    object <- Seurat::CreateSeuratObject(counts, meta.data = cells)
+    sce <- SingleCellExperiment::SingleCellExperiment(list(counts = counts), colData = cells)
+    """
+    Path("example.R").write_text("\n".join([objects, *blocks("docs/r.md", "r")]))
+    shell("Rscript example.R", **library)
+    assert summary("run")["converged"]
+
+
+def test_the_slurm_recipes(study):
+    requeuing, array = blocks("docs/recipes.md", "sh")
+    run("convert cells.h5ad -o atlas.store --top-features 50")
+    Path("bin").mkdir()
+    Path("bin/scontrol").write_text('#!/bin/sh\necho "$@"')
+    Path("bin/scontrol").chmod(0o755)
+    job = {"SLURM_CPUS_PER_TASK": "2", "SLURM_JOB_ID": "7"}
+    Path("job").write_text(re.sub(r"--max-time \S+", "--max-time 0", requeuing))
+    assert shell("bash job", code=STOPPED, **job) == "requeue 7\n"
+    assert shell(requeuing, **job) == "" and summary("run")["finished"]
+    said = [shell(array, SLURM_ARRAY_TASK_ID=str(task), SLURM_ARRAY_TASK_COUNT="12") for task in range(12)]
+    assert ["recommended K" in text for text in said] == [False] * 11 + [True]
+
+
+def test_the_rust_example():
+    run("simulate -o filtered_feature_bc_matrix.h5 --cells 200 --features 200")
+    assert shell(str(TARGET / "release/examples/fit")).startswith("200 cells, log-likelihood -")
+
+
+@needs_shared
+def test_the_tutorial():
+    os.symlink(SHARED / "data/hallmark.gmt", "hallmark.gmt")
+    data = ad.read_h5ad(SHARED / "data/kang_ctrl_stim.h5ad")
+    for sample in data.obs.batch.unique():
+        data[data.obs.batch == sample].copy().write_h5ad(f"{sample}.h5ad")
+    assert "HALLMARK_INTERFERON" in shell("".join(blocks("docs/tutorial.md", "sh")))
