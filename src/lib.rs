@@ -39,8 +39,8 @@ pub mod testing;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod command_line {
-    pub use crate::cli::run;
     pub use crate::cli::values::{duration, memory, topic};
+    pub use crate::cli::{Host, run};
 }
 
 pub use topicstream_store::{Difference, Error, ErrorKind, Message, OptionName, Progress, Result};

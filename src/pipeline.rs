@@ -34,6 +34,8 @@ pub struct Job<P> {
     pub chunks: Range<usize>,
     /// Whether the pass may pause before this job.
     pub may_pause: bool,
+    /// The chunks from this job's up to this one are all wanted, so its window may take them in.
+    pub wanted_until: usize,
     pub payload: P,
 }
 
@@ -85,7 +87,7 @@ fn read_ahead<'a, P>(
             None => {
                 let mut bytes = 0;
                 let mut nonzeros = 0;
-                let fitting = file.chunks[job.chunks.start..].iter().take_while(|chunk| {
+                let fitting = file.chunks[job.chunks.start..job.wanted_until].iter().take_while(|chunk| {
                     (bytes, nonzeros) = (bytes + chunk.bytes, nonzeros + chunk.nonzeros);
                     bytes <= WINDOW_BYTES && nonzeros <= WINDOW_NONZEROS
                 });
@@ -174,7 +176,8 @@ mod tests {
         encoded.chunk.nonzeros = WINDOW_NONZEROS;
         (0..600).for_each(|_| writer.push_next(&encoded).unwrap());
         let (file, _draft) = writer.finish().unwrap();
-        let jobs = (0..600).map(|i| Job { chunks: i..i + 1, may_pause: i % 7 == 0, payload: i });
+        let jobs =
+            (0..600).map(|i| Job { chunks: i..i + 1, may_pause: i % 7 == 0, wanted_until: 600, payload: i });
         let mut seen = Vec::new();
         let pool = rayon::ThreadPoolBuilder::new().num_threads(5).build().unwrap();
         let work = |_: &Window, _, i| fail("work", i).map(|()| i);

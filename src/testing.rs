@@ -19,9 +19,9 @@ use crate::kernels::reference::Line;
 use crate::kernels::{Isa, Steps};
 use crate::search::start::random;
 use crate::solver::engine::{Engine, Stage};
-use crate::solver::line_sums::TILES_PER_JOB;
 use crate::solver::passes::Passes;
 use crate::solver::schedule::Schedule;
+use crate::solver::sharing::{ALONE, TILES_PER_STRIPE};
 use crate::solver::{Factor, Model, Pair};
 
 /// Parses `bytes` as a manifest, a checkpoint and a chunk; returns whether one of the first two took
@@ -63,7 +63,7 @@ impl Trial {
         let model = Model::default();
         let scheduled = "cd+ex:1".parse::<Schedule>()?.plan(0).expect("one iteration");
         resources.attempt(|_| {
-            let mut engine = Engine::new(random::<f32>(&store.matrix, self.k, 1), &model);
+            let mut engine = Engine::new(random::<f32>(&store.matrix, &ALONE, self.k, 1), &model);
             let passes = Passes::plain(&store.matrix, Isa::choose()?, &|_| false);
             let time = |plan| {
                 let mut timing = Timing::default();
@@ -97,7 +97,7 @@ impl Trial {
 /// columns: all the nonzeros over that job's.
 pub fn grain(store: &Store) -> [f64; 2] {
     [&store.matrix.rows, &store.matrix.columns].map(|file| {
-        let jobs = file.chunks.chunks(file.tiles()).flat_map(|range| range.chunks(TILES_PER_JOB));
+        let jobs = file.chunks.chunks(file.tiles()).flat_map(|range| range.chunks(TILES_PER_STRIPE));
         let largest = jobs.map(|job| job.iter().map(|chunk| chunk.nonzeros).sum::<u64>()).max();
         store.matrix.totals.nonzeros as f64 / largest.unwrap_or(0) as f64
     })
@@ -106,7 +106,7 @@ pub fn grain(store: &Store) -> [f64; 2] {
 /// The seconds that one fused pass over the rows takes, with the fastest of the processor's vector widths.
 pub fn time_fused_pass(store: &Path, k: usize, resources: &Resources) -> Result<f64> {
     let store = Store::open(store, &Memory::unlimited())?;
-    let Pair { h, w } = random::<f32>(&store.matrix, k, 1);
+    let Pair { h, w } = random::<f32>(&store.matrix, &ALONE, k, 1);
     let rows = &store.matrix.rows;
     let share_of_thread = |isa: Isa, thread: usize, threads: usize| {
         let own = thread * rows.chunks.len() / threads..(thread + 1) * rows.chunks.len() / threads;
@@ -146,7 +146,7 @@ pub fn time_reference(store: &Path, k: usize, resources: &Resources) -> Result<f
         file.scan(solve, |_, ()| Ok(()))
     };
     resources.attempt(|_| {
-        let Pair { mut h, mut w } = random::<f64>(&store.matrix, k, 1);
+        let Pair { mut h, mut w } = random::<f64>(&store.matrix, &ALONE, k, 1);
         let began = Instant::now();
         half(&store.matrix.rows, &w, &mut h)?;
         half(&store.matrix.columns, &h, &mut w)?;

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import topicstream
 from common import PROGRAM, ROOT, SHARED, STOPPED, TARGET, needs_r, needs_shared, run, summary
+from launching import Launcher
 
 PAGES = ["README.md", "docs/tutorial.md", "docs/recipes.md", "docs/python.md", "docs/r.md"]
 
@@ -51,12 +52,13 @@ def test_no_block_is_left_out():
     tested = {"README.md": ["sh", "python"], "docs/python.md": ["python"], "docs/r.md": ["sh", "r"]}
     for page in PAGES:
         assert sum(len(blocks(page, language)) for language in tested.get(page, ["sh"])) == len(blocks(page, None))
-    assert len(blocks("README.md", "sh")) == 3 and len(blocks("docs/recipes.md", "sh")) == 2
+    assert len(blocks("README.md", "sh")) == 3 and len(blocks("docs/recipes.md", "sh")) == 4
 
 
 def test_the_readme_s_set_up():
     install, scripts, _ = blocks("README.md", "sh")
-    shell(install, cwd=ROOT, PIP_TARGET=str(Path.cwd() / "site"), PIP_NO_DEPS="1")
+    # Other tests are using the package that is installed, so this one goes elsewhere.
+    shell('pip() { command pip "$@" --no-deps --target "$SITE"; }\n' + install, cwd=ROOT, SITE=str(Path.cwd() / "site"))
     assert list(Path("site/topicstream").glob("_native*.so"))
     # The second script is the one that runs this test.
     demo, tests = scripts.splitlines()
@@ -98,18 +100,36 @@ def test_the_page_on_r(study):
     assert summary("run")["converged"]
 
 
-def test_the_slurm_recipes(study):
-    requeuing, array = blocks("docs/recipes.md", "sh")
+@pytest.fixture
+def recipes(study):
+    """The Slurm recipes, with a store, and with stand-ins for Slurm's commands."""
     run("convert cells.h5ad -o atlas.store --top-features 50")
     Path("bin").mkdir()
-    Path("bin/scontrol").write_text('#!/bin/sh\necho "$@"')
-    Path("bin/scontrol").chmod(0o755)
-    job = {"SLURM_CPUS_PER_TASK": "2", "SLURM_JOB_ID": "7"}
-    Path("job").write_text(re.sub(r"--max-time \S+", "--max-time 0", requeuing))
-    assert shell("bash job", code=STOPPED, **job) == "requeue 7\n"
-    assert shell(requeuing, **job) == "" and summary("run")["finished"]
-    said = [shell(array, SLURM_ARRAY_TASK_ID=str(task), SLURM_ARRAY_TASK_COUNT="12") for task in range(12)]
-    assert ["recommended K" in text for text in said] == [False] * 11 + [True]
+    for name, script in {"scontrol": 'echo "$@"', "srun": 'shift 3; exec $LAUNCHER -n 2 "$@"'}.items():
+        Path("bin", name).write_text(f"#!/bin/sh\n{script}")
+        Path("bin", name).chmod(0o755)
+    return dict(zip(["fit", "select-k", "convert", "mpi"], blocks("docs/recipes.md", "sh"), strict=True))
+
+
+@pytest.mark.parametrize("name", ["fit", "mpi"])
+def test_the_recipes_that_requeue(name, recipes):
+    job = {"SLURM_CPUS_PER_TASK": "1", "SLURM_JOB_ID": "7"}
+    if name == "mpi":
+        launcher = Launcher("mpich")
+        job |= {"LAUNCHER": " ".join(launcher.words), **launcher.variables}
+    Path("job").write_text(re.sub(r"--max-time \S+", "--max-time 0", recipes[name]))
+    assert "requeue 7\n" in shell("bash job", code=STOPPED, **job)
+    assert shell(recipes[name], **job) == "" and summary("run")["finished"]
+
+
+@pytest.mark.parametrize(
+    ("name", "tasks", "result"), [("select-k", 12, "choice/select-k.tsv"), ("convert", 4, "donors.store/manifest.bin")]
+)
+def test_the_recipes_of_arrays(name, tasks, result, recipes):
+    for task in range(tasks):
+        assert not Path(result).exists()
+        shell(recipes[name], SLURM_ARRAY_TASK_ID=str(task), SLURM_ARRAY_TASK_COUNT=str(tasks))
+    assert Path(result).exists()
 
 
 def test_the_rust_example():

@@ -166,7 +166,7 @@ impl<'a> Projector<'a> {
         let topics = Factor::from_rows(self.places.len(), self.topics.k(), |j, row| {
             self.places[j].into_iter().for_each(|place| row.copy_from_slice(self.topics.row(place as usize)));
         });
-        let batches = Batches::new(&store.matrix, assignment, strength, &attempt.watch)?;
+        let batches = Batches::new(&store.matrix, None, assignment, strength, &attempt.watch)?;
         let batches =
             new_batches::estimate(&store.matrix, batches, topics, shares, self.isa, &attempt.watch)?;
         if !batches.has_converged {
@@ -324,7 +324,7 @@ pub fn project(
         Strength { shrinkage: shrinkage.unwrap_or(options.batches.strength().shrinkage), mixing: 0.0 };
     let passes = PassBuffers::of(matrix, k, size_of::<f64>(), 0);
     let batch_bytes = |assignment: &Assignment| {
-        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.features(), k)
+        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.cells(), matrix.features(), k)
             + 8 * matrix.cells() * k
             + passes.shared
     };

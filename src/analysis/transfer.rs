@@ -31,7 +31,7 @@ impl Voters {
     pub const BYTES_PER_THREAD: usize = MOST_VOTERS * size_of::<f32>();
 
     /// Takes all the cells of the rare labels in the annotation `column`, and an even sample of the others.
-    pub fn read(results: &Results, column: &str, Attempt { memory, watch }: &Attempt) -> Result<Self> {
+    pub fn read(results: &Results, column: &str, Attempt { memory, watch, .. }: &Attempt) -> Result<Self> {
         let cells = results.summary.header.data.cells;
         let k = results.summary.k();
         let levels = Levels::read(&CellLabels::annotation(&results.file(CELLS)?, column)?, cells, memory)?;

@@ -6,7 +6,8 @@ use clap::{Args, ValueEnum};
 
 use super::batches::FittedBatchArgs;
 use super::input::RecipeArgs;
-use super::{Force, job_array, print, values};
+use super::job_array::ArrayArgs;
+use super::{Force, print, values};
 use crate::commands::{
     self, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Schedule, SelectKOptions, Share,
     SimulateOptions, Start,
@@ -102,7 +103,10 @@ pub struct Fit {
     output: PathBuf,
     #[command(flatten)]
     force: Force,
-    /// The same seed gives the same results at any thread count [default: 1]
+    /// Share the fit among the ranks of an MPI job
+    #[arg(long)]
+    pub mpi: bool,
+    /// The same seed gives the same results on any number of threads and ranks [default: 1]
     #[arg(long)]
     seed: Option<u64>,
     /// The type of the factors [default: f32; f64 for counts as deep as bulk RNA-seq]
@@ -168,6 +172,9 @@ pub struct Resume {
     /// Where the store is now, if it has moved
     #[arg(long)]
     store: Option<PathBuf>,
+    /// Share the fit among the ranks of an MPI job
+    #[arg(long)]
+    pub mpi: bool,
     /// Extend the run by this many iterations
     #[arg(long, value_name = "N", conflicts_with = "schedule", value_parser = clap::value_parser!(u32).range(1..))]
     iterations: Option<u32>,
@@ -209,12 +216,8 @@ pub struct SelectK {
     /// The seed of the split and of the first restart
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// This job's number in an array, counted from 0 or from 1
-    #[arg(long, value_name = "I", requires = "tasks")]
-    task: Option<usize>,
-    /// The number of jobs in the array
-    #[arg(long, value_name = "N", requires = "task", value_parser = values::up_to::<1_000_000>)]
-    tasks: Option<usize>,
+    #[command(flatten)]
+    array: ArrayArgs,
 
     #[command(flatten)]
     batches: FittedBatchArgs,
@@ -224,11 +227,7 @@ pub struct SelectK {
 
 impl SelectK {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let variable = |name: &str| std::env::var(name).ok()?.parse().ok();
-        let share = self
-            .task
-            .zip(self.tasks)
-            .map_or(Share::WHOLE, |(task, tasks)| job_array::share(task, tasks, variable));
+        let share = self.array.share().unwrap_or(Share::WHOLE);
         let options = SelectKOptions {
             ks: self.k.0,
             restarts: self.restarts,

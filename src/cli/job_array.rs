@@ -1,6 +1,27 @@
 //! Turns a job's number in an array into its share of the work.
 
+use clap::Args;
+
+use super::values;
 use crate::commands::Share;
+
+#[derive(Args)]
+pub struct ArrayArgs {
+    /// This job's number in an array, counted from 0 or from 1
+    #[arg(long, value_name = "I", requires = "tasks")]
+    task: Option<usize>,
+    /// The number of jobs in the array
+    #[arg(long, value_name = "N", requires = "task", value_parser = values::up_to::<1_000_000>)]
+    tasks: Option<usize>,
+}
+
+impl ArrayArgs {
+    /// `None` outside an array.
+    pub fn share(&self) -> Option<Share> {
+        let variable = |name: &str| std::env::var(name).ok()?.parse().ok();
+        self.task.zip(self.tasks).map(|(task, tasks)| share(task, tasks, variable))
+    }
+}
 
 /// The variables that hold an array's task id, first id, last id and step: Slurm's, then Grid Engine's.
 const SCHEDULERS: [[&str; 4]; 2] = [
@@ -9,7 +30,7 @@ const SCHEDULERS: [[&str; 4]; 2] = [
 ];
 
 /// The share of job number `task` of `tasks`. `variable` reads a number from the environment.
-pub fn share(task: usize, tasks: usize, variable: impl Fn(&str) -> Option<usize>) -> Share {
+fn share(task: usize, tasks: usize, variable: impl Fn(&str) -> Option<usize>) -> Share {
     let by_step = |step: usize| Share { index: task / step.max(1) % tasks, of: tasks };
     for names in SCHEDULERS {
         if let [Some(id), Some(first), Some(last), step] = names.map(&variable)
@@ -19,9 +40,7 @@ pub fn share(task: usize, tasks: usize, variable: impl Fn(&str) -> Option<usize>
             let slots = last.saturating_sub(first) / step + 1;
             let count = variable("SLURM_ARRAY_TASK_COUNT").unwrap_or(slots);
             if count == tasks && count != slots {
-                log::info!(
-                    "the array's ids are not evenly spaced, so each task takes any trial that is free"
-                );
+                log::info!("the array's ids are not evenly spaced, so each task takes any work that is free");
                 return Share::WHOLE;
             }
             // Part of an array that is submitted again must keep the shares that it had.
@@ -33,7 +52,7 @@ pub fn share(task: usize, tasks: usize, variable: impl Fn(&str) -> Option<usize>
     }
     if task > tasks {
         log::warn!(
-            "--task {task} is above --tasks {tasks}; unless the tasks are numbered in steps of 1, some trials will be left out"
+            "--task {task} is above --tasks {tasks}; unless the tasks are numbered in steps of 1, some work will be left out"
         );
     }
     by_step(1)

@@ -16,15 +16,27 @@ use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::commands::Output;
+use crate::commands::{Output, Ranks};
 use crate::{Error, ErrorKind, Resources, Result};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use log::LevelFilter;
 
 /// The exit code of work that stopped with its state saved: `EX_TEMPFAIL` of sysexits.h.
 const STOPPED: u8 = 75;
+
+/// A fault that all ranks meet should be told once, so the others leave the first this long to end the job.
+const FIRST_RANK_S_LEAD: Duration = Duration::from_secs(2);
+
+/// What the program is started by.
+pub struct Host<'a> {
+    /// The memory that it holds itself.
+    pub bytes: u64,
+    /// Joins the MPI job that this process is part of.
+    pub connect: &'a dyn Fn() -> Result<Arc<dyn Ranks>>,
+}
 
 /// Topic models (Poisson NMF) for single-cell count matrices too large for RAM
 #[derive(Parser)]
@@ -143,20 +155,43 @@ impl Force {
     }
 }
 
+/// By default glibc keeps what each thread has freed for that thread, which can leave 20 MB unused. Under a
+/// small limit that matters more than the threads' waiting for one heap.
+fn share_one_heap_if_small(limit: u64) {
+    if limit < 256_000_000 {
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        // SAFETY: this only changes a setting of the allocator.
+        unsafe {
+            libc::mallopt(libc::M_ARENA_MAX, 1);
+        }
+    }
+}
+
 impl Common {
-    fn resources(&self) -> Result<Resources> {
+    fn resources(&self, host: &Host, ranks: Option<Arc<dyn Ranks>>) -> Result<Resources> {
+        let is_quiet = self.quiet || ranks.as_ref().is_some_and(|ranks| ranks.rank() > 0);
         let stop = signals::stop_flag()
             .map_err(|e| Error::setting(format!("cannot handle signals: {e}"), "check the job's sandbox"))?;
         let mut resources = Resources::default().stop_flag(stop);
+        resources.host_bytes = host.bytes;
+        resources = ranks.into_iter().fold(resources, Resources::ranks);
         resources = self.threads.into_iter().fold(resources, Resources::threads);
         resources = self.memory.into_iter().fold(resources, Resources::memory);
         resources = self.max_time.into_iter().fold(resources, Resources::max_time);
         resources = self.checkpoint_every.into_iter().fold(resources, Resources::checkpoint_every);
-        Ok(if self.quiet { resources } else { resources.progress(console::show) })
+        Ok(if is_quiet { resources } else { resources.progress(console::show) })
     }
 }
 
 impl Command {
+    fn wants_mpi(&self) -> bool {
+        match self {
+            Self::Convert(command) => command.mpi,
+            Self::Fit(command) => command.mpi,
+            Self::Resume(command) => command.mpi,
+            _ => false,
+        }
+    }
     fn run(self, resources: &Resources) -> Result<()> {
         match self {
             Self::Convert(command) => command.run(resources),
@@ -184,28 +219,42 @@ impl Command {
 
 /// Runs the `topicstream` program on this process's arguments.
 pub fn main() -> ExitCode {
-    run(std::env::args_os()).into()
+    let remedy = r#"install the program with pip install "topicstream[mpi]", and run that one"#;
+    let connect = &|| Err(Error::setting("this program was built without MPI", remedy));
+    run(std::env::args_os(), &Host { bytes: 0, connect }).into()
 }
 
 /// Runs the program on `arguments`, of which the first is its name, and returns its exit code. It takes
-/// over the process's signals and logging, and on wrong usage ends the process.
-pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+/// over the process's signals and logging, and on wrong usage ends the process. If it has joined an MPI job
+/// and returns 1, the caller must end the other ranks.
+pub fn run(arguments: impl IntoIterator<Item = OsString>, host: &Host) -> u8 {
     let Cli { command, common } = Cli::parse_from(arguments);
+    common.memory.into_iter().for_each(share_one_heap_if_small);
+    let ranks = command.wants_mpi().then(host.connect).transpose();
+    let rank = ranks.iter().flatten().map(|ranks| ranks.rank()).next().unwrap_or(0);
     console::start(match (common.quiet, common.verbose) {
+        _ if rank > 0 => LevelFilter::Off,
         (true, _) => LevelFilter::Warn,
         (_, true) => LevelFilter::Debug,
         _ => LevelFilter::Info,
     });
-    let outcome = common.resources().and_then(|resources| command.run(&resources));
+    let outcome = ranks.and_then(|ranks| command.run(&common.resources(host, ranks)?));
     console::finish();
     match outcome {
         Ok(()) => 0,
         Err(error) if error.kind() == ErrorKind::Stopped => {
-            console::say(&error.to_string());
+            if rank == 0 {
+                console::say(&error.to_string());
+            }
             STOPPED
         }
         Err(error) => {
-            console::say(&format!("error: {}", error.message().spelled(flags::spell)));
+            let mut place = String::new();
+            if rank > 0 {
+                std::thread::sleep(FIRST_RANK_S_LEAD);
+                place = format!("rank {rank}: ");
+            }
+            console::say(&format!("error: {place}{}", error.message().spelled(flags::spell)));
             1
         }
     }

@@ -7,6 +7,7 @@ use indicatif::DecimalBytes;
 use serde_json::{Value, json};
 
 use super::input::RecipeArgs;
+use super::job_array::ArrayArgs;
 use super::{Force, print};
 use crate::commands::{self, Counts, StoreInfo, Verified};
 use crate::{Resources, Result};
@@ -22,14 +23,24 @@ pub struct Convert {
     #[command(flatten)]
     force: Force,
     #[command(flatten)]
+    array: ArrayArgs,
+    /// Share the inputs among the ranks of an MPI job
+    #[arg(long, conflicts_with = "task")]
+    pub mpi: bool,
+    #[command(flatten)]
     recipe: RecipeArgs,
 }
 
 impl Convert {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let output = self.force.output(self.output);
-        let store =
-            commands::convert(&Counts::Paths(self.inputs), &output, &self.recipe.recipe(), resources)?;
+        let counts = Counts::Paths(self.inputs);
+        let recipe = self.recipe.recipe();
+        let store = match self.array.share() {
+            Some(share) => commands::convert_share(&counts, &output, &recipe, share, resources)?,
+            None => Some(commands::convert(&counts, &output, &recipe, resources)?),
+        };
+        let Some(store) = store else { return Ok(()) };
         let StoreInfo { cells, features, nonzeros, first_cell, first_feature, .. } = store;
         log::info!(
             "cells such as {first_cell:?}, features such as {first_feature:?}, annotations: {}",

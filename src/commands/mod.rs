@@ -51,7 +51,7 @@ pub use self::report::{Report, report};
 pub use self::resources::Resources;
 pub use self::select_k::select_k;
 pub use self::simulate::{Simulated, simulate};
-pub use self::stores::{StoreInfo, Verified, convert, info, inspect, is_store, verify};
+pub use self::stores::{StoreInfo, Verified, convert, convert_share, info, inspect, is_store, verify};
 pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, TopicGroup, TopicMatch};
 pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
 pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
@@ -64,3 +64,4 @@ pub use crate::run::{
     BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping,
 };
 pub use crate::solver::schedule::Schedule;
+pub use crate::solver::team::Ranks;

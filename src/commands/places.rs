@@ -15,6 +15,20 @@ use crate::run::Attempt;
 /// How often a process looks whether another has finished converting their common input.
 const WAITING_STEP: Duration = Duration::from_millis(200);
 
+/// Each rank reads a share of the inputs, and then the first builds the store.
+pub(super) fn convert_together(
+    conversion: &Conversion,
+    place: &Path,
+    existing: Existing,
+    Attempt { memory, watch, team }: &Attempt,
+) -> Result<Store> {
+    team.stop_together(conversion.read_share(place, existing, (team.rank(), team.size()), memory, watch))?;
+    let built = (team.rank() == 0).then(|| conversion.run(place, existing, memory, watch)).transpose();
+    let built = team.stop_together(built)?;
+    output::look_again(place);
+    built.map_or_else(|| Store::open(place, memory), Ok)
+}
+
 /// A file or folder to write.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -86,7 +100,7 @@ impl<'a> Input<'a> {
 
     /// The store for work that goes into `output`, a folder of the given kind.
     pub(super) fn store_for(&self, output: &Output, kind: &FolderKind, attempt: &Attempt) -> Result<Store> {
-        let Attempt { memory, watch } = attempt;
+        let Attempt { memory, watch, team } = attempt;
         // A refusal should not come only after a long conversion.
         let folder = Outputs::default().shared_folder(&output.path, kind)?;
         if let Some(store) = self.ready_store(memory)? {
@@ -117,6 +131,9 @@ impl<'a> Input<'a> {
         } else {
             Existing::Keep
         };
+        if !team.is_alone() {
+            return convert_together(&conversion, &place, existing, attempt);
+        }
         // The tasks of a job array all arrive here at once. One converts, and the others wait.
         loop {
             match conversion.run(&place, existing, memory, watch) {

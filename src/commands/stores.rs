@@ -5,11 +5,12 @@ use std::path::Path;
 use topicstream_exchange::convert::{Conversion, InputInfo, Recipe};
 use topicstream_exchange::read::Counts;
 use topicstream_exchange::table::TableReader;
-use topicstream_store::Result;
 use topicstream_store::store::Store;
+use topicstream_store::{Error, Result};
 
-use super::places::Output;
+use super::places::{Output, convert_together};
 use super::resources::Resources;
+use crate::analysis::select_k::Share;
 use crate::run::state::Data;
 use crate::run::{self, Attempt, locate};
 
@@ -78,13 +79,39 @@ pub fn convert(
     resources: &Resources,
 ) -> Result<StoreInfo> {
     resources.attempt(|attempt| {
-        let Attempt { memory, watch } = attempt.streaming();
-        StoreInfo::of(&Conversion::new(counts, recipe)?.run(
-            &output.path,
-            output.existing,
-            &memory,
-            &watch,
-        )?)
+        let conversion = Conversion::new(counts, recipe)?;
+        StoreInfo::of(&convert_together(&conversion, &output.path, output.existing, &attempt.streaming())?)
+    })
+}
+
+/// Like [`convert`], for one of several processes that each read a `share` of the inputs. The last to
+/// finish builds the store, which is the one that [`convert`] gives. The others get `None`.
+pub fn convert_share(
+    counts: &Counts,
+    output: &Output,
+    recipe: &Recipe,
+    share: Share,
+    resources: &Resources,
+) -> Result<Option<StoreInfo>> {
+    run::require(share.index < share.of, "share", "an index below the number of processes")?;
+    resources.attempt(|attempt| {
+        let Attempt { memory, watch, .. } = attempt.streaming();
+        let conversion = Conversion::new(counts, recipe)?;
+        let unread =
+            conversion.read_share(&output.path, output.existing, (share.index, share.of), &memory, &watch)?;
+        if unread > 0 {
+            log::info!(
+                "this share has been read; the last of the {unread} others to finish builds the store"
+            );
+            return Ok(None);
+        }
+        match conversion.run(&output.path, output.existing, &memory, &watch) {
+            Err(Error::Busy { .. }) => {
+                log::info!("another process is building the store");
+                Ok(None)
+            }
+            store => StoreInfo::of(&store?).map(Some),
+        }
     })
 }
 
@@ -98,7 +125,7 @@ pub fn info(store: impl AsRef<Path>, resources: &Resources) -> Result<StoreInfo>
 /// filters. Names, and the contents of any archive, pass through the system's folder for temporary files.
 pub fn inspect(counts: &Counts, recipe: &Recipe, resources: &Resources) -> Result<InputInfo> {
     resources.attempt(|attempt| {
-        let Attempt { memory, watch } = attempt.streaming().without_deadline();
+        let Attempt { memory, watch, .. } = attempt.streaming().without_deadline();
         Conversion::new(counts, recipe)?.inspect(&std::env::temp_dir(), &memory, &watch)
     })
 }
@@ -128,7 +155,7 @@ pub enum Verified {
 pub fn verify(folder: impl AsRef<Path>, resources: &Resources) -> Result<Verified> {
     let folder = folder.as_ref();
     resources.attempt(|attempt| {
-        let Attempt { memory, watch } = attempt.streaming().without_deadline();
+        let Attempt { memory, watch, .. } = attempt.streaming().without_deadline();
         if !locate::is_run(folder) {
             return Store::open(folder, &memory)?.verify(&memory, &watch).map(|()| Verified::Store);
         }

@@ -29,6 +29,11 @@ impl Sums {
         Self { slopes: vec![0.0; lines * k], diagonals: Vec::new(), hessians, divergence: 0.0 }
     }
 
+    /// All the lines' sums, in a fixed order.
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut f64> {
+        self.slopes.iter_mut().chain(&mut self.diagonals).chain(self.hessians.iter_mut().flatten())
+    }
+
     pub fn add(&mut self, other: &Self) {
         let add = |to: &mut [f64], from: &[f64]| to.iter_mut().zip(from).for_each(|(sum, term)| *sum += term);
         add(&mut self.slopes, &other.slopes);

@@ -2,11 +2,15 @@
 
 use topicstream_store::{Memory, Watch};
 
+use crate::solver::team::Team;
+
 /// The memory budget, and the means to show progress and to learn when to stop.
 #[derive(Clone)]
 pub struct Attempt {
     pub memory: Memory,
     pub watch: Watch,
+    /// The processes that make this attempt together.
+    pub team: Team,
 }
 
 impl Attempt {
@@ -14,12 +18,17 @@ impl Attempt {
     /// next attempt no further on.
     #[must_use]
     pub fn without_deadline(&self) -> Self {
-        Self { memory: self.memory.clone(), watch: self.watch.without_deadline() }
+        Self { watch: self.watch.without_deadline(), ..self.clone() }
+    }
+
+    /// The watch for work that all the ranks do in step. No rank may stop by itself in the middle of that.
+    pub fn watch_in_step(&self) -> Watch {
+        if self.team.is_alone() { self.watch.clone() } else { self.watch.never_stopping() }
     }
 
     /// For work that only streams, and so needs no more than the least workable budget.
     #[must_use]
     pub fn streaming(&self) -> Self {
-        Self { memory: self.memory.at_least_workable(), watch: self.watch.clone() }
+        Self { memory: self.memory.at_least_workable(), ..self.clone() }
     }
 }

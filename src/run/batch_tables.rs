@@ -13,7 +13,7 @@ use topicstream_store::{Error, Result, Watch};
 
 use super::results::Results;
 use crate::kernels::Real;
-use crate::solver::Pair;
+use crate::solver::Factor;
 use crate::solver::batches::{Assignment, Batches};
 
 /// Multipliers written or read at a time: 4 MB.
@@ -38,16 +38,18 @@ pub fn write_batches(draft: Draft, cells: &Path, assignment: &Assignment) -> Res
 }
 
 /// Writes the features' ids, and a column for each batch that is null where it did not measure.
+/// `usage` is from [`Assignment::usage`].
 pub fn write_multipliers<T: Real>(
     draft: Draft,
     features: &Path,
     batches: &Batches,
-    Pair { h, w }: &Pair<T>,
+    usage: &Factor<f64>,
+    w: &Factor<T>,
     watch: &Watch,
 ) -> Result<Draft> {
     let names = &batches.assignment.names;
     let key = table::unused_name("feature", |key| names.iter().any(|name| name == key));
-    let usage = batches.assignment.usage(h);
+
     let mut writer = TableWriter::parquet(draft);
     let mut done = 0;
     for columns in TableReader::open(features)?.batches(&["feature"], BATCH_VALUES / names.len())? {
@@ -57,7 +59,7 @@ pub fn write_multipliers<T: Real>(
         let column = |(batch, name): (usize, &String)| {
             let values = span
                 .clone()
-                .map(|feature| Some(batches.multiplier(&usage, w, batch, feature)).filter(|&g| g > 0.0));
+                .map(|feature| Some(batches.multiplier(usage, w, batch, feature)).filter(|&g| g > 0.0));
             (name.clone(), Arc::new(values.collect::<Float64Array>()) as ArrayRef)
         };
         let columns: Vec<_> = names.par_iter().enumerate().map(column).collect();

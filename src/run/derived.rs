@@ -32,6 +32,7 @@ fn seal_of(markup: &str) -> String {
 }
 
 /// Ends a page or a figure with a comment that proves it topicstream's for as long as it is unchanged.
+#[cfg(feature = "report")]
 pub fn seal(markup: String) -> String {
     let seal = seal_of(&markup);
     markup + &seal

@@ -2,33 +2,27 @@
 
 use std::time::{Duration, Instant};
 
-use topicstream_store::checkpoint::Checkpoints;
-use topicstream_store::output::OwnFolder;
-use topicstream_store::{Error, Result, message, option};
+use topicstream_store::{Error, Result, Watch, message, option};
 
+use super::folder::RunFolder;
 use super::history::{self, Record};
 use super::state::{Phase, State};
-use super::wire;
 use crate::kernels::Real;
 use crate::search::route::{Scale, TOPICS_HELD};
 use crate::search::{Found, Search, Workspace};
 use crate::solver::engine::Engine;
+use crate::solver::team::Traffic;
 
 /// A pass is paused for a checkpoint only once that is this much overdue, since pausing idles threads.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Runs to the end, or to a stop, and leaves a checkpoint either way.
-pub fn run<T: Real>(
-    state: &mut State<T>,
-    space: &Workspace,
-    folder: &OwnFolder,
-    checkpoints: &mut Checkpoints,
-) -> Result<()> {
+pub fn run<T: Real>(state: &mut State<T>, space: &Workspace, folder: &mut RunFolder) -> Result<()> {
     let watch = space.watch;
     let pause = || watch.should_pause() || watch.is_save_overdue(PATIENCE);
     while !state.is_finished() {
         let outcome = step(state, space, &pause);
-        let save = || checkpoints.save(folder, |writer| wire::write_state(state, writer));
+        let save = || folder.save(state);
         match outcome {
             Err(Error::Stopped { .. }) => return watch.save(save).and(outcome),
             Err(_) => return outcome,
@@ -36,6 +30,39 @@ pub fn run<T: Real>(
             Ok(()) => watch.save_point(save)?,
         }
         watch.note_advance();
+    }
+    Ok(())
+}
+
+/// Like [`run`], for each of several ranks. They never pause within a step. After each, all of them save
+/// or stop if the `watch` of any says so.
+pub fn run_together<T: Real>(
+    state: &mut State<T>,
+    space: &Workspace,
+    folder: &mut RunFolder,
+    watch: &Watch,
+) -> Result<()> {
+    let team = &space.sharing.team;
+    while !state.is_finished() {
+        let done = state.header.iterations;
+        team.take_traffic();
+        step(state, space, &|| false)?;
+        if state.header.iterations > done {
+            let Traffic { messages, bytes, seconds } = team.take_traffic();
+            log::debug!(
+                "iteration {}: exchanged {bytes} bytes in {messages} messages and {seconds:.4} s",
+                done + 1
+            );
+        }
+        let should_stop = team.any(watch.should_pause());
+        if should_stop || state.is_finished() || team.any(watch.is_save_overdue(Duration::ZERO)) {
+            watch.save(|| folder.save(state))?;
+        }
+        if should_stop && !state.is_finished() {
+            // A launcher may kill the other ranks as soon as one has ended.
+            team.wait();
+            return Err(Error::stopped());
+        }
     }
     Ok(())
 }
@@ -67,7 +94,8 @@ fn prepare<T: Real>(
     let (engine, lacks_h) = match &mut state.phase {
         Phase::Searching(search) => {
             let found = search.step(space, &state.header.settings.route(), &plain, pause)?;
-            let Some(Found { engine, lacks_h, stability }) = found else { return Ok(()) };
+            let Some(Found { mut engine, lacks_h, stability }) = found else { return Ok(()) };
+            space.sharing.slab.iter().for_each(|slab| engine.cut_to(slab));
             state.header.topic_stability = stability;
             (engine, lacks_h)
         }

@@ -3,14 +3,15 @@
 use std::path::Path;
 
 use topicstream_exchange::convert::source_files;
-use topicstream_store::checkpoint::{self, Checkpoints};
+use topicstream_store::checkpoint::Checkpoints;
 use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS, RUN, SUMMARY};
-use topicstream_store::output::{Existing, Outputs, OwnFolder};
+use topicstream_store::output::{Existing, Outputs, look_again};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Result, message};
 
 use super::attempt::Attempt;
 use super::extension::ResumeOptions;
+use super::folder::RunFolder;
 use super::memory::FitMemory;
 use super::options::FitOptions;
 use super::results::Results;
@@ -22,40 +23,60 @@ use crate::kernels::{Isa, Real};
 use crate::search::Workspace;
 use crate::solver::batches::Assignment;
 use crate::solver::passes::Passes;
+use crate::solver::sharing::Sharing;
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
 const MOST_SOURCES: usize = 64;
 
-/// A locked run folder.
+/// A locked run folder. Each rank reads it and comes to the same decisions, but only the first changes it.
 struct Run<'a> {
-    folder: OwnFolder,
+    folder: RunFolder,
     /// The folder as the user named it.
     name: &'a Path,
-    checkpoints: Checkpoints,
     attempt: &'a Attempt,
 }
 
 impl<'a> Run<'a> {
     fn lock(name: &'a Path, outputs: &Outputs, attempt: &'a Attempt) -> Result<Self> {
-        let folder = outputs.folder(name, &RUN)?;
-        Ok(Self { checkpoints: Checkpoints::of(folder.path()), folder, name, attempt })
+        Ok(Self { folder: RunFolder::lock(name, &RUN, outputs, &attempt.team)?, name, attempt })
     }
 
     /// Finds out before the work whether the results of a run with these settings can be written.
     fn check_writable(&self, settings: &Settings) -> Result<()> {
-        self.folder.check_writable()?;
-        self.folder.check_files(settings.batches.iter().flat_map(|_| [BATCHES, MULTIPLIERS]))
+        self.folder.change(|own| {
+            own.check_writable()?;
+            own.check_files(settings.batches.iter().flat_map(|_| [BATCHES, MULTIPLIERS]))
+        })
+    }
+
+    /// Waits for all the ranks, and fails unless they have all `found` the same.
+    fn require_agreement(&self, found: String, what: &str, remedy: &str) -> Result<()> {
+        let team = &self.attempt.team;
+        match team.any(team.text_of_first(found.clone()) != found) {
+            true => Err(Error::input(self.name, format!("the ranks differ in {what}"), remedy)),
+            false => Ok(()),
+        }
+    }
+
+    /// The ranks must agree on what they have read before the first changes any of it.
+    fn require_same_view(&self, view: impl std::fmt::Debug) -> Result<()> {
+        let remedy = "give all of them the same arguments, and a store and a run on a shared disk";
+        self.require_agreement(
+            format!("{view:?}"),
+            "their settings, their counts or what they see here",
+            remedy,
+        )
     }
 
     fn has_results(&self) -> bool {
-        self.folder.path().join(SUMMARY).exists()
+        self.folder.path.join(SUMMARY).exists()
     }
 
     /// The header of the run in the folder, if there is one. It must be the run that is being asked for.
     fn matching_header(&mut self, settings: &Settings, store: &Store) -> Result<Option<Header>> {
-        let header = match self.checkpoints.load(wire::read_header)? {
+        let header = match self.folder.load_header()? {
             Some(header) => header,
-            None if self.has_results() => wire::read_summary(self.folder.path())?.header,
+            None if self.has_results() => wire::read_summary(&self.folder.path)?.header,
             None => return Ok(None),
         };
         locate::require_same_data(&header.data, store, self.name)?;
@@ -68,7 +89,7 @@ impl<'a> Run<'a> {
                 message!["resume or extend it, ", replace],
             ));
         }
-        let results_differ = Results::open(self.folder.path())
+        let results_differ = Results::open(&self.folder.path)
             .is_ok_and(|results| results.has_names_of(store).is_ok_and(|has| !has));
         if results_differ || header.settings.has_other_names(settings) {
             return Err(Error::input(
@@ -82,25 +103,38 @@ impl<'a> Run<'a> {
 
     /// Runs `state` to its end and writes the results, unless they are there already. `saved` is the
     /// header that is on disk.
-    fn complete<T: Real>(mut self, mut state: State<T>, saved: Option<Header>, store: &Store) -> Result<()> {
+    fn complete<T: Real>(
+        mut self,
+        mut state: State<T>,
+        saved: Option<Header>,
+        store: &Store,
+        sharing: &Sharing,
+    ) -> Result<()> {
         let matrix = &store.matrix;
-        let Attempt { memory, watch } = self.attempt;
+        let Attempt { memory, team, .. } = self.attempt;
+        let watch = &self.attempt.watch_in_step();
         let is_written = |summary: super::Summary| {
             summary.header.iterations == state.header.iterations && summary.converged == state.has_converged()
         };
-        if state.is_finished() && wire::read_summary(self.folder.path()).is_ok_and(is_written) {
+        let is_done = state.is_finished() && wire::read_summary(&self.folder.path).is_ok_and(is_written);
+        self.require_same_view((&state.header.settings, state.header.iterations, is_done))?;
+        if is_done {
             log_finished(self.name);
-            return Ok(());
+            return self.folder.clear_spent_work();
         }
         self.check_writable(&state.header.settings)?;
         state.header.store = std::path::absolute(&store.folder).reading(&store.folder)?;
         state.header.sources = source_files(&store.origin.recipe).into_iter().take(MOST_SOURCES).collect();
-        if saved.as_ref() != Some(&state.header) {
-            self.checkpoints.save(&self.folder, |writer| wire::write_state(&state, writer))?;
+        if team.any(saved.as_ref() != Some(&state.header)) {
+            self.folder.save(&state)?;
         }
         let isa = state.kernels()?;
+        let remedy =
+            "use nodes of one kind, or name kernels that all have in TOPICSTREAM_KERNEL and start afresh";
+        self.require_agreement(isa.name().to_owned(), "their kernels, which round differently", remedy)?;
+        let ranks = if team.is_alone() { String::new() } else { format!("{} ranks of ", team.size()) };
         log::info!(
-            "fitting {} topics to {} cells × {} features ({} nonzeros): {} threads, {} kernels, {}",
+            "fitting {} topics to {} cells × {} features ({} nonzeros): {ranks}{} threads, {} kernels, {}",
             state.header.settings.k,
             matrix.cells(),
             matrix.features(),
@@ -109,12 +143,18 @@ impl<'a> Run<'a> {
             isa.name(),
             state.header.settings.precision.name(),
         );
-        let batches = state.batches(matrix, watch)?;
-        let space =
-            Workspace { matrix, batches: batches.as_ref(), isa, scratch: self.folder.path(), memory, watch };
-        driver::run(&mut state, &space, &self.folder, &mut self.checkpoints)?;
-        tables::write(&self.folder, &state, store, batches.as_ref(), &watch.without_deadline())?
-            .log(self.name);
+        let batches = state.batches(matrix, sharing, watch)?;
+        let scratch = &self.folder.path.clone();
+        let space = Workspace { matrix, batches: batches.as_ref(), isa, sharing, scratch, memory, watch };
+        match team.is_alone() {
+            true => driver::run(&mut state, &space, &mut self.folder),
+            false => driver::run_together(&mut state, &space, &mut self.folder, &self.attempt.watch),
+        }?;
+        let unhurried = Workspace { watch: &watch.without_deadline(), ..space };
+        tables::write(&self.folder, &state, store, &unhurried)?.inspect(|summary| summary.log(self.name));
+        self.folder.clear_spent_work()?;
+        team.wait();
+        look_again(&self.folder.path);
         if let Some(empty) = matrix.totals.describe_empty() {
             log::warn!("{empty} keep their rows, which carry no information");
         }
@@ -132,32 +172,35 @@ fn begin<T: Real>(
     options: &FitOptions,
     settings: &Settings,
     assignment: Option<Assignment>,
+    sharing: &Sharing,
 ) -> Result<()> {
-    let Attempt { memory, watch } = run.attempt;
+    let watch = run.attempt.watch_in_step();
     let pause = |_| watch.should_abandon();
-    let passes = Passes::plain(&store.matrix, Isa::choose()?, &pause);
-    let state = StartReader { options, settings, store, passes: &passes, memory }.state::<T>()?;
+    let passes = Passes { sharing, ..Passes::plain(&store.matrix, Isa::choose()?, &pause) };
+    let state = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
+        .state::<T>()?;
     // Only now, with every input read and found good, does an earlier run give way.
+    run.attempt.team.wait();
     run.check_writable(settings)?;
-    tables::remove(&run.folder)?;
-    checkpoint::clear(&run.folder)?;
-    run.complete(State { assignment, ..state }, None, store)
+    run.folder.change(tables::remove)?;
+    run.folder.clear_checkpoints()?;
+    run.complete(State { assignment, ..state }, None, store, sharing)
 }
 
-fn proceed<T: Real>(mut run: Run, store: &Store, header: Header) -> Result<()> {
-    let mut state =
-        run.checkpoints.load(wire::read_state::<T>)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
+fn proceed<T: Real>(mut run: Run, store: &Store, header: Header, sharing: &Sharing) -> Result<()> {
+    let mut state = run.folder.load::<T>(sharing)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
     log::info!("{}: resuming after {} iterations", run.name.display(), state.header.iterations);
     let header = Header { settings: header.settings, extension: header.extension, ..state.header.clone() };
     let saved = std::mem::replace(&mut state.header, header);
-    run.complete(state, Some(saved), store)
+    run.complete(state, Some(saved), store, sharing)
 }
 
 /// Goes on from the checkpoint, towards the end that `header` sets.
 fn proceed_within_memory(run: Run, store: &Store, header: Header) -> Result<()> {
-    let memory = &run.attempt.memory;
-    FitMemory::of(&store.matrix, &header.settings)?
-        .run(memory, || with_precision!(header.settings.precision, proceed(run, store, header)))
+    let Attempt { memory, team, .. } = run.attempt;
+    let sharing = header.settings.sharing(&store.matrix, team);
+    FitMemory::of(&store.matrix, &header.settings, &sharing)?
+        .run(memory, || with_precision!(header.settings.precision, proceed(run, store, header, &sharing)))
 }
 
 /// Starts a run in `folder`, or continues the equal one that is there.
@@ -190,8 +233,10 @@ pub fn fit(
         // This may be the same command, requeued. Starting again could keep it from ever ending.
         _ => run.matching_header(&settings, store).ok().flatten(),
     };
+    let has_checkpoint = run.folder.has_checkpoint();
+    run.require_same_view((&settings, matrix.fingerprint(), earlier.is_some(), has_checkpoint))?;
     match earlier {
-        Some(_) if run.checkpoints.files().is_empty() => {
+        Some(_) if !has_checkpoint => {
             log_finished(folder);
             Ok(())
         }
@@ -200,10 +245,14 @@ pub fn fit(
             proceed_within_memory(run, store, header)
         }
         None => {
-            let plan = FitMemory::of(matrix, &settings)?
+            let sharing = settings.sharing(matrix, &attempt.team);
+            let plan = FitMemory::of(matrix, &settings, &sharing)?
                 .with(user_start::matching_bytes(options, matrix), "matching names");
             plan.run(&attempt.memory, || {
-                with_precision!(settings.precision, begin(run, store, options, &settings, assignment))
+                with_precision!(
+                    settings.precision,
+                    begin(run, store, options, &settings, assignment, &sharing)
+                )
             })
         }
     }
@@ -216,7 +265,8 @@ pub fn resume(folder: &Path, options: &ResumeOptions, attempt: &Attempt) -> Resu
         return Err(locate::no_checkpoint(folder));
     }
     let mut run = Run::lock(folder, &Outputs::default(), attempt)?;
-    let header = run.checkpoints.load(wire::read_header)?.ok_or_else(|| locate::no_checkpoint(folder))?;
+    let header = run.folder.load_header()?.ok_or_else(|| locate::no_checkpoint(folder))?;
+    run.require_same_view(&header)?;
     let store = locate::open_store(options.store.as_deref(), &header, folder, &attempt.memory)?;
     proceed_within_memory(run, &store, options.apply(header, folder)?)
 }

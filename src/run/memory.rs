@@ -11,6 +11,10 @@ use crate::kernels::newton::MAX_TOPICS;
 use crate::search::route::{self, Scale};
 use crate::solver::batches::Batches;
 use crate::solver::buffers::PassBuffers;
+use crate::solver::sharing::Sharing;
+
+/// An MPI library and its buffers.
+const MPI_BYTES: usize = 30_000_000;
 
 /// The bytes for each purpose, and for each thread.
 pub struct FitMemory {
@@ -19,8 +23,9 @@ pub struct FitMemory {
 }
 
 impl FitMemory {
-    pub fn of(matrix: &Matrix, settings: &Settings) -> Result<Self> {
+    pub fn of(matrix: &Matrix, settings: &Settings, sharing: &Sharing) -> Result<Self> {
         let cells = matrix.cells();
+        let held = sharing.slab.as_ref().map_or(cells, |slab| slab.held.len());
         let features = matrix.features();
         let k = settings.k;
         let route = settings.route();
@@ -48,7 +53,7 @@ impl FitMemory {
         let passes = PassBuffers::of(matrix, widest, size, hessian);
         let mut plan = Self {
             parts: vec![
-                ((copies * (cells + features) * k * size).max(search) + prior * size, "the factors"),
+                ((copies * (held + features) * k * size).max(search) + prior * size, "the factors"),
                 (passes.shared, "reading ahead"),
                 // L and H are written at once.
                 (2 * TableWriter::bytes(cells.max(features), k), "writing the results"),
@@ -56,10 +61,15 @@ impl FitMemory {
             per_thread: passes.per_thread
                 + scale.stand_in.map_or(0, |stand_in| stand_in.bytes_per_thread(lines, k)),
         };
+        if !sharing.team.is_alone() {
+            // The total that is being passed on, and its copy, take as much as the sums of one stripe.
+            let stripes = sharing.slab.as_ref().map_or(0, |slab| slab.stripes.len() + 1);
+            plan = plan.with(MPI_BYTES + stripes * passes.per_stripe, "exchanges between ranks");
+        }
         let has_subsamples = route.opening.is_some() && scale.pilot < cells;
         if let Some(count) = settings.batches.as_ref().map(|batches| batches.count) {
             // A subsample has sums of its own.
-            let sums = Batches::bytes(count, cells, features, k) * (1 + usize::from(has_subsamples));
+            let sums = Batches::bytes(count, cells, held, features, k) * (1 + usize::from(has_subsamples));
             plan = plan.with(sums + count * BYTES_PER_COLUMN, "the batches");
             plan.per_thread = (plan.per_thread + Batches::bytes_per_thread(count, k))
                 .max(matrix.rows.scan_bytes_per_thread());

@@ -7,6 +7,7 @@ pub mod derived;
 pub mod driver;
 mod extension;
 mod fitting;
+pub mod folder;
 mod history;
 pub mod locate;
 pub mod memory;

@@ -9,6 +9,7 @@ use topicstream_store::output::{OutputFile, Outputs};
 use topicstream_store::store::Store;
 
 use super::attempt::Attempt;
+use super::folder::RunFolder;
 use super::memory::FitMemory;
 use super::results::Results;
 use super::state::Phase;
@@ -16,21 +17,26 @@ use super::summary::Summary;
 use super::{driver, locate, tables, wire, with_precision};
 use crate::kernels::Real;
 use crate::search::Workspace;
+use crate::solver::sharing::Sharing;
+use crate::solver::team::Team;
 
 /// Writes the best fit so far of `run` to the folder `into`.
 fn write<T: Real>(
     run: &Path,
     store: &Store,
     into: &Path,
-    Attempt { memory, watch }: &Attempt,
+    sharing: &Sharing,
+    Attempt { memory, watch, .. }: &Attempt,
 ) -> Result<Summary> {
-    let mut state =
-        Checkpoints::of(run).load(wire::read_state::<T>)?.ok_or_else(|| locate::no_checkpoint(run))?;
-    let batches = state.batches(&store.matrix, watch)?;
+    let mut state = Checkpoints::of(run)
+        .load(|reader| wire::read_state::<T>(reader, None))?
+        .ok_or_else(|| locate::no_checkpoint(run))?;
+    let batches = state.batches(&store.matrix, sharing, watch)?;
     let space = Workspace {
         matrix: &store.matrix,
         batches: batches.as_ref(),
         isa: state.kernels()?,
+        sharing,
         scratch: into,
         memory,
         watch,
@@ -46,7 +52,8 @@ fn write<T: Real>(
         }
         driver::step(&mut state, &space, &|| watch.should_pause())?;
     }
-    tables::write(&Outputs::default().folder(into, &RUN)?, &state, store, batches.as_ref(), watch)
+    let folder = RunFolder::lock(into, &RUN, &Outputs::default(), &sharing.team)?;
+    Ok(tables::write(&folder, &state, store, &space)?.expect("a lone process writes the summary"))
 }
 
 /// Opens the best fit so far. An unfinished run's tables are made from its checkpoint, in a temporary
@@ -73,7 +80,9 @@ pub fn open_latest(
     );
     let store = locate::open_store(store, &header, run, &attempt.memory)?;
     let folder = output.scratch()?;
-    let work = || with_precision!(header.settings.precision, write(run, &store, folder.path(), attempt));
-    let summary = FitMemory::of(&store.matrix, &header.settings)?.run(&attempt.memory, work)?;
+    let sharing = header.settings.sharing(&store.matrix, &Team::ALONE);
+    let work =
+        || with_precision!(header.settings.precision, write(run, &store, folder.path(), &sharing, attempt));
+    let summary = FitMemory::of(&store.matrix, &header.settings, &sharing)?.run(&attempt.memory, work)?;
     Ok(Results { run: run.to_owned(), summary, provisional: Some(folder) })
 }

@@ -15,7 +15,11 @@ use super::history;
 use super::options::{FitOptions, Precision, PriorShape, Start};
 use crate::search::route::{Opening, Route};
 use crate::solver::batches::Assignment;
+use crate::solver::batches::usage_block_rows;
+use crate::solver::block_rows;
 use crate::solver::schedule::Schedule;
+use crate::solver::sharing::{Sharing, Striping};
+use crate::solver::team::Team;
 
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
 /// log-likelihood's last units.
@@ -219,6 +223,12 @@ impl Settings {
             && self.tolerance == TOLERANCE * nonzeros as f64;
         history::has_settled(losses, self.tolerance)
             || (may_forecast && history::is_settling(losses, self.tolerance))
+    }
+
+    pub fn sharing(&self, matrix: &Matrix, team: &Team) -> Sharing {
+        let striping = if self.schedule.is_some() { Striping::Full } else { Striping::Even };
+        let by_batch = self.batches.as_ref().map(|batches| usage_block_rows(matrix.cells(), batches.count));
+        Sharing::new(team, matrix, striping, &[block_rows(self.k), by_batch.unwrap_or(1)])
     }
 
     pub fn route(&self) -> Route {

@@ -12,6 +12,7 @@ use crate::kernels::{Isa, Real};
 use crate::search::{Search, start};
 use crate::solver::batches::{Assignment, Batches};
 use crate::solver::engine::{Engine, Stage};
+use crate::solver::sharing::Sharing;
 use crate::solver::{Model, Pair};
 
 /// The counts that a run belongs to.
@@ -95,11 +96,17 @@ impl<T: Real> State<T> {
     }
 
     /// The state of a run that makes its own start.
-    pub fn unstarted(matrix: &Matrix, settings: Settings, model: Model<T>) -> Result<Self> {
+    pub fn unstarted(
+        matrix: &Matrix,
+        sharing: &Sharing,
+        settings: Settings,
+        model: Model<T>,
+    ) -> Result<Self> {
         let phase = match settings.schedule {
-            Some(_) => {
-                Phase::Iterating(Engine::new(start::random(matrix, settings.k, settings.seed), &model))
-            }
+            Some(_) => Phase::Iterating(Engine::new(
+                start::random(matrix, sharing, settings.k, settings.seed),
+                &model,
+            )),
             None => Phase::Searching(Search::new()),
         };
         Self::new(matrix, settings, model, phase)
@@ -120,15 +127,23 @@ impl<T: Real> State<T> {
     }
 
     /// The batches of `matrix`, which is the run's, if the run has any.
-    pub fn batches(&self, matrix: &Matrix, watch: &Watch) -> Result<Option<Batches>> {
+    pub fn batches(&self, matrix: &Matrix, sharing: &Sharing, watch: &Watch) -> Result<Option<Batches>> {
         let Some((assignment, settings)) = self.assignment.clone().zip(self.header.settings.batches.as_ref())
         else {
             return Ok(None);
         };
         let began = std::time::Instant::now();
-        let batches = Batches::new(matrix, assignment, settings.strength, watch)?;
+        let batches = Batches::new(matrix, sharing.slab.as_deref(), assignment, settings.strength, watch)?;
         watch.allow_for_preparation(began);
         Ok(Some(batches))
+    }
+
+    /// The engine in hand, in any phase.
+    pub fn engine(&self) -> Option<&Engine<T>> {
+        match &self.phase {
+            Phase::Searching(search) => search.engine.as_ref(),
+            Phase::FittingProportions(engine) | Phase::Iterating(engine) => Some(engine),
+        }
     }
 
     /// The best fit of all cells, once the iterations on them have begun.

@@ -1,20 +1,21 @@
 //! Writes the result files of a run.
 
-use topicstream_exchange::factors;
+use topicstream_exchange::{factors, table};
+use topicstream_store::Result;
 use topicstream_store::digest::Digest;
-use topicstream_store::output::OwnFolder;
 use topicstream_store::output::kinds::{
     BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W,
 };
+use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::{NameTables, Store};
-use topicstream_store::{Result, Watch};
 
+use super::folder::RunFolder;
 use super::history::{self, Record};
 use super::state::State;
 use super::summary::Summary;
 use super::{batch_tables, derived, wire};
 use crate::kernels::Real;
-use crate::solver::batches::Batches;
+use crate::search::Workspace;
 use crate::solver::{Factor, Pair, topic_model};
 
 /// Lets the folder's summary attest the results beside it, and retires what was made from them.
@@ -45,15 +46,58 @@ fn progress_table(history: &[Record]) -> String {
         + &(1..).zip(history).map(line).collect::<String>()
 }
 
+/// Gives the values of a row of a table.
+type Fill<'a> = &'a (dyn Fn(usize, &mut [f64]) + Sync);
+
+/// Writes two tables of the cells, which have the names in `names`, side by side. Where H is in slabs,
+/// each rank writes its own rows, and the first joins them. Only that one gets the drafts.
+fn write_by_cell(
+    folder: &RunFolder,
+    Workspace { matrix, sharing, watch, .. }: &Workspace,
+    names: &std::path::Path,
+    k: usize,
+    tables: [(&str, Fill); 2],
+) -> Result<Option<[Draft; 2]>> {
+    fn both<R: Send>(
+        tables: [(&str, Fill); 2],
+        work: impl Fn(&str, Fill) -> Result<R> + Sync,
+    ) -> Result<[R; 2]> {
+        let (first, second) =
+            rayon::join(|| work(tables[0].0, tables[0].1), || work(tables[1].0, tables[1].1));
+        Ok([first?, second?])
+    }
+    let stripes = sharing.striping.cells(matrix);
+    let Some(slab) = &sharing.slab else {
+        let write = |own: &OwnFolder| {
+            both(tables, |name, fill| factors::write(own.draft(name)?, names, &stripes, k, watch, fill))
+        };
+        return folder.own.as_ref().map(write).transpose();
+    };
+    let own_stripes = &stripes[slab.stripes.clone()];
+    let part = |name: &str, rank: usize| format!("{name}-{rank}");
+    if !own_stripes.is_empty() {
+        both(tables, |name, fill| {
+            let draft = folder.work.draft(&part(name, slab.team.rank()))?;
+            factors::write(draft, names, own_stripes, k, watch, fill)?.commit()
+        })?;
+    }
+    slab.team.wait();
+    let parts = |name: &str| {
+        (0..slab.owned.len()).map(|rank| folder.work.path(&part(name, rank))).collect::<Vec<_>>()
+    };
+    let join = |own: &OwnFolder| both(tables, |name, _| table::join(own.draft(name)?, &parts(name)));
+    folder.own.as_ref().map(join).transpose()
+}
+
 /// Writes the results of a state that has done an iteration. Earlier results stay whole until the
-/// new tables are all on disk.
+/// new tables are all on disk. All the ranks must call this, and the first gets the summary.
 pub fn write<T: Real>(
-    folder: &OwnFolder,
+    folder: &RunFolder,
     state: &State<T>,
     store: &Store,
-    batches: Option<&Batches>,
-    watch: &Watch,
-) -> Result<Summary> {
+    space: &Workspace,
+) -> Result<Option<Summary>> {
+    let Workspace { batches, watch, .. } = *space;
     let fit = state.fit().expect("an iteration has been done");
     let Pair { h, w } = fit;
     let last = state.history[state.history.len() - 1];
@@ -69,30 +113,35 @@ pub fn write<T: Real>(
         false => out.fill(1.0 / k as f64),
     };
     let frequencies = |feature: usize, out: &mut [f64]| topic_model::frequencies(w.row(feature), &sums, out);
-    let (l_draft, h_draft) = rayon::join(
-        || factors::write(folder.draft(L)?, cells, k, watch, proportions),
-        || factors::write(folder.draft(H)?, cells, k, watch, |cell, out| plain(h, cell, out)),
-    );
+    let topic_shares = fit.topic_shares();
+    let batches = batches.map(|batches| (batches, batches.assignment.usage(h)));
+    let by_cell =
+        write_by_cell(folder, space, cells, k, [(L, &proportions), (H, &|cell, out| plain(h, cell, out))])?;
+    let Some((folder, [l_draft, h_draft])) = folder.own.as_ref().zip(by_cell) else { return Ok(None) };
     let mut progress = folder.draft(PROGRESS)?;
     progress.append(progress_table(&state.history).as_bytes())?;
+    let all_features = 0..w.rows();
+    let by_feature = |name, fill: Fill| {
+        factors::write(folder.draft(name)?, features, std::slice::from_ref(&all_features), k, watch, fill)
+    };
     let mut drafts = vec![
-        (L, l_draft?),
-        (F, factors::write(folder.draft(F)?, features, k, watch, frequencies)?),
-        (H, h_draft?),
-        (W, factors::write(folder.draft(W)?, features, k, watch, |feature, out| plain(w, feature, out))?),
+        (L, l_draft),
+        (F, by_feature(F, &frequencies)?),
+        (H, h_draft),
+        (W, by_feature(W, &|feature, out| plain(w, feature, out))?),
         (PROGRESS, progress),
         (CELLS, folder.draft(CELLS)?.copy_of(cells)?),
         (FEATURES, folder.draft(FEATURES)?.copy_of(features)?),
     ];
 
-    if let Some(batches) = batches {
+    if let Some((batches, usage)) = batches {
         drafts.push((
             BATCHES,
             batch_tables::write_batches(folder.draft(BATCHES)?, cells, &batches.assignment)?,
         ));
         drafts.push((
             MULTIPLIERS,
-            batch_tables::write_multipliers(folder.draft(MULTIPLIERS)?, features, batches, fit, watch)?,
+            batch_tables::write_multipliers(folder.draft(MULTIPLIERS)?, features, batches, &usage, w, watch)?,
         ));
     }
     let summary = Summary {
@@ -107,12 +156,12 @@ pub fn write<T: Real>(
         seconds: state.seconds,
         empty_cells: totals.empty_cells(),
         empty_features: totals.empty_features(),
-        topic_shares: fit.topic_shares(),
+        topic_shares,
         header: state.header.clone(),
         files: drafts.iter().map(|(name, draft)| ((*name).to_owned(), draft.digest())).collect(),
     };
     let mut marker = folder.draft(SUMMARY)?;
     marker.append(format!("{:#}\n", wire::summary_json(&summary)).as_bytes())?;
     retire(folder)?;
-    folder.replace_all(drafts.into_iter().map(|file| file.1).collect(), marker).map(|()| summary)
+    folder.replace_all(drafts.into_iter().map(|file| file.1).collect(), marker).map(|()| Some(summary))
 }

@@ -1,6 +1,7 @@
 //! Starting points, fixed topics and priors read from the user's files.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{Levels, Matcher};
@@ -16,6 +17,7 @@ use crate::random::Purpose;
 use crate::search::{Search, start};
 use crate::solver::engine::Engine;
 use crate::solver::passes::Passes;
+use crate::solver::sharing::Slab;
 use crate::solver::{Factor, Model, Pair, Prior, topic_model};
 
 /// The square of a larger value would overflow single precision.
@@ -35,13 +37,15 @@ struct FactorTable<'a> {
     /// "cells" or "features".
     items: &'static str,
     coverage: Coverage,
+    /// If there is one, only its rows are kept.
+    slab: Option<&'a Arc<Slab>>,
 }
 
 impl FactorTable<'_> {
     /// Reads `k` topics, by name if the table has names and else in order. `columns` is given the
     /// number of topics in the table, and says which of them to take.
     fn read<T: Real>(self, columns: impl Fn(usize) -> Result<Vec<usize>>) -> Result<Factor<T>> {
-        let Self { path, mut matcher, items, coverage } = self;
+        let Self { path, mut matcher, items, coverage, slab } = self;
         let rows = matcher.rows();
         let mut table: Option<(Vec<usize>, Factor<T>)> = None;
         let mut listed = 0;
@@ -51,7 +55,8 @@ impl FactorTable<'_> {
             let (columns, factor) = match &mut table {
                 Some(table) => table,
                 none => none.insert(
-                    columns(batch.k).map(|columns| (columns.clone(), Factor::zeros(rows, columns.len())))?,
+                    columns(batch.k)
+                        .map(|columns| (columns.clone(), Factor::zeros_in(slab, rows, columns.len())))?,
                 ),
             };
             is_named = !batch.names.is_empty();
@@ -65,10 +70,10 @@ impl FactorTable<'_> {
                 }
                 let place =
                     if is_named { matcher.take(&batch.names[i]) } else { (listed < rows).then_some(listed) };
-                if let Some(place) = place {
-                    let slots = factor.values_mut()[place * columns.len()..].iter_mut();
+                found += usize::from(place.is_some());
+                if let Some(place) = place.filter(|place| factor.held().contains(place)) {
+                    let slots = factor.span_mut(place..place + 1).iter_mut();
                     slots.zip(&*columns).for_each(|(slot, &column)| *slot = T::from_f64(values[column]));
-                    found += 1;
                 }
                 listed += 1;
             }
@@ -136,12 +141,15 @@ impl StartReader<'_> {
             matcher: Matcher::of_features(&self.store.name_tables()?.features)?,
             items: "features",
             coverage,
+            slab: None,
         })
     }
 
     fn read_h<T: Real>(&self, path: &Path) -> Result<Factor<T>> {
         let matcher = Matcher::of_cells(&self.store.name_tables()?.cells)?;
-        FactorTable { path, matcher, items: "cells", coverage: Coverage::Complete }.read_all(self.settings.k)
+        let slab = self.passes.sharing.slab.as_ref();
+        FactorTable { path, matcher, items: "cells", coverage: Coverage::Complete, slab }
+            .read_all(self.settings.k)
     }
 
     /// A feature without a row starts at its overall share in every topic.
@@ -249,9 +257,10 @@ impl StartReader<'_> {
     /// The state that the run begins in.
     pub fn state<T: Real>(&self) -> Result<State<T>> {
         let matrix = &self.store.matrix;
+        let sharing = self.passes.sharing;
         let mut model = Model { prior: self.prior()?, fixed: 0 };
         if !self.options.has_user_start() {
-            return State::unstarted(matrix, self.settings.clone(), model);
+            return State::unstarted(matrix, sharing, self.settings.clone(), model);
         }
         type FirstPhase<T> = fn(Engine<T>) -> Phase<T>;
         let (mut pair, phase): (Pair<T>, FirstPhase<T>) = match &self.options.start {
@@ -267,13 +276,13 @@ impl StartReader<'_> {
                 (start::from_shares(self.passes, self.read_h(h)?)?, Phase::Iterating)
             }
             Some(Start::Factors { w: Some(w), .. }) => {
-                (start::from_topics(matrix, self.read_w(w)?), Phase::FittingProportions)
+                (start::from_topics(matrix, sharing, self.read_w(w)?), Phase::FittingProportions)
             }
             Some(Start::Labels(labels)) => (self.labelled(labels)?, Phase::Iterating),
             _ if self.settings.schedule.is_some() => {
-                (start::from_topics(matrix, self.random_topics()), Phase::Iterating)
+                (start::from_topics(matrix, sharing, self.random_topics()), Phase::Iterating)
             }
-            _ => (start::from_topics(matrix, self.random_topics()), |engine| {
+            _ => (start::from_topics(matrix, sharing, self.random_topics()), |engine| {
                 Phase::Searching(Search::settling(engine))
             }),
         };

@@ -11,8 +11,9 @@ use super::similarity::Departures;
 use super::stand_in::StandIns;
 use crate::kernels::{Isa, Real};
 use crate::random::{Purpose, stream};
-use crate::solver::Pair;
 use crate::solver::dense::DenseFit;
+use crate::solver::team::Team;
+use crate::solver::{Factor, Pair};
 
 /// The trials in one round, which run side by side, and the optima that are kept between rounds.
 pub const TRIALS: usize = 16;
@@ -58,12 +59,41 @@ pub struct Explorer<'a> {
     pub totals: &'a Totals,
     pub route: &'a Route,
     pub isa: Isa,
+    pub team: &'a Team,
     pub watch: &'a Watch,
 }
 
 impl Explorer<'_> {
     fn mover<'m>(&'m self, matrix: &'m crate::solver::dense::DenseMatrix) -> Mover<'m> {
         Mover::new(matrix, self.isa, TOLERANCE * self.totals.nonzeros as f64, self.watch)
+    }
+
+    /// Makes `count` fits side by side. The ranks take them in turns, and all get all of them.
+    fn share_out(
+        &self,
+        count: usize,
+        fit: impl Fn(usize) -> Result<DenseFit> + Sync,
+    ) -> Result<Vec<DenseFit>> {
+        let team = self.team;
+        let maker = |number: usize| number % team.size();
+        let make = |number: usize| (maker(number) == team.rank()).then(|| fit(number)).transpose();
+        let made = (0..count).into_par_iter().with_max_len(1).map(make).collect::<Result<Vec<_>>>()?;
+        let pass_on = |(number, own): (usize, Option<DenseFit>)| {
+            let mut shape =
+                own.as_ref().map_or([0; 3], |own| [own.pair.h.rows(), own.pair.w.rows(), own.pair.h.k()]);
+            team.broadcast(maker(number), &mut shape);
+            let [rows, columns, k] = shape;
+            let blank = || DenseFit {
+                pair: Pair { h: Factor::zeros(rows, k), w: Factor::zeros(columns, k) },
+                loss: 0.0,
+            };
+            let mut fit = own.unwrap_or_else(blank);
+            team.broadcast(maker(number), fit.pair.h.values_mut());
+            team.broadcast(maker(number), fit.pair.w.values_mut());
+            team.broadcast(maker(number), std::slice::from_mut(&mut fit.loss));
+            fit
+        };
+        Ok(made.into_iter().enumerate().map(pass_on).collect())
     }
 
     /// The best of `optima` and of a round of trials, which move from `parents` or else start afresh.
@@ -83,7 +113,7 @@ impl Explorer<'_> {
                 _ => mover.renew(parent, rng),
             }
         };
-        let mut fits = (0..TRIALS).into_par_iter().with_max_len(1).map(trial).collect::<Result<Vec<_>>>()?;
+        let mut fits = self.share_out(TRIALS, trial)?;
         fits.extend_from_slice(optima);
         Ok(distinct(fits, &mover.shares).into_iter().map(|fit| fit.0).collect())
     }
@@ -98,12 +128,8 @@ impl Explorer<'_> {
             .filter(|fit| fit.loss <= optima[0].loss + COARSE_MARGIN * optima[0].loss.abs());
         let refit =
             |fit: &DenseFit| mover.fit(&fine.sum(&coarse.lift(&fit.pair, self.totals)), SCREENING_ITERATIONS);
-        let fits = close
-            .collect::<Vec<_>>()
-            .into_par_iter()
-            .with_max_len(1)
-            .map(refit)
-            .collect::<Result<Vec<_>>>()?;
+        let close: Vec<&DenseFit> = close.collect();
+        let fits = self.share_out(close.len(), |number| refit(close[number]))?;
         let fits = distinct(fits, &mover.shares);
         log::debug!(
             "losses on the fine stand-in: {:.0?}",

@@ -14,5 +14,5 @@ pub mod start;
 mod subsample;
 mod workspace;
 
-pub use self::searcher::{Found, Search};
+pub use self::searcher::{Found, Progress, Search};
 pub use self::workspace::Workspace;

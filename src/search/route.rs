@@ -40,6 +40,8 @@ const PILOT_CELLS_PER_TOPIC: usize = 500;
 const PILOT_NONZEROS: f64 = 4e6;
 /// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
 const GROWTH: usize = 5;
+/// Every rank holds a whole subsample, so none but the pilot has more cells than this.
+const MOST_SUBSAMPLED: usize = 500_000;
 /// The iterations of one heat. After them, the order of the finalists rarely changes.
 const HEAT: u64 = 4;
 
@@ -135,6 +137,7 @@ impl Scale {
         let mut levels: Vec<usize> =
             std::iter::successors(Some(self.filled / GROWTH), |cells| Some(cells / GROWTH))
                 .take_while(|&cells| cells >= 2 * self.pilot)
+                .filter(|&cells| cells <= MOST_SUBSAMPLED)
                 .collect();
         levels.reverse();
         levels
@@ -142,7 +145,7 @@ impl Scale {
 
     /// The most cells in a subsample.
     pub fn largest_subsample(&self) -> usize {
-        self.pilot.max(self.filled / GROWTH)
+        self.levels().last().copied().unwrap_or(self.pilot)
     }
 
     /// The plan of the iterations on `cells` cells.

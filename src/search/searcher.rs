@@ -21,6 +21,7 @@ use crate::random::{Purpose, stream};
 use crate::solver::dense::DenseFit;
 use crate::solver::engine::Engine;
 use crate::solver::passes::{Passes, Status};
+use crate::solver::sharing::ALONE;
 use crate::solver::{Model, Pair};
 
 /// What is known of a fit besides its factors.
@@ -41,6 +42,13 @@ pub struct Progress {
     tasks: VecDeque<Task>,
     in_hand: Standing,
     kept: VecDeque<Standing>,
+}
+
+impl Progress {
+    /// Whether this is a search of [`Search::settling`], whose one fit is of all the cells.
+    pub fn is_settling(&self) -> bool {
+        self.tasks.len() == 1 && matches!(self.tasks[0], Task::Em)
+    }
 }
 
 /// What a search ends with.
@@ -99,7 +107,7 @@ impl Derived {
         route: &'a Route,
         fit: Option<&Pair<T>>,
     ) -> Result<Explorer<'a>> {
-        let Workspace { isa, watch, .. } = *space;
+        let Workspace { isa, sharing, watch, .. } = *space;
         let scale = Scale::of(space.matrix, route);
         let pilot = level(space, scale.pilot, route.seed, &mut self.subsample)?;
         let stand_ins = match &mut self.stand_ins {
@@ -108,7 +116,10 @@ impl Derived {
                 let began = Instant::now();
                 let corrected = pilot.batches.map(|batches| corrected(&pilot, batches, fit)).transpose()?;
                 let pause = |_| watch.should_abandon();
-                let passes = Passes::plain(corrected.as_ref().unwrap_or(pilot.matrix), isa, &pause);
+                let passes = Passes {
+                    sharing,
+                    ..Passes::plain(corrected.as_ref().unwrap_or(pilot.matrix), isa, &pause)
+                };
                 let made = StandIns::new(
                     &passes,
                     scale.stand_in.ok_or_else(|| space.inconsistent())?,
@@ -119,7 +130,7 @@ impl Derived {
                 none.insert(made)
             }
         };
-        Ok(Explorer { stand_ins, totals: &pilot.matrix.totals, route, isa, watch })
+        Ok(Explorer { stand_ins, totals: &pilot.matrix.totals, route, isa, team: &sharing.team, watch })
     }
 }
 
@@ -191,7 +202,8 @@ impl<T: Real> Search<T> {
                 } else {
                     stream(route.seed, Purpose::Restart, attempt as usize).next_u64()
                 };
-                self.engine = Some(Engine::new(start::random(matrix, route.k, seed), model));
+                // Fits that race are whole on every rank, even if the pilot has all the cells.
+                self.engine = Some(Engine::new(start::random(matrix, &ALONE, route.k, seed), model));
             }
             Task::Heat { cells, iterations } if self.kept.len() > 1 => {
                 let iterate = Task::Iterate { most: iterations, least_gain: None };
@@ -305,7 +317,7 @@ impl<T: Real> Search<T> {
                 let usage = space.batches.map(|all| all.assignment.of_cells(&chosen()).usage(&fit.h));
                 let assignment = larger.batches.map(|batches| &batches.assignment);
                 self.engine = Some(Engine::new(
-                    start::grown(larger.matrix, fit, model.fixed, usage.zip(assignment)),
+                    start::grown(larger.matrix, space.sharing, fit, model.fixed, usage.zip(assignment)),
                     model,
                 ));
                 self.progress.in_hand.lacks_h = true;

@@ -8,6 +8,7 @@ use crate::kernels::Real;
 use crate::random::{Purpose, stream};
 use crate::solver::batches::Assignment;
 use crate::solver::passes::Passes;
+use crate::solver::sharing::Sharing;
 use crate::solver::{Factor, Pair, line_sums};
 
 /// The share of a labelled cell that is spread over all topics, so that a wrong label can be undone.
@@ -17,31 +18,44 @@ const LABEL_DOUBT: f64 = 0.2;
 /// that the subsample never showed in a topic would otherwise stay near the floor there.
 const UNSEEN_COUNTS: f64 = 0.05;
 
-/// Entries drawn uniformly between 0.1 and 1.1.
-pub fn random_factor<T: Real>(rows: usize, k: usize, seed: u64, purpose: Purpose) -> Factor<T> {
-    Factor::from_rows(rows, k, |i, row| {
-        let mut rng = stream(seed, purpose, i);
-        row.fill_with(|| T::from_f64(0.1 + rng.random::<f64>()));
-    })
+/// An H for `matrix`, of which this process holds its share.
+fn cell_factor<T: Real>(
+    matrix: &Matrix,
+    sharing: &Sharing,
+    k: usize,
+    fill: impl Fn(usize, &mut [T]) + Sync,
+) -> Factor<T> {
+    let mut h = Factor::zeros_in(sharing.slab_of(matrix), matrix.cells(), k);
+    h.update_rows(fill);
+    h
 }
 
-pub fn random<T: Real>(matrix: &Matrix, k: usize, seed: u64) -> Pair<T> {
+fn random_rows<T: Real>(seed: u64, purpose: Purpose) -> impl Fn(usize, &mut [T]) + Sync {
+    move |i, row| {
+        let mut rng = stream(seed, purpose, i);
+        row.fill_with(|| T::from_f64(0.1 + rng.random::<f64>()));
+    }
+}
+
+/// Entries drawn uniformly between 0.1 and 1.1.
+pub fn random_factor<T: Real>(rows: usize, k: usize, seed: u64, purpose: Purpose) -> Factor<T> {
+    Factor::from_rows(rows, k, random_rows(seed, purpose))
+}
+
+pub fn random<T: Real>(matrix: &Matrix, sharing: &Sharing, k: usize, seed: u64) -> Pair<T> {
     Pair {
-        h: random_factor(matrix.cells(), k, seed, Purpose::StartH),
+        h: cell_factor(matrix, sharing, k, random_rows(seed, Purpose::StartH)),
         w: random_factor(matrix.features(), k, seed, Purpose::StartW),
     }
 }
 
 /// Completes topics with an H that shares each cell equally among them.
-pub fn from_topics<T: Real>(matrix: &Matrix, mut w: Factor<T>) -> Pair<T> {
+pub fn from_topics<T: Real>(matrix: &Matrix, sharing: &Sharing, mut w: Factor<T>) -> Pair<T> {
     w.normalise_columns();
     let k = w.k();
-    Pair {
-        h: Factor::from_rows(matrix.cells(), k, |i, row| {
-            row.fill(T::from_f64(matrix.totals.cells[i] / k as f64))
-        }),
-        w,
-    }
+    let h =
+        cell_factor(matrix, sharing, k, |i, row| row.fill(T::from_f64(matrix.totals.cells[i] / k as f64)));
+    Pair { h, w }
 }
 
 /// Completes rows of any scale, which say how each cell is shared, with the topics that they imply.
@@ -62,7 +76,7 @@ pub fn from_labels<T: Real>(
     seed: u64,
     label: impl Fn(usize) -> Option<usize> + Sync,
 ) -> Result<Pair<T>> {
-    let shares = Factor::from_rows(passes.matrix.cells(), k, |cell, row: &mut [T]| {
+    let shares = cell_factor(passes.matrix, passes.sharing, k, |cell, row: &mut [T]| {
         let mut rng = stream(seed, Purpose::StartH, cell);
         let spread = LABEL_DOUBT / k as f64;
         row[..labels].fill(T::from_f64(spread));
@@ -80,6 +94,7 @@ pub fn from_labels<T: Real>(
 /// then starts with its batch's composition, which carries the multipliers over too.
 pub fn grown<T: Real>(
     matrix: &Matrix,
+    sharing: &Sharing,
     Pair { h, mut w }: Pair<T>,
     fixed: usize,
     batches: Option<(Factor<f64>, &Assignment)>,
@@ -94,7 +109,7 @@ pub fn grown<T: Real>(
             *count = *count + T::from_f64(UNSEEN_COUNTS.min(size * matrix.totals.features[j] / all));
         }
     });
-    let mut pair = from_topics(matrix, w);
+    let mut pair = from_topics(matrix, sharing, w);
     if let Some((mut compositions, assignment)) = batches {
         compositions.scale(&topic_sums);
         // One average cell is added, so that no topic is absent and a batch that was not sampled has a composition.

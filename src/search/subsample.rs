@@ -1,15 +1,18 @@
 //! Subsamples of the cells, as scratch matrices.
 
 use rand::RngExt;
-use topicstream_store::chunks::Chunk;
+use topicstream_store::chunks::{Chunk, ChunkFile, ChunkWriter, Encoded};
 use topicstream_store::codec::Decoder;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::ScratchMatrix;
+use topicstream_store::output::Draft;
 use topicstream_store::{Result, Rows};
 
 use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
 use crate::solver::batches::Batches;
+use crate::solver::sharing::chunks_from;
+use crate::solver::team::Team;
 
 /// Some of the cells.
 pub struct Subsample {
@@ -28,9 +31,26 @@ pub fn choose(matrix: &Matrix, count: usize, seed: u64) -> Vec<usize> {
     places.filter_map(|place| Some(filled.find(|cell| cell.0 == place)?.1)).collect()
 }
 
-/// Copies the cells that [`choose`] picks.
+/// Gives `writer` the rows that each rank has `picked`, in the order of the ranks.
+fn gather(team: &Team, picked: &ChunkFile, writer: &mut ScratchMatrix) -> Result<()> {
+    for root in 0..team.size() {
+        let mut chunks = [picked.chunks.len()];
+        team.broadcast(root, &mut chunks);
+        for index in 0..chunks[0] {
+            let rows = if root == team.rank() { picked.rows(index)? } else { Rows::default() };
+            writer.push(&Rows {
+                ends: team.broadcast_list(root, rows.ends),
+                indices: team.broadcast_list(root, rows.indices),
+                values: team.broadcast_list(root, rows.values),
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Copies the cells that [`choose`] picks. Every rank gets all of them.
 pub fn draw(
-    &Workspace { matrix, batches, scratch, memory, watch, .. }: &Workspace,
+    &Workspace { matrix, batches, sharing, scratch, memory, watch, .. }: &Workspace,
     count: usize,
     seed: u64,
 ) -> Result<Subsample> {
@@ -55,13 +75,22 @@ pub fn draw(
         }
         Ok(picked)
     };
-    matrix.rows.scan_packed(0, pick, |chunk, rows| {
-        watch.step("drawing a subsample", chunk.span().end, matrix.cells())?;
-        writer.push(&rows)
-    })?;
+    let scan = |cells, take: &mut (dyn FnMut(Rows) -> Result<()> + Send)| {
+        matrix.rows.scan_packed(chunks_from(&matrix.rows.chunks, &cells), pick, |chunk, rows| {
+            watch.step("drawing a subsample", chunk.span().end, cells.end)?;
+            if rows.ends.is_empty() { Ok(()) } else { take(rows) }
+        })
+    };
+    if let Some(slab) = sharing.slab_of(matrix) {
+        let mut picked = ChunkWriter::new(Draft::scratch(scratch)?);
+        scan(slab.own(), &mut |rows| picked.push_next(&Encoded::of(&rows, matrix.features() as u32)))?;
+        gather(&slab.team, &picked.written()?, &mut writer)?;
+    } else {
+        scan(0..matrix.cells(), &mut |rows| writer.push(&rows))?;
+    }
     let matrix = writer.finish(memory.spare(), watch)?;
     let batches = batches
-        .map(|all| Batches::new(&matrix, all.assignment.of_cells(&chosen), all.strength, watch))
+        .map(|all| Batches::new(&matrix, None, all.assignment.of_cells(&chosen), all.strength, watch))
         .transpose()?;
     Ok(Subsample { matrix, batches })
 }

@@ -8,12 +8,14 @@ use topicstream_store::{Error, Memory, Watch};
 use crate::kernels::Isa;
 use crate::solver::batches::Batches;
 use crate::solver::passes::Passes;
+use crate::solver::sharing::Sharing;
 
 #[derive(Clone, Copy)]
 pub struct Workspace<'a> {
     pub matrix: &'a Matrix,
     pub batches: Option<&'a Batches>,
     pub isa: Isa,
+    pub sharing: &'a Sharing,
     /// Where subsamples may be put.
     pub scratch: &'a Path,
     pub memory: &'a Memory,
@@ -23,7 +25,14 @@ pub struct Workspace<'a> {
 impl<'a> Workspace<'a> {
     pub fn passes(&self, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Passes<'a> {
         let mixing = self.batches.map_or(0.0, |batches| batches.strength.mixing_on(self.matrix));
-        Passes { matrix: self.matrix, batches: self.batches, mixing, isa: self.isa, pause }
+        Passes {
+            matrix: self.matrix,
+            batches: self.batches,
+            mixing,
+            isa: self.isa,
+            sharing: self.sharing,
+            pause,
+        }
     }
 
     pub(super) fn inconsistent(&self) -> Error {

@@ -11,6 +11,7 @@ use topicstream_store::{Result, Watch};
 use super::factor::{Factor, dot};
 use super::imbalance::Imbalance;
 use super::pair::Pair;
+use super::sharing::{Slab, chunks_from};
 use crate::kernels::multipliers::{BLOCK, Block, Level, MultiplierSums, Totals, UNMEASURED, multiplier};
 use crate::kernels::{FLOOR, Isa, Real};
 
@@ -19,6 +20,12 @@ use crate::kernels::{FLOOR, Isa, Real};
 const TASKS: usize = 64;
 /// The counts of a usual droplet. On cells ten times as deep, the full weight mixed batches worse.
 const FULL_DEPTH: f64 = 3000.0;
+
+/// The rows of H that are summed by batch in one task. They are few enough to reach little beyond a
+/// slab, and enough that their sums are small beside them.
+pub fn usage_block_rows(cells: usize, batches: usize) -> usize {
+    cells.div_ceil(TASKS).min(1 << 13).max(16 * batches)
+}
 
 /// Which batch each cell is in, and what each batch measured.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,20 +53,17 @@ impl Assignment {
     /// The sums of the rows of `h` in each batch.
     pub fn usage<T: Real>(&self, h: &Factor<T>) -> Factor<f64> {
         let k = h.k();
-        let cells = self.of_cell.len().div_ceil(TASKS).max(16 * self.names.len());
-        let part = |(rows, batches): (&[T], &[u32])| {
+        let part = |first: usize, rows: &[T]| {
             let mut sums = vec![0.0; self.names.len() * k];
-            for (row, &batch) in rows.chunks(k).zip(batches) {
+            for (row, &batch) in rows.chunks(k).zip(&self.of_cell[first..]) {
                 sums[batch as usize * k..].iter_mut().zip(row).for_each(|(sum, &value)| *sum += value.into());
             }
             sums
         };
         let mut usage = Factor::zeros(self.names.len(), k);
-        for part in
-            h.values().par_chunks(cells * k).zip(self.of_cell.par_chunks(cells)).map(part).collect::<Vec<_>>()
-        {
-            usage.values_mut().iter_mut().zip(part).for_each(|(sum, term)| *sum += term);
-        }
+        let sums =
+            h.sum_blocks(usage_block_rows(self.of_cell.len(), self.names.len()), self.names.len() * k, part);
+        usage.values_mut().copy_from_slice(&sums);
         usage
     }
 }
@@ -91,31 +95,48 @@ pub struct Batches {
 }
 
 impl Batches {
-    pub fn bytes(batches: usize, cells: usize, features: usize, k: usize) -> usize {
+    /// The memory for all the `cells`, of which this process holds the rows of H of `held`.
+    pub fn bytes(batches: usize, cells: usize, held: usize, features: usize, k: usize) -> usize {
+        let tasks = TASKS.max(held / usage_block_rows(cells, batches));
         batches * (features.next_multiple_of(BLOCK) * 8 + features / 4)
             + 8 * cells
-            + 8 * k * (2 * features + (TASKS + 8) * batches)
+            + 8 * k * (2 * features + (tasks + 8) * batches)
     }
 
     pub fn bytes_per_thread(batches: usize, k: usize) -> usize {
         (batches + 2 * k) * size_of::<Block>()
     }
 
-    /// Sums the counts of each batch, which takes a pass.
-    pub fn new(matrix: &Matrix, assignment: Assignment, strength: Strength, watch: &Watch) -> Result<Self> {
+    /// Sums the counts of each batch, which takes a pass. With a `slab`, all the ranks do so together.
+    pub fn new(
+        matrix: &Matrix,
+        slab: Option<&Slab>,
+        assignment: Assignment,
+        strength: Strength,
+        watch: &Watch,
+    ) -> Result<Self> {
         let batches = assignment.names.len();
         let mut counts = vec![[0.0; BLOCK]; matrix.features().div_ceil(BLOCK) * batches];
-        matrix.rows.scan(
-            |_, rows| rows,
+        // Multiples of this power of two add up exactly, so their order does not matter. Whole counts
+        // are such multiples already.
+        let largest = matrix.totals.features.iter().fold(1.0, |most: f64, &total| most.max(total));
+        let unit = libm::exp2(libm::log2(largest).ceil() - 51.0).min(1.0);
+        let exact =
+            |value: f64| if value as u64 as f64 == value { value } else { (value / unit).round() * unit };
+        matrix.rows.scan_packed(
+            chunks_from(&matrix.rows.chunks, &slab.map_or(0..matrix.cells(), Slab::own)),
+            |_, decoder| decoder.rows(),
             |chunk, rows| {
                 for ((features, values), &batch) in rows.lines().zip(&assignment.of_cell[chunk.span()]) {
                     for (&j, value) in features.iter().zip(values) {
-                        counts[j as usize / BLOCK * batches + batch as usize][j as usize % BLOCK] += value;
+                        counts[j as usize / BLOCK * batches + batch as usize][j as usize % BLOCK] +=
+                            exact(*value);
                     }
                 }
                 watch.step("summing the batches", chunk.span().end, matrix.cells())
             },
         )?;
+        slab.iter().for_each(|slab| slab.team.add_up(counts.as_flattened_mut()));
         counts.par_iter_mut().enumerate().for_each(|(at, block)| {
             for (count, feature) in block.iter_mut().zip(at / batches * BLOCK..) {
                 if feature >= matrix.features() || assignment.is_unmeasured(at % batches, feature) {

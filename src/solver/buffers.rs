@@ -3,7 +3,9 @@
 use topicstream_store::chunks::{Chunk, ChunkFile};
 use topicstream_store::matrix::Matrix;
 
-use super::line_sums::{HELD_PER_LINE, TILES_PER_JOB};
+use super::line_sums::HELD_PER_LINE;
+use super::relay::RANGES_HELD;
+use super::sharing::TILES_PER_STRIPE;
 use crate::pipeline;
 
 /// The bytes that passes over one matrix take.
@@ -12,6 +14,8 @@ pub struct PassBuffers {
     pub shared: usize,
     /// For a window, a panel, the lines set aside, and the sums of a job.
     pub per_thread: usize,
+    /// For the sums that a rank relays, for each of its stripes.
+    pub per_stripe: usize,
 }
 
 impl PassBuffers {
@@ -24,12 +28,15 @@ impl PassBuffers {
         let panel = both(|chunk| chunk.longest.into()).max(2048) * (k + 8) * size;
         let set_aside =
             both(|chunk| chunk.nonzeros.min(u64::from(chunk.lines) * HELD_PER_LINE as u64)) * (4 + size);
-        // A job's sums can be in hand, waiting for their turn, and waiting to be finished.
-        let sums =
-            3 * most(&matrix.columns, |chunk| chunk.lines.into()) * (k + hessian * (hessian + 1) / 2) * 8;
-        let job = both(|chunk| chunk.bytes) * matrix.columns.tiles().min(TILES_PER_JOB);
+        let sums = most(&matrix.columns, |chunk| chunk.lines.into()) * (k + hessian * (hessian + 1) / 2) * 8;
+        let job = both(|chunk| chunk.bytes) * matrix.columns.tiles().min(TILES_PER_STRIPE);
         let window =
             pipeline::window_bytes(job as u64).min(matrix.rows.bytes().max(matrix.columns.bytes())) as usize;
-        Self { shared: pipeline::READ_AHEAD * window, per_thread: window + panel + set_aside + sums }
+        Self {
+            shared: pipeline::READ_AHEAD * window,
+            // A job's sums can be in hand, waiting for their turn, and waiting to be finished.
+            per_thread: window + panel + set_aside + 3 * sums,
+            per_stripe: RANGES_HELD * sums,
+        }
     }
 }

@@ -4,6 +4,8 @@
 //! extrapolated one, and H' and W' the solutions of the subproblems. Where W is updated first, the
 //! two letters change places.
 
+use std::sync::Arc;
+
 use topicstream_store::Result;
 
 use super::factor::{Factor, raise};
@@ -12,6 +14,7 @@ use super::momentum::{Beta, Momentum};
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
 use super::plan::{ColumnPass, Order, Plan};
+use super::sharing::Slab;
 use super::updates::{PassState, Scoring, pass_columns, pass_rows};
 use crate::kernels::{FLOOR, Real, Score, Steps};
 
@@ -173,6 +176,17 @@ impl<T: Real> Engine<T> {
     /// Whether [`Self::measure_kkt`] has paused.
     pub fn is_measuring_kkt(&self) -> bool {
         self.scalars.stage == Stage::Idle && self.scalars.cursor.chunk > 0
+    }
+
+    /// The best pair, the current one, and the accepted one if there is one.
+    pub fn pairs(&self) -> impl Iterator<Item = &Pair<T>> {
+        [&self.best, &self.current].into_iter().chain(&self.accepted)
+    }
+
+    /// Frees the rows of H that `slab` does not hold.
+    pub fn cut_to(&mut self, slab: &Arc<Slab>) {
+        let pairs = [&mut self.best, &mut self.current].into_iter().chain(&mut self.accepted);
+        pairs.for_each(|pair| pair.h.cut_to(slab));
     }
 
     /// Frees all but the best pair.

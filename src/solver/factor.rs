@@ -1,9 +1,12 @@
 //! A dense factor, and the element-wise operations on it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::sharing::Slab;
+use super::team::Team;
 use crate::kernels::{FLOOR, FixedRows, Real, SPARE};
 
 /// Rows treated as one flat stretch, so that loops over few topics still vectorise.
@@ -11,17 +14,43 @@ const TILE: usize = 16;
 /// About this many numbers make a parallel task. Fixed, so sums do not depend on the thread count.
 const TASK: usize = 1 << 14;
 
+/// The rows of a factor with `k` topics that make one parallel task.
+pub fn block_rows(k: usize) -> usize {
+    TASK.next_multiple_of(TILE * k) / k
+}
+
 /// A matrix with a row per cell or feature and a column per topic.
+///
+/// One rank of several may hold only a slab of the rows, which keep their numbers. Sums over such a
+/// factor are still those of all its rows, so all the ranks must take them together.
 #[derive(Clone, Default)]
 pub struct Factor<T> {
     k: usize,
-    /// Row after row, then [`SPARE`] zeros.
+    /// The rows that are held, one after another, then [`SPARE`] zeros.
     data: Vec<T>,
+    /// The number of the first of them.
+    first: usize,
+    slab: Option<Arc<Slab>>,
 }
 
 impl<T: Real> Factor<T> {
     pub fn zeros(rows: usize, k: usize) -> Self {
-        Self { k, data: bytemuck::zeroed_vec(rows * k + SPARE) }
+        Self::zeros_in(None, rows, k)
+    }
+
+    /// Zeros, of which only the rows of `slab` are held, if there is one.
+    pub fn zeros_in(slab: Option<&Arc<Slab>>, rows: usize, k: usize) -> Self {
+        let held = slab.map_or(0..rows, |slab| slab.held.clone());
+        Self { k, data: bytemuck::zeroed_vec(held.len() * k + SPARE), first: held.start, slab: slab.cloned() }
+    }
+
+    /// Frees the rows that `slab` does not hold.
+    pub fn cut_to(&mut self, slab: &Arc<Slab>) {
+        if self.slab.is_none() {
+            let mut cut = Self::zeros_in(Some(slab), self.rows(), self.k);
+            cut.values_mut().copy_from_slice(self.span(slab.held.clone()));
+            *self = cut;
+        }
     }
 
     /// Fills each row in parallel, given its number.
@@ -33,22 +62,38 @@ impl<T: Real> Factor<T> {
 
     /// Takes values, row after row, if they are finite, not negative, and make whole rows.
     pub fn from_values(mut data: Vec<T>, k: usize) -> Option<Self> {
-        let is_valid = |&value: &T| (0.0..f64::INFINITY).contains(&value.into());
-        if k == 0 || data.is_empty() || !data.len().is_multiple_of(k) || !data.iter().all(is_valid) {
+        if k == 0 || data.is_empty() || !data.len().is_multiple_of(k) {
             return None;
         }
         data.extend([T::default(); SPARE]);
-        Some(Self { k, data })
+        Some(Self { k, data, first: 0, slab: None }).filter(Self::is_valid)
+    }
+
+    /// Whether the values that are held are finite and not negative.
+    pub fn is_valid(&self) -> bool {
+        self.data.iter().all(|&value| (0.0..f64::INFINITY).contains(&value.into()))
     }
 
     pub fn k(&self) -> usize {
         self.k
     }
 
+    /// The number of rows, held or not.
     pub fn rows(&self) -> usize {
-        (self.data.len() - SPARE) / self.k
+        self.slab.as_ref().map_or_else(|| self.held().end, |slab| slab.cells)
     }
 
+    /// The rows that this process holds.
+    pub fn held(&self) -> Range<usize> {
+        self.first..self.first + (self.data.len() - SPARE) / self.k
+    }
+
+    /// `None` if it holds all the rows.
+    pub fn slab(&self) -> Option<&Slab> {
+        self.slab.as_deref()
+    }
+
+    /// The values of the rows that are held.
     pub fn values(&self) -> &[T] {
         &self.data[..self.data.len() - SPARE]
     }
@@ -59,12 +104,16 @@ impl<T: Real> Factor<T> {
     }
 
     pub fn row(&self, row: usize) -> &[T] {
-        &self.data[row * self.k..][..self.k]
+        &self.data[(row - self.first) * self.k..][..self.k]
     }
 
     /// The values of some rows.
     pub fn span(&self, rows: Range<usize>) -> &[T] {
-        &self.data[rows.start * self.k..rows.end * self.k]
+        &self.data[(rows.start - self.first) * self.k..][..rows.len() * self.k]
+    }
+
+    pub fn span_mut(&mut self, rows: Range<usize>) -> &mut [T] {
+        &mut self.data[(rows.start - self.first) * self.k..][..rows.len() * self.k]
     }
 
     /// This factor, to be held fixed in a pass.
@@ -79,31 +128,43 @@ impl<T: Real> Factor<T> {
 
     /// The same values in another precision.
     pub fn cast<U: Real>(&self) -> Factor<U> {
-        Factor { k: self.k, data: self.data.iter().map(|&value| U::from_f64(value.into())).collect() }
+        let data = self.data.iter().map(|&value| U::from_f64(value.into())).collect();
+        Factor { k: self.k, data, first: self.first, slab: self.slab.clone() }
     }
 
-    fn task(&self) -> usize {
-        TASK.next_multiple_of(TILE * self.k)
-    }
-
-    /// Changes each row in parallel, given its number.
+    /// Changes each row that is held in parallel, given its number.
     pub fn update_rows(&mut self, update: impl Fn(usize, &mut [T]) + Sync) {
-        let k = self.k;
-        let rows = self.task() / self.k;
-        self.values_mut()
-            .par_chunks_mut(k)
-            .with_min_len(rows)
-            .enumerate()
-            .for_each(|(i, row)| update(i, row));
+        let Self { k, first, .. } = *self;
+        let rows = self.values_mut().par_chunks_mut(k).with_min_len(block_rows(k));
+        rows.enumerate().for_each(|(i, row)| update(first + i, row));
+    }
+
+    /// Adds up, in order, the `size` numbers that `sum` gives for each block of `rows` rows. It is given
+    /// the number of the block's first row, and its values. A slab must have been made for such blocks.
+    pub fn sum_blocks(
+        &self,
+        rows: usize,
+        size: usize,
+        sum: impl Fn(usize, &[T]) -> Vec<f64> + Sync,
+    ) -> Vec<f64> {
+        let own = self.slab().map_or_else(|| self.held(), Slab::own);
+        let blocks = (own.start.div_ceil(rows)..own.end.div_ceil(rows)).into_par_iter();
+        let part =
+            |block: usize| sum(block * rows, self.span(block * rows..self.rows().min((block + 1) * rows)));
+        let parts: Vec<Vec<f64>> = blocks.map(part).collect();
+        let mut sums = vec![0.0; size];
+        self.slab().map_or(&Team::ALONE, |slab| &slab.team).fold(&mut sums, |sums| {
+            parts.iter().for_each(|part| sums.iter_mut().zip(part).for_each(|(sum, term)| *sum += term));
+        });
+        sums
     }
 
     /// Σ `term(number, row)` over the rows.
     pub fn sum_rows(&self, term: impl Fn(usize, &[T]) -> f64 + Sync) -> f64 {
-        let rows = self.task() / self.k;
-        let part = |(task, values): (usize, &[T])| {
-            values.chunks(self.k).enumerate().map(|(i, row)| term(task * rows + i, row)).sum()
+        let part = |first: usize, values: &[T]| {
+            vec![values.chunks(self.k).zip(first..).map(|(row, i)| term(i, row)).sum()]
         };
-        self.values().par_chunks(self.task()).enumerate().map(part).collect::<Vec<f64>>().iter().sum()
+        self.sum_blocks(block_rows(self.k), 1, part)[0]
     }
 
     /// The sum of each topic's column.
@@ -112,7 +173,7 @@ impl<T: Real> Factor<T> {
     }
 
     fn column_sums_raised_to(&self, floor: f64) -> Vec<f64> {
-        let part = |values: &[T]| {
+        let part = |_, values: &[T]| {
             let mut flat = vec![0.0; TILE * self.k];
             let floor = T::from_f64(floor);
             for tile in values.chunks(flat.len()) {
@@ -120,18 +181,14 @@ impl<T: Real> Factor<T> {
             }
             (0..self.k).map(|k| flat.iter().skip(k).step_by(self.k).sum()).collect()
         };
-        let mut sums = vec![0.0; self.k];
-        for part in self.values().par_chunks(self.task()).map(part).collect::<Vec<Vec<f64>>>() {
-            sums.iter_mut().zip(part).for_each(|(sum, term)| *sum += term);
-        }
-        sums
+        self.sum_blocks(block_rows(self.k), self.k, part)
     }
 
     /// Multiplies each column by its scale.
     pub fn scale(&mut self, scales: &[f64]) {
         let flat: Vec<T> =
             scales.iter().cycle().take(TILE * self.k).map(|&scale| T::from_f64(scale)).collect();
-        let task = self.task();
+        let task = block_rows(self.k) * self.k;
         self.values_mut().par_chunks_mut(task).for_each(|values| {
             for tile in values.chunks_mut(flat.len()) {
                 tile.iter_mut().zip(&flat).for_each(|(value, &scale)| *value = *value * scale);
@@ -177,8 +234,12 @@ pub struct FixedFactor<'a, T> {
 impl<'a, T: Real> FixedFactor<'a, T> {
     /// Some rows, for a kernel.
     pub fn rows(self, rows: Range<usize>) -> FixedRows<'a, T> {
-        let Factor { k, data } = self.factor;
-        FixedRows::new(&data[rows.start * k..], rows.len(), *k, self.floor)
+        let Factor { k, data, first, .. } = self.factor;
+        FixedRows::new(&data[(rows.start - first) * k..], rows.len(), *k, self.floor)
+    }
+
+    pub fn slab(self) -> Option<&'a Slab> {
+        self.factor.slab()
     }
 
     pub fn all_rows(self) -> FixedRows<'a, T> {

@@ -9,13 +9,12 @@ use topicstream_store::chunks::{Chunk, ChunkFile, Window};
 
 use super::factor::{Factor, FixedFactor};
 use super::passes::{Cursor, Passes, Status};
+use super::relay::Relay;
+use super::sharing::Sharing;
 use crate::kernels::sample::{self, Sample};
 use crate::kernels::{Entries, Isa, Moments, Real, Sums};
 use crate::pipeline::Job;
 
-/// Tiles whose sums one thread takes before they are reduced. Adding up the jobs' sums is serial, so
-/// jobs should not be small; with more tiles, a dense gene would keep one thread busy for too long.
-pub const TILES_PER_JOB: usize = 8;
 /// The most nonzeros of a line that a thread sets aside, as a sample or to solve beside other lines.
 pub const HELD_PER_LINE: usize = 128;
 
@@ -29,7 +28,7 @@ pub enum Terms<'a, T> {
     Product,
     /// The slopes Σ a y/μ.
     Slopes,
-    /// The slopes, and Σ y log(y/μ), which goes into the cursor's score.
+    /// The slopes, and Σ y log(y/μ), which goes into the cursor's score. Such a pass may change no row.
     SlopesAndDivergence,
     /// The slopes, and the Hessian Σ y a aᵀ/μ².
     Hessian(ChooseTopics<'a, T>),
@@ -134,12 +133,27 @@ impl<T: Real> LineSums<'_, T> {
         };
         let ranges: Vec<Mutex<&mut [T]>> = file.chunks.iter().step_by(tiles).map(split).collect();
         let lock = |range: usize| ranges[range].lock().expect("a panic ends the pass");
-        let needed = (cursor.chunk / tiles..ranges.len())
-            .filter(|range| file.chunks[range * tiles].span().any(&is_needed));
+        let Sharing { team, striping, .. } = passes.sharing;
+        let slab = self.other.slab();
+        let left = cursor.chunk / tiles..ranges.len();
+        let chunks_of = |ranges: &Range<usize>| ranges.start * tiles..ranges.end * tiles;
+        let portions = team.portions(left.clone(), |range| {
+            file.chunks[range * tiles..][..tiles].iter().map(Chunk::work).sum()
+        });
+        // A rank takes its own stripes of all the lines, or else all the stripes of its portion of them.
+        let stripes = striping.of(tiles);
+        let (own_ranges, stripes) = match slab {
+            Some(slab) => (left.clone(), &stripes[slab.stripes.clone()]),
+            None => (portions[team.rank()].clone(), &stripes[..]),
+        };
+        let last_tile = stripes.last().map_or(0, |stripe| stripe.end);
+        let last_chunk = chunks_of(&own_ranges).end;
+        let needed = own_ranges.filter(|range| file.chunks[range * tiles].span().any(&is_needed));
         let jobs = needed.flat_map(|range| {
-            (0..tiles).step_by(TILES_PER_JOB).map(move |tile| Job {
-                chunks: range * tiles + tile..range * tiles + tiles.min(tile + TILES_PER_JOB),
-                may_pause: tile == 0,
+            stripes.iter().map(move |stripe| Job {
+                chunks: range * tiles + stripe.start..range * tiles + stripe.end,
+                may_pause: stripe.start == 0,
+                wanted_until: if slab.is_some() { range * tiles + last_tile } else { last_chunk },
                 payload: range,
             })
         });
@@ -165,21 +179,36 @@ impl<T: Real> LineSums<'_, T> {
         let work = |window: &Window, chunks: Range<usize>, range: usize| {
             finish_complete();
             let rows = lock(range).to_vec();
-            let is_last = chunks.end.is_multiple_of(tiles);
+            let is_last = chunks.end == range * tiles + last_tile;
             Ok((range, is_last, self.of_job(passes.isa, window, chunks, &rows)?))
         };
-        let mut open: Option<Sums> = None;
-        let reduce = |(range, is_last, mut sums): (usize, bool, Sums)| {
-            cursor.score.divergence += sums.divergence;
-            open.take().inspect(|earlier| sums.add(earlier));
-            match is_last {
-                true => complete.push((range, sums)),
-                false => open = Some(sums),
-            }
-            Ok(())
-        };
-        let paused_at = passes.run(file, jobs, work, reduce)?;
+        let mut divergences = vec![Vec::new(); ranges.len()];
+        let paused_at = std::thread::scope(|scope| {
+            let mut relay = Relay::new(scope, slab, &complete);
+            passes.run(file, jobs, work, |(range, is_last, sums): (usize, bool, Sums)| {
+                divergences[range].push(sums.divergence);
+                relay.add(sums);
+                if is_last {
+                    relay.end_range(range);
+                }
+                Ok(())
+            })
+        })?;
         rayon::broadcast(|_| finish_complete());
+        drop(ranges);
+        if matches!(self.terms, Terms::SlopesAndDivergence) {
+            // With slabs, the terms of each range lie on all the ranks, and come before those of the next.
+            for terms in divergences[left].chunks(if slab.is_some() { 1 } else { usize::MAX }) {
+                team.fold(std::slice::from_mut(&mut cursor.score.divergence), |total| {
+                    terms.iter().flatten().for_each(|term| total[0] += term);
+                });
+            }
+        } else if let Some(slab) = slab {
+            team.broadcast(slab.owned.len() - 1, rows.values_mut());
+        } else {
+            let lines = portions.iter().map(|ranges| file.lines_of(&chunks_of(ranges)));
+            team.gather(rows.values_mut(), lines.map(|lines| lines.start * k..lines.end * k));
+        }
         Ok(cursor.stop_at(paused_at))
     }
 }

@@ -12,11 +12,14 @@ pub mod momentum;
 mod pair;
 pub mod passes;
 pub mod plan;
+mod relay;
 pub mod schedule;
+pub mod sharing;
+pub mod team;
 pub mod topic_model;
 mod updates;
 pub mod whole_lines;
 
-pub use self::factor::{Factor, dot, normalise};
+pub use self::factor::{Factor, block_rows, dot, normalise};
 pub use self::model::{Model, Prior};
 pub use self::pair::{Pair, log_poisson};

@@ -7,6 +7,7 @@ use topicstream_store::matrix::Matrix;
 use topicstream_store::{Error, Result};
 
 use super::batches::Batches;
+use super::sharing::{ALONE, Sharing};
 use crate::kernels::{Isa, Score};
 use crate::pipeline::{self, Job};
 
@@ -55,14 +56,16 @@ pub struct Passes<'a> {
     /// The weight in the loss of the topics' imbalance over the batches.
     pub mixing: f64,
     pub isa: Isa,
-    /// Is told what share of the pass has been started, and answers whether to pause.
+    pub sharing: &'a Sharing,
+    /// Is told what share of the pass has been started, and answers whether to pause. The passes of a
+    /// team of several ranks must never pause.
     pub pause: &'a (dyn Fn(f64) -> bool + Sync),
 }
 
 impl<'a> Passes<'a> {
-    /// Passes that take no account of batches.
+    /// Passes of one process that take no account of batches.
     pub fn plain(matrix: &'a Matrix, isa: Isa, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Self {
-        Self { matrix, batches: None, mixing: 0.0, isa, pause }
+        Self { matrix, batches: None, mixing: 0.0, isa, sharing: &ALONE, pause }
     }
     /// See [`pipeline::run`].
     pub(super) fn run<P: Send, R: Send>(

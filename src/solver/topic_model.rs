@@ -17,11 +17,8 @@ pub fn frequencies<T: Real>(w: &[T], sums: &[f64], out: &mut [f64]) {
 /// The inverse map, H = diag(s) L diag(1/u), with s the cells' `sizes` and u the column sums of `w`.
 /// A table whose rows do not all sum to 1 is H already, and is returned as it is.
 pub fn h_from_proportions<T: Real>(mut table: Factor<T>, w: &Factor<T>, sizes: &[f64]) -> Factor<T> {
-    let is_proportions = table
-        .values()
-        .chunks(table.k())
-        .all(|row| (row.iter().map(|&v| v.into()).sum::<f64>() - 1.0).abs() < 1e-4);
-    if is_proportions {
+    let is_proportions = |row: &[T]| (row.iter().map(|&v| v.into()).sum::<f64>() - 1.0).abs() < 1e-4;
+    if table.sum_rows(|_, row| f64::from(!is_proportions(row))) == 0.0 {
         table.update_rows(|cell, row| normalise(row, sizes[cell]));
         table.scale(&w.raised_to_floor().column_sums().iter().map(|sum| sum.recip()).collect::<Vec<_>>());
     }

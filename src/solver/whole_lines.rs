@@ -7,7 +7,8 @@ use topicstream_store::chunks::{ChunkFile, Window};
 
 use super::factor::{Factor, FixedFactor};
 use super::passes::{Cursor, Passes, Status};
-use crate::kernels::{LineValues, Problem, Real, Solve, Steps};
+use super::sharing::chunks_from;
+use crate::kernels::{LineValues, Problem, Real, Score, Solve, Steps};
 use crate::pipeline::Job;
 
 /// The linear term u of each line's subproblem.
@@ -52,10 +53,18 @@ pub fn solve<T: Real>(
 
     let problem = Problem { other: other.all_rows(), steps, first_free, is_scored };
     let k = unknowns.k();
-    let mut rest = unknowns.values_mut();
-    let jobs = file.chunks.iter().enumerate().map(move |(index, chunk)| {
-        let payload = rest.split_off_mut(..chunk.span().len() * k).expect("a row for each line");
-        Job { chunks: index..index + 1, may_pause: true, payload }
+    let team = &passes.sharing.team;
+    let portions = team.portions(cursor.chunk..file.chunks.len(), |index| file.chunks[index].work());
+    let left = |chunks: Range<usize>| chunks.start.max(cursor.chunk)..chunks.end.max(cursor.chunk);
+    let [solved, scored] = match unknowns.slab() {
+        Some(slab) => [&slab.held, &slab.own()].map(|cells| left(chunks_from(&file.chunks, cells))),
+        None => [(); 2].map(|()| portions[team.rank()].clone()),
+    };
+    let mut rest = if solved.is_empty() { &mut [] } else { unknowns.span_mut(file.lines_of(&solved)) };
+    let wanted_until = solved.end;
+    let jobs = solved.clone().map(move |index| {
+        let payload = rest.split_off_mut(..file.chunks[index].span().len() * k).expect("a row for each line");
+        Job { chunks: index..index + 1, may_pause: true, wanted_until, payload }
     });
     let work = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
         let decoder = window.decoder(chunks.start)?;
@@ -70,10 +79,25 @@ pub fn solve<T: Real>(
             .run(Solve { problem, decoder, unknowns, sums, pseudo })
             .map_err(|_| file.malformed(chunks.start))
     };
+    let mut scores = Vec::new();
     let reduce = |score| {
-        cursor.score.add(score);
+        scores.push(score);
         Ok(())
     };
-    let paused_at = passes.run(file, jobs.skip(cursor.chunk), work, reduce)?;
+    let paused_at = passes.run(file, jobs, work, reduce)?;
+    let mut totals = [cursor.score.divergence, cursor.score.kkt];
+    team.fold(&mut totals, |totals| {
+        let mut total = Score { divergence: totals[0], kkt: totals[1] };
+        solved
+            .zip(scores)
+            .filter(|(index, _)| scored.contains(index))
+            .for_each(|(_, score)| total.add(score));
+        totals.copy_from_slice(&[total.divergence, total.kkt]);
+    });
+    cursor.score = Score { divergence: totals[0], kkt: totals[1] };
+    if unknowns.slab().is_none() {
+        let lines = portions.iter().map(|chunks| file.lines_of(chunks));
+        team.gather(unknowns.values_mut(), lines.map(|lines| lines.start * k..lines.end * k));
+    }
     Ok(cursor.stop_at(paused_at))
 }

@@ -1,4 +1,4 @@
-"""Runs of release 0.1.0 go on from wherever they stopped."""
+"""Runs of earlier releases go on from wherever they stopped."""
 
 import json
 import os
@@ -13,10 +13,11 @@ from common import progress, refused, run, summary
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stops")
-    with tarfile.open(stops.ARCHIVE) as archive:
-        for entry in archive:
-            (folder / entry.name).parent.mkdir(exist_ok=True)
-            (folder / entry.name).write_bytes(archive.extractfile(entry).read())
+    for path in [stops.ARCHIVE, stops.ARCHIVE.parents[1] / "v3" / "ranks.tar.xz"]:
+        with tarfile.open(path) as archive:
+            for entry in archive:
+                (folder / entry.name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / entry.name).write_bytes(archive.extractfile(entry).read())
     os.chdir(folder)
     for store in stops.SHAPES:
         run("convert", stops.write_counts(store), "-o", store)
@@ -41,3 +42,13 @@ def test_the_same_command_finishes_the_run(folder, state):
         assert progress(folder / state).loglik.is_monotonic_increasing
         # Only a run without any fitted work searches again.
         assert ("round 0:" in messages) == (state == "unstarted")
+
+
+def test_a_checkpoint_of_version_3_goes_on(folder):
+    """Two ranks wrote it with `fit tall -k 2 --max-iterations 2 --mpi`."""
+    expected = json.loads((folder / "expected.json").read_text())["tiled-columns"]
+    run("verify", folder / "ranks")
+    said = run("resume", folder / "ranks", "--max-iterations 100 --store", folder / "tall").stderr
+    found = summary(folder / "ranks")
+    assert "resuming after 2 iterations" in said and progress(folder / "ranks").loglik.is_monotonic_increasing
+    assert found["converged"] and found["loglik"] > expected["loglik"] - 5 * found["settings"]["tolerance"]

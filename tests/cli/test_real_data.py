@@ -1,11 +1,8 @@
 """Real data and reference values, which live outside the repository."""
 
-import os
-import re
 import subprocess
 import sys
 
-import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd

@@ -3,6 +3,7 @@
 import gc
 import inspect
 import pickle
+import re
 from datetime import timedelta
 from pathlib import Path
 
@@ -138,7 +139,7 @@ def test_topics_pass_between_functions(adata):
     fit = topicstream.fit(adata, 3)
     found = topicstream.compare([fit, topicstream.fit(adata.copy(), 3, seed=2), fit.topics.add_prefix("program ")])
     assert list(found.groups["support"]) == [3, 3, 3] and set(found.matches["source"]) == {0, 1, 2}
-    assert topicstream.project(found.consensus, adata[:10].copy()).shape == (10, 3)
+    assert topicstream.project(found.consensus, adata[:10].copy()).filter(regex=r"k\d").shape == (10, 3)
     held = topicstream.fit(adata.copy(), 3, fixed_topics=fit.topics, fix="k2")
     assert np.allclose(held.topics["k1"], fit.topics["k2"], atol=1e-6)
     assert topicstream.fit(adata.copy(), 3, init_labels=adata.obs[["type"]]).loglik == pytest.approx(fit.loglik, 1e-4)
@@ -188,11 +189,11 @@ def test_other_settings_need_force(adata):
 
 
 def test_every_command_and_flag_has_its_like(adata):
-    commands = [line.split()[0] for line in run("--help").stdout.split("Commands:\n")[1].split("\n\n")[0].splitlines()]
+    commands = re.findall(r"\n  (\S+)", run("--help").stdout.split("Commands:")[1].split("\n\n")[0])
     assert {name.replace("-", "_") for name in commands} - set(dir(topicstream)) == {"completions", "help"}
     assert all(inspect.getdoc(getattr(topicstream, name)) for name in topicstream.__all__)
     flags = {word[2:].replace("-", "_") for word in run("fit --help").stdout.split() if word.startswith("--")}
     known = {*_options.Fitting.__annotations__, *inspect.signature(topicstream.fit).parameters}
     unknown = {flag for flag in flags if flag.isidentifier() and not {flag, flag + "s"} & known}
-    assert unknown == {"topics", "output", "quiet", "verbose", "help"}
+    assert unknown == {"topics", "output", "quiet", "verbose", "help", "mpi"}
     assert topicstream.fit(adata, 3, **dict.fromkeys(_options.Fitting.__annotations__)).converged

@@ -7,12 +7,14 @@ mod counts;
 mod errors;
 mod job;
 mod options;
+mod ranks;
 
 #[pyo3::pymodule]
 mod _native {
     use std::ffi::OsString;
 
     use pyo3::prelude::*;
+    use topicstream::command_line::{Host, run};
 
     #[pymodule_export]
     use crate::commands::{
@@ -25,9 +27,14 @@ mod _native {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-    /// Runs the `topicstream` program, and returns its exit code.
+    /// What Python holds when it has started the program and imported nothing else.
+    const INTERPRETER_BYTES: u64 = 10_000_000;
+
+    /// Runs the `topicstream` program, and returns its exit code. It calls `join` if MPI is asked for.
     #[pyfunction]
-    fn run_command_line(py: Python, arguments: Vec<OsString>) -> u8 {
-        py.detach(|| topicstream::command_line::run(arguments))
+    fn run_command_line(py: Python, arguments: Vec<OsString>, join: Py<PyAny>) -> u8 {
+        py.detach(|| {
+            run(arguments, &Host { bytes: INTERPRETER_BYTES, connect: &|| crate::ranks::connect(&join) })
+        })
     }
 }

@@ -7,7 +7,7 @@ from ._analysis import export as export
 from ._analysis import markers as markers
 from ._analysis import project as project
 from ._analysis import report as report
-from ._errors import *  # noqa: F403
+from ._errors import *
 from ._estimator import TopicModel as TopicModel
 from ._fitting import fit as fit
 from ._fitting import resume as resume

@@ -12,7 +12,10 @@ from . import _native, _running
 from ._fitting import can_annotate, copy_of, require_anndata_for
 from ._inputs import Batch, Data, scratch_folder, source, staged, with_tables, writable
 from ._options import Matching, Names, Projecting, Resources, StrPath, Table
-from ._results import Fit, Run, by_cell, folder_of, put_proportions
+from ._results import Fit, Run, by_cell, folder_of, put_proportions, uns_key
+
+# These follow the proportions in a projection, and are followed by any label and its confidence.
+FIGURES_OF_A_CELL = ["loglik", "loglik_multinom", "counts"]
 
 
 def topics_in(topics: Run | pd.DataFrame, path: Path) -> Any:
@@ -58,8 +61,8 @@ def project(
 
     Returns
     -------
-    A row for each cell, or with ``copy`` the annotated copy. The table's ``attrs`` has ``matched_features``,
-    ``counts_used``, ``least_topic_covered`` and ``unconverged_cells``.
+    Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, or with ``copy`` the annotated copy. The
+    table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered`` and ``unconverged_cells``.
     """
     require_anndata_for(copy, data)
     with scratch_folder() as scratch:
@@ -71,9 +74,9 @@ def project(
     if isinstance(data, ad.AnnData):
         data = copy_of(data) if copy else data
         if can_annotate(data):
-            put_proportions(table.iloc[:, :-2] if transfer else table, data, key_added)
+            put_proportions(table.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)], data, key_added)
             # The AnnData's proportions no longer come from any fit that it names.
-            data.uns.pop("topicstream" if key_added == "topics" else key_added, None)
+            data.uns.pop(uns_key(key_added), None)
             data.varm.pop(key_added, None)
             if transfer:
                 labels = by_cell(table.iloc[:, -2:], data)

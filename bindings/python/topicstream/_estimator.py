@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, check_
 
 from ._analysis import project
 from ._fitting import fit
+from ._options import Reading
 
 
 class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -73,7 +74,7 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_non_negative(X, "TopicModel")
         return ad.AnnData(X, var=pd.DataFrame(index=self._feature_names()))
 
-    def _shared_options(self) -> dict[str, Any]:
+    def _shared_options(self) -> Reading:
         threads = self.n_jobs if self.n_jobs is not None and self.n_jobs > 0 else None
         return {"threads": threads, "allow_fractional": self.allow_fractional, "progress": False}
 
@@ -83,8 +84,15 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
-        search = {"restarts": self.restarts, "tolerance": self.tol, "max_iterations": self.max_iter}
-        result = fit(counts, self.n_components, seed=int(seed), **search, **self._shared_options())
+        result = fit(
+            counts,
+            self.n_components,
+            seed=int(seed),
+            restarts=self.restarts,
+            tolerance=self.tol,
+            max_iterations=self.max_iter,
+            **self._shared_options(),
+        )
         self.components_ = result.topics.to_numpy().T
         self.loglik_ = result.loglik
         self.converged_ = result.converged
@@ -98,4 +106,4 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         counts = self._counts(X, reset=False)
         names = [f"k{number}" for number in range(1, len(self.components_) + 1)]
         topics = pd.DataFrame(self.components_.T, self._feature_names(), names)
-        return np.ascontiguousarray(project(topics, counts, **self._shared_options()))
+        return np.ascontiguousarray(project(topics, counts, **self._shared_options())[names])

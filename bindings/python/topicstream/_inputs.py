@@ -118,10 +118,14 @@ def add_batches(obs: pd.DataFrame, labels: Any) -> str:
     return name
 
 
+def stored_name(column: str) -> str:
+    """HDF5 would take a slash for a folder."""
+    return column.replace("/", "_")
+
+
 def write_annotations(path: Path, obs: pd.DataFrame, var: pd.DataFrame, data: Any) -> Path:
     embeddings = {name: np.asarray(data.obsm[name]) for name in EMBEDDINGS if name in getattr(data, "obsm", ())}
-    # HDF5 would take a slash for a folder.
-    obs, var = (frame.rename(columns=lambda name: name.replace("/", "_")) for frame in (obs, var))
+    obs, var = (frame.rename(columns=stored_name) for frame in (obs, var))
     with warnings.catch_warnings():
         # The library deals with repeated names, and says what it did.
         warnings.filterwarnings("ignore", ".* names are not unique")
@@ -151,6 +155,8 @@ def source(data: Data, layer: str | None, batch: Batch, scratch: Path) -> dict[s
     else:
         raise TypeError(f"`data` must be AnnData, a matrix, a path or a list of paths, not {type(data).__name__}")
     obs = writable(obs)
-    batches = {"batch": add_batches(obs, batch)} if is_labels(batch) else batches
+    if batch is not None:
+        columns = [add_batches(obs, batch)] if is_labels(batch) else np.atleast_1d(batch).tolist()
+        batches = {"batch": [stored_name(name) for name in columns]}
     matrix.annotations = write_annotations(scratch / "annotations.h5ad", obs, writable(var), data)
     return {"matrix": matrix, **batches}

@@ -61,9 +61,8 @@ def stored_values_before(counts: Any, lines: int, width: int) -> Array:
 def in_blocks(counts: Any, cells: Array | None, features: Array | None) -> Matrix:
     """Some cells and features, or all, of a matrix that can be sliced."""
     is_by_feature = getattr(counts, "format", None) == "csc"
-    order = slice(None, None, -1 if is_by_feature else 1)
-    all_lines, all_places = counts.shape[order]
-    chosen, places = (cells, features)[order]
+    all_lines, all_places = counts.shape[::-1] if is_by_feature else counts.shape
+    chosen, places = (features, cells) if is_by_feature else (cells, features)
     lines = np.arange(all_lines) if chosen is None else chosen
     sizes = np.diff(stored_values_before(counts, all_lines, all_places))[lines]
     starts = np.concatenate([[0], np.cumsum(sizes)])
@@ -80,8 +79,8 @@ def in_blocks(counts: Any, cells: Array | None, features: Array | None) -> Matri
         block = block if places is None else block[:, places]
         return block.indptr.tolist(), block.indices.astype(np.uint32), block.data.astype(np.float64, copy=False)
 
-    shape = (len(lines), all_places if places is None else len(places))[order]
-    return Matrix((shape[0], shape[1]), is_by_feature, block_at)
+    width = all_places if places is None else len(places)
+    return Matrix((width, len(lines)) if is_by_feature else (len(lines), width), is_by_feature, block_at)
 
 
 def describe(counts: Any, cells: Array | None = None, features: Array | None = None) -> Matrix:

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import anndata as ad
 import h5py
@@ -25,7 +25,7 @@ class TemporaryRun:
     """The folder of a run without ``out``. It is deleted once nothing refers to this."""
 
     #: Those that exist, by the path of their run.
-    alive: "weakref.WeakValueDictionary[Path, TemporaryRun]" = weakref.WeakValueDictionary()
+    alive: ClassVar["weakref.WeakValueDictionary[Path, TemporaryRun]"] = weakref.WeakValueDictionary()
 
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="topicstream-")).resolve() / "run"

@@ -36,7 +36,7 @@ def _grouped(run: Run, groupby: str | None, key: str) -> dict[str, pd.DataFrame]
         return {"": shares.dropna()}
     if groupby not in cells:
         raise OptionError(f"there is no annotation {groupby!r}\n  remedy: choose `groupby` from {list(cells)}")
-    groups = shares.groupby(cells[groupby].array, observed=True, dropna=False)
+    groups = shares.groupby(cells[groupby].reset_index(drop=True), observed=True, dropna=False)
     return {"no label" if pd.isna(name) else str(name): own.dropna() for name, own in groups if own.notna().any().any()}
 
 

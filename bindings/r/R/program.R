@@ -22,25 +22,26 @@ find_program <- function() {
 }
 
 # TRUE gives a bare flag, FALSE and NULL give none, and a vector repeats the flag.
-as_flags <- function(options) {
-  flag <- function(name, value) {
-    name <- paste0("--", chartr("_", "-", name))
-    if (length(value) == 0 || isFALSE(value)) {
-      return(NULL)
-    }
-    if (isTRUE(value)) {
-      return(name)
-    }
-    if (!is.atomic(value) || anyNA(value)) {
-      fail(sprintf("%s is not valid", as_arguments(name)), "give text, numbers, TRUE or FALSE")
-    }
-    text <- if (is.numeric(value)) vapply(value, format, "", scientific = FALSE, digits = 15) else as.character(value)
-    paste0(name, "=", ifelse(startsWith(text, "~/"), path.expand(text), text))
+as_flag <- function(name, value) {
+  name <- paste0("--", chartr("_", "-", name))
+  if (length(value) == 0 || isFALSE(value)) {
+    return(NULL)
   }
+  if (isTRUE(value)) {
+    return(name)
+  }
+  if (!is.atomic(value) || anyNA(value)) {
+    fail(sprintf("%s is not valid", as_arguments(name)), "give text, numbers, TRUE or FALSE")
+  }
+  text <- if (is.numeric(value)) vapply(value, format, "", scientific = FALSE, digits = 15) else as.character(value)
+  paste0(name, "=", ifelse(startsWith(text, "~/"), path.expand(text), text))
+}
+
+as_flags <- function(options) {
   if (length(options) > 0 && (is.null(names(options)) || !all(nzchar(names(options))))) {
     fail("an option has no name", "name it as the program's flag, such as threads = 4")
   }
-  unlist(Map(flag, names(options), options), use.names = FALSE)
+  unlist(Map(as_flag, names(options), options), use.names = FALSE)
 }
 
 # Spells the flags in a message as R's arguments.

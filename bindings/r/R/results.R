@@ -28,7 +28,9 @@ read_table <- function(path, texts = character()) {
 
 # Reads a table of names and numbers.
 read_matrix <- function(path) {
-  read <- function(...) scan(path, sep = ",", quote = "\"", na.strings = character(), quiet = TRUE, encoding = "UTF-8", ...)
+  read <- function(...) {
+    scan(path, sep = ",", quote = "\"", na.strings = character(), quiet = TRUE, encoding = "UTF-8", ...)
+  }
   header <- without_guard(read(what = "", nlines = 1))
   columns <- read(what = c(list(""), rep(list(0), length(header) - 1)), skip = 1)
   structure(do.call(cbind, columns[-1]), dimnames = list(without_guard(columns[[1]]), header[-1]))
@@ -43,7 +45,8 @@ run_folder <- function(fit, name = "topics") {
   if (is.character(fit)) {
     return(path.expand(fit))
   }
-  noted <- if (inherits(fit, "topicstream_fit")) list(run = fit$run, loglik = fit$summary$loglik) else noted_run(fit, name)
+  is_fit <- inherits(fit, "topicstream_fit")
+  noted <- if (is_fit) list(run = fit$run, loglik = fit$summary$loglik) else noted_run(fit, name)
   if (is.null(noted) || !file.exists(file.path(noted$run, "summary.json"))) {
     fail("`fit` names no run that still exists", "give the run's folder; a run outlasts the session only with `out`")
   }
@@ -80,9 +83,10 @@ read_fit <- function(fit, name = "topics") {
 }
 
 print.topicstream_fit <- function(x, ...) {
+  verdict <- if (x$summary$converged) "converged" else "not converged"
   cat(sprintf(
     "A fit of %d topics to %d cells and %d features, %s, in %s\n",
-    ncol(x$topics), nrow(x$proportions), nrow(x$topics), if (x$summary$converged) "converged" else "not converged", x$run
+    ncol(x$topics), nrow(x$proportions), nrow(x$topics), verdict, x$run
   ))
   invisible(x)
 }

@@ -1,5 +1,6 @@
 //! Tables of factors: a name, then `k1`…`kK`.
 
+use std::ops::Range;
 use std::path::Path;
 
 use rayon::prelude::*;
@@ -29,27 +30,35 @@ pub fn topic_columns(values: &[f64], k: usize) -> Columns {
     (0..k).map(|topic| (topic_name(topic), column(topic))).collect()
 }
 
-/// Writes a factor table with the names in the first column of `names`, a Parquet file. `fill` gives
-/// the values of a row. The caller commits the draft.
+/// Writes some `stretches` of the rows of a factor table, with the names in the first column of `names`, a
+/// Parquet file. `fill` gives the values of a row. Each stretch starts a row group, so that tables of
+/// different stretches can be joined. The caller commits the draft.
 pub fn write(
     draft: Draft,
     names: &Path,
+    stretches: &[Range<usize>],
     k: usize,
     watch: &Watch,
     fill: impl Fn(usize, &mut [f64]) + Sync,
 ) -> Result<Draft> {
     let table = TableReader::open(names)?;
-    let task = format!("writing {}", draft.path().file_name().unwrap_or_default().display());
     let mut writer = TableWriter::parquet(draft);
-    let mut done = 0;
     let key = table.names().into_iter().next().unwrap_or_default();
-    for batch in table.batches(&[&key], BATCH_VALUES / k)? {
-        watch.step(&task, done, table.rows())?;
-        let names = batch?.remove(0);
-        let mut values = vec![0.0; names.len() * k];
-        values.par_chunks_mut(k).enumerate().for_each(|(i, row)| fill(done + i, row));
-        done += names.len();
-        writer.write([(key.clone(), names)].into_iter().chain(topic_columns(&values, k)).collect())?;
+    for rows in stretches {
+        let mut done = rows.start;
+        for batch in table.batches_from(done, &[&key], BATCH_VALUES / k)? {
+            watch.step("writing the results", done, stretches[stretches.len() - 1].end)?;
+            let names = batch?.remove(0);
+            let names = names.slice(0, names.len().min(rows.end - done));
+            let mut values = vec![0.0; names.len() * k];
+            values.par_chunks_mut(k).enumerate().for_each(|(i, row)| fill(done + i, row));
+            done += names.len();
+            writer.write([(key.clone(), names)].into_iter().chain(topic_columns(&values, k)).collect())?;
+            if done == rows.end {
+                break;
+            }
+        }
+        writer.end_row_group()?;
     }
     writer.finish()
 }

@@ -50,6 +50,11 @@ impl Chunk {
         self.start as usize..self.start as usize + self.width as usize
     }
 
+    /// About what a pass spends on it, in nonzeros: each line costs as much as a few dozen.
+    pub fn work(&self) -> u64 {
+        self.nonzeros + 32 * u64::from(self.lines)
+    }
+
     /// The byte after its last.
     pub fn end(&self) -> u64 {
         self.offset.saturating_add(self.bytes)
@@ -175,6 +180,12 @@ impl ChunkFile {
         self.chunks.last().map_or(0, |chunk| chunk.span().end)
     }
 
+    /// The lines of some adjacent chunks, which hold them whole.
+    pub fn lines_of(&self, chunks: &Range<usize>) -> Range<usize> {
+        let start = |index: usize| self.chunks.get(index).map_or(self.lines(), |chunk| chunk.span().start);
+        start(chunks.start)..start(chunks.end)
+    }
+
     /// Into how many chunks each line is cut.
     pub fn tiles(&self) -> usize {
         self.chunks.iter().take_while(|chunk| chunk.first == 0).count()
@@ -224,18 +235,18 @@ impl ChunkFile {
         map: impl Fn(&Chunk, Rows) -> R + Sync,
         reduce: impl FnMut(&Chunk, R) -> Result<()> + Send,
     ) -> Result<()> {
-        self.scan_packed(0, |chunk, decoder| Ok(map(chunk, decoder.rows()?)), reduce)
+        self.scan_packed(0..self.chunks.len(), |chunk, decoder| Ok(map(chunk, decoder.rows()?)), reduce)
     }
 
-    /// Like [`Self::scan`], but starts at chunk number `first` and leaves the decoding to `map`.
+    /// Like [`Self::scan`], but takes only these `chunks` and leaves the decoding to `map`.
     pub fn scan_packed<R: Send>(
         &self,
-        first: usize,
+        chunks: Range<usize>,
         map: impl Fn(&Chunk, Decoder<f64>) -> std::result::Result<R, Malformed> + Sync,
         mut reduce: impl FnMut(&Chunk, R) -> Result<()> + Send,
     ) -> Result<()> {
         let wave = rayon::current_num_threads();
-        let count = self.chunks.len();
+        let Range { start: first, end: count } = chunks;
         let mut mapped = Vec::new();
         let work = |index: usize| {
             let chunk = &self.chunks[index];

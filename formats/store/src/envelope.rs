@@ -96,9 +96,29 @@ impl<'a, R: Read + Seek> Reader<'a, R> {
         self.version
     }
 
+    /// What messages call the record.
+    pub fn path(&self) -> &'a Path {
+        self.path
+    }
+
     /// Passes over a list of `T` without holding it.
     pub fn skip_array<T>(&mut self) -> Result<()> {
-        let bytes = self.value::<u64>()?.saturating_mul(size_of::<T>() as u64);
+        let count = self.value()?;
+        self.skip::<T>(count)
+    }
+
+    /// Reads a list that must have `count` values, and keeps those from number `first` on that fill `into`.
+    pub fn array_part<T: bytemuck::Pod>(&mut self, count: usize, first: usize, into: &mut [T]) -> Result<()> {
+        if self.value::<u64>()? != count as u64 || count as u64 > self.remaining() / size_of::<T>() as u64 {
+            return Err(self.damaged("a list has the wrong length"));
+        }
+        self.skip::<T>(first as u64)?;
+        self.payload.read_exact(bytemuck::cast_slice_mut(into)).reading(self.path)?;
+        self.skip::<T>((count - first - into.len()) as u64)
+    }
+
+    fn skip<T>(&mut self, count: u64) -> Result<()> {
+        let bytes = count.saturating_mul(size_of::<T>() as u64);
         std::io::copy(&mut (&mut self.payload).take(bytes), &mut std::io::sink()).map(drop).reading(self.path)
     }
 

@@ -16,6 +16,7 @@ const MOST_SPARE: u64 = 2_000_000_000;
 #[derive(Clone)]
 pub struct Memory {
     limit: u64,
+    host: u64,
     /// The bytes held for each purpose.
     account: Arc<Mutex<Vec<(u64, String)>>>,
 }
@@ -35,7 +36,12 @@ fn total(account: &[(u64, String)]) -> u64 {
 impl Memory {
     /// A budget of `limit` bytes, of which the program itself holds a part.
     pub fn new(limit: u64) -> Self {
-        Self { limit, account: Arc::new(Mutex::new(vec![(PROGRAM, "the program".to_owned())])) }
+        Self::beside_host(limit, 0)
+    }
+
+    /// The same, where the program runs within another that holds `host` bytes.
+    pub fn beside_host(limit: u64, host: u64) -> Self {
+        Self { limit, host, account: Arc::new(Mutex::new(vec![(PROGRAM + host, "the program".to_owned())])) }
     }
 
     /// A budget that refuses nothing, for tests and benchmarks.
@@ -47,18 +53,19 @@ impl Memory {
     /// warning, instead of being refused.
     #[must_use]
     pub fn at_least_workable(&self) -> Self {
-        if self.limit < WORKABLE {
-            let least = human_bytes(WORKABLE);
+        let workable = WORKABLE + self.host;
+        if self.limit < workable {
+            let least = human_bytes(workable);
             log::warn!("the memory limit is below the {least} that any command needs; keeping to {least}");
         }
-        Self { limit: self.limit.max(WORKABLE), ..self.clone() }
+        Self { limit: self.limit.max(workable), ..self.clone() }
     }
 
     /// A separate budget with the same limit, in which what is held now stays held. It serves to try
     /// out the needs of a later step.
     #[must_use]
     pub fn snapshot(&self) -> Self {
-        Self { limit: self.limit, account: Arc::new(Mutex::new(self.account().clone())) }
+        Self { account: Arc::new(Mutex::new(self.account().clone())), ..*self }
     }
 
     fn account(&self) -> MutexGuard<'_, Vec<(u64, String)>> {

@@ -67,6 +67,12 @@ impl Watch {
         Self { clock: Arc::default(), ..self.clone() }
     }
 
+    /// For work that may not end by itself, since other processes depend on it: it only shows progress.
+    #[must_use]
+    pub fn never_stopping(&self) -> Self {
+        Self { stop: Arc::default(), ..self.without_deadline() }
+    }
+
     fn clock(&self) -> MutexGuard<'_, Clock> {
         self.clock.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -29,7 +29,7 @@ impl SharedFeatures {
     pub fn read(
         references: &[Reference],
         matching: FeatureMatching,
-        Attempt { memory, watch }: &Attempt,
+        Attempt { memory, watch, .. }: &Attempt,
     ) -> Result<Self> {
         let first = references[0].load(memory)?;
         let count = first.frequencies.rows();

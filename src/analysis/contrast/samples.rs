@@ -63,7 +63,7 @@ impl Samples {
     pub fn read(
         results: &Results,
         options: &ContrastOptions,
-        Attempt { memory, watch }: &Attempt,
+        Attempt { memory, watch, .. }: &Attempt,
     ) -> Result<Self> {
         let cells = results.summary.header.data.cells;
         let k = results.summary.k();

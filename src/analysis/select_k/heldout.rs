@@ -79,8 +79,8 @@ impl Split {
         let test = test.finish(memory, watch)?;
         let both = |(assignment, strength): (&Assignment, Strength)| {
             Result::Ok([
-                Batches::new(&train, assignment.clone(), strength, watch)?,
-                Batches::new(&test, assignment.clone(), strength, watch)?,
+                Batches::new(&train, None, assignment.clone(), strength, watch)?,
+                Batches::new(&test, None, assignment.clone(), strength, watch)?,
             ])
         };
         Ok(Self { batches: batches.map(both).transpose()?, train, test, fraction })

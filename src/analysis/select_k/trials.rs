@@ -3,11 +3,10 @@
 use std::path::Path;
 use std::time::Instant;
 
-use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
+use topicstream_store::output::Outputs;
 use topicstream_store::output::kinds::{SELECTION, TRIAL};
-use topicstream_store::output::{Outputs, OwnFolder};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result};
 
@@ -15,13 +14,16 @@ use super::files;
 use super::heldout::{self, Split};
 use super::scores::{KScore, Selection, Trial};
 use crate::kernels::Real;
+use crate::run::folder::RunFolder;
 use crate::run::memory::FitMemory;
 use crate::run::settings::Settings;
 use crate::run::state::State;
-use crate::run::{Attempt, BatchOptions, FitOptions, driver, require, wire, with_precision};
+use crate::run::{Attempt, BatchOptions, FitOptions, driver, require, with_precision};
 use crate::search::Workspace;
 use crate::solver::Model;
 use crate::solver::batches::{Assignment, Batches};
+use crate::solver::sharing::ALONE;
+use crate::solver::team::Team;
 
 /// One of several processes' shares of some work: every `of`th item, from item number `index` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,37 +102,29 @@ impl SelectKOptions {
 
 fn run_trial<T: Real>(
     split: &Split,
-    folder: &OwnFolder,
+    mut folder: RunFolder,
     settings: Settings,
-    Attempt { memory, watch }: &Attempt,
+    Attempt { memory, watch, .. }: &Attempt,
 ) -> Result<()> {
-    let mut checkpoints = Checkpoints::of(folder.path());
-    let mut state = match checkpoints.load(wire::read_state::<T>)? {
+    let sharing = &settings.sharing(&split.train, &Team::ALONE);
+    let mut state = match folder.load::<T>(sharing)? {
         Some(state) => state,
-        None => State::unstarted(&split.train, settings, Model::default())?,
+        None => State::unstarted(&split.train, sharing, settings, Model::default())?,
     };
     let isa = state.kernels()?;
-    driver::run(
-        &mut state,
-        &Workspace {
-            matrix: &split.train,
-            batches: split.batches.as_ref().map(|[train, _]| train),
-            isa,
-            scratch: folder.path(),
-            memory,
-            watch,
-        },
-        folder,
-        &mut checkpoints,
-    )?;
+    let batches = split.batches.as_ref().map(|[train, _]| train);
+    let scratch = &folder.path.clone();
+    let space = Workspace { matrix: &split.train, batches, isa, sharing, scratch, memory, watch };
+    driver::run(&mut state, &space, &mut folder)?;
     let train_loglik = state.history[state.history.len() - 1].loglik;
     let fit = state.into_fit().expect("the fit has finished");
     let mut topics = fit.w.cast::<f32>();
     topics.normalise_columns();
     let heldout_loglik = split.score(fit, isa, &watch.without_deadline())?;
-    files::write_trial(folder, &Trial { train_loglik, heldout_loglik, topics })?;
+    let trial = Trial { train_loglik, heldout_loglik, topics };
+    folder.change(|own| files::write_trial(own, &trial))?;
     watch.note_advance();
-    checkpoint::clear(folder)
+    folder.clear_checkpoints()
 }
 
 /// Runs this process's unfinished trials. Returns the outcome once all the trials are done.
@@ -151,9 +145,9 @@ pub fn run(
     let assignment = options.batches.assign(store, &attempt.memory)?;
     let assignment = assignment.as_ref();
     let held_out = assignment.map_or(0, |assignment| {
-        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.features(), largest)
+        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.cells(), matrix.features(), largest)
     });
-    let plan = FitMemory::of(matrix, &options.settings(matrix, assignment, largest, 0)?)?
+    let plan = FitMemory::of(matrix, &options.settings(matrix, assignment, largest, 0)?, &ALONE)?
         .with(held_out, "the batches")
         .with_scratch_matrices(BuildMemory { shared: 2 * build.shared, per_thread: 2 * build.per_thread })
         .with(topics, "comparing restarts");
@@ -185,7 +179,7 @@ fn run_trials(
     for (number, &(k, restart)) in
         trials.iter().enumerate().skip(options.share.index).step_by(options.share.of)
     {
-        let own = match Outputs::default().folder(&place(k, restart), &TRIAL) {
+        let own = match RunFolder::lock(&place(k, restart), &TRIAL, &Outputs::default(), &Team::ALONE) {
             _ if read(k, restart).is_ok() => continue,
             Err(Error::Busy { .. }) => continue,
             lock => lock?,
@@ -207,7 +201,7 @@ fn run_trials(
         let settings = options.settings(matrix, assignment, k, restart)?;
         with_precision!(
             settings.precision,
-            run_trial(split.as_ref().expect("just made"), &own, settings, attempt)
+            run_trial(split.as_ref().expect("just made"), own, settings, attempt)
         )?;
     }
     let pending = trials.iter().filter(|&&(k, restart)| read(k, restart).is_err()).count();

@@ -3,21 +3,28 @@
 //! Each released version has a module whose types never change, except that a JSON record may gain
 //! optional fields. Readers branch on the version and convert to the live types.
 
+mod cell_factors;
 mod json;
 mod v1;
 mod v2;
+mod v3;
 
 use std::io::{Read, Seek};
 use std::path::Path;
 
+use std::sync::Arc;
+
+use topicstream_store::checkpoint::Checkpoints;
 use topicstream_store::digest::Digest;
 use topicstream_store::envelope::{self, Reader};
 use topicstream_store::matrix::MAX_SIDE;
+use topicstream_store::output::OwnFolder;
 use topicstream_store::output::kinds::SUMMARY;
 use topicstream_store::{Error, Result};
 
+use self::cell_factors::CellFactors;
 pub use self::json::{Batches, Data};
-pub use self::v2::write as write_state;
+pub use self::v3::SlabFiles;
 use super::options::MAX_K;
 use super::state::{Header, Phase, State};
 use super::summary::Summary;
@@ -26,6 +33,7 @@ use crate::kernels::Real;
 use crate::solver::Pair;
 use crate::solver::batches::Assignment;
 use crate::solver::engine::Engine;
+use crate::solver::sharing::Slab;
 
 const SUMMARY_VERSION: u32 = 1;
 
@@ -42,27 +50,69 @@ pub fn read_header(reader: &mut Reader<impl Read + Seek>) -> Result<Header> {
         .ok_or_else(|| reader.damaged("its settings are not valid"))
 }
 
-/// Reads a checkpoint whose factors are of type `T`.
-pub fn read_state<T: Real>(reader: &mut Reader<impl Read + Seek>) -> Result<State<T>> {
-    read_rest(read_header(reader)?, reader)
+/// Saves `state` as the latest checkpoint. `slabs` holds its H, if that is in slabs.
+pub fn save_state<T: Real>(
+    state: &State<T>,
+    slabs: Option<&SlabFiles>,
+    folder: &OwnFolder,
+    checkpoints: &mut Checkpoints,
+) -> Result<()> {
+    checkpoints.save(folder, if slabs.is_some() { 3 } else { 2 }, |writer| {
+        writer.value(&serde_json::json!(json::Header::of(&state.header)).to_string())?;
+        slabs.iter().try_for_each(|slabs| writer.value(slabs))?;
+        v2::write(state, writer)
+    })
 }
 
-fn read_rest<T: Real>(header: Header, reader: &mut Reader<impl Read + Seek>) -> Result<State<T>> {
+fn read_opening(reader: &mut Reader<impl Read + Seek>) -> Result<(Header, Option<SlabFiles>)> {
+    let header = read_header(reader)?;
+    let slabs = (reader.version() == 3).then(|| SlabFiles::read(&header, reader)).transpose()?;
+    Ok((header, slabs))
+}
+
+/// The further files of a checkpoint, if it has any.
+pub fn read_slab_files(reader: &mut Reader<impl Read + Seek>) -> Result<Option<SlabFiles>> {
+    read_opening(reader).map(|opening| opening.1)
+}
+
+/// Reads a checkpoint whose factors are of type `T`. With a `slab`, only its rows of the H of all cells are kept.
+pub fn read_state<T: Real>(
+    reader: &mut Reader<impl Read + Seek>,
+    slab: Option<&Arc<Slab>>,
+) -> Result<State<T>> {
+    read_rest(read_opening(reader)?, slab, reader)
+}
+
+fn read_rest<T: Real>(
+    (header, slabs): (Header, Option<SlabFiles>),
+    slab: Option<&Arc<Slab>>,
+    reader: &mut Reader<impl Read + Seek>,
+) -> Result<State<T>> {
+    let h = match (slabs, slab) {
+        (Some(files), _) => CellFactors::Loaded(files.load(reader.path(), &header, slab)?.into_iter()),
+        (None, Some(slab)) => CellFactors::Cut(slab, header.settings.k),
+        (None, None) => CellFactors::Whole,
+    };
     let state = match reader.version() {
-        1 => v1::read(header, reader),
-        2 => v2::read(header, reader),
+        1 => v1::read(header, h, reader),
+        2 | 3 => v2::read(header, h, reader),
         _ => unreachable!("the envelope refuses other versions"),
     }?;
     state.filter(is_consistent).ok_or_else(|| reader.damaged("its parts do not fit together"))
 }
 
-/// Parses a whole checkpoint.
+/// Parses a whole checkpoint, and checks its further files without holding them.
 pub fn check_checkpoint(reader: &mut Reader<impl Read + Seek>) -> Result<()> {
-    fn check<T: Real>(header: Header, reader: &mut Reader<impl Read + Seek>) -> Result<()> {
-        read_rest::<T>(header, reader).map(drop)
+    fn check<T: Real>(
+        opening: (Header, Option<SlabFiles>),
+        reader: &mut Reader<impl Read + Seek>,
+    ) -> Result<()> {
+        let no_rows = opening.1.as_ref().map(|_| Arc::new(Slab::empty(opening.0.data.cells)));
+        read_rest::<T>(opening, no_rows.as_ref(), reader).map(drop)
     }
-    let header = read_header(reader)?;
-    with_precision!(header.settings.precision, check(header, reader))
+    let opening = read_opening(reader)?;
+    opening.1.iter().try_for_each(|files| files.check(reader.path()))?;
+    with_precision!(opening.0.settings.precision, check(opening, reader))
 }
 
 fn is_consistent<T: Real>(state: &State<T>) -> bool {

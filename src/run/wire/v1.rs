@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use topicstream_store::Result;
 use topicstream_store::envelope::Reader;
 
+use super::cell_factors::CellFactors;
 use crate::kernels::{Real, SPARE, Score};
 use crate::run::history;
 use crate::run::state::{Header, Phase, State};
@@ -103,7 +104,12 @@ impl Scalars {
     }
 
     /// Reads the factors that belong to these scalars.
-    pub fn read_engine<T: Real>(self, reader: &mut Reader<impl Read + Seek>) -> Result<Engine<T>> {
+    pub fn read_engine<T: Real>(
+        self,
+        mut h: CellFactors<T>,
+        reader: &mut Reader<impl Read + Seek>,
+    ) -> Result<Engine<T>> {
+        let mut next_pair = || Result::Ok(Pair { h: h.next(reader)?, w: read_factor(reader)? });
         let Self { iterations, last_loss, loss, deviance, kkt, partial_kkt, .. } = self;
         let stage = match self.stage {
             Stage::Idle => engine::Stage::Idle,
@@ -128,14 +134,13 @@ impl Scalars {
                 partial_kkt,
                 beta,
             },
-            best: read_pair(reader)?,
-            current: read_pair(reader)?,
-            accepted: self.has_accepted.then(|| read_pair(reader)).transpose()?,
+            best: next_pair()?,
+            current: next_pair()?,
+            accepted: self.has_accepted.then(next_pair).transpose()?,
             terms: None,
         };
         let shape = |pair: &Pair<T>| [pair.h.rows(), pair.h.k(), pair.w.rows(), pair.w.k()];
-        let agree =
-            engine.accepted.iter().chain([&engine.current]).all(|pair| shape(pair) == shape(&engine.best));
+        let agree = engine.pairs().all(|pair| shape(pair) == shape(&engine.best));
         if agree { Ok(engine) } else { Err(reader.damaged("its factors differ in shape")) }
     }
 }
@@ -185,11 +190,13 @@ pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
 /// `None` if the parts contradict each other.
 pub(super) fn read<T: Real>(
     header: Header,
+    h: CellFactors<T>,
     reader: &mut Reader<impl Read + Seek>,
 ) -> Result<Option<State<T>>> {
     let Body { seconds, history, tasks, fixed, prior_rates, engine, best_start_loss } = reader.value()?;
     let model = read_model(fixed, prior_rates, reader)?;
-    let engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
+    let h = if matches!(tasks[..], [] | [Task::FitH]) { h } else { h.uncut() };
+    let engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
     let best_start = best_start_loss.map(|_| read_pair(reader)).transpose()?;
     let phase = match (&tasks[..], engine) {
         ([], None) => return Ok(None),

@@ -12,11 +12,12 @@ use serde::{Deserialize, Serialize};
 use topicstream_store::Result;
 use topicstream_store::envelope::{Reader, Writer};
 
-use super::json;
+use super::cell_factors::CellFactors;
 use super::v1::{Record, Scalars, adopt, read_factor, read_model, read_pair};
 use crate::kernels::Real;
 use crate::run::history;
 use crate::run::state::{self, Header, State};
+use crate::search::Progress;
 use crate::search::Search;
 use crate::search::route::EDITION;
 use crate::solver::Factor;
@@ -49,7 +50,8 @@ fn write_factor<T: Real>(factor: &Factor<T>, writer: &mut Writer) -> Result<()> 
     writer.array(factor.values())
 }
 
-/// Streams the state out; the factors are written from where they lie.
+/// Streams out what follows the header. The factors are written from where they lie, and any that is
+/// held in slabs is left out.
 pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
     let (phase, engine, kept) = match &state.phase {
         state::Phase::Searching(search) => {
@@ -74,7 +76,7 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
         loss,
     };
     let prior = state.model.prior.as_ref();
-    writer.value(&serde_json::json!(json::Header::of(&state.header)).to_string())?;
+
     writer.value(&Body {
         seconds: state.seconds,
         history: state.history.iter().map(record).collect(),
@@ -91,9 +93,8 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
     })?;
     state.assignment.iter().try_for_each(|assignment| writer.array(&assignment.of_cell))?;
     prior.iter().try_for_each(|prior| write_factor(&prior.pseudo, writer))?;
-    let pairs =
-        engine.into_iter().flat_map(|e| [Some(&e.best), Some(&e.current), e.accepted.as_ref()]).flatten();
-    pairs.flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
+    let factors = engine.into_iter().flat_map(|engine| engine.pairs()).flat_map(|pair| [&pair.h, &pair.w]);
+    factors.filter(|factor| factor.slab().is_none()).try_for_each(|factor| write_factor(factor, writer))?;
     engine.iter().flat_map(|engine| &engine.terms).try_for_each(|terms| write_factor(terms, writer))?;
     kept.iter().flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
     let state::Phase::Searching(search) = &state.phase else { return Ok(()) };
@@ -107,6 +108,7 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
 /// `None` if the parts contradict each other.
 pub(super) fn read<T: Real>(
     header: Header,
+    h: CellFactors<T>,
     reader: &mut Reader<impl Read + Seek>,
 ) -> Result<Option<State<T>>> {
     let Body { seconds, history, fixed, prior_rates, edition, phase, engine, has_terms, batches } =
@@ -115,7 +117,13 @@ pub(super) fn read<T: Real>(
         .map(|(names, unmeasured)| reader.array(0).map(|of_cell| Assignment { names, of_cell, unmeasured }))
         .transpose()?;
     let model = read_model(fixed, prior_rates, reader)?;
-    let mut engine = engine.map(|scalars| scalars.read_engine(reader)).transpose()?;
+    let is_settling =
+        |text| serde_json::from_str(text).is_ok_and(|progress: Progress| progress.is_settling());
+    let h = match &phase {
+        Phase::Searching { progress, .. } if !(edition == EDITION && is_settling(progress)) => h.uncut(),
+        _ => h,
+    };
+    let mut engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
     if let Some(engine) = engine.as_mut().filter(|_| has_terms) {
         engine.terms = Some(read_factor(reader)?);
     }

@@ -60,7 +60,7 @@ test_that("results come as data frames", {
   enriched <- topic_enrichment(fit, sets, quiet = TRUE)
   expect_identical(enriched$topic[enriched$fdr < 0.01], "k1")
   projected <- project_topics(fit, data$counts[90:1, 1:20], quiet = TRUE)
-  expect_equal(as.matrix(projected[-1]), fit$proportions[1:20, ], tolerance = 0.01, ignore_attr = TRUE)
+  expect_equal(as.matrix(projected[2:4]), fit$proportions[1:20, ], tolerance = 0.01, ignore_attr = TRUE)
   compared <- compare_topics(list(fit, fit_topics(data$counts, 3, seed = 2, quiet = TRUE)), quiet = TRUE)
   expect_equal(compared$groups$support, c(2, 2, 2))
   scores <- select_k(data$counts, 2:4, restarts = 2, quiet = TRUE)

@@ -17,7 +17,7 @@ use super::notes::Notes;
 use super::provenance::{self, Provenance};
 use super::recipe::Recipe;
 use super::selection::Selection;
-use super::{align, cells};
+use super::{align, cells, shares};
 use crate::names::FeatureWriter;
 use crate::read::part::{self, Part};
 use crate::read::stamp::Stamp;
@@ -137,18 +137,24 @@ impl<'a> Conversion<'a> {
     /// are, and never that of a store which other runs may still need.
     pub fn place_in(&self, folder: &Path, memory: &Memory, watch: &Watch) -> Result<PathBuf> {
         let stem = self.first_input().file_stem().unwrap_or("input".as_ref()).display();
-        let mut digest = Digest::default();
-        digest.extend(self.description.to_string().as_bytes());
-        let mut place = folder.join(format!("{stem}-{:08x}.store", digest.crc32));
+        let key = self.key();
+        let mut place = folder.join(format!("{stem}-{key}.store"));
         for number in 2.. {
             match Store::open(&place, memory) {
                 Ok(store) if self.difference(&store, watch)?.is_some() => {
-                    place = folder.join(format!("{stem}-{:08x}-{number}.store", digest.crc32));
+                    place = folder.join(format!("{stem}-{key}-{number}.store"));
                 }
                 _ => break,
             }
         }
         Ok(place)
+    }
+
+    /// A short name that changes with the inputs and the recipe.
+    fn key(&self) -> String {
+        let mut digest = Digest::default();
+        digest.extend(self.description.to_string().as_bytes());
+        format!("{:08x}", digest.crc32)
     }
 
     fn difference(&self, store: &Store, watch: &Watch) -> Result<Option<String>> {
@@ -169,6 +175,43 @@ impl<'a> Conversion<'a> {
         Ok(Some(store))
     }
 
+    /// Reads every input whose number leaves `index` when divided by `of`, for a later [`Self::run`] in
+    /// `folder`. Other processes may read the other shares meanwhile. Returns how many shares are still unread.
+    pub fn read_share(
+        &self,
+        folder: &Path,
+        existing: Existing,
+        (index, of): (usize, usize),
+        memory: &Memory,
+        watch: &Watch,
+    ) -> Result<usize> {
+        let outputs = Outputs::default().sparing(self.files());
+        let folder = outputs.shared_folder(folder, &STORE)?;
+        if of == 1 || (existing == Existing::Keep && self.reuse(&folder, memory, watch)?.is_some()) {
+            return Ok(0);
+        }
+        let key = format!("{}-{of}", self.key());
+        let place = |index: usize| shares::folder(&folder, &key, index);
+        if !shares::is_done(&place(index)) {
+            let share = outputs.folder(&place(index), &STORE)?;
+            let later = memory.snapshot();
+            let check_shape = |cells, features| Need::of(cells, features, features).check(&later);
+            let context = Context { first_position: 0, memory, watch, check_shape: &check_shape };
+            let sources = Source::ready(&self.sources, &share, watch)?;
+            let read = sources
+                .iter()
+                .skip(index)
+                .step_by(of)
+                .try_for_each(|own| own.read(&share, context).map(drop));
+            if read.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged) {
+                share.clear_work()?;
+            }
+            read.and_then(|()| shares::mark_done(&share))?;
+            watch.note_advance();
+        }
+        Ok((0..of).filter(|&index| !shares::is_done(&place(index))).count())
+    }
+
     /// Makes the store at `folder`, or goes on with the unfinished one there.
     pub fn run(&self, folder: &Path, existing: Existing, memory: &Memory, watch: &Watch) -> Result<Store> {
         let outputs = Outputs::default().sparing(self.files());
@@ -178,6 +221,7 @@ impl<'a> Conversion<'a> {
         if let Some(store) = reuse()? {
             // A process that was killed at its very end has left its work. Anyone who can may clear it.
             if let Some(Ok(own)) = folder.join(WORK).exists().then(|| outputs.folder(&folder, &STORE)) {
+                shares::remove(&folder)?;
                 own.clear_work()?;
             }
             return Ok(store);
@@ -188,6 +232,7 @@ impl<'a> Conversion<'a> {
         }
         own.check_writable()?;
         part::remove_first_release_parts(&own, &folder.join(WORK))?;
+        shares::take_over(&own)?;
         let outcome = self.build(&own, memory, watch);
         let is_work_useless = match &outcome {
             Ok(()) => true,
@@ -198,6 +243,7 @@ impl<'a> Conversion<'a> {
             }
         };
         if is_work_useless {
+            shares::remove(&folder)?;
             own.clear_work()?;
         }
         outcome?;

@@ -11,6 +11,7 @@ mod notes;
 mod provenance;
 mod recipe;
 mod selection;
+mod shares;
 
 pub use self::conversion::{Conversion, InputInfo};
 pub use self::provenance::{source_files, unmeasured_features};

@@ -106,7 +106,10 @@ impl Selection<'_> {
                         .rows()
                         .map(|rows| if is_whole { rows } else { member.select(&rows, chunk.span().start) })
                 };
-                member.part.rows()?.scan_packed(first, select, |_, rows| visit(rows))?;
+                member
+                    .part
+                    .rows()?
+                    .scan_packed(first..member.part.chunks.len(), select, |_, rows| visit(rows))?;
             }
             first = first.saturating_sub(member.part.chunks.len());
         }

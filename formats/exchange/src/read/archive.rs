@@ -84,7 +84,8 @@ impl Unpacker<'_> {
         self.allowance.spend(0, 1, self.archive)?;
         if let Some(kept) = self
             .folder
-            .work_path(self.name)
+            .work()
+            .path(self.name)
             .join(&inner)
             .metadata()
             .ok()
@@ -162,7 +163,7 @@ impl Unpacker<'_> {
 
     /// Returns the folder or the file that the contents are now in.
     pub fn unpack(mut self, packing: Packing) -> Result<PathBuf> {
-        let place = self.folder.work_path(self.name);
+        let place = self.folder.work().path(self.name);
         match packing {
             Packing::Tar => self.unpack_tar()?,
             Packing::Zip => self.unpack_zip()?,

@@ -32,11 +32,11 @@ impl PartFiles<'_> {
     }
 
     pub fn path(&self, extension: &str) -> PathBuf {
-        self.folder.work_path(&self.name(extension))
+        self.folder.work().path(&self.name(extension))
     }
 
     pub fn draft(&self, extension: &str) -> Result<Draft> {
-        self.folder.work_draft(&self.name(extension))
+        self.folder.work().draft(&self.name(extension))
     }
 }
 

@@ -118,7 +118,7 @@ impl<'a> Sorter<'a> {
     /// Gives back the disk space of the runs.
     pub fn discard(&mut self) -> Result<()> {
         match self.out.take() {
-            Some(_) => self.folder.outputs().remove_own(&self.folder.work_path(&self.name), &|_| true),
+            Some(_) => self.folder.outputs().remove_own(&self.folder.work().path(&self.name), &|_| true),
             None => Ok(()),
         }
     }

@@ -1,11 +1,13 @@
 //! Tables with named columns, streamed a batch at a time.
 
 mod columns;
+mod join;
 mod reader;
 mod typing;
 mod writer;
 
 pub use self::columns::*;
+pub use self::join::join;
 pub use self::reader::{ColumnStream, TableReader};
 pub use self::typing::{common_type, infer_type, is_missing, parse_number, typed};
 pub use self::writer::{TableFormat, TableWriter};

@@ -10,7 +10,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::KeyValue;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use topicstream_store::output::Draft;
 use topicstream_store::{Error, IoContext, Result};
 
@@ -58,7 +58,13 @@ pub struct TableWriter {
     sink: Sink,
 }
 
-fn io_error(error: ParquetError) -> io::Error {
+pub(super) fn properties() -> WriterPropertiesBuilder {
+    WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_statistics_enabled(EnabledStatistics::None)
+}
+
+pub(super) fn io_error(error: ParquetError) -> io::Error {
     match error {
         ParquetError::External(e) => e.downcast().map_or_else(io::Error::other, |e| *e),
         other => io::Error::other(other),
@@ -113,9 +119,7 @@ impl TableWriter {
         let nullable = columns.into_iter().map(|(name, array)| (name, array, true));
         let batch = RecordBatch::try_from_iter_with_nullable(nullable).map_err(io::Error::other)?;
         if let Sink::Unopened(draft) = &mut self.sink {
-            let mut properties = WriterProperties::builder()
-                .set_compression(Compression::SNAPPY)
-                .set_statistics_enabled(EnabledStatistics::None);
+            let mut properties = properties();
             // Dictionaries only slow down columns whose values all differ.
             let is_unique = |name: &str| ["cell", "barcode", "feature", "name"].contains(&name);
             for field in
@@ -140,6 +144,12 @@ impl TableWriter {
                 write_text(out, &batch)
             }
         }
+    }
+
+    /// Makes the rows that follow start a new row group, in a Parquet table.
+    pub fn end_row_group(&mut self) -> Result<()> {
+        let Sink::Parquet(out) = &mut self.sink else { return Ok(()) };
+        out.flush().map_err(io_error).writing(&self.path)
     }
 
     /// Ends the table, which must have had a batch. The caller commits the draft.

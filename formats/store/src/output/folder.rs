@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::kinds::{FolderKind, OPTIONAL, Opening, WORK};
 use super::ledger::{self, Ledger};
-use super::{Draft, Outputs, disk, is_same_file, remove_if_empty};
+use super::{Draft, Outputs, WorkFiles, disk, is_same_file, remove_if_empty};
 use crate::digest::Digest;
 use crate::{Error, IoContext, Result};
 
@@ -99,7 +99,7 @@ impl OwnFolder {
         let ledger = Mutex::new(Ledger::open(&path, kind.name, inherited)?);
         let this = Self { path, kind, outputs, ledger, was_ours, _lock: lock };
         // These are the drafts of a process that was killed.
-        this.remove_tagged(&this.path)?;
+        this.remove_tagged(&this.path, &[])?;
         Ok(this)
     }
 
@@ -227,24 +227,14 @@ impl OwnFolder {
         marker.commit().map(drop)
     }
 
-    /// The folder for unfinished work, which is created if need be.
-    pub fn work_folder(&self) -> Result<PathBuf> {
-        let folder = self.path.join(WORK);
-        if folder.symlink_metadata().is_ok_and(|found| !found.is_dir()) {
-            return Err(Error::foreign_file(&folder));
-        }
-        fs::create_dir_all(&folder).writing(&folder).map(|()| folder)
+    /// The ledger's tag, with which other processes can write work files.
+    pub fn tag(&self) -> String {
+        self.ledger().tag.clone()
     }
 
-    /// Where the work file `name` lies. Its name carries the ledger's tag.
-    pub fn work_path(&self, name: &str) -> PathBuf {
-        self.path.join(WORK).join(format!("{}-{name}", self.ledger().tag))
-    }
-
-    /// Starts a work file, which appears once it is committed.
-    pub fn work_draft(&self, name: &str) -> Result<Draft> {
-        self.work_folder()?;
-        self.tagged_draft(&self.work_path(name))
+    /// The folder's work files.
+    pub fn work(&self) -> WorkFiles {
+        WorkFiles::of(&self.path, self.tag())
     }
 
     /// Starts the file `inner` within the work folder `name`. A path that could lead out of that is refused.
@@ -252,8 +242,8 @@ impl OwnFolder {
         if !inner.components().all(|part| matches!(part, Component::Normal(_))) {
             return Err(Error::output_refused(inner, "lies outside the folder for unfinished work"));
         }
-        self.work_folder()?;
-        let path = self.work_path(name).join(inner);
+        self.work().folder()?;
+        let path = self.work().path(name).join(inner);
         fs::create_dir_all(super::parent(&path)).writing(&path)?;
         self.tagged_draft(&path)
     }
@@ -261,15 +251,15 @@ impl OwnFolder {
     /// Opens a work file that outlasts the process, at the point where its digest was `written`. If it
     /// is committed, it becomes the folder's file `name`.
     pub fn growing_draft(&self, name: &str, written: Digest) -> Result<Draft> {
-        self.work_folder()?;
-        Draft::lasting(&self.path.join(name), self.work_path(name), written)
+        self.work().folder()?;
+        Draft::lasting(&self.path.join(name), self.work().path(name), written)
     }
 
     /// Removes all work files.
     pub fn clear_work(&self) -> Result<()> {
         let folder = self.path.join(WORK);
-        self.remove_tagged(&folder)?;
-        let prefix = self.work_path("").into_os_string();
+        self.remove_tagged(&folder, &[])?;
+        let prefix = self.work().path("").into_os_string();
         for path in entries(&folder) {
             let is_tagged = path.as_os_str().as_encoded_bytes().starts_with(prefix.as_encoded_bytes());
             if is_tagged && path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
@@ -280,11 +270,30 @@ impl OwnFolder {
         Ok(())
     }
 
-    fn remove_tagged(&self, folder: &Path) -> Result<()> {
-        let tag = self.ledger().tag.clone();
-        let is_tagged =
-            |path: &Path| path.file_name().is_some_and(|name| name.to_string_lossy().contains(&tag));
-        entries(folder).iter().try_for_each(|path| self.outputs.remove_own(path, &is_tagged))
+    /// Removes the plain work files, and any drafts of them, whose names on disk start with none of `kept`.
+    pub fn clear_work_except(&self, kept: &[String]) -> Result<()> {
+        self.remove_tagged(&self.path.join(WORK), kept)?;
+        remove_if_empty(&self.path.join(WORK));
+        Ok(())
+    }
+
+    /// Removes a folder that was claimed only for work files, unless something else has been put in it.
+    pub fn dissolve(mut self) -> Result<()> {
+        self.clear_work()?;
+        self.was_ours = false;
+        let path = self.path.clone();
+        drop(self);
+        remove_if_empty(&path);
+        Ok(())
+    }
+
+    fn remove_tagged(&self, folder: &Path, kept: &[String]) -> Result<()> {
+        let tag = self.tag();
+        let is_spent = |path: &Path| {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            name.contains(&tag) && !kept.iter().any(|stem| name.starts_with(stem))
+        };
+        entries(folder).iter().try_for_each(|path| self.outputs.remove_own(path, &is_spent))
     }
 }
 

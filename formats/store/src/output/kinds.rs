@@ -18,7 +18,7 @@ pub const COLUMNS: &str = "columns.chunks";
 pub const CELLS: &str = "cells.parquet";
 /// Feature names, in a store and in a run.
 pub const FEATURES: &str = "features.parquet";
-/// The folder in which an unfinished conversion keeps its work.
+/// The folder in which an unfinished conversion keeps its work, and the ranks of a fit their files.
 pub const WORK: &str = "parts";
 /// The latest checkpoint.
 pub const CHECKPOINT: &str = "checkpoint.bin";
@@ -123,7 +123,7 @@ pub static RUN: FolderKind = FolderKind {
         (CELLS, PARQUET),
         (FEATURES, PARQUET),
     ],
-    reserved: &[MARKERS],
+    reserved: &[MARKERS, WORK],
     json_marker: Some((SUMMARY, &["loglik_multinom", "topic_shares", "checksum"])),
 };
 

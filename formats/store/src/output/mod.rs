@@ -17,6 +17,7 @@ mod ledger;
 mod resolve;
 #[cfg(test)]
 mod tests;
+mod work_files;
 
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
@@ -26,6 +27,7 @@ pub use self::draft::Draft;
 pub use self::folder::OwnFolder;
 use self::kinds::FolderKind;
 pub use self::resolve::{parent, resolve};
+pub use self::work_files::WorkFiles;
 use crate::{Error, IoContext, Result};
 
 /// What to do about an output that is already there.
@@ -185,6 +187,12 @@ impl Scratch {
     pub fn path(&self) -> &Path {
         self.0.path()
     }
+}
+
+/// Makes this machine see what another has just put in `folder`. A network file system remembers that a
+/// name was missing until the folder that would hold it is opened.
+pub fn look_again(folder: &Path) {
+    [parent(folder), folder].into_iter().for_each(|place| drop(fs::read_dir(place)));
 }
 
 /// Removes a folder if it is empty, and so holds nothing that could be lost.

@@ -70,12 +70,12 @@ impl<'a> StoreBuilder<'a> {
                 }),
             })
         };
-        let saved = envelope::load::<Saved<String, _, _>>(&folder.work_path(SAVED), FORMAT).ok();
+        let saved = envelope::load::<Saved<String, _, _>>(&folder.work().path(SAVED), FORMAT).ok();
         if let Some(Ok(builder)) = saved.filter(|saved| saved.key == key).map(open) {
             return Ok(builder);
         }
         // The files are about to be overwritten, so what was saved of them no longer holds.
-        folder.outputs().remove_own(&folder.work_path(SAVED), &|_| true)?;
+        folder.outputs().remove_own(&folder.work().path(SAVED), &|_| true)?;
         open(Saved { sums: RowSums::new(features), ..Saved::default() })
     }
 
@@ -99,7 +99,7 @@ impl<'a> StoreBuilder<'a> {
         let rows = self.rows.out.chunks.as_slice();
         let saved =
             Saved { key: &self.key, batches: self.batches, sums: &self.rows.sums, rows, unordered, columns };
-        envelope::write(self.folder.work_draft(SAVED)?, FORMAT, &saved)?.commit().map(drop)
+        envelope::write(self.folder.work().draft(SAVED)?, FORMAT, &saved)?.commit().map(drop)
     }
 
     /// Transposes, with buffers of at most `spare` bytes.
