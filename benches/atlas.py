@@ -1,13 +1,11 @@
 """Time and memory of each command, from a file of counts to a report."""
 
 import argparse
-import itertools
 import json
-import statistics
 import tempfile
 from pathlib import Path
 
-from measure import history, run
+from measure import history, run, seconds_per_iteration
 
 
 def main() -> None:
@@ -22,12 +20,15 @@ def main() -> None:
         cost = run("convert", args.counts, "-o", store, *limit)
         print(f"convert: {cost}; {sum(file.stat().st_size for file in store.iterdir()) / 1e9:.2f} GB", flush=True)
         cost = run("fit", store, "-k", args.k, "-o", fit, *limit, *flags)
-        ends = [seconds for seconds, _ in history(fit)]
+        curve = history(fit)
         summary = json.loads((fit / "summary.json").read_text())
-        each = statistics.median(later - earlier for earlier, later in itertools.pairwise(ends))
+        each = seconds_per_iteration(curve)
         verdict = "converged" if summary["converged"] else "not converged"
         print(f"fit: {cost}; {verdict} at {summary['loglik']:.0f} on {summary['data']['nonzeros']} nonzeros", end="; ")
-        print(f"the first of {len(ends)} iterations ends at {ends[0]:.1f} s, the others take {each:.2f} s", flush=True)
+        print(
+            f"the first of {len(curve)} iterations ends at {curve[0][0]:.1f} s, the others take {each:.2f} s",
+            flush=True,
+        )
         print(f"export: {run('export', fit, '-o', fit / 'topics.h5ad', *limit)}", flush=True)
         print(f"report: {run('report', fit, *limit)}; {(fit / 'report.html').stat().st_size / 1e6:.1f} MB")
 

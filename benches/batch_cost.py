@@ -1,13 +1,11 @@
 """The time of an iteration, and the memory, with many batches and without. Cells are dealt into batches in turn."""
 
 import argparse
-import itertools
-import statistics
 import tempfile
 from pathlib import Path
 
 import pandas as pd
-from measure import history, run
+from measure import history, run, seconds_per_iteration
 
 
 def main() -> None:
@@ -27,8 +25,7 @@ def main() -> None:
             given = ["--init-h", start / "H.parquet", "--init-w", start / "W.parquet", "--max-iterations", 5]
             cost = run("fit", args.store, "-k", args.k, "-o", folder, *given, *flags)
             # The last iteration also measures the KKT residual.
-            ends = [seconds for seconds, _ in history(folder)[:-1]]
-            times.append(statistics.median(later - earlier for earlier, later in itertools.pairwise(ends)))
+            times.append(seconds_per_iteration(history(folder)[:-1]))
             print(f"{name} batches: {times[-1]:.2f} s an iteration; in all {cost}", flush=True)
         print(f"an iteration takes {times[1] / times[0]:.2f} times as long")
 

@@ -1,7 +1,9 @@
 """What the benchmarks share: running the program, and reading its history."""
 
 import csv
+import itertools
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -43,6 +45,11 @@ def history(folder: Path) -> list[tuple[float, float]]:
     """The seconds and the log-likelihood after each iteration of a run."""
     with (folder / "progress.tsv").open() as file:
         return [(float(row["seconds"]), float(row["loglik"])) for row in csv.DictReader(file, delimiter="\t")]
+
+
+def seconds_per_iteration(curve: list[tuple[float, float]]) -> float:
+    """The median over the iterations after the first, whose time includes finding the start."""
+    return statistics.median(later - earlier for (earlier, _), (later, _) in itertools.pairwise(curve))
 
 
 def time_to_reach(curve: list[tuple[float, float]], loglik: float) -> float:

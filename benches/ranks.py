@@ -4,7 +4,6 @@ Run it with the Python that has topicstream and mpi4py installed. Other argument
 """
 
 import argparse
-import itertools
 import re
 import shlex
 import statistics
@@ -14,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from measure import METER, history
+from measure import METER, history, seconds_per_iteration
 
 PROGRAM = str(Path(sys.executable).with_name("topicstream"))
 # Times a message there and back, through the calls that a fit makes.
@@ -39,11 +38,11 @@ def fit(name: str, launcher: list[str], words: list[object], folder: Path) -> fl
     command = [*launcher, sys.executable, "-Sc", METER, PROGRAM, "--verbose", *map(str, words), "-o", str(folder)]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     seconds = time.perf_counter() - began
-    ends = [end for end, _ in history(folder)]
-    each = statistics.median(later - earlier for earlier, later in itertools.pairwise(ends))
+    curve = history(folder)
+    each = seconds_per_iteration(curve)
     peak = max(int(line.split()[1]) for line in done.stdout.splitlines()) * 1024
     print(f"{name}: {seconds:.1f} s, {peak / 1e6:.0f} MB in a process", end="; ")
-    print(f"the first of {len(ends)} iterations ends at {ends[0]:.1f} s, the others take {each:.2f} s", flush=True)
+    print(f"the first of {len(curve)} iterations ends at {curve[0][0]:.1f} s, the others take {each:.2f} s", flush=True)
     if exchanges := re.findall(r"exchanged (\d+) bytes in (\d+) messages and ([\d.]+) s", done.stderr):
         size, count, waited = (statistics.median(map(float, column)) for column in zip(*exchanges, strict=True))
         print(f"in an iteration the first rank exchanges {size / 1e6:.1f} MB in {count:.0f} messages", end=", ")

@@ -1,4 +1,4 @@
-//! Lends Python's matrices to the library, without copying them. `_counts.py` prepares them.
+//! Lends Python's matrices to the library, without copying them. `_matrices.py` prepares them.
 
 use std::io;
 use std::path::PathBuf;
@@ -79,7 +79,7 @@ enum Storage {
     InBlocks(BlockReader),
 }
 
-/// A matrix as `_counts.Matrix` describes it.
+/// A matrix as `_matrices.Matrix` describes it.
 struct Matrix {
     shape: (usize, usize),
     is_by_feature: bool,

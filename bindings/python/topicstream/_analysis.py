@@ -26,8 +26,11 @@ def changed_labels(run: Run, columns: Sequence[str | None]) -> pd.DataFrame | No
     """Those columns of an AnnData's ``obs``, if they or the cells have changed since the fit."""
     if not isinstance(run, ad.AnnData):
         return None
-    now = writable(run.obs[[name for name in dict.fromkeys(columns) if name in run.obs]])
-    then = writable(Fit(run).cells)
+    names = [name for name in dict.fromkeys(columns) if name in run.obs]
+    if not names:
+        return None
+    now = writable(run.obs[names])
+    then = writable(Fit(run).cells.filter(names))
     is_same = all(name in then and now[name].astype(str).equals(then[name].astype(str)) for name in now)
     return None if is_same else now
 

@@ -29,11 +29,11 @@ def _grouped(run: Run, groupby: str | None, key: str) -> dict[str, pd.DataFrame]
         if f"X_{key}" not in run.obsm:
             raise OptionError(f"the AnnData has no obsm['X_{key}']\n  remedy: fit it first, or pass another `key`")
         shares = pd.DataFrame(np.asarray(run.obsm[f"X_{key}"])).rename(columns=lambda topic: f"k{topic + 1}")
-        cells = run.obs
     else:
-        shares, cells = Fit(run).proportions.reset_index(drop=True), Fit(run).cells
+        shares = Fit(run).proportions.reset_index(drop=True)
     if groupby is None:
         return {"": shares.dropna()}
+    cells = run.obs if isinstance(run, ad.AnnData) else Fit(run).cells
     if groupby not in cells:
         raise OptionError(f"there is no annotation {groupby!r}\n  remedy: choose `groupby` from {list(cells)}")
     groups = shares.groupby(cells[groupby].reset_index(drop=True), observed=True, dropna=False)
