@@ -9,7 +9,7 @@ use crate::solver::passes::{Cursor, Passes};
 use crate::solver::whole_lines::{self, LinearTerms, Subproblems};
 use crate::solver::{Factor, Pair, normalise};
 
-const STEPS: Steps = Steps { em: 2, sweeps: 4, skip_settled: true, newton: 2 };
+const STEPS: Steps = Steps { em: 2, sweeps: 4, skip_settled: true, newton: 2, ..Steps::NONE };
 /// The multipliers have converged when a pass moves less than this share of a batch's counts to any topic.
 const TOLERANCE: f64 = 1e-4;
 const MOST_PASSES: usize = 200;

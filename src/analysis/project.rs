@@ -26,7 +26,7 @@ use crate::solver::buffers::PassBuffers;
 use crate::solver::{Factor, log_poisson, normalise};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
-const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6 };
+const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
 
 /// How to project new cells.
 #[derive(Clone, Debug, Default)]

@@ -16,8 +16,12 @@ const OVERSHOOT: f64 = 0.5;
 /// The shares of a Newton step that are tried. An overshoot mostly comes from zeroing the only topic
 /// that explains some count, so stopping just short of the end mends it.
 const SHARES: [f64; 3] = [1.0, 0.9, 0.6];
+/// A sweep may zero an entry while Σ y ρ² is below the first of these, with ρ the topic's share of each
+/// rate. Above it some count may depend on the entry alone, which then keeps up to the second as a share.
+const HARMLESS: f64 = 0.5;
+const SPARED: f64 = 0.1;
 /// With fewer nonzeros than this for each active topic, sweeps are cheaper than a Newton step.
-const NONZEROS_PER_TOPIC: usize = 16;
+pub const NONZEROS_PER_TOPIC: usize = 16;
 
 /// What [`Solver::evaluate`] is for, which decides what it computes.
 #[derive(Clone, Copy, PartialEq)]
@@ -156,6 +160,12 @@ impl<'a, L: Lanes> Solver<'a, L> {
                 let k = usize::from(topic);
                 let b = self.b[k];
                 let mut least = l.constant(0.0);
+                if steps.spare_needed {
+                    // Σ y ρ² is b² times the curvature. Its excess is clamped to between 0 and `SPARED`.
+                    let excess = l.fma(l.mul(b, curvature), b, l.constant(-HARMLESS));
+                    let lacking = l.max(l.sub(l.constant(SPARED), excess), least);
+                    least = l.mul(b, l.max(l.sub(l.constant(SPARED), lacking), least));
+                }
                 if self.has_prior {
                     // The prior's barrier forbids zero, where a Newton step from above can land.
                     let b = l.max(b, l.constant(FLOOR));

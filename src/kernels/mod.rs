@@ -26,7 +26,7 @@ pub use self::isa::Isa;
 use self::isa::Kernel;
 pub use self::lanes::Real;
 pub use self::moments::{Entries, Moments, Sums};
-pub use self::solve::{LineValues, Problem, Solve};
+pub use self::solve::{LineValues, Problem, Solve, takes_newton_steps};
 
 /// The least value of a factor, and what is added to rates and curvatures. It is fastTopics' value.
 pub const FLOOR: f64 = 1e-15;
@@ -44,13 +44,15 @@ pub struct Steps {
     pub sweeps: u8,
     /// Whether the sweeps pass over topics that are at the floor and would not leave it.
     pub skip_settled: bool,
+    /// Whether the sweeps lower an entry only gradually while some count may depend on it alone.
+    pub spare_needed: bool,
     /// Newton steps that replace the last EM step and the sweeps. A line for which one is too costly,
     /// or fails, takes those instead.
     pub newton: u8,
 }
 
 impl Steps {
-    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false, newton: 0 };
+    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false, spare_needed: false, newton: 0 };
     pub const EM: Self = Self { em: 4, ..Self::NONE };
     pub const CD: Self = Self { em: 1, sweeps: 4, ..Self::NONE };
 }

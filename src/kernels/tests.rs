@@ -127,7 +127,8 @@ impl Case {
 
     /// Five Newton steps must reach the optimum of each full line, which five sweeps are far from.
     fn check_newton<T: Real>(&self, isa: Isa, tolerance: f64) {
-        let (score, found) = self.solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, newton: 5 });
+        let (score, found) = self
+            .solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, spare_needed: true, newton: 5 });
         self.check_score(score, &found, tolerance);
         for line in (0..found.rows()).filter(|&line| self.rows.line(line).0.len() == WIDTH) {
             let b = found.row(line);
@@ -183,6 +184,27 @@ impl Case {
                 assert!((estimate - exact).abs() <= error * exact, "{estimate} against {exact}");
             }
         }
+    }
+}
+
+#[test]
+fn a_sweep_spares_the_only_topic_that_explains_a_count() {
+    // The first topic alone explains one count, and is a poor way to explain a hundred others.
+    let rows = Rows { ends: vec![2], indices: vec![0, 1], values: vec![1.0, 100.0] };
+    let topics = |feature: usize| [[1e-3, FLOOR], [0.1, 1.0]].get(feature).copied().unwrap_or([FLOOR; 2]);
+    let case = Case {
+        other: Factor::from_rows(WIDTH, 2, |feature, row| row.copy_from_slice(&topics(feature))),
+        sums: vec![1.0; 2],
+        start: Factor::from_rows(1, 2, |_, row| row.fill(10.0)),
+        bytes: encode(&rows.ends, &rows.indices, &rows.values),
+        rows,
+        ..Case::new(0, 2)
+    };
+    for isa in Isa::available() {
+        let first =
+            |spare_needed| case.solve::<f32>(isa, Steps { sweeps: 1, spare_needed, ..Steps::CD }).1.row(0)[0];
+        assert!(first(false) < 2.0 * FLOOR, "{}", isa.name());
+        assert!((first(true) - 1.009).abs() < 1e-3, "{}: {}", isa.name(), first(true));
     }
 }
 

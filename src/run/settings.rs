@@ -13,7 +13,7 @@ use topicstream_store::{Difference, Result};
 use super::batch_options::BatchSettings;
 use super::history;
 use super::options::{FitOptions, Precision, PriorShape, Start};
-use crate::search::route::{Opening, Route};
+use crate::search::route::{Opening, Route, TOLERANCE};
 use crate::solver::batches::Assignment;
 use crate::solver::batches::usage_block_rows;
 use crate::solver::block_rows;
@@ -24,8 +24,6 @@ use crate::solver::team::Team;
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
 /// log-likelihood's last units.
 const DEEP_COUNTS: f64 = 200.0;
-/// The default tolerance, per nonzero. Single precision cannot resolve much less.
-const TOLERANCE: f64 = 1e-6;
 /// From this many nonzeros on, the default tolerance may be met by a forecast. The five iterations that
 /// would confirm it take minutes, and move no proportion visibly.
 const FORECAST_NONZEROS: u64 = 50_000_000;

@@ -104,6 +104,17 @@ pub struct Grouping {
     pub groups: usize,
 }
 
+impl Grouping {
+    /// For each group, the one of `coarser` that it lies in. `weights` are those of the points.
+    pub fn within(&self, coarser: &Self, weights: &[f64]) -> Vec<usize> {
+        let mut parents = vec![0; self.groups];
+        for point in (0..weights.len()).filter(|&point| weights[point] > 0.0) {
+            parents[self.of[point] as usize] = coarser.of[point] as usize;
+        }
+        parents
+    }
+}
+
 /// Cuts the points into at most each of `sizes` groups. The sizes must ascend, and each grouping then
 /// refines the one before. Some point must have a weight.
 pub fn group<const N: usize>(points: &Factor<f32>, weights: &[f64], sizes: [usize; N]) -> [Grouping; N] {

@@ -8,7 +8,7 @@ use topicstream_store::{Result, Watch};
 use super::moves::Mover;
 use super::route::{self, Route};
 use super::similarity::Departures;
-use super::stand_in::StandIns;
+use super::stand_in::{StandIn, StandIns};
 use crate::kernels::{Isa, Real};
 use crate::random::{Purpose, stream};
 use crate::solver::dense::DenseFit;
@@ -19,37 +19,52 @@ use crate::solver::{Factor, Pair};
 pub const TRIALS: usize = 16;
 /// Moves start from one of this many best optima.
 const PARENTS: usize = 4;
-/// Two fits are the same optimum if every topic has a partner with at least this cosine.
-const SAME: f64 = 0.9;
 /// A fit ends when three iterations gain less than this for each nonzero of the pilot.
 const TOLERANCE: f64 = 2e-5;
 /// The best optimum on real cells has been seen at most half this share behind the best loss on the
 /// coarse stand-in, and on the fine one.
 const COARSE_MARGIN: f64 = 0.03;
-const FINE_MARGIN: f64 = 0.01;
-/// The optima that are screened, and the iterations that each gets.
-const SCREENED: usize = 10;
-const SCREENING_ITERATIONS: usize = 12;
+const FINE_MARGIN: f64 = 0.015;
+/// An optimum whose topics all have partners with this cosine in a better one is a variant of that. The
+/// stand-in misjudges the two alike, so a variant races only if there is room.
+const VARIANT: f64 = 0.75;
+/// The optima that are carried to the fine stand-in, and those over which stability is measured.
+const LEADERS: usize = 10;
 
 /// The best of `fits` in order, without those that repeat a better one.
-fn distinct(mut fits: Vec<DenseFit>, shares: &[f64]) -> Vec<(DenseFit, Departures)> {
+fn distinct(mut fits: Vec<DenseFit>, shares: &[f64]) -> Vec<DenseFit> {
     fits.sort_by(|a, b| a.loss.total_cmp(&b.loss));
     let mut kept: Vec<(DenseFit, Departures)> = Vec::new();
     for fit in fits {
         let topics = Departures::of(&fit.pair.w, shares);
-        let differs =
-            |other: &(DenseFit, Departures)| topics.cosines(&other.1).iter().any(|&cosine| cosine < SAME);
-        if kept.len() < TRIALS && kept.iter().all(differs) {
+        if kept.len() < TRIALS && !kept.iter().any(|other| topics.is_same_optimum(&other.1)) {
             kept.push((fit, topics));
         }
     }
-    kept
+    kept.into_iter().map(|fit| fit.0).collect()
+}
+
+/// The first of `optima`, which are in order: at most `most`, within the share `margin` of the best loss.
+fn leaders(optima: &[DenseFit], most: usize, margin: f64) -> &[DenseFit] {
+    let limit = optima[0].loss + margin * optima[0].loss.abs();
+    &optima[..optima.partition_point(|fit| fit.loss <= limit).min(most)]
+}
+
+/// For each topic of each of the best `optima`, its mean cosine with its partners in all of those.
+fn stabilities(optima: &[DenseFit], shares: &[f64]) -> Vec<Vec<f64>> {
+    let seen: Vec<_> = optima.iter().take(LEADERS).map(|fit| Departures::of(&fit.pair.w, shares)).collect();
+    let stability = |topics: &Departures| {
+        let cosines: Vec<Vec<f64>> = seen.iter().map(|others| topics.cosines(others)).collect();
+        let sum = |topic: usize| cosines.iter().map(|cosines| cosines[topic].clamp(0.0, 1.0)).sum::<f64>();
+        (0..cosines[0].len()).map(|topic| sum(topic) / seen.len() as f64).collect()
+    };
+    seen.par_iter().map(stability).collect()
 }
 
 /// A start on the pilot.
 pub struct Finalist<T> {
     pub pair: Pair<T>,
-    /// For each topic, its mean cosine with its partners in the optima that came close to the best.
+    /// For each topic, its mean cosine with its partners in the best optima.
     pub stability: Vec<f64>,
 }
 
@@ -97,60 +112,61 @@ impl Explorer<'_> {
     }
 
     /// The best of `optima` and of a round of trials, which move from `parents` or else start afresh.
-    pub fn round(&self, round: u32, optima: &[DenseFit], parents: &[DenseFit]) -> Result<Vec<DenseFit>> {
-        let mover = self.mover(&self.stand_ins.coarse.matrix);
+    pub fn round(
+        &self,
+        stand_in: &StandIn,
+        round: u32,
+        optima: &[DenseFit],
+        parents: &[DenseFit],
+    ) -> Result<Vec<DenseFit>> {
+        let mover = self.mover(&stand_in.matrix);
+        let stabilities = stabilities(parents, &mover.shares);
         let trial = |number: usize| {
             let rng = &mut stream(self.route.seed, Purpose::Move, round as usize * TRIALS + number);
             if parents.is_empty() {
                 return mover.fresh(self.route.k, rng);
             }
-            let parent = &parents[rng.random_range(0..parents.len().min(PARENTS))].pair;
-            match number % 3 {
-                0 => mover.replace(parent, rng),
+            let chosen = rng.random_range(0..parents.len().min(PARENTS));
+            let parent = &parents[chosen].pair;
+            match number % 8 {
+                0 => mover.renew(parent, rng),
                 1 if parents.len() > 1 => {
                     mover.cross(parent, &parents[rng.random_range(0..parents.len())].pair, rng)
                 }
-                _ => mover.renew(parent, rng),
+                _ => mover.redivide(parent, &stabilities[chosen], rng),
             }
         };
         let mut fits = self.share_out(TRIALS, trial)?;
         fits.extend_from_slice(optima);
-        Ok(distinct(fits, &mover.shares).into_iter().map(|fit| fit.0).collect())
+        Ok(distinct(fits, &mover.shares))
     }
 
-    /// The starts that could end best on real cells, the most likely first.
-    pub fn screen<T: Real>(&self, optima: &[DenseFit]) -> Result<Vec<Finalist<T>>> {
+    /// Refits the best optima of the coarse stand-in on the fine one.
+    pub fn screen(&self, optima: &[DenseFit]) -> Result<Vec<DenseFit>> {
         let StandIns { coarse, fine } = self.stand_ins;
         let mover = self.mover(&fine.matrix);
-        let close = optima
-            .iter()
-            .take(SCREENED)
-            .filter(|fit| fit.loss <= optima[0].loss + COARSE_MARGIN * optima[0].loss.abs());
-        let refit =
-            |fit: &DenseFit| mover.fit(&fine.sum(&coarse.lift(&fit.pair, self.totals)), SCREENING_ITERATIONS);
-        let close: Vec<&DenseFit> = close.collect();
-        let fits = self.share_out(close.len(), |number| refit(close[number]))?;
-        let fits = distinct(fits, &mover.shares);
-        log::debug!(
-            "losses on the fine stand-in: {:.0?}",
-            fits.iter().map(|fit| fit.0.loss).collect::<Vec<_>>()
-        );
-        let finalist = |(fit, topics): &(DenseFit, Departures)| {
-            let mut stability = vec![0.0; self.route.k];
-            for (_, others) in &fits {
-                stability
-                    .iter_mut()
-                    .zip(topics.cosines(others))
-                    .for_each(|(mean, cosine)| *mean += cosine.clamp(0.0, 1.0) / fits.len() as f64);
-            }
-            Finalist { pair: fine.lift(&fit.pair, self.totals), stability }
+        let close = leaders(optima, LEADERS, COARSE_MARGIN);
+        let refit = |fit: &DenseFit| mover.converge(&fine.sum(&coarse.lift(&fit.pair, self.totals)));
+        Ok(distinct(self.share_out(close.len(), |number| refit(&close[number]))?, &mover.shares))
+    }
+
+    /// The optima of the fine stand-in that could end best on real cells, the most likely first.
+    pub fn finalists<T: Real>(&self, optima: &[DenseFit]) -> Vec<Finalist<T>> {
+        let fine = &self.stand_ins.fine;
+        let shares = self.mover(&fine.matrix).shares;
+        let topics = |fit: &DenseFit| Departures::of(&fit.pair.w, &shares);
+        let close = leaders(optima, LEADERS, FINE_MARGIN);
+        let is_variant = |place: usize| {
+            let own = topics(&close[place]);
+            close[..place].iter().any(|better| own.least_cosine(&topics(better)) >= VARIANT)
         };
-        let limit = fits[0].0.loss + FINE_MARGIN * fits[0].0.loss.abs();
-        Ok(fits
-            .iter()
-            .take(route::finalists(self.route))
-            .filter(|fit| fit.0.loss <= limit)
-            .map(finalist)
-            .collect())
+        let mut entries: Vec<_> = close.iter().zip(stabilities(optima, &shares)).enumerate().collect();
+        entries.sort_by_cached_key(|&(place, _)| is_variant(place));
+        entries.truncate(route::finalists(self.route));
+        let finalist = |(_, (fit, stability)): (_, (&DenseFit, _))| Finalist {
+            pair: fine.lift(&fit.pair, self.totals),
+            stability,
+        };
+        entries.into_iter().map(finalist).collect()
     }
 }

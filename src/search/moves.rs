@@ -1,4 +1,4 @@
-//! Moves between the optima of a dense matrix. Each adds topics, fits briefly, and merges back down.
+//! Moves between the optima of a dense matrix. Each changes a few topics, and fits to the end.
 
 use rand::RngExt;
 use topicstream_store::{Result, Watch};
@@ -18,6 +18,11 @@ const NEW_SHARE: f32 = 0.01;
 const SETTLING: usize = 7;
 const JUDGING: usize = 3;
 const CONVERGING: usize = 30;
+
+/// The most topics that one move takes out.
+const MOST_REDIVIDED: usize = 4;
+/// Even a topic that every optimum has may be taken out, as if its stability were lower by this.
+const LEAST_DOUBT: f64 = 0.01;
 
 /// A topic's column of H, and its column of W.
 type Topic = [Vec<f32>; 2];
@@ -73,19 +78,28 @@ impl<'a> Mover<'a> {
         Self { matrix, isa, flat: Pair { h, w }, shares, tolerance, watch }
     }
 
-    pub fn fit(&self, pair: &Pair<f32>, most_iterations: usize) -> Result<DenseFit> {
+    fn fit(&self, pair: &Pair<f32>, most_iterations: usize) -> Result<DenseFit> {
         self.watch.check()?;
         Ok(self.matrix.fit(self.isa, pair, Effort { most_iterations, tolerance: self.tolerance }))
     }
 
-    /// Topics for what `pair` fits worst. Each is either a row's own profile, which finds a kind of
-    /// cell, or is used by the rows as much as one column is, which finds a programme of features.
+    /// The optimum that `pair` leads to.
+    pub fn converge(&self, pair: &Pair<f32>) -> Result<DenseFit> {
+        self.fit(pair, CONVERGING)
+    }
+
+    /// Topics for what `pair` fits worst.
     fn missing_topics(&self, pair: &Pair<f32>, count: usize, rng: &mut Generator) -> Vec<Topic> {
+        self.topics_for(&self.matrix.misfits(self.isa, pair), count, rng)
+    }
+
+    /// Topics for the rows and columns with large `misfits`. Each is either a row's own profile, which finds
+    /// a kind of cell, or is used by the rows as much as one column is, which finds a programme of features.
+    fn topics_for(&self, misfits: &[Vec<f32>; 2], count: usize, rng: &mut Generator) -> Vec<Topic> {
         let (rows, columns) = self.matrix.shape();
         // Squaring favours the worst lines over the many that are fitted a little badly.
-        let mut misfits = self
-            .matrix
-            .misfits(self.isa, pair)
+        let mut misfits = misfits
+            .each_ref()
             .map(|side| side.iter().map(|&loss| f64::from(loss.max(0.0)).powi(2)).collect::<Vec<_>>());
         let [totals, shares] = [&self.flat.h, &self.flat.w].map(Factor::values);
         let topic = |_| {
@@ -118,7 +132,7 @@ impl<'a> Mover<'a> {
             fit = self.fit(&first, JUDGING)?;
             fit = other.filter(|other| other.loss < fit.loss).unwrap_or(fit);
         }
-        self.fit(&fit.pair, CONVERGING)
+        self.converge(&fit.pair)
     }
 
     /// An optimum that owes nothing to any other: topics are added in doubling stages, beyond `k`.
@@ -142,15 +156,21 @@ impl<'a> Mover<'a> {
         self.reduce(&with_topics(pair, &self.missing_topics(pair, count, rng)), k)
     }
 
-    /// Takes some topics out, and fits new ones in their place.
-    pub fn replace(&self, pair: &Pair<f32>, rng: &mut Generator) -> Result<DenseFit> {
+    /// Takes out a few topics, mostly those of low `stability`, and puts in as many new ones for the rows
+    /// and columns that lose most by that. Good optima differ in how a few topics divide their work.
+    pub fn redivide(&self, pair: &Pair<f32>, stability: &[f64], rng: &mut Generator) -> Result<DenseFit> {
         let k = pair.h.k();
-        let count = rng.random_range(1..=2 + k / 8).min(k - 1);
-        let mut weights = vec![1.0; k];
-        (0..count).for_each(|_| _ = draw(&mut weights, rng));
-        let kept: Vec<usize> = (0..k).filter(|&topic| weights[topic] > 0.0).collect();
-        let pair = self.fit(&pair.select(&kept), JUDGING)?.pair;
-        self.reduce(&with_topics(&pair, &self.missing_topics(&pair, count + 1, rng)), k)
+        let count = rng.random_range(2..=MOST_REDIVIDED).min(k - 1);
+        let mut doubts: Vec<f64> =
+            stability.iter().map(|stability| (1.0 - stability + LEAST_DOUBT).powi(2)).collect();
+        (0..count).for_each(|_| _ = draw(&mut doubts, rng));
+        let kept: Vec<usize> = (0..k).filter(|&topic| doubts[topic] > 0.0).collect();
+        let fewer = self.fit(&pair.select(&kept), JUDGING)?.pair;
+        let mut rises = self.matrix.misfits(self.isa, &fewer);
+        for (after, before) in rises.iter_mut().zip(self.matrix.misfits(self.isa, pair)) {
+            after.iter_mut().zip(before).for_each(|(after, before)| *after -= before);
+        }
+        self.converge(&with_topics(&fewer, &self.topics_for(&rises, count, rng)))
     }
 
     /// Tries the topics of `other` that `pair` lacks most.

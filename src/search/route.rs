@@ -1,7 +1,7 @@
 //! The default route to the iterations on all cells, as a queue of tasks that a checkpoint can hold.
 //!
-//! Many optima are found on a small dense stand-in for a pilot subsample. The best are screened on a
-//! finer stand-in, and the finalists race on real cells. The winner is polished on growing subsamples.
+//! Many optima are found on a small dense stand-in for a pilot subsample. The search goes on from the
+//! best on a finer stand-in, and the finalists race on real cells. The winner is polished on growing subsamples.
 //! `docs/performance.md` gives the evidence.
 
 use std::collections::VecDeque;
@@ -9,19 +9,22 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 use topicstream_store::matrix::Matrix;
 
-use super::stand_in::Size;
+use super::stand_in::{Shape, Size};
 use super::workspace::Workspace;
-use crate::kernels::Steps;
+use crate::kernels::{Steps, takes_newton_steps};
 use crate::solver::momentum::Momentum;
 use crate::solver::plan::{Plan, TiledUpdate};
 
 /// To be raised whenever a saved search or iteration would come to mean something else. A run that
 /// another edition saved goes on from its best factors.
-pub const EDITION: u32 = 2;
+pub const EDITION: u32 = 3;
+
+/// The default tolerance of the stopping rule, for each nonzero. Single precision cannot resolve much less.
+pub const TOLERANCE: f64 = 1e-6;
 
 /// An iteration of the default route.
 pub const TUNED: Plan = Plan {
-    steps: Steps { em: 1, sweeps: 2, skip_settled: true, newton: 1 },
+    steps: Steps { em: 1, sweeps: 2, skip_settled: true, spare_needed: true, newton: 1 },
     momentum: Some(Momentum::Tuned),
     tiled: TiledUpdate::OnePass { bent_iterations: 0 },
 };
@@ -38,12 +41,16 @@ pub(super) const EM_ITERATIONS: u64 = 5;
 /// of cell that is rare among the topics some dozens of times.
 const PILOT_CELLS_PER_TOPIC: usize = 500;
 const PILOT_NONZEROS: f64 = 4e6;
+/// Where features are few, it is enough to have this many nonzeros for each entry of W.
+const PILOT_NONZEROS_PER_UNKNOWN: f64 = 150.0;
 /// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
 const GROWTH: usize = 5;
 /// Every rank holds a whole subsample, so none but the pilot has more cells than this.
 const MOST_SUBSAMPLED: usize = 500_000;
-/// The iterations of one heat. After them, the order of the finalists rarely changes.
-const HEAT: u64 = 4;
+/// The iterations of one heat. A start from a stand-in needs this many before its loss says much.
+const HEAT: u64 = 3;
+/// The pilot has misjudged the difference between two optima by up to this share of the loss.
+const PILOT_ERROR: f64 = 2e-4;
 
 /// What the default route is asked for.
 #[derive(Clone, Copy)]
@@ -71,8 +78,14 @@ pub enum Task {
         round: u32,
         is_fresh: bool,
     },
-    /// Refits the best of them on the fine stand-in, and keeps the finalists.
+    /// Refits the best of them on the fine stand-in.
     Screen,
+    /// Finds more optima of the fine stand-in, from those found so far.
+    Refine {
+        round: u32,
+    },
+    /// Keeps the best of those as finalists.
+    Nominate,
     /// Frees the stand-ins and their optima. Later tasks on stand-ins make new ones.
     DropStandIns,
     /// Takes a random start on the pilot in hand.
@@ -84,7 +97,8 @@ pub enum Task {
         cells: usize,
         iterations: u64,
     },
-    /// Keeps at most this many fits, and only those whose loss is within this share of the best.
+    /// Keeps at most this many distinct fits, and only those that could yet come within this share of the
+    /// best loss.
     Cut {
         most: usize,
         margin: f64,
@@ -94,8 +108,10 @@ pub enum Task {
     /// Keeps the fit in hand, after the others.
     Keep,
     Em,
-    /// Iterates until one iteration gains less than `least_gain`, or there have been `most`.
+    /// Iterates until one iteration gains less than `least_gain`, or there have been `most`. A fit that
+    /// has been carried beyond this many cells is left as it is.
     Iterate {
+        cells: usize,
         most: u64,
         least_gain: Option<f64>,
     },
@@ -114,6 +130,8 @@ pub struct Scale {
     /// The cells with counts. Subsamples are drawn from these alone.
     filled: usize,
     pub pilot: usize,
+    /// Whether the average cell takes Newton steps, which solve it almost exactly.
+    has_long_rows: bool,
     /// `None` if the route starts at random.
     pub stand_in: Option<Size>,
 }
@@ -123,13 +141,15 @@ impl Scale {
         let nonzeros = matrix.totals.nonzeros.max(1) as f64;
         let filled = (matrix.cells() - matrix.totals.empty_cells()).max(1);
         let features = matrix.features() - matrix.totals.empty_features();
-        let wanted = (PILOT_CELLS_PER_TOPIC * k).max((PILOT_NONZEROS / nonzeros * filled as f64) as usize);
+        let enough = PILOT_NONZEROS.min(PILOT_NONZEROS_PER_UNKNOWN * (features * k) as f64);
+        let wanted = (PILOT_CELLS_PER_TOPIC * k).max((enough / nonzeros * filled as f64) as usize);
         let pilot = if wanted > filled / 2 { filled } else { wanted };
         // One topic has one optimum, and topics that are as many as the cells or features share no structure.
         let has_structure = k > 1 && pilot.min(features) >= 2 * k;
         let stand_in = (opening == Some(Opening::Spectral) && has_structure)
             .then(|| Size::of(pilot, features, k, nonzeros));
-        Self { filled, pilot, stand_in }
+        let has_long_rows = takes_newton_steps((nonzeros / filled as f64) as usize, k);
+        Self { filled, pilot, has_long_rows, stand_in }
     }
 
     /// The subsamples after the pilot, the smallest first.
@@ -148,15 +168,26 @@ impl Scale {
         self.levels().last().copied().unwrap_or(self.pilot)
     }
 
+    /// The most iterations on a subsample after the pilot. Further ones would cost more than they save.
+    fn most_polishing(&self) -> u64 {
+        if self.has_long_rows { 6 } else { 12 }
+    }
+
     /// The plan of the iterations on `cells` cells.
     pub fn plan(&self, cells: usize, route: &Route) -> Plan {
-        if route.opening.is_some() && cells > self.pilot { POLISHING } else { TUNED }
+        if route.opening.is_none() || cells <= self.pilot {
+            TUNED
+        } else if self.has_long_rows {
+            Plan { momentum: Some(Momentum::Nesterov), ..POLISHING }
+        } else {
+            POLISHING
+        }
     }
 }
 
 /// The most fits that race on real cells.
 pub fn finalists(route: &Route) -> usize {
-    (3 + route.restarts as usize).min(8)
+    (4 + route.restarts as usize).min(10)
 }
 
 /// The tasks that lead from nothing to a start on all cells.
@@ -171,7 +202,7 @@ pub(super) fn plan(space: &Workspace, route: &Route) -> VecDeque<Task> {
         if space.batches.is_some() {
             // The first stand-ins take all differences between batches for batch effects. A short fit
             // from them tells those from differences in composition, and corrects the next ones.
-            let first_fit = Task::Iterate { most: 10, least_gain: None };
+            let first_fit = Task::Iterate { cells: pilot, most: 10, least_gain: None };
             tasks.extend([
                 Task::Explore { round: 0, is_fresh: true },
                 Task::DropStandIns,
@@ -179,21 +210,30 @@ pub(super) fn plan(space: &Workspace, route: &Route) -> VecDeque<Task> {
                 first_fit,
             ]);
         }
-        // Each restart has a round of fresh starts, and as many rounds of moves as are cheap beside the whole fit.
-        let rounds = 1 + (matrix.totals.nonzeros / (30 * size.rows * size.columns) as u64).clamp(1, 3) as u32;
-        tasks.extend(
-            (0..rounds * route.restarts).map(|round| Task::Explore { round, is_fresh: round % rounds == 0 }),
-        );
-        tasks.extend([Task::Screen, Task::DropStandIns]);
-        // The margins are what a fit has been seen to make up after one heat, and after two on more cells.
+        // Each restart has a round of fresh starts, and then as many rounds of moves as are cheap beside
+        // the whole fit. Those on the fine stand-in come last.
+        let saving = |shape: Shape| matrix.totals.nonzeros / shape.entries() as u64;
+        let rounds = 1 + (saving(size.coarse) / 15).clamp(1, 3) as u32;
+        let explored = rounds * route.restarts;
+        let fine_rounds = (saving(size.fine) / 300).min(3) as u32;
+        let refined = (fine_rounds + 1) * route.restarts - 1;
+        tasks.extend((0..explored).map(|round| Task::Explore { round, is_fresh: round % rounds == 0 }));
+        tasks.push_back(Task::Screen);
+        tasks.extend((explored..explored + refined).map(|round| Task::Refine { round }));
+        tasks.extend([Task::Nominate, Task::DropStandIns]);
+        let margin = if levels.is_empty() { 0.0 } else { PILOT_ERROR };
         let heat = Task::Heat { cells: pilot, iterations: HEAT };
-        tasks.extend([heat, Task::Cut { most: finalists(route).div_ceil(2), margin: 4e-3 }, heat]);
+        let half = finalists(route).div_ceil(2);
+        tasks.extend([heat, Task::Cut { most: half, margin }, heat]);
+        tasks.extend([Task::Cut { most: half.div_ceil(2), margin }, heat]);
         if let Some(&cells) = levels.first() {
-            tasks.extend([Task::Cut { most: 2, margin: 1e-4 }, Task::Heat { cells, iterations: HEAT }]);
+            // Two fits that the pilot cannot tell apart meet on more cells.
+            tasks.extend([Task::Cut { most: 2, margin }, Task::Heat { cells, iterations: 1 }]);
         }
     } else {
         for attempt in 0..route.restarts {
-            let trial = (route.restarts > 1).then_some(Task::Iterate { most: 20, least_gain: None });
+            let trial =
+                (route.restarts > 1).then_some(Task::Iterate { cells: pilot, most: 20, least_gain: None });
             tasks.extend(
                 [Task::RandomStart { attempt }, Task::Em]
                     .into_iter()
@@ -204,13 +244,17 @@ pub(super) fn plan(space: &Workspace, route: &Route) -> VecDeque<Task> {
     }
     tasks.extend([only_best, Task::Take]);
     // A subsample's optimum is off by a few K² in the directions that converge slowly, so it is no use
-    // to go on once an iteration gains a small part of that.
-    let least_gain = Some((route.k * route.k) as f64 / 2.0);
+    // to go on once an iteration gains a small part of that, or less than would end the whole fit.
+    let least_gain = Some(((route.k * route.k) as f64 / 2.0).max(TOLERANCE * matrix.totals.nonzeros as f64));
     if pilot < matrix.cells() {
-        tasks.push_back(Task::Iterate { most: 30, least_gain });
+        tasks.push_back(Task::Iterate { cells: pilot, most: 30, least_gain });
     }
     for cells in levels {
-        tasks.extend([Task::Grow { cells }, Task::FitH, Task::Iterate { most: 12, least_gain }]);
+        tasks.extend([
+            Task::Grow { cells },
+            Task::FitH,
+            Task::Iterate { cells, most: scale.most_polishing(), least_gain },
+        ]);
     }
     tasks.push_back(Task::Grow { cells: matrix.cells() });
     tasks

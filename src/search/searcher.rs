@@ -7,11 +7,13 @@ use std::time::Instant;
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 use topicstream_store::Result;
+use topicstream_store::matrix::Totals;
 
 use super::corrected::corrected;
 use super::explore::{Explorer, Finalist};
 use super::merge::{self, Criterion};
 use super::route::{self, Route, Scale, Task};
+use super::similarity::Departures;
 use super::stand_in::StandIns;
 use super::start;
 use super::subsample::{self, Subsample};
@@ -24,11 +26,17 @@ use crate::solver::passes::{Passes, Status};
 use crate::solver::sharing::ALONE;
 use crate::solver::{Model, Pair};
 
+/// A fit in a race is taken to have at most this many times its last gain still to come.
+const GAINS_TO_COME: f64 = 5.0;
+
 /// What is known of a fit besides its factors.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Standing {
     /// Its loss when it was last kept.
     loss: Option<f64>,
+    /// What its last accepted iteration gained.
+    #[serde(default)]
+    gain: f64,
     /// Empty if no other optima were seen.
     stability: Vec<f64>,
     /// Whether its topics have been carried over to cells whose H has not been fitted.
@@ -188,7 +196,9 @@ impl<T: Real> Search<T> {
         let task = self.progress.tasks[0];
         let mut follow_ups = Vec::new();
         match task {
-            Task::Explore { .. } | Task::Screen => self.explore(task, space, route)?,
+            Task::Explore { .. } | Task::Screen | Task::Refine { .. } | Task::Nominate => {
+                self.explore(task, space, route)?
+            }
             Task::RandomStart { attempt } => {
                 let matrix = level(
                     space,
@@ -206,7 +216,7 @@ impl<T: Real> Search<T> {
                 self.engine = Some(Engine::new(start::random(matrix, &ALONE, route.k, seed), model));
             }
             Task::Heat { cells, iterations } if self.kept.len() > 1 => {
-                let iterate = Task::Iterate { most: iterations, least_gain: None };
+                let iterate = Task::Iterate { cells, most: iterations, least_gain: None };
                 follow_ups = [Task::Take, Task::Grow { cells }, Task::FitH, iterate, Task::Keep]
                     .repeat(self.kept.len());
             }
@@ -215,7 +225,7 @@ impl<T: Real> Search<T> {
                 self.optima = Vec::new();
                 self.derived.stand_ins = None;
             }
-            Task::Cut { most, margin } => self.cut(most, margin),
+            Task::Cut { most, margin } => self.cut(most, margin, &space.matrix.totals),
             Task::Take => {
                 let mut standing = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
                 let pair = self.kept.remove(0);
@@ -256,31 +266,38 @@ impl<T: Real> Search<T> {
 
     /// Does a task on the stand-ins.
     fn explore(&mut self, task: Task, space: &Workspace, route: &Route) -> Result<()> {
-        let rounds_left =
-            self.progress.tasks.iter().filter(|task| matches!(task, Task::Explore { .. })).count();
+        let is_round = |task: &&Task| matches!(task, Task::Explore { .. } | Task::Refine { .. });
+        if let Task::Explore { round, .. } | Task::Refine { round } = task {
+            let rounds = round as usize + self.progress.tasks.iter().filter(is_round).count();
+            space.watch.show("searching for the best topics", round as usize, rounds);
+        }
         let explorer =
             self.derived.explorer(space, route, self.engine.as_ref().map(|engine| &engine.best))?;
+        let StandIns { coarse, fine } = explorer.stand_ins;
+        let (from, to) = match task {
+            Task::Explore { .. } => (coarse, coarse),
+            Task::Screen => (coarse, fine),
+            _ => (fine, fine),
+        };
         let shape = |fit: &DenseFit| ((fit.pair.h.rows(), fit.pair.w.rows()), fit.pair.h.k(), fit.pair.w.k());
         // Kernels that round differently can make another stand-in, which the saved optima do not fit.
-        self.optima.retain(|fit| shape(fit) == (explorer.stand_ins.coarse.matrix.shape(), route.k, route.k));
-        let (round, is_fresh) =
-            if let Task::Explore { round, is_fresh } = task { (round, is_fresh) } else { (0, true) };
-        if rounds_left > 0 || self.optima.is_empty() {
-            space.watch.show("searching for the best topics", round as usize, round as usize + rounds_left);
-            self.optima = explorer.round(round, &self.optima, if is_fresh { &[] } else { &self.optima })?;
-            log::debug!(
-                "round {round}: {} optima, the best with a loss of {:.0}",
-                self.optima.len(),
-                self.optima[0].loss
-            );
-        }
+        self.optima.retain(|fit| shape(fit) == (from.matrix.shape(), route.k, route.k));
+        let optima = &self.optima;
+        self.optima = match task {
+            Task::Explore { round, is_fresh: true } => explorer.round(to, round, optima, &[])?,
+            Task::Explore { round, .. } | Task::Refine { round } => {
+                explorer.round(to, round, optima, optima)?
+            }
+            _ if optima.is_empty() => explorer.round(to, 0, &[], &[])?,
+            Task::Screen => explorer.screen(optima)?,
+            _ => std::mem::take(&mut self.optima),
+        };
+        let best = &self.optima[0];
+        log::debug!("{task:?}: {} optima, the best with a loss of {:.0}", self.optima.len(), best.loss);
         let finalists = match task {
-            Task::Screen => explorer.screen(&self.optima)?,
+            Task::Nominate => explorer.finalists(&self.optima),
             // The best so far is kept as a start too, which any edition of the route can go on from.
-            _ => vec![Finalist {
-                pair: explorer.stand_ins.coarse.lift(&self.optima[0].pair, explorer.totals),
-                stability: Vec::new(),
-            }],
+            _ => vec![Finalist { pair: to.lift(&best.pair, explorer.totals), stability: Vec::new() }],
         };
         let parts = |Finalist { pair, stability }| (pair, Standing { stability, ..Standing::default() });
         (self.kept, self.progress.kept) = finalists.into_iter().map(parts).unzip();
@@ -288,16 +305,23 @@ impl<T: Real> Search<T> {
         Ok(())
     }
 
-    fn cut(&mut self, most: usize, margin: f64) {
+    fn cut(&mut self, most: usize, margin: f64, totals: &Totals) {
         let loss = |fit: &(Pair<T>, Standing)| fit.1.loss.unwrap_or(f64::INFINITY);
         let mut fits: Vec<_> = self.kept.drain(..).zip(self.progress.kept.drain(..)).collect();
         fits.sort_by(|a, b| loss(a).total_cmp(&loss(b)));
         let best = fits.first().map_or(0.0, loss);
-        let close = fits
-            .into_iter()
-            .take(most)
-            .filter(|fit| loss(fit) == best || loss(fit) - best <= margin * best.abs());
-        (self.kept, self.progress.kept) = close.unzip();
+        fits.retain(|fit| {
+            loss(fit) == best || loss(fit) - GAINS_TO_COME * fit.1.gain - best <= margin * best.abs()
+        });
+        let shares: Vec<f64> = totals.features.iter().map(|sum| (sum + 1.0) / totals.total).collect();
+        let topics = |pair: &Pair<T>| Departures::of(&pair.w, &shares);
+        for (pair, standing) in fits {
+            let repeats = |better: &Pair<T>| topics(&pair).is_same_optimum(&topics(better));
+            if self.kept.len() < most && !self.kept.iter().any(repeats) {
+                self.kept.push(pair);
+                self.progress.kept.push_back(standing);
+            }
+        }
     }
 
     /// Gives the fit in hand other topics, or other cells.
@@ -341,7 +365,8 @@ impl<T: Real> Search<T> {
         let pause = |_| pause();
         let passes = level(space, cells, route.seed, &mut self.derived.subsample)?.passes(&pause);
         let (plan, most, least_gain) = match task {
-            Task::Iterate { most, least_gain } => {
+            Task::Iterate { cells: meant, .. } if cells > meant => return Ok(Status::Done),
+            Task::Iterate { most, least_gain, .. } => {
                 (Scale::of(space.matrix, route).plan(cells, route), most, least_gain)
             }
             Task::Em => (route::EM, route::EM_ITERATIONS, None),
@@ -363,6 +388,9 @@ impl<T: Real> Search<T> {
         }
         // A rejected step gains nothing, and the first steps have little momentum, so neither is a sign of the end.
         let gain = before - engine.scalars.loss;
+        if gain > 0.0 && gain.is_finite() {
+            self.progress.in_hand.gain = gain;
+        }
         let has_settled =
             engine.scalars.iterations >= 3 && gain > 0.0 && least_gain.is_some_and(|least| gain < least);
 

@@ -3,6 +3,9 @@
 use crate::kernels::Real;
 use crate::solver::{Factor, dot};
 
+/// Two fits are the same optimum if every topic has a partner with at least this cosine.
+const SAME: f64 = 0.9;
+
 /// Each topic's departure from the features' overall shares, as Pearson residuals of unit length. Raw
 /// topics would all look alike, because the same few features are high in all of them.
 pub struct Departures(Vec<Vec<f64>>);
@@ -42,6 +45,15 @@ impl Departures {
     /// The cosine of each of these topics with its partner, or 0 if it has none.
     pub fn cosines(&self, others: &Self) -> Vec<f64> {
         self.partners(others).into_iter().map(|partner| partner.map_or(0.0, |partner| partner.1)).collect()
+    }
+
+    /// The least of [`Self::cosines`].
+    pub fn least_cosine(&self, others: &Self) -> f64 {
+        self.cosines(others).into_iter().fold(1.0, f64::min)
+    }
+
+    pub fn is_same_optimum(&self, others: &Self) -> bool {
+        self.least_cosine(others) >= SAME
     }
 }
 

@@ -8,10 +8,10 @@ use topicstream_store::Result;
 
 use crate::random::{Purpose, stream};
 use crate::solver::passes::Passes;
-use crate::solver::{Factor, dot, line_sums};
+use crate::solver::{Factor, line_sums};
 
 /// Rounds of subspace iteration, each a pass over the columns and one over the rows.
-const ROUNDS: usize = 2;
+const ROUNDS: usize = 3;
 /// The profile of a cell or feature with few counts is mostly noise. It is shrunk towards the centre
 /// as if it had this many more counts there.
 const SHRINKAGE: f64 = 30.0;
@@ -21,14 +21,15 @@ const NEGLIGIBLE: f64 = 1e-5;
 /// Makes the columns orthonormal under `weights`, strongest first, and returns their former lengths.
 fn orthonormalise(basis: &mut Factor<f32>, weights: &[f64]) -> Vec<f64> {
     let d = basis.k();
+    // Only the lower triangle is summed, which is all that the decomposition reads.
     let part = |(rows, weights): (&[f32], &[f64])| {
         let mut gram = DMatrix::<f64>::zeros(d, d);
+        let mut wide = vec![0.0; d];
         for (row, weight) in rows.chunks(d).zip(weights) {
-            for (column, &value) in gram.as_mut_slice().chunks_mut(d).zip(row) {
-                column
-                    .iter_mut()
-                    .zip(row)
-                    .for_each(|(sum, &other)| *sum += weight * f64::from(value) * f64::from(other));
+            wide.iter_mut().zip(row).for_each(|(slot, &value)| *slot = f64::from(value));
+            for (p, column) in gram.as_mut_slice().chunks_mut(d).enumerate() {
+                let scaled = weight * wide[p];
+                column[p..].iter_mut().zip(&wide[p..]).for_each(|(sum, other)| *sum += scaled * other);
             }
         }
         gram
@@ -38,12 +39,17 @@ fn orthonormalise(basis: &mut Factor<f32>, weights: &[f64]) -> Vec<f64> {
     let mut order: Vec<usize> = (0..d).collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
     let lengths: Vec<f64> = order.iter().map(|&i| eigen.eigenvalues[i].max(0.0).sqrt()).collect();
+    let turn = Factor::from_rows(d, d, |old, row: &mut [f32]| {
+        for ((slot, &i), &length) in row.iter_mut().zip(&order).zip(&lengths) {
+            let is_real = length > NEGLIGIBLE * lengths[0];
+            *slot = if is_real { (eigen.eigenvectors[(old, i)] / length) as f32 } else { 0.0 };
+        }
+    });
     basis.update_rows(|_, row| {
         let old = row.to_vec();
-        for ((slot, &i), &length) in row.iter_mut().zip(&order).zip(&lengths) {
-            let direction = &eigen.eigenvectors.as_slice()[i * d..][..d];
-            *slot =
-                if length > NEGLIGIBLE * lengths[0] { (dot(&old, direction) / length) as f32 } else { 0.0 };
+        row.fill(0.0);
+        for (value, parts) in old.iter().zip(turn.values().chunks(d)) {
+            row.iter_mut().zip(parts).for_each(|(sum, part)| *sum += value * part);
         }
     });
     lengths
@@ -85,6 +91,10 @@ pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<[Factor<f3
     }
     let mut features = feature_profiles(&cells)?;
     cells.scale(&strengths);
+    // Optima differ in their weakest topics. So the features' stronger directions are all given one
+    // strength, or their groups would be spent on what every optimum explains anyway.
+    let middle = strengths[dimensions / 2].max(NEGLIGIBLE * strengths[0]);
+    features.scale(&strengths.iter().map(|strength| middle / strength.max(middle)).collect::<Vec<_>>());
     compress(&mut cells, totals.total);
     compress(&mut features, totals.total);
     Ok([cells, features])

@@ -17,46 +17,61 @@ use crate::solver::{Factor, Pair, dot};
 /// none may start at zero because its group is.
 const DOUBT: f64 = 0.02;
 
+/// The fine stand-in has this many times the entries of the coarse one, and at most so many times its
+/// rows or its columns.
+const FINER: usize = 9;
+const MOST_FINER_SIDE: usize = 6;
+/// The coarse stand-in has at most one entry for this many nonzeros, or it would not be worth its while.
+const NONZEROS_PER_ENTRY: f64 = 20.0;
+
+/// The rows and columns of a stand-in.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub rows: usize,
+    pub columns: usize,
+}
+
+impl Shape {
+    pub fn entries(self) -> usize {
+        self.rows * self.columns
+    }
+}
+
 /// How large the stand-ins are at most.
 #[derive(Clone, Copy)]
 pub struct Size {
-    /// The rows of the coarse one, and of the fine one.
-    pub rows: usize,
-    pub fine_rows: usize,
-    pub columns: usize,
+    pub coarse: Shape,
+    pub fine: Shape,
     /// The spectral directions in which cells and features are compared.
     pub dimensions: usize,
 }
 
 impl Size {
-    /// For a pilot of this shape, from a matrix with this many `nonzeros`. More rows rank optima better,
-    /// while more columns change little.
+    /// For a pilot of this shape, from a matrix with this many `nonzeros`.
     pub fn of(cells: usize, features: usize, k: usize, nonzeros: f64) -> Self {
         let rows = (24 * k).clamp(128, (4 * k).max(1024)).min(cells);
         let columns = (12 * k + 16).clamp(96, (3 * k).max(512)).min(features);
-        // A stand-in must be much smaller than the counts to be worth its while, but have room for the topics.
-        let scale = (nonzeros / 8.0 / (rows * columns) as f64).sqrt().min(1.0);
+        let scale = (nonzeros / NONZEROS_PER_ENTRY / (rows * columns) as f64).sqrt().min(1.0);
+        // However small it is made, it must have room for the topics.
         let shrunk = |side: usize| ((side as f64 * scale) as usize).max(3 * k + 16).min(side);
-        let rows = shrunk(rows);
-        Self {
-            rows,
-            fine_rows: (6 * rows).min(cells),
-            columns: shrunk(columns),
-            dimensions: (2 * k).clamp(16, 64).next_multiple_of(4),
-        }
+        let coarse = Shape { rows: shrunk(rows), columns: shrunk(columns) };
+        // Summing features hides the topics that change many of them a little, so columns come first.
+        let columns = (MOST_FINER_SIDE * coarse.columns).min(features);
+        let rows = (FINER * coarse.entries() / columns).min(MOST_FINER_SIDE * coarse.rows).min(cells);
+        Self { coarse, fine: Shape { rows, columns }, dimensions: (2 * k).clamp(16, 64).next_multiple_of(4) }
     }
 
     /// The memory for the stand-ins of a pilot with this many cells and features, and for making them.
     pub fn shared_bytes(self, lines: usize, k: usize) -> usize {
-        let optima = 2 * super::explore::TRIALS * (self.fine_rows + 3 * self.columns) * k;
-        16 * (self.rows + self.fine_rows) * self.columns + lines * (8 * self.dimensions + 32) + 4 * optima
+        let Self { coarse, fine, dimensions } = self;
+        let optima = 2 * super::explore::TRIALS * (fine.rows + 2 * fine.columns) * k;
+        12 * (coarse.entries() + fine.entries()) + lines * (8 * dimensions + 32) + 4 * optima
     }
 
     /// The memory that a thread takes for a trial, or to carry a fit from one stand-in to the other.
     pub fn bytes_per_thread(self, lines: usize, k: usize) -> usize {
-        4 * (k + 20) * (8 * (self.fine_rows + self.columns) + lines)
-            + 64 * self.fine_rows
-            + 32 * (k + 16).pow(2)
+        let Shape { rows, columns } = self.fine;
+        4 * (k + 20) * (8 * (rows + columns) + lines) + 64 * rows.max(columns) + 32 * (k + 16).pow(2)
     }
 }
 
@@ -66,7 +81,7 @@ pub struct StandIn {
     features: Grouping,
 }
 
-/// Two stand-ins with the same columns.
+/// Two stand-ins. Each row or column of the fine one lies within one of the coarse one.
 pub struct StandIns {
     pub coarse: StandIn,
     pub fine: StandIn,
@@ -77,12 +92,12 @@ impl StandIns {
     pub fn new(passes: &Passes, size: Size, seed: u64, watch: &Watch) -> Result<Self> {
         let matrix = passes.matrix;
         let [cells, features] = spectral::embed(passes, size.dimensions, seed)?;
-        let ([coarse, fine], [features]) = rayon::join(
-            || cluster::group(&cells, &matrix.totals.cells, [size.rows, size.fine_rows]),
-            || cluster::group(&features, &matrix.totals.features, [size.columns]),
+        let ([coarse, fine], [coarse_features, features]) = rayon::join(
+            || cluster::group(&cells, &matrix.totals.cells, [size.coarse.rows, size.fine.rows]),
+            || cluster::group(&features, &matrix.totals.features, [size.coarse.columns, size.fine.columns]),
         );
         let width = features.groups;
-        let mut counts = vec![0.0; fine.groups * width];
+        let mut counts = vec![0.0_f32; fine.groups * width];
         let sum_features = |_: &_, rows: Rows| {
             let mut sums = Rows::default();
             let mut line = vec![0.0; width];
@@ -104,24 +119,25 @@ impl StandIns {
         matrix.rows.scan(sum_features, |chunk, rows| {
             for (cell, (columns, values)) in chunk.span().zip(rows.lines()) {
                 let sums = &mut counts[fine.of[cell] as usize * width..][..width];
-                columns.iter().zip(values).for_each(|(&column, value)| sums[column as usize] += value);
+                columns
+                    .iter()
+                    .zip(values)
+                    .for_each(|(&column, value)| sums[column as usize] += *value as f32);
             }
             watch.check()
         })?;
-        // Each fine group lies within one coarse group.
-        let mut parents = vec![0; fine.groups];
-        (0..matrix.cells())
-            .filter(|&cell| matrix.totals.cells[cell] > 0.0)
-            .for_each(|cell| parents[fine.of[cell] as usize] = coarse.of[cell] as usize);
-        let mut coarse_counts = vec![0.0; coarse.groups * width];
-        for (row, parent) in counts.chunks(width).zip(parents) {
-            coarse_counts[parent * width..].iter_mut().zip(row).for_each(|(sum, count)| *sum += count);
+        let rows = fine.within(&coarse, &matrix.totals.cells);
+        let columns = features.within(&coarse_features, &matrix.totals.features);
+        let mut coarse_counts = vec![0.0; coarse.groups * coarse_features.groups];
+        for (counts, row) in counts.chunks(width).zip(rows) {
+            let sums = &mut coarse_counts[row * coarse_features.groups..];
+            counts.iter().zip(&columns).for_each(|(count, &column)| sums[column] += count);
         }
         Ok(Self {
             coarse: StandIn {
-                matrix: DenseMatrix::new(&coarse_counts, width),
+                matrix: DenseMatrix::new(&coarse_counts, coarse_features.groups),
                 cells: coarse,
-                features: features.clone(),
+                features: coarse_features,
             },
             fine: StandIn { matrix: DenseMatrix::new(&counts, width), cells: fine, features },
         })
@@ -166,6 +182,33 @@ impl StandIn {
         Pair {
             h: lift(h, &w.column_sums(), &self.cells, &totals.cells),
             w: lift(w, &h.column_sums(), &self.features, &totals.features),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fine_stand_in_gets_columns_first_and_rows_if_features_run_out() {
+        let fine = |features| Size::of(10_000, features, 20, 1e8).fine;
+        assert_eq!(
+            [fine(30_000), fine(384)].map(|shape| (shape.rows, shape.columns)),
+            [(720, 1536), (2880, 384)]
+        );
+    }
+
+    #[test]
+    fn the_fine_stand_in_is_never_the_smaller() {
+        for (cells, features, k, nonzeros) in
+            [(41, 16_773, 3, 6e5), (4, 4, 2, 9.0), (900, 50, 25, 1e3), (1 << 20, 9000, 999, 1e9)]
+        {
+            let Size { coarse, fine, .. } = Size::of(cells, features, k, nonzeros);
+            assert!(
+                (coarse.rows..=cells).contains(&fine.rows)
+                    && (coarse.columns..=features).contains(&fine.columns)
+            );
         }
     }
 }

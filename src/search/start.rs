@@ -16,7 +16,7 @@ const LABEL_DOUBT: f64 = 0.2;
 
 /// Counts added to each feature in each topic when a fit is carried over to more cells. A feature
 /// that the subsample never showed in a topic would otherwise stay near the floor there.
-const UNSEEN_COUNTS: f64 = 0.05;
+const UNSEEN_COUNTS: f64 = 0.3;
 
 /// An H for `matrix`, of which this process holds its share.
 fn cell_factor<T: Real>(

@@ -67,7 +67,7 @@ pub fn draw(
         let mut next = span.start;
         let first = chosen.partition_point(|&cell| cell < span.start);
         for &cell in chosen[first..].iter().take_while(|&&cell| cell < span.end) {
-            (next..cell).try_for_each(|_| decoder.line().map(drop))?;
+            decoder.skip(cell - next)?;
             let (indices, values) = decoder.line()?;
             picked.extend(indices, values);
             picked.end_line();

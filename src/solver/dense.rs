@@ -85,10 +85,10 @@ pub struct DenseMatrix {
 
 impl DenseMatrix {
     /// `counts` holds rows of `columns` counts, not all zero.
-    pub fn new(counts: &[f64], columns: usize) -> Self {
+    pub fn new(counts: &[f32], columns: usize) -> Self {
         let rows = counts.len() / columns;
-        let mean = counts.iter().sum::<f64>() / counts.len() as f64;
-        let value = |i: usize, j: usize| (counts[i * columns + j] / mean) as f32;
+        let mean = counts.iter().map(|&count| f64::from(count)).sum::<f64>() / counts.len() as f64;
+        let value = |i: usize, j: usize| (f64::from(counts[i * columns + j]) / mean) as f32;
         Self {
             rows: Lines::new(rows, columns, value),
             columns: Lines::new(columns, rows, |j, i| value(i, j)),

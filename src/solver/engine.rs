@@ -19,7 +19,7 @@ use super::updates::{PassState, Scoring, pass_columns, pass_rows};
 use crate::kernels::{FLOOR, Real, Score, Steps};
 
 /// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
-const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2 };
+const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2, ..Steps::NONE };
 
 /// The pass in hand.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -122,7 +122,8 @@ impl<T: Real> Engine<T> {
         self.scalars.stage = match (stage, order) {
             (Stage::Idle, _) => {
                 self.prepare(plan);
-                if plan.momentum.is_some() && self.scalars.loss.is_infinite() {
+                if plan.momentum.is_some() && self.scalars.beta.value > 0.0 && self.scalars.loss.is_infinite()
+                {
                     Stage::Baseline
                 } else {
                     first
@@ -273,7 +274,7 @@ impl<T: Real> Engine<T> {
     ) {
         let (deviance, loss) = self.current.deviance_and_loss(score.divergence, passes, model);
         let scalars = &mut self.scalars;
-        let went_down = loss < scalars.last_loss;
+        let went_down = momentum.is_some_and(|momentum| momentum.accepts(loss, scalars.last_loss));
         let is_best = loss < scalars.loss || momentum.is_none();
         scalars.last_loss = loss;
         if is_best {
@@ -313,6 +314,7 @@ impl<T: Real> Engine<T> {
             self.best.rescale(model);
         }
         // Wn becomes W', and W' becomes Wy.
+        let beta = T::from_f64(momentum.for_second(scalars.beta));
         let [_, second] = self.current.in_order(order);
         let [_, before] = accepted.in_order(order);
         second.zip_with(before, |w, before| {

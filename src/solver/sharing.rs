@@ -111,13 +111,9 @@ pub struct Sharing {
 }
 
 /// For work that one process does by itself.
-pub static ALONE: Sharing = Sharing::alone(Striping::Full);
+pub static ALONE: Sharing = Sharing { team: Team::ALONE, striping: Striping::Full, slab: None };
 
 impl Sharing {
-    pub const fn alone(striping: Striping) -> Self {
-        Self { team: Team::ALONE, striping, slab: None }
-    }
-
     /// `blocks` are the numbers of rows in the blocks in which H is summed.
     pub fn new(team: &Team, matrix: &Matrix, striping: Striping, blocks: &[usize]) -> Self {
         let has_slabs = !team.is_alone() && matrix.columns.tiles() > 1;

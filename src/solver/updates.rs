@@ -112,6 +112,8 @@ pub fn pass_columns<T: Real>(
         }
     };
     let status = LineSums { file, other, terms }.run(passes, &mut pair.w, cursor, finish)?;
-    cursor.score.kkt = passes.sharing.team.max(f64::from_bits(kkt.into_inner()));
+    if pass == ColumnPass::Score {
+        cursor.score.kkt = passes.sharing.team.max(f64::from_bits(kkt.into_inner()));
+    }
     Ok(status)
 }

@@ -74,6 +74,11 @@ def test_every_seed_passes_the_best_optimum_known_of_stimulated_blood_cells():
         assert summary(str(seed))["loglik"] > -1_693_963
 
 
+def test_the_race_finds_an_optimum_that_the_stand_in_ranks_low():
+    run("fit", DATA / "aml_vangalen.h5ad", "-k 20 --seed 4 --tolerance 200 -o run")
+    assert summary("run")["loglik"] > -50_663_515 - 0.05 * 12_811
+
+
 def test_the_default_is_right_on_deep_counts(stores):
     run("fit", stores / "mcf7", "-k 3 -o default")
     run("fit", stores / "mcf7", "-k 3 -o long --precision f64 --schedule em:10,cd+ex:400")

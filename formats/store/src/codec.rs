@@ -183,6 +183,32 @@ impl<'a, T: Value> Decoder<'a, T> {
         Ok(())
     }
 
+    /// Passes over `lines` lines. Indices count from the start of their line, so the blocks that lie
+    /// wholly within these lines need not be unpacked.
+    pub fn skip(&mut self, lines: usize) -> Result<(), Malformed> {
+        let mut entries = 0;
+        for _ in 0..lines {
+            entries += self.lengths.next().ok_or(Malformed)? as usize;
+        }
+        let buffered = self.filled - self.next;
+        if entries > buffered {
+            // The block with the last of the entries is unpacked, since the next line may begin in it.
+            let last = entries - buffered - 1;
+            for _ in 0..last / BLOCK {
+                take(&mut self.bytes, 32)?;
+                take(&mut self.bytes, RAW_F64)?;
+            }
+            (self.next, self.filled) = (0, 0);
+            self.decode_block()?;
+            entries = last % BLOCK + 1;
+        }
+        if entries > 0 {
+            self.next += entries;
+            self.line_sum = self.indices[self.next - 1];
+        }
+        Ok(())
+    }
+
     /// The indices and values of the next line.
     #[inline(always)]
     pub fn line(&mut self) -> Result<(&[u32], &[T]), Malformed> {
@@ -273,6 +299,18 @@ mod tests {
         fn decoding_inverts_encoding(rows in batch()) {
             let bytes = encode(&rows.ends, &rows.indices, &rows.values);
             prop_assert_eq!(Decoder::new(&bytes, rows.ends.len(), u32::MAX, 700).unwrap().rows(), Ok(rows));
+        }
+
+        #[test]
+        fn lines_are_the_same_after_skipping_others(rows in batch(), gaps in vec(0usize..9, 140)) {
+            let bytes = encode(&rows.ends, &rows.indices, &rows.values);
+            let mut decoder = Decoder::<f64>::new(&bytes, rows.ends.len(), u32::MAX, 700).unwrap();
+            let mut lines = rows.lines();
+            for gap in gaps {
+                let Some(line) = lines.nth(gap) else { break };
+                decoder.skip(gap).unwrap();
+                prop_assert_eq!(decoder.line(), Ok(line));
+            }
         }
 
         #[test]

@@ -120,7 +120,7 @@ pub(super) fn read<T: Real>(
     let is_settling =
         |text| serde_json::from_str(text).is_ok_and(|progress: Progress| progress.is_settling());
     let h = match &phase {
-        Phase::Searching { progress, .. } if !(edition == EDITION && is_settling(progress)) => h.uncut(),
+        Phase::Searching { progress, .. } if !is_settling(progress) => h.uncut(),
         _ => h,
     };
     let mut engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
