@@ -40,8 +40,9 @@ impl FitMemory {
         let copies =
             if settings.schedule.as_ref().is_none_or(|schedule| schedule.extrapolates()) { 3 } else { 2 };
         let lines = scale.pilot + features;
-        // The engine's three pairs and the one that it is made from lie beside those that are kept.
-        let racing = (lines * (3 + route::finalists(&route))).max((scale.largest_subsample() + features) * 5)
+        // The engine's three pairs and the one that it is made from lie beside those that are kept. A cut
+        // holds two of the fits again in double precision.
+        let racing = (lines * (4 + route::finalists(&route))).max((scale.largest_subsample() + features) * 5)
             * k
             * size;
         let exploring = scale.stand_in.map_or(0, |stand_in| {
