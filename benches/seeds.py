@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument("-k", type=int, required=True)
     parser.add_argument("--best", type=float, required=True, help="the best log-likelihood known")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--baseline", help="another release's program, to run the first seed beside this one's")
+    parser.add_argument("--baseline", help="another release's program, to run each seed beside this one's")
     args, flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory(dir=".") as scratch:
 
@@ -42,10 +42,15 @@ def main() -> None:
             print(f", {cost}, {1 - summary['seconds'] / cost.seconds:.1%} of it outside the fit", flush=True)
             return folder, cost.seconds, summary.get("topic_stability", [])
 
-        fits = [fit(f"seed {seed}", seed, PROGRAM) for seed in range(1, args.seeds + 1)]
+        fits = []
+        baseline_seconds = []
+        for seed in range(1, args.seeds + 1):
+            fits.append(fit(f"seed {seed}", seed, PROGRAM))
+            if args.baseline:
+                baseline_seconds.append(fit(f"baseline's seed {seed}", seed, args.baseline)[1])
         if args.baseline:
-            ratio = fit("baseline", 1, args.baseline)[1] / statistics.median(seconds for _, seconds, _ in fits)
-            print(f"the median seed is {ratio:.2f} times as fast as the baseline")
+            ratio = statistics.median(baseline_seconds) / statistics.median(seconds for _, seconds, _ in fits)
+            print(f"the median seed is {ratio:.2f} times as fast as the baseline's")
         if len(fits) > 1:
             stability = np.concatenate([stability for _, _, stability in fits])
             found = np.concatenate([survival(own[0], [other[0] for other in fits if other != own]) for own in fits])

@@ -5,6 +5,7 @@ pub mod dense;
 pub mod fused;
 mod gather;
 mod hessian;
+pub mod information;
 mod isa;
 mod lanes;
 mod line;
@@ -87,5 +88,11 @@ impl<'a, T: Real> FixedRows<'a, T> {
     pub fn new(values: &'a [T], rows: usize, k: usize, floor: Option<f64>) -> Self {
         assert!(rows > 0 && k > 0 && values.len() >= rows * k + SPARE && rows * k <= u32::MAX as usize);
         Self { values, k, last_row: (rows - 1) as u32, floor: floor.map(T::from_f64) }
+    }
+
+    /// Reads the rows in order, which brings them into the cache far faster than a kernel's scattered reads.
+    pub fn bring_into_cache(&self) {
+        let values = &self.values[..(self.last_row as usize + 1) * self.k];
+        values.iter().step_by(64 / size_of::<T>()).for_each(|&value| _ = std::hint::black_box(value));
     }
 }

@@ -325,6 +325,24 @@ proptest! {
     }
 
     #[test]
+    fn expected_hessians_match_their_formula(seed: u64, k in 1usize..40) {
+        let case = Case::new(seed, k);
+        let other = case.other.cast::<f32>();
+        let at = case.start.cast::<f32>();
+        let weights: Vec<f32> = (0..WIDTH - 3).map(|j| (1 + j % 5) as f32).collect();
+        for isa in Isa::available() {
+            let kernel = information::Information { other: other.as_stored().all_rows(), weights: &weights, at: at.values() };
+            let found = isa.run(kernel).pop().unwrap();
+            let b = case.start.row(at.rows() - 1);
+            for (place, entry) in found.iter().enumerate() {
+                let term = |(a, &weight): (&[f64], &f32)| f64::from(weight) * a[place / k] * a[place % k] / crate::solver::dot(a, b);
+                let expected: f64 = case.other.values().chunks(k).zip(&weights).map(term).sum();
+                prop_assert!((entry / expected - 1.0).abs() < 1e-4, "{}: {entry} against {expected}", isa.name());
+            }
+        }
+    }
+
+    #[test]
     fn moments_match_the_reference(seed: u64, k in 1usize..40) {
         let case = Case::new(seed, k);
         for isa in Isa::available() {

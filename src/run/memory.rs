@@ -11,6 +11,7 @@ use crate::kernels::newton::MAX_TOPICS;
 use crate::search::route::{self, Scale};
 use crate::solver::batches::Batches;
 use crate::solver::buffers::PassBuffers;
+use crate::solver::remix::Remix;
 use crate::solver::sharing::Sharing;
 
 /// An MPI library and its buffers.
@@ -66,6 +67,10 @@ impl FitMemory {
             // The total that is being passed on, and its copy, take as much as the sums of one stripe.
             let stripes = sharing.slab.as_ref().map_or(0, |slab| slab.stripes.len() + 1);
             plan = plan.with(MPI_BYTES + stripes * passes.per_stripe, "exchanges between ranks");
+        }
+        if matrix.columns.tiles() > 1 && scale.plan(cells, &route).remixes > 0 {
+            plan = plan.with(Remix::shared_bytes(k), "remixing the topics");
+            plan.per_thread += Remix::bytes_per_thread(k);
         }
         let has_subsamples = route.opening.is_some() && scale.pilot < cells;
         if let Some(count) = settings.batches.as_ref().map(|batches| batches.count) {

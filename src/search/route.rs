@@ -14,6 +14,7 @@ use super::workspace::Workspace;
 use crate::kernels::{Steps, takes_newton_steps};
 use crate::solver::momentum::Momentum;
 use crate::solver::plan::{Plan, TiledUpdate};
+use crate::solver::remix::MOST_REMIXED;
 
 /// To be raised whenever a saved search or iteration would come to mean something else. A run that
 /// another edition saved goes on from its best factors.
@@ -27,13 +28,17 @@ pub const TUNED: Plan = Plan {
     steps: Steps { em: 1, sweeps: 2, skip_settled: true, spare_needed: true, newton: 1 },
     momentum: Some(Momentum::Tuned),
     tiled: TiledUpdate::OnePass { bent_iterations: 0 },
+    remixes: 0,
 };
 /// The same, for topics that come from a subsample and only need polishing. From a rough start bent
 /// steps lead to worse optima, and more than two in a row tend to undo each other.
 const POLISHING: Plan = Plan { tiled: TiledUpdate::OnePass { bent_iterations: 2 }, ..TUNED };
+/// The remixes in polishing. Later ones find about as much noise as force.
+const REMIXES: u64 = 3;
 /// An iteration that fits only the proportions and the batches' multipliers.
 pub const TOPICS_HELD: Plan = Plan { tiled: TiledUpdate::Never, ..TUNED };
-pub(super) const EM: Plan = Plan { steps: Steps::EM, momentum: None, tiled: TiledUpdate::PassPerStep };
+pub(super) const EM: Plan =
+    Plan { steps: Steps::EM, momentum: None, tiled: TiledUpdate::PassPerStep, remixes: 0 };
 /// A random start takes this many EM iterations first. Faster steps would zero entries too early.
 pub(super) const EM_ITERATIONS: u64 = 5;
 
@@ -170,7 +175,7 @@ impl Scale {
 
     /// The most iterations on a subsample after the pilot. Further ones would cost more than they save.
     fn most_polishing(&self) -> u64 {
-        if self.has_long_rows { 6 } else { 12 }
+        if self.has_long_rows { 5 } else { 12 }
     }
 
     /// The plan of the iterations on `cells` cells.
@@ -178,7 +183,8 @@ impl Scale {
         if route.opening.is_none() || cells <= self.pilot {
             TUNED
         } else if self.has_long_rows {
-            Plan { momentum: Some(Momentum::Nesterov), ..POLISHING }
+            let remixes = if route.k <= MOST_REMIXED { REMIXES } else { 0 };
+            Plan { momentum: Some(Momentum::Nesterov), remixes, ..POLISHING }
         } else {
             POLISHING
         }

@@ -14,6 +14,7 @@ use super::momentum::{Beta, Momentum};
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
 use super::plan::{ColumnPass, Order, Plan};
+use super::remix::Remix;
 use super::sharing::Slab;
 use super::updates::{PassState, Scoring, pass_columns, pass_rows};
 use crate::kernels::{FLOOR, Real, Score, Steps};
@@ -141,7 +142,12 @@ impl<T: Real> Engine<T> {
                 second
             }
             _ => {
-                self.conclude(passes, model, score, plan.momentum, order);
+                let is_plain = passes.batches.is_none() && model.prior.is_none() && model.fixed == 0;
+                if is_plain && order == Order::WFirst && iterations < 2 * plan.remixes {
+                    self.conclude_remixing(passes, model, score, plan.momentum);
+                } else {
+                    self.conclude(passes, model, score, plan.momentum, order);
+                }
                 self.scalars.iterations += 1;
                 Stage::Idle
             }
@@ -260,6 +266,29 @@ impl<T: Real> Engine<T> {
             let [first, _] = self.current.in_order(order);
             let [before, _] = accepted.in_order(order);
             first.zip_with(before, |h, before| *h = raise(*h + beta * (*h - *before), guard * *h));
+        }
+    }
+
+    /// Like [`Self::conclude`], with a remix after every second iteration. The iteration between mends what
+    /// the last remix has upset, so that the next step of W shows the force on the mixing and little else.
+    fn conclude_remixing(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        score: Score,
+        momentum: Option<Momentum>,
+    ) {
+        let Scalars { iterations, last_loss, loss, .. } = self.scalars;
+        let began_at_best = last_loss == loss;
+        let remix = (iterations % 2 == 1 && began_at_best)
+            .then(|| Remix::after_step(&self.best, &self.current.w, &passes.matrix.totals.cells, passes.isa));
+        self.conclude(passes, model, score, momentum, Order::WFirst);
+        self.scalars.beta.value = 0.0;
+        if let Some(remix) = remix.flatten().filter(|_| self.scalars.loss < loss) {
+            remix.apply(&mut self.current);
+            self.accepted.iter_mut().for_each(|accepted| accepted.copy_from(&self.current));
+            // The remixed pair has not been scored, so the next step is accepted whatever its loss.
+            self.scalars.last_loss = f64::INFINITY;
         }
     }
 

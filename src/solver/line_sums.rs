@@ -91,6 +91,9 @@ impl<T: Real> LineSums<'_, T> {
             let mut sample = quota.map(|quota| Sample::new(lines.len(), quota));
             for index in first..end {
                 let tile = file.chunks[index].across();
+                if file.tiles() > 1 && file.chunks[index].nonzeros >= 2 * tile.len() as u64 {
+                    self.other.rows(tile.clone()).bring_into_cache();
+                }
                 let topics = if sample.is_some() { &[] } else { topics.as_slice() };
                 let sample = sample.as_mut().map(|sample| sample.shifted(tile.start - start));
                 add(tile, Entries::Chunk(window.decoder(index)?, sample), topics)

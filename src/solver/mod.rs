@@ -13,6 +13,7 @@ mod pair;
 pub mod passes;
 pub mod plan;
 mod relay;
+pub mod remix;
 pub mod schedule;
 pub mod sharing;
 pub mod team;

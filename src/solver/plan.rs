@@ -47,6 +47,9 @@ pub struct Plan {
     /// `None` for an iteration that is not extrapolated.
     pub momentum: Option<Momentum>,
     pub tiled: TiledUpdate,
+    /// This many first pairs of iterations each end in a [remix](super::remix), in place of momentum.
+    /// That needs an order with W first, and a loss that is the likelihood alone.
+    pub remixes: u64,
 }
 
 impl Plan {

@@ -51,7 +51,12 @@ impl Schedule {
         for Phase { method, iterations } in &self.0 {
             if done < u64::from(*iterations) {
                 let momentum = method.momentum.filter(|_| !(done + 1).is_multiple_of(RESET_EVERY));
-                return Some(Plan { steps: method.steps, momentum, tiled: TiledUpdate::PassPerStep });
+                return Some(Plan {
+                    steps: method.steps,
+                    momentum,
+                    tiled: TiledUpdate::PassPerStep,
+                    remixes: 0,
+                });
             }
             done -= u64::from(*iterations);
         }

@@ -97,7 +97,7 @@ def test_stops_inside_passes_give_the_same_bits(store, how, request):
 
 
 def test_stops_among_the_subsamples_give_the_same_bits(wide):
-    words = ["fit", wide, "-k 3 --restarts 2 --max-iterations 2 -o"]
+    words = ["fit", wide, "-k 3 --restarts 2 --max-iterations 3 -o"]
     run(*words, "whole")
     for _ in range(3):
         assert "resuming after 1" not in run(*words, "run --max-time 0", code=STOPPED).stderr

@@ -42,6 +42,10 @@ def assert_keeps_to_the_least_budget(*words):
     pytest.fail("the refusals never named an amount that is enough")
 
 
+def test_subsamples_and_remixes_keep_to_the_budget(wide):
+    assert_keeps_to_the_least_budget("fit", wide, "-k 12 -o run --max-iterations 3")
+
+
 @pytest.fixture(scope="module", params=["cells", "features"])
 def folder(request, tmp_path_factory):
     """A fit of many cells with many annotations, or of many features, all with long names."""

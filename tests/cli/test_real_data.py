@@ -79,6 +79,11 @@ def test_the_race_finds_an_optimum_that_the_stand_in_ranks_low():
     assert summary("run")["loglik"] > -50_663_515 - 0.05 * 12_811
 
 
+def test_newsgroups_end_above_the_first_release_s_best_of_four_seeds(stores):
+    run("fit", stores / "newsgroups", "-k 10 -o run")
+    assert summary("run")["loglik"] > -12_393_270
+
+
 def test_the_default_is_right_on_deep_counts(stores):
     run("fit", stores / "mcf7", "-k 3 -o default")
     run("fit", stores / "mcf7", "-k 3 -o long --precision f64 --schedule em:10,cd+ex:400")

@@ -50,8 +50,9 @@ def test_the_default_route(mpi, store, counts, request):
         assert same_run("alone", f"run{ranks}")
 
 
-def test_subsamples_and_batches(openmpi, wide):
-    words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide)]
+@pytest.mark.parametrize("has_batches", [False, True])
+def test_subsamples_with_remixes_or_batches(openmpi, wide, has_batches):
+    words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide) if has_batches else ""]
     run(*words, "-o alone")
     openmpi.run(3, *words, "-o run")
     assert same_run("alone", "run")
