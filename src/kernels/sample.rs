@@ -8,18 +8,26 @@ use super::hessian::scale_triangle;
 /// many converged as fast as all of them.
 pub const SIZE: usize = 512;
 
+/// The golden ratio's fraction. Its multiples fill the unit interval more evenly than any other number's.
+const GOLDEN: f64 = 0.618_033_988_749_895;
+
 /// Evenly spaced nonzeros of some lines, with their counts scaled up to stand for the rest.
 pub struct Sample<T> {
     /// The most nonzeros drawn from a line of one chunk.
     quota: usize,
+    /// The first nonzero is drawn this share of a step into the line.
+    phase: f64,
     /// What is added to the indices of the chunk in hand.
     shift: u32,
     lines: Vec<(Vec<u32>, Vec<T>)>,
 }
 
 impl<T: Real> Sample<T> {
-    pub fn new(lines: usize, quota: usize) -> Self {
-        Self { quota, shift: 0, lines: vec![Default::default(); lines] }
+    /// Each `iteration` draws other nonzeros. A line whose sample understates its curvature overshoots,
+    /// and with the same sample each time it would never settle.
+    pub fn new(lines: usize, quota: usize, iteration: u64) -> Self {
+        let phase = (0.5 + GOLDEN * iteration as f64).fract();
+        Self { quota, phase, shift: 0, lines: vec![Default::default(); lines] }
     }
 
     /// Prepares for a chunk whose indices start this far after the first chunk's.
@@ -38,7 +46,7 @@ impl<T: Real> Sample<T> {
     pub fn draw(&mut self, line: usize, indices: &[u32], values: &[T]) {
         let step = indices.len().div_ceil(self.quota);
         let (drawn, counts) = &mut self.lines[line];
-        let places = (step / 2..indices.len()).step_by(step);
+        let places = ((self.phase * step as f64) as usize..indices.len()).step_by(step);
         let scale = T::from_f64(indices.len() as f64 / places.len() as f64);
         drawn.extend(places.clone().map(|at| indices[at] + self.shift));
         counts.extend(places.map(|at| values[at] * scale));
@@ -59,6 +67,19 @@ pub fn correct(hessian: &mut [f64], topics: &[u16], diagonal: &[f64]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_few_iterations_draw_every_nonzero() {
+        let indices: Vec<u32> = (0..10).collect();
+        let mut seen = [false; 10];
+        for iteration in 0..8 {
+            let mut sample = Sample::new(1, 2, iteration);
+            sample.draw(0, &indices, &[3.0_f32; 10]);
+            assert_eq!(sample.line(0).1, [15.0; 2]);
+            sample.line(0).0.iter().for_each(|&index| seen[index as usize] = true);
+        }
+        assert_eq!(seen, [true; 10]);
+    }
 
     #[test]
     fn a_sample_is_scaled_down_but_never_up() {

@@ -157,7 +157,7 @@ impl Case {
         let k = self.sums.len();
         let lines = self.rows.ends.len();
         let topics = vec![(0..k as u16).rev().step_by(2).collect::<Vec<_>>(); lines];
-        let mut sample = Sample::new(lines, WIDTH / 4);
+        let mut sample = Sample::new(lines, WIDTH / 4, 0);
         let sums = self.moments::<T>(isa, Entries::Chunk(self.decoder(), Some(&mut sample)), &topics);
         let drawn = self.moments(isa, Entries::Sample(&sample), &topics);
         let is_close =

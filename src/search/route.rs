@@ -33,7 +33,7 @@ pub const TUNED: Plan = Plan {
 /// The same, for topics that come from a subsample and only need polishing. From a rough start bent
 /// steps lead to worse optima, and more than two in a row tend to undo each other.
 const POLISHING: Plan = Plan { tiled: TiledUpdate::OnePass { bent_iterations: 2 }, ..TUNED };
-/// The remixes in polishing. Later ones find about as much noise as force.
+/// The remixes in polishing. Further ones gain no more than momentum does.
 const REMIXES: u64 = 3;
 /// An iteration that fits only the proportions and the batches' multipliers.
 pub const TOPICS_HELD: Plan = Plan { tiled: TiledUpdate::Never, ..TUNED };

@@ -32,14 +32,15 @@ pub enum Terms<'a, T> {
     SlopesAndDivergence,
     /// The slopes, and the Hessian Σ y a aᵀ/μ².
     Hessian(ChooseTopics<'a, T>),
-    /// The same, but only the Hessian's diagonal is exact. The rest comes from a sample of the line.
-    SampledHessian(ChooseTopics<'a, T>),
+    /// The same, but only the Hessian's diagonal is exact. The rest comes from a sample of the line, which
+    /// depends on the number of the iteration.
+    SampledHessian(ChooseTopics<'a, T>, u64),
 }
 
 impl<T> Terms<'_, T> {
     /// The topics of the Hessians of some lines, of which the first has the number `first`.
     fn topics(&self, first: usize, rows: &[T], k: usize) -> Vec<Vec<u16>> {
-        let (Self::Hessian(choose) | Self::SampledHessian(choose)) = self else { return Vec::new() };
+        let (Self::Hessian(choose) | Self::SampledHessian(choose, _)) = self else { return Vec::new() };
         (first..).zip(rows.chunks(k)).map(|(line, row)| choose(line, row)).collect()
     }
 }
@@ -81,14 +82,16 @@ impl<T: Real> LineSums<'_, T> {
                 sums: &mut sums,
             })
         };
-        let quota =
-            matches!(self.terms, Terms::SampledHessian(_)).then(|| sample::SIZE.div_ceil(file.tiles()));
+        let sampling = match self.terms {
+            Terms::SampledHessian(_, iteration) => Some((sample::SIZE.div_ceil(file.tiles()), iteration)),
+            _ => None,
+        };
         // A Hessian ends in many sums across lanes, so the samples of several tiles are taken together.
-        let together = quota.map_or(1, |quota| (HELD_PER_LINE / quota).max(1));
+        let together = sampling.map_or(1, |(quota, _)| (HELD_PER_LINE / quota).max(1));
         for first in chunks.clone().step_by(together) {
             let end = chunks.end.min(first + together);
             let start = file.chunks[first].across().start;
-            let mut sample = quota.map(|quota| Sample::new(lines.len(), quota));
+            let mut sample = sampling.map(|(quota, iteration)| Sample::new(lines.len(), quota, iteration));
             for index in first..end {
                 let tile = file.chunks[index].across();
                 if file.tiles() > 1 && file.chunks[index].nonzeros >= 2 * tile.len() as u64 {

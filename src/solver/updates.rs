@@ -93,7 +93,7 @@ pub fn pass_columns<T: Real>(
         ColumnPass::Skip => return Ok(Status::Done),
         ColumnPass::Em => Terms::Slopes,
         ColumnPass::Newton => Terms::Hessian(&choose),
-        ColumnPass::BentNewton | ColumnPass::GuardedNewton => Terms::SampledHessian(&choose),
+        ColumnPass::BentNewton | ColumnPass::GuardedNewton => Terms::SampledHessian(&choose, done),
         ColumnPass::Score => Terms::SlopesAndDivergence,
     };
     // Floats that are not negative have the order of their bits.
