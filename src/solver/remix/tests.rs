@@ -15,7 +15,7 @@ use crate::solver::plan::Plan;
 #[test]
 fn a_small_remix_changes_the_topics_but_not_the_rates() {
     let factor = |values: &[f64]| Factor::from_values(values.to_vec(), 2).unwrap();
-    let before = Pair { h: factor(&[3.0, 1.0, 2.0, 5.0]), w: factor(&[0.2, 1.0, 0.8, 1.0]) };
+    let before = Pair { h: factor(&[3.0, 1.0, 4.0, 3.0]), w: factor(&[0.2, 1.0, 0.8, 1.0]) };
     let mut after = before.clone();
     Remix(DMatrix::from_row_slice(2, 2, &[0.0, 0.1, -0.05, 0.0])).apply(&mut after);
     // The second topic sums to 2, so a tenth of that comes from the first.
