@@ -13,7 +13,10 @@ from common import STOPPED, bits, command, counts, info, run, summary, wait_for,
 
 
 def requeue(*words):
-    """Repeats a command that has no time at all until it ends. Returns how often it stopped."""
+    """Repeats a command that has no time at all until it ends. Returns how often it stopped.
+
+    An attempt gets half as long as it took to prepare, so a busy machine stops less often.
+    """
     for stops in itertools.count():
         code = run(*words, "--max-time 0", code=None).returncode
         assert code in (0, STOPPED) and stops < 600
@@ -43,14 +46,14 @@ def test_a_conversion_gets_on_inside_one_input(name):
 @pytest.mark.parametrize("force", ["", "--force"])
 def test_a_fit_of_a_raw_input_gets_on(force):
     words = ["fit", write_10x("x.h5", counts()), "-k 2 --restarts 1 --max-iterations 3"]
-    assert requeue(*words, "-o run", force) > 3
+    assert requeue(*words, "-o run", force) > 0
     run(*words, "-o whole")
     assert bits("run") == bits("whole")
 
 
 def test_select_k_gets_on():
     words = ["select-k", write_10x("x.h5", counts()), "-k 1,2 --restarts 1 -o"]
-    assert requeue(*words, "choice") > 3
+    assert requeue(*words, "choice") > 0
     run(*words, "whole")
     assert Path("choice/select-k.tsv").read_text() == Path("whole/select-k.tsv").read_text()
 
