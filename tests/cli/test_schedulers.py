@@ -46,14 +46,14 @@ def test_a_conversion_gets_on_inside_one_input(name):
 @pytest.mark.parametrize("force", ["", "--force"])
 def test_a_fit_of_a_raw_input_gets_on(force):
     words = ["fit", write_10x("x.h5", counts()), "-k 2 --restarts 1 --max-iterations 3"]
-    assert requeue(*words, "-o run", force) > 0
+    assert requeue(*words, "-o run", force) > 3
     run(*words, "-o whole")
     assert bits("run") == bits("whole")
 
 
 def test_select_k_gets_on():
     words = ["select-k", write_10x("x.h5", counts()), "-k 1,2 --restarts 1 -o"]
-    assert requeue(*words, "choice") > 0
+    assert requeue(*words, "choice") > 3
     run(*words, "whole")
     assert Path("choice/select-k.tsv").read_text() == Path("whole/select-k.tsv").read_text()
 
