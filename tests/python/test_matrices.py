@@ -107,3 +107,15 @@ topicstream.fit(counts, 2, schedule="em:1", memory="100M")
 print((peak() - before) / counts.nbytes)
 """
     assert float(subprocess.check_output([sys.executable, "-c", script])) < 0.25
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(100)], ids=["whole", "view"])
+@pytest.mark.parametrize("form", [sp.csr_matrix, np.asarray])
+def test_a_type_that_spells_out_its_byte_order(form, rows, adata):
+    """Zarr, and anndata from 0.14 on, read arrays with such types."""
+    expected = topicstream.fit(adata.X[rows], 3).loglik
+    spelled = np.dtype(np.float64).newbyteorder("<")
+    adata.X = form(adata.X.toarray().astype(spelled).view(spelled))
+    if sp.issparse(adata.X):
+        adata.X.data = adata.X.data.view(spelled)
+    assert topicstream.fit(adata[rows] if rows.stop else adata, 3).loglik == expected

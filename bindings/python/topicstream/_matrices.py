@@ -36,16 +36,21 @@ def can_lend(array: Array) -> bool:
     return is_plain and array.flags.c_contiguous and array.flags.aligned
 
 
+def plain(array: Array) -> Array:
+    """The same memory under a type that does not spell out its byte order, which the buffer protocol would pass on."""
+    return array.view(array.dtype.char)
+
+
 def lent(counts: Any) -> Matrix | None:
     """The matrix, if the library can read it in place."""
     if isinstance(counts, np.ndarray):
         for is_by_feature, values in [(False, np.asarray(counts)), (True, np.asarray(counts).T)]:
             if can_lend(values):
-                return Matrix(counts.shape, is_by_feature, values.reshape(-1))
+                return Matrix(counts.shape, is_by_feature, plain(values.reshape(-1)))
     elif sp.issparse(counts):
         arrays = (counts.indptr, counts.indices[: counts.nnz], counts.data[: counts.nnz])
         if all(map(can_lend, arrays)):
-            return Matrix(counts.shape, counts.format == "csc", arrays)
+            return Matrix(counts.shape, counts.format == "csc", (plain(arrays[0]), plain(arrays[1]), plain(arrays[2])))
     return None
 
 
@@ -77,7 +82,7 @@ def in_blocks(counts: Any, cells: Array | None, features: Array | None) -> Matri
         part = part.compute() if hasattr(part, "compute") else part
         block = sp.csr_matrix(part if sp.issparse(part) else np.asarray(part, np.float64))[back]
         block = block if places is None else block[:, places]
-        return block.indptr.tolist(), block.indices.astype(np.uint32), block.data.astype(np.float64, copy=False)
+        return block.indptr.tolist(), plain(block.indices.astype(np.uint32)), plain(block.data.astype(np.float64))
 
     width = all_places if places is None else len(places)
     return Matrix((width, len(lines)) if is_by_feature else (len(lines), width), is_by_feature, block_at)

@@ -21,7 +21,8 @@ cell_annotations <- function(x) {
 # The coordinates that the report can draw, under AnnData's names. `read` gives those of a name.
 known_embeddings <- function(names, read) {
   known <- c(X_umap = "umap", X_tsne = "tsne", spatial = "spatial")
-  found <- stats::setNames(names[match(known, tolower(names))], names(known))
+  # An object without reductions has NULL for their names.
+  found <- stats::setNames(as.character(names)[match(known, tolower(names))], names(known))
   Filter(function(coordinates) ncol(coordinates) >= 2, lapply(found[!is.na(found)], read))
 }
 
@@ -47,7 +48,7 @@ from_seurat <- function(x, assay, layer) {
     coordinates[match(colnames(counts), rownames(coordinates)), , drop = FALSE]
   }
   cells <- cell_annotations(x)[colnames(counts), , drop = FALSE]
-  list(counts = counts, cells = cells, embeddings = known_embeddings(SeuratObject::Reductions(x), read))
+  list(counts = counts, cells = cells, embeddings = known_embeddings(names(x@reductions), read))
 }
 
 from_experiment <- function(x, assay) {
