@@ -29,7 +29,7 @@ const MOST_NAMING: usize = 3;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct EnrichOptions {
-    /// A GMT file, whose genes are symbols in any letter case, or ids.
+    /// A GMT or GMX file, or a table with a row for each gene of a set. Its genes are symbols in any letter case, or ids.
     pub gene_sets: PathBuf,
     /// Sets with fewer measured genes are left out. The default is 5.
     pub min_size: usize,

@@ -12,7 +12,7 @@ use topicstream_store::matrix::saturated_loglik;
 use topicstream_store::output::Draft;
 
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Result, Rows};
+use topicstream_store::{Error, Result, Rows, listing};
 
 use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
@@ -27,6 +27,10 @@ use crate::solver::{Factor, log_poisson, normalise};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
+/// Programs whose [`Topics::relative_spread`] is below this are taken to be scaled by gene.
+const LEAST_SPREAD: f64 = 0.7;
+/// A new batch is lopsided if this share of its counts would have to change topic to give the fit's composition.
+const LOPSIDED: f64 = 0.25;
 
 /// How to project new cells.
 #[derive(Clone, Debug, Default)]
@@ -110,6 +114,12 @@ impl<'a> Projector<'a> {
                 "check the species and the kind of feature ids",
             ));
         }
+        let spread = known.relative_spread(&places, &totals.features);
+        if reference.results().is_none() && spread.is_some_and(|spread| spread < LEAST_SPREAD) {
+            log::warn!(
+                "{other}: the weights are not on the scale of counts, so the proportions will be distorted; each gene seems divided by its standard deviation, as in starCAT's references; of cNMF's tables, take gene_spectra_tpm"
+            );
+        }
         known.frequencies.raise_to_floor();
         let topics = &known.frequencies;
         let covered: Vec<f64> = (0..topics.k())
@@ -171,6 +181,24 @@ impl<'a> Projector<'a> {
             new_batches::estimate(&store.matrix, batches, topics, shares, self.isa, &attempt.watch)?;
         if !batches.has_converged {
             log::warn!("the multipliers of the new batches did not converge");
+        }
+        let is_lopsided = |&(batch, _): &(usize, &String)| {
+            let mut own = batches.usage.row(batch).to_vec();
+            normalise(&mut own, 1.0);
+            own.iter().zip(shares).map(|(own, fitted)| (own - fitted).abs()).sum::<f64>() / 2.0 > LOPSIDED
+        };
+        let names = &batches.batches.assignment.names;
+        let lopsided: Vec<&String> =
+            names.iter().enumerate().filter(is_lopsided).map(|batch| batch.1).collect();
+        if !lopsided.is_empty() {
+            let which = if names.len() == 1 {
+                "the new cells".to_owned()
+            } else {
+                format!("the batches {}", listing(lopsided))
+            };
+            log::warn!(
+                "the composition of {which} is far from the fit's, as with sorted cells of one type; the multipliers may then take up part of the biology, and shift the proportions"
+            );
         }
         self.batches = Some(batches);
         Ok(())

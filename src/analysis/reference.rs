@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use topicstream_exchange::factors::{parse_topic, topic_name};
+use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::names::{Feature, features};
 use topicstream_exchange::programs::Programs;
 use topicstream_store::memory::Held;
@@ -15,6 +15,8 @@ use crate::solver::{Factor, dot};
 
 /// A feature whose expected count in the whole fit is below this had no counts there.
 const UNSEEN_COUNT: f64 = 1e-4;
+/// The logarithm of a smaller total is mostly noise.
+const LEAST_TELLING_TOTAL: f64 = 20.0;
 
 pub enum Reference {
     Run(Box<Results>),
@@ -85,7 +87,7 @@ impl Reference {
 
 impl Topics {
     fn of_table(path: &Path, memory: &Memory) -> Result<Self> {
-        let Programs { mut names, features, weights, held } = Programs::read(path, memory)?;
+        let Programs { names, features, weights, held } = Programs::read(path, memory)?;
         let k = names.len();
         let mut frequencies = Factor::from_values(weights, k).expect("whole rows");
         if let Some(empty) = frequencies.column_sums().iter().position(|&sum| sum == 0.0) {
@@ -96,13 +98,6 @@ impl Topics {
             ));
         }
         frequencies.normalise_columns();
-        // cNMF numbers its programs from 1.
-        for name in &mut names {
-            let numbered = format!("k{name}");
-            if parse_topic(&numbered).is_some() {
-                *name = numbered;
-            }
-        }
         Ok(Self {
             names,
             frequencies,
@@ -122,6 +117,24 @@ impl Topics {
                 .for_each(|(row, [id, name])| visit(row, Feature { name, ..Feature::named(id) })),
         }
         Ok(())
+    }
+
+    /// How widely the features' mean weights spread on a log scale, as a share of the spread of their `totals` in
+    /// other cells. It is near 1 for weights on the scale of counts, and near ½ or below once each feature has been
+    /// divided by its standard deviation. `None` if too few features have enough counts to tell.
+    pub fn relative_spread(&self, places: &[Option<u32>], totals: &[f64]) -> Option<f64> {
+        let weight = |place: u32| dot(self.frequencies.row(place as usize), &self.shares);
+        let logs = || {
+            let pairs =
+                places.iter().zip(totals).filter_map(|(place, &total)| Some([weight((*place)?), total]));
+            pairs.filter(|[_, total]| *total >= LEAST_TELLING_TOTAL).map(|pair| pair.map(f64::ln))
+        };
+        let count = logs().count() as f64;
+        let [weights, totals] = [0, 1].map(|side| {
+            let mean = logs().map(|pair| pair[side]).sum::<f64>() / count;
+            (logs().map(|pair| (pair[side] - mean).powi(2)).sum::<f64>() / count).sqrt()
+        });
+        (count >= 30.0 && totals > 0.5).then_some(weights / totals)
     }
 
     /// Whether the topics say nothing of a feature, because it had no counts where they were fitted.

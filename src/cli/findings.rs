@@ -14,7 +14,7 @@ use crate::{Resources, Result};
 pub struct Enrich {
     #[command(flatten)]
     fitted: Fitted,
-    /// A GMT file, whose genes are symbols in any letter case, or ids
+    /// A GMT or GMX file, or a table of gene_set and gene; genes are symbols in any letter case, or ids
     #[arg(long, value_name = "GMT")]
     gene_sets: PathBuf,
     /// The table to write: .tsv, .csv or .parquet

@@ -6,6 +6,7 @@ use topicstream_exchange::gene_sets::GeneSets;
 use topicstream_exchange::headers;
 use topicstream_exchange::table::{TableFormat, TableWriter};
 use topicstream_store::output::Outputs;
+use topicstream_store::output::kinds::FEATURES;
 use topicstream_store::{Error, Result};
 
 use super::places::Output;
@@ -32,7 +33,7 @@ pub fn enrich(
     let format = TableFormat::of(&output.path)?;
     resources.attempt(|attempt| {
         let attempt = attempt.without_deadline();
-        let sets = GeneSets::read(&options.gene_sets, &attempt.memory)?;
+        let sets = GeneSets::read(&options.gene_sets, &results.file(FEATURES)?, &attempt.memory)?;
         let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, &attempt)?;
         let _held = attempt
             .memory

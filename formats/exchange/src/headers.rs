@@ -125,12 +125,15 @@ pub const SYMBOL: Role = Role(&[
     "mgisymbol",
     "externalgenename",
     "geneshortname",
+    "realgenename",
 ]);
 /// Names of features that may be ids or symbols.
 pub const FEATURE: Role =
     Role(&["feature", "gene", "varnames", "features", "genes", "peak", "peaks", "name"]);
 /// The type of a feature, such as "Gene Expression".
 pub const FEATURE_TYPE: Role = Role(&["featuretypes"]);
+/// A type of some sort, which only its values can show to be that.
+pub const ANY_TYPE: Role = Role(&["type", "featuretype"]);
 /// A feature's reference genome.
 pub const GENOME: Role = Role(&["genome"]);
 /// The three columns of an interval.
@@ -145,7 +148,52 @@ pub const FEATURE_NUMBER: Role = Role(&["tokenid", "genetokenid", "somajoinid", 
 pub const LONG: [Role; 3] = [
     Role(&["cell", "cellid", "barcode", "cellbarcode", "cellindex", "somadim0", "cells", "obs", "row", "i"]),
     Role(&["gene", "feature", "geneid", "featureid", "ensemblid", "somadim1", "genes", "var", "col", "j"]),
-    Role(&["count", "counts", "value", "somadata", "umi", "umis", "rsecadjustedmolecules", "x"]),
+    Role(&[
+        "count",
+        "counts",
+        "midcount",
+        "midcounts",
+        "umicount",
+        "umicounts",
+        "value",
+        "somadata",
+        "umi",
+        "umis",
+        "rsecadjustedmolecules",
+        "x",
+    ]),
+];
+/// The two coordinates of a place on a slide.
+pub const POSITION: [Role; 2] = [Role(&["x"]), Role(&["y"])];
+/// The cell that segmentation has given to such a place.
+pub const SEGMENT: Role = Role(&["label", "celllabel"]);
+/// The sets and the genes of a table with a row for each gene of a set.
+pub const MEMBERSHIP: [Role; 2] = [
+    Role(&[
+        "geneset",
+        "gsname",
+        "set",
+        "setname",
+        "term",
+        "pathway",
+        "signature",
+        "program",
+        "celltype",
+        "source",
+        "ont",
+    ]),
+    Role(&[
+        "genesymbol",
+        "target",
+        "gene",
+        "symbol",
+        "genename",
+        "feature",
+        "genes",
+        "geneid",
+        "ensemblgene",
+        "ensemblid",
+    ]),
 ];
 /// The lists of features and of counts in a table with a row for each cell.
 pub const LISTS: [Role; 2] = [

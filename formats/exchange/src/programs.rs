@@ -3,11 +3,18 @@
 use std::path::Path;
 
 use topicstream_store::memory::Held;
-use topicstream_store::{Error, Memory, Result};
+use topicstream_store::{Error, Memory, Result, listing};
 
+use crate::factors::{parse_topic, topic_name};
 use crate::headers;
-use crate::table::parse_number;
+use crate::read::evidence;
+use crate::table::{is_missing, parse_number};
 use crate::text::TextTable;
+
+/// A string takes about this much besides its text.
+const BYTES_PER_NAME: usize = 40;
+/// Names are judged by this many of the first.
+const JUDGED_NAMES: usize = 200;
 
 /// Some programs, in memory.
 pub struct Programs {
@@ -21,64 +28,179 @@ pub struct Programs {
     pub held: Held,
 }
 
+/// What a column holds.
+#[derive(Clone, Default)]
+struct Contents {
+    has_numbers: bool,
+    has_text: bool,
+    has_fractions: bool,
+    /// Whether a value is 0 or the same as the one before. Ids and coordinates are neither, after the first.
+    has_ties: bool,
+    last: f64,
+    first_texts: Vec<String>,
+    text_bytes: usize,
+}
+
+impl Contents {
+    /// Those of each column, and the number of rows.
+    fn of_all(table: &TextTable) -> Result<(Vec<Self>, usize)> {
+        let mut all = vec![Self::default(); table.header.len()];
+        let mut rows = 0;
+        for row in table.rows((0..all.len()).collect())? {
+            all.iter_mut().zip(row?).for_each(|(column, field)| column.add(field, rows));
+            rows += 1;
+        }
+        Ok((all, rows))
+    }
+
+    fn add(&mut self, field: String, row: usize) {
+        self.text_bytes += field.len();
+        if let Some(number) = parse_number(&field).filter(|number| number.is_finite()) {
+            self.has_numbers = true;
+            self.has_fractions |= number.fract() != 0.0;
+            self.has_ties |= row > 0 && (number == 0.0 || number == self.last);
+            self.last = number;
+        } else if !is_missing(&field) {
+            self.has_text = true;
+            if self.first_texts.len() < JUDGED_NAMES {
+                self.first_texts.push(field);
+            }
+        }
+    }
+
+    fn is_text(&self) -> bool {
+        self.has_text && !self.has_numbers
+    }
+}
+
+/// Whether the header of a column of numbers says that they describe the features.
+fn describes_features(header: &str, contents: &Contents) -> bool {
+    let last_word = header.rsplit(|c: char| !c.is_alphanumeric()).next().unwrap_or_default().to_lowercase();
+    let is_counted =
+        ["", "id", "ids", "rank", "position", "pos", "start", "end"].contains(&last_word.as_str());
+    evidence::describes_features(header)
+        || headers::FEATURE_ID.fits(header)
+        || (is_counted && !contents.has_fractions)
+}
+
+/// The parts that the columns of a table play.
+struct Roles {
+    /// The columns of the rows' ids and of their symbols, which may be the same.
+    names: [usize; 2],
+    weights: Vec<usize>,
+    are_rows_features: bool,
+}
+
+impl Roles {
+    fn of(TextTable { path, header, .. }: &TextTable, columns: &[Contents], rows: usize) -> Result<Self> {
+        let named = |places: &[usize]| places.iter().map(|&at| header[at].as_str()).collect::<Vec<_>>();
+        // A column of names may hold some numbers, such as symbols that a spreadsheet has taken for dates.
+        let may_name = |&at: &usize| {
+            let is_headed = columns[at].has_text && evidence::heads_names(&header[at]);
+            is_headed || (columns[at].is_text() && !evidence::describes_features(&header[at]))
+        };
+        let texts: Vec<usize> = (0..header.len()).filter(may_name).collect();
+        let find = |role: headers::Role| role.find(named(&texts)).map(|at| texts[at]);
+        let symbols = find(headers::SYMBOL).or(find(headers::FEATURE));
+        let first = texts.first().copied();
+        let headed_first = first.filter(|&at| evidence::heads_names(&header[at]) && Some(at) != symbols);
+        let ids = headed_first.or(find(headers::FEATURE_ID)).or(symbols).or(first).unwrap_or(0);
+        let mut weights: Vec<usize> = (0..header.len())
+            .filter(|at| *at != ids && !texts.contains(at) && !columns[*at].is_text())
+            .collect();
+
+        let is_fraction = |field: &String| parse_number(field).is_some_and(|number| number.fract() != 0.0);
+        if weights.is_empty()
+            || header.iter().any(is_fraction)
+            || (texts.is_empty() && columns[0].has_fractions)
+        {
+            let remedy = "give a run, or a table of numbers with a header and a column of names";
+            return Err(Error::input(path, "is not a table of programs", remedy));
+        }
+        let are_topics =
+            |names: &[&str]| !names.is_empty() && names.iter().all(|name| parse_topic(name).is_some());
+        let row_names: Vec<&str> = columns[ids].first_texts.iter().map(String::as_str).collect();
+        let evidence = |features: &[&str], programs: &[&str]| {
+            2 * u8::from(are_topics(programs)) + u8::from(evidence::are_genes(features))
+        };
+        let column_names = named(&weights);
+        // Without evidence from the names, the longer side is that of the features.
+        let are_rows_features = (evidence(&row_names, &column_names), rows)
+            >= (evidence(&column_names, &row_names), weights.len());
+        if are_rows_features {
+            let others: Vec<usize> =
+                weights.extract_if(.., |at| describes_features(&header[*at], &columns[*at])).collect();
+            if !others.is_empty() {
+                log::info!("{}: the columns {} are not programs", path.display(), listing(named(&others)));
+            }
+            let is_like_ids = |at: &&usize| !columns[**at].has_fractions && !columns[**at].has_ties;
+            let odd = weights
+                .iter()
+                .find(is_like_ids)
+                .filter(|_| weights.iter().any(|&at| columns[at].has_fractions));
+            if let Some(&at) = odd.or(others.first().filter(|_| weights.is_empty())) {
+                let cause =
+                    format!("the column {:?} seems to hold ids or coordinates, not a program", header[at]);
+                return Err(Error::input(path, cause, "leave only the features' names and the programs"));
+            }
+        }
+        Ok(Self { names: [ids, symbols.unwrap_or(ids)], weights, are_rows_features })
+    }
+}
+
+/// Calls numbered programs as topics are called. cNMF counts from 1, and pandas from 0.
+fn named_as_topics(names: Vec<String>) -> Vec<String> {
+    let numbers: Option<Vec<usize>> = names.iter().map(|name| name.parse().ok()).collect();
+    let Some(numbers) = numbers else { return names };
+    let first = usize::from(!numbers.contains(&0));
+    numbers.iter().map(|number| topic_name(number - first)).collect()
+}
+
 impl Programs {
-    /// Reads a table with a header and a first column of names. The longer side is taken for the features.
+    /// Reads a table with a header and a column of names.
     pub fn read(path: &Path, memory: &Memory) -> Result<Self> {
         let table = TextTable::of_labels(path)?;
         let header = &table.header;
-        let mut rows = table.rows((0..header.len()).collect())?.peekable();
-        let first = rows.peek().cloned().transpose()?.unwrap_or_default();
-        let is_about_features = |name| {
-            [headers::SYMBOL, headers::FEATURE, headers::FEATURE_ID].iter().any(|role| role.fits(name))
-        };
-        let (numeric, texts): (Vec<usize>, Vec<usize>) = (1..first.len())
-            .partition(|&at| parse_number(&first[at]).is_some() || !is_about_features(&header[at]));
-        let is_weight = |field: &String| parse_number(field).is_some_and(|number| number.fract() != 0.0);
-        if numeric.is_empty() || header.iter().any(is_weight) || is_weight(&first[0]) {
-            return Err(Error::input(
-                path,
-                "is not a table of programs",
-                "give a run, or a table of numbers with a header and a first column of names",
-            ));
-        }
-        let symbol_column = headers::SYMBOL
-            .find(texts.iter().map(|&at| &header[at]))
-            .or(headers::FEATURE.find(texts.iter().map(|&at| &header[at])));
-        let name_columns = [0, symbol_column.map_or(0, |at| texts[at])];
-        // A string takes about this much besides its text.
-        let bytes_of = |names: &[String]| names.iter().map(|name| name.len() + 40).sum::<usize>();
-        let (count, name_bytes) =
-            table.rows(name_columns.to_vec())?.try_fold((0, 0), |(count, bytes), names| {
-                names.map(|names| (count + 1, bytes + bytes_of(&names)))
-            })?;
+        let (columns, rows) = Contents::of_all(&table)?;
+        let Roles { names, weights, are_rows_features } = Roles::of(&table, &columns, rows)?;
+        let header_bytes: usize = header.iter().map(|name| name.len() + BYTES_PER_NAME).sum();
+        let name_bytes: usize = names.iter().map(|&at| columns[at].text_bytes + rows * BYTES_PER_NAME).sum();
         // The weights may be copied once.
         let held = memory.hold(
-            3 * bytes_of(header) + name_bytes + 2 * count * numeric.len() * size_of::<f64>(),
+            3 * header_bytes + name_bytes + 2 * rows * weights.len() * size_of::<f64>(),
             "the table of programs",
         )?;
-        let mut row_names = Vec::with_capacity(count);
-        let mut values = Vec::with_capacity(count * numeric.len());
-        for row in rows {
+        let mut row_names = Vec::with_capacity(rows);
+        let mut values = Vec::with_capacity(rows * weights.len());
+        for row in table.rows((0..header.len()).collect())? {
             let row = row?;
-            for &at in &numeric {
+            for &at in &weights {
                 let cause = || {
-                    format!("row {:?}, column {:?} is {:?}, which is no weight", row[0], header[at], row[at])
+                    format!(
+                        "row {:?}, column {:?} is {:?}, which is no weight",
+                        row[names[0]], header[at], row[at]
+                    )
                 };
                 let remedy = "give weights that are not negative; of cNMF's tables, take gene_spectra_tpm";
                 let weight = parse_number(&row[at]).filter(|weight| (0.0..1e100).contains(weight));
                 values.push(weight.ok_or_else(|| Error::input(path, cause(), remedy))?);
             }
-            row_names.push(name_columns.map(|at| row[at].clone()));
+            row_names.push(names.map(|at| row[at].clone()));
         }
-        let columns = numeric.iter().map(|&at| header[at].clone());
-        if row_names.len() >= numeric.len() {
-            return Ok(Self { names: columns.collect(), features: row_names, weights: values, held });
+        let columns = weights.iter().map(|&at| header[at].clone());
+        if are_rows_features {
+            return Ok(Self {
+                names: named_as_topics(columns.collect()),
+                features: row_names,
+                weights: values,
+                held,
+            });
         }
         Ok(Self {
-            weights: (0..numeric.len())
-                .flat_map(|feature| values[feature..].iter().step_by(numeric.len()).copied())
+            weights: (0..weights.len())
+                .flat_map(|feature| values.iter().skip(feature).step_by(weights.len()).copied())
                 .collect(),
-            names: row_names.into_iter().map(|[name, _]| name).collect(),
+            names: named_as_topics(row_names.into_iter().map(|[name, _]| name).collect()),
             features: columns.map(|id| [id.clone(), id]).collect(),
             held,
         })

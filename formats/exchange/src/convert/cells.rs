@@ -13,8 +13,16 @@ use super::selection::Selection;
 use crate::names::{Meaning, Meanings, full_name};
 use crate::table::{self, TableReader, TableWriter, unused_name};
 
-/// Names each input by the last part of its label that tells all apart, or else by all that differ.
-/// A single input has no sample name.
+/// Whether Cell Ranger gives this name to a file or folder of every sample, in `count` or in `multi`.
+fn is_cell_ranger_s(name: &str) -> bool {
+    let matrix =
+        name.trim_start_matches("sample_").trim_start_matches("filtered_").trim_start_matches("raw_");
+    ["outs", "count", "multi", "per_sample_outs"].contains(&name)
+        || ["feature_bc_matrix", "peak_bc_matrix"].contains(&matrix)
+}
+
+/// Names each input by the last part of its label that tells all apart, or else by all that differ. Cell
+/// Ranger's own names count only if nothing else does. A single input has no sample name.
 pub(super) fn sample_names(labels: &[&Path]) -> Vec<String> {
     if labels.len() == 1 {
         return Vec::new();
@@ -24,7 +32,12 @@ pub(super) fn sample_names(labels: &[&Path]) -> Vec<String> {
         let normal = path.components().filter(|part| matches!(part, Component::Normal(_)));
         normal.rev().map(|part| part.as_os_str().to_string_lossy().into_owned()).collect::<Vec<_>>()
     };
-    let paths: Vec<Vec<String>> = labels.iter().map(words).collect();
+    let whole: Vec<Vec<String>> = labels.iter().map(words).collect();
+    let mut paths = whole.clone();
+    paths.iter_mut().for_each(|words| words.retain(|word| !is_cell_ranger_s(word)));
+    if paths.iter().any(Vec::is_empty) || paths.iter().collect::<HashSet<_>>().len() < paths.len() {
+        paths = whole;
+    }
     let names = |depths: &[usize]| -> Vec<String> {
         paths
             .iter()

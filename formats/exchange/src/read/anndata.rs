@@ -34,6 +34,15 @@ fn column<'a>(frame: &impl Group<'a>, name: &str) -> Result<Option<Column<'a>>> 
     }
 }
 
+fn is_known(frame_version: &str) -> bool {
+    ["0.1.0", "0.2.0", "0.3.0"].contains(&frame_version)
+}
+
+/// A header without the number that `AnnData.concatenate` gives each sample's own columns of `var`.
+fn without_sample_number(header: &str) -> &str {
+    header.rsplit_once('-').filter(|parts| parts.1.parse::<u32>().is_ok()).map_or(header, |parts| parts.0)
+}
+
 /// A data frame that has not been read.
 struct Frame<'a> {
     index: Column<'a>,
@@ -45,6 +54,14 @@ impl<'a> Frame<'a> {
         let mut columns = Vec::new();
         let mut index_names = Vec::new();
         if let Some(group) = root.group(name) {
+            if let Some(version) = group.attribute("encoding-version").pop().filter(|own| !is_known(own)) {
+                let cause = format!("{name} is in version {version} of anndata's layout, which is too new");
+                return Err(Error::input(
+                    root.path(),
+                    cause,
+                    "upgrade topicstream, or write the file with an older `compat`",
+                ));
+            }
             let order = group.attribute("column-order");
             let mut members = group.members();
             members.sort_by_key(|member| order.iter().position(|o| o == member));
@@ -115,7 +132,9 @@ impl<'a> Frame<'a> {
 
     fn name_features(&self, sink: &mut Sink, root: &impl Group<'a>) -> Result<()> {
         let header = self.header();
-        let find = |role: Role| role.find(&header);
+        let find = |role: Role| {
+            role.find(&header).or(role.find(header.iter().map(|own| without_sample_number(own))))
+        };
         let given = sink
             .options
             .feature_column
@@ -133,12 +152,17 @@ impl<'a> Frame<'a> {
                 headers::plain(&header[at]) == "id" && !evidence::most(&ids, evidence::is_accession);
             accessions.take_if(|_| is_vague || evidence::are_row_numbers(&ids));
         }
+        // A column called "type" may as well hold the genes' biotypes.
+        let mut kinds = find(headers::FEATURE_TYPE);
+        if let Some(at) = find(headers::ANY_TYPE).filter(|_| kinds.is_none()) {
+            kinds = evidence::most(&self.columns[at].1.sample()?, evidence::is_feature_type).then_some(at);
+        }
         for (what, at) in [("ids", given.or(accessions)), ("symbols", symbols)] {
             at.iter().for_each(|&at| sink.note(format!("feature {what} from the column {:?}", header[at])));
         }
         let at = |place: Option<usize>| place.map(|place| &self.columns[place].1);
         let symbols = at(symbols).or((given.is_some() && !is_coded).then_some(&self.index));
-        let others = [symbols, at(accessions), at(find(headers::FEATURE_TYPE)), at(find(headers::GENOME))];
+        let others = [symbols, at(accessions), at(kinds), at(find(headers::GENOME))];
         tree::name_features(at(given).unwrap_or(&self.index), others, sink)
     }
 }

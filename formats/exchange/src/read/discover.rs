@@ -70,6 +70,24 @@ fn shards(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(found)
 }
 
+/// The AnnData in a Zarr store: the store itself, or the one table of a SpatialData.
+fn table_in(store: &Path) -> Result<PathBuf> {
+    let Some(group) = ["tables", "table"].into_iter().find(|name| zarr::is_store(&store.join(name))) else {
+        return Ok(store.to_owned());
+    };
+    let mut tables = entries(&store.join(group))?;
+    tables.retain(|table| zarr::is_store(table));
+    if let [table] = &tables[..] {
+        return Ok(table.clone());
+    }
+    let names = listing(tables.iter().map(|table| format!("{group}/{}", file_name(table))));
+    Err(Error::input(
+        store,
+        format!("is a SpatialData with the tables {names}"),
+        "give the folder of one table",
+    ))
+}
+
 fn folder_label(folder: &Path) -> PathBuf {
     if folder.extension().is_some_and(|end| end == "zarr") {
         folder.with_extension("")
@@ -94,7 +112,8 @@ impl Search<'_> {
     fn matrices(&mut self, folder: &Path, depth: usize) -> Result<Vec<Found>> {
         let whole = |format| Ok(vec![Found { path: folder.to_owned(), label: folder_label(folder), format }]);
         if zarr::is_store(folder) {
-            return whole(Format::Zarr { root: folder.to_owned(), files: zarr::files(folder)? });
+            let root = table_in(folder)?;
+            return whole(Format::Zarr { files: zarr::files(&root)?, root });
         }
         let entries = entries(folder)?;
         let mut matrices = Vec::new();

@@ -69,6 +69,11 @@ pub(super) fn is_accession(name: &str) -> bool {
     ACCESSION.is_match(name)
 }
 
+/// Whether a text is one of Cell Ranger's types of feature.
+pub(super) fn is_feature_type(text: &str) -> bool {
+    ["Gene Expression", "Peaks", "Custom"].contains(&text) || text.ends_with(" Capture")
+}
+
 /// Whether a name is a barcode or an accession, and so neither a header nor a description.
 pub(super) fn is_code(name: &str) -> bool {
     BARCODE.is_match(name) || is_accession(name)
@@ -87,7 +92,7 @@ pub(super) fn describes_cells(header: &str) -> bool {
     ABOUT_CELLS.is_match(&plain(header)) || headers::SAMPLE.fits(header) || headers::CELL.fits(header)
 }
 
-pub(super) fn describes_features(header: &str) -> bool {
+pub(crate) fn describes_features(header: &str) -> bool {
     ABOUT_FEATURES.is_match(&plain(header))
 }
 
@@ -99,7 +104,7 @@ pub(super) fn are_row_numbers<S: AsRef<str>>(values: &[S]) -> bool {
 }
 
 /// Whether a column with this header holds row names, even if they are numbers.
-pub(super) fn heads_names(header: &str) -> bool {
+pub(crate) fn heads_names(header: &str) -> bool {
     let is_word =
         (CELL_WORD.is_match(header) || FEATURE_WORD.is_match(header)) && !header.contains(char::is_numeric);
     let roles = [headers::CELL, headers::FEATURE_ID, headers::SYMBOL, headers::FEATURE];
@@ -109,7 +114,7 @@ pub(super) fn heads_names(header: &str) -> bool {
 }
 
 /// Whether the names are accessions, or include a well-known gene.
-pub(super) fn are_genes<S: AsRef<str>>(names: &[S]) -> bool {
+pub(crate) fn are_genes<S: AsRef<str>>(names: &[S]) -> bool {
     most(names, is_accession) || names.iter().any(|name| COMMON_GENE.is_match(name.as_ref()))
 }
 

@@ -10,6 +10,7 @@ use super::blocks::{self, Blocks};
 use super::compressed::{self, Compressed, NumberStream};
 use super::options::Orientation;
 use super::sink::Sink;
+use super::tree::Keyed;
 use super::{anndata, h5, orientation};
 use crate::names::Feature;
 
@@ -220,7 +221,7 @@ impl<'a> CountMatrix<'a> {
 
     fn name(&self, sink: &mut Sink) -> Result<()> {
         if let Some(h5ad) = self.annotations {
-            return anndata::read_names(&h5::Node::open(h5ad, sink.memory)?, sink);
+            return anndata::read_names(&Keyed::root(h5::Node::open(h5ad, sink.memory)?), sink);
         }
         let (cells, features) = self.shape;
         match self.cell_names {

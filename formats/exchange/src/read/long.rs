@@ -16,21 +16,38 @@ use crate::{headers, table};
 
 /// A table of up to this many columns, two of which a long table would have, is not taken to be wide.
 const NARROW: usize = 4;
+/// Nor is one of up to this many, if they include a gene and a position.
+const MOST_MOLECULE_COLUMNS: usize = 20;
 
-/// The places of the cell, feature and count columns, if `names` is a long table's header.
+/// The places of the columns x and y, if there are both.
+fn position(names: &[String]) -> Option<[usize; 2]> {
+    Some([headers::POSITION[0].find(names)?, headers::POSITION[1].find(names)?])
+}
+
+/// The places of the cell, feature and count columns, if `names` is a long table's header. Where the rows have
+/// only a position, as in Stereo-seq's GEM files without cells, y is the column of cells.
 pub(super) fn columns(names: &[String], options: &ReadOptions, path: &Path) -> Result<Option<[usize; 3]>> {
     let given = [&options.cell_column, &options.feature_column, &options.count_column];
     let [cell, feature, count] =
         [0, 1, 2].map(|at| headers::LONG[at].choose(names, given[at].as_ref(), path));
-    let found = [cell?, feature?, count?];
+    let mut found = [cell?, feature?, count?];
+    let position = position(names).filter(|_| found[1].is_some());
+    if let Some([x, y]) = position {
+        found[0] = found[0].or(headers::SEGMENT.find(names)).or(Some(y));
+        // R's triplets call their values x, but beside y it is a coordinate.
+        found[2].take_if(|count| *count == x && options.count_column.is_none());
+    }
     let is_asked = options.count_column.is_some() || given[..2].iter().all(|name| name.is_some());
     let is_narrow = names.len() <= NARROW && found.iter().flatten().count() == 2;
+    let lists_molecules = position.is_some() && names.len() <= MOST_MOLECULE_COLUMNS;
     match found {
         _ if !is_asked && evidence::are_genes(names) => Ok(None),
         [Some(cell), Some(feature), Some(count)] if cell != feature && feature != count && cell != count => {
             Ok(Some([cell, feature, count]))
         }
-        _ if is_asked || (is_narrow && options.orientation.is_none()) => Err(unnamed(names, path)),
+        _ if is_asked || ((is_narrow || lists_molecules) && options.orientation.is_none()) => {
+            Err(unnamed(names, path))
+        }
         _ => Ok(None),
     }
 }
@@ -74,6 +91,8 @@ struct Reading<'a> {
     columns: [usize; 3],
     /// Where barcodes repeat between samples, the columns that name the sample.
     samples: Vec<usize>,
+    /// The column x, if the cells are spots and have only a position.
+    x: Option<usize>,
 }
 
 /// The distinct cells, and for each further column their first values.
@@ -85,8 +104,13 @@ struct Cells {
 impl Reading<'_> {
     /// Visits batches of the cells' full names, the features, the counts, and then the columns `more`.
     fn each_batch(&self, first: usize, more: &[usize], visit: Visitor) -> Result<()> {
-        let places = [&self.columns[..], more, &self.samples].concat();
+        let places = [&self.columns[..], more, &self.samples, self.x.as_slice()].concat();
         self.table.each_batch(first, &places, &mut |path, mut batch| {
+            if let Some(xs) = batch.pop_if(|_| self.x.is_some()) {
+                let spots =
+                    table::as_strings(&xs, path)?.into_iter().zip(table::as_strings(&batch[0], path)?);
+                batch[0] = table::texts(spots.map(|(x, y)| format!("{x}_{y}")));
+            }
             let samples = batch.split_off(3 + more.len());
             batch[0] = qualified(&samples, &batch[0], path)?;
             visit(path, batch)
@@ -123,7 +147,11 @@ impl Reading<'_> {
     fn name_cells(&self, Cells { mut ids, annotations }: Cells, sink: &mut Sink) -> Result<Ids> {
         let order = ids.sort();
         let name = |at: usize| {
-            if at == self.columns[0] { "barcode".to_owned() } else { self.table.header()[at].clone() }
+            if at == self.columns[0] && self.x.is_none() {
+                "barcode".to_owned()
+            } else {
+                self.table.header()[at].clone()
+            }
         };
         let kept = annotations.into_iter().filter(|annotation| !annotation.1.varies());
         let kept = kept
@@ -152,15 +180,17 @@ pub(super) fn read(table: &dyn LongTable, columns: [usize; 3], sink: &mut Sink) 
     let header = table.header();
     options.refuse(&["orientation", "annotation_columns"], table.path(), "a long table")?;
     let [cell, feature, count] = columns.map(|at| &header[at]);
-    sink.note(format!(
-        "a long table, with cells in {cell:?}, features in {feature:?} and counts in {count:?}"
-    ));
+    let position = position(header);
+    let x = position.filter(|[_, y]| *y == columns[0]).map(|[x, _]| x);
+    let cells = x.map_or_else(|| format!("cells in {cell:?}"), |_| "a cell for each position x_y".to_owned());
+    sink.note(format!("a long table, with {cells}, features in {feature:?} and counts in {count:?}"));
     let mut more: Vec<usize> =
         (0..header.len()).filter(|at| !columns.contains(at) && !header[*at].is_empty()).collect();
+    more.extend(x.map(|_| columns[0]));
     let symbols = headers::SYMBOL.find(more.iter().map(|&at| &header[at]));
     let asked_samples = options.sample_places(header, table.path())?;
 
-    let mut reading = Reading { table, columns, samples: Vec::new() };
+    let mut reading = Reading { table, columns, samples: Vec::new(), x };
     let mut features = FeatureIds::new(sink)?;
     let mut cells = reading.cells(&more, sink, |path, batch| {
         features.collect(&batch[1], symbols.map(|at| &batch[3 + at]), path)
@@ -175,7 +205,7 @@ pub(super) fn read(table: &dyn LongTable, columns: [usize; 3], sink: &mut Sink) 
         let samples = listing(reading.samples.iter().map(|&at| &header[at]));
         sink.note(format!("barcodes repeat between samples, so cells are told apart by {samples}"));
         drop(cells);
-        more.push(columns[0]);
+        more.extend(x.is_none().then_some(columns[0]));
         cells = reading.cells(&more, sink, |_, _| Ok(()))?;
     }
     let is_of_features = |name: &&String| headers::SYMBOL.fits(name) || headers::FEATURE_ID.fits(name);
@@ -183,7 +213,10 @@ pub(super) fn read(table: &dyn LongTable, columns: [usize; 3], sink: &mut Sink) 
         varying(&cells).into_iter().map(|at| &header[at]).filter(|name| !is_of_features(name)).collect();
     if !left_out.is_empty() {
         sink.note(format!("left out the columns that vary within a cell: {}", listing(&left_out)));
-        sink.doubt_duplicates(format!("the columns {}", listing(left_out)));
+        // A cell that covers several positions has a row for each, and those are to be summed.
+        if position.is_none() {
+            sink.doubt_duplicates(format!("the columns {}", listing(left_out)));
+        }
     }
     let cells = reading.name_cells(cells, sink)?;
     features.settle(sink)?;

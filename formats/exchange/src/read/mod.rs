@@ -21,7 +21,7 @@ mod compressed;
 mod delimited;
 mod detect;
 mod discover;
-mod evidence;
+pub(crate) mod evidence;
 mod first_values;
 mod h5;
 mod identity;

@@ -16,6 +16,7 @@ use super::options::ReadOptions;
 use super::part::{Part, PartFiles, Record};
 use super::sink::{Context, Sink};
 use super::stamp::{self, SourceFile, Stamp};
+use super::tree::Keyed;
 use super::{anndata, delimited, h5, loom, matrix_market, parquet, tenx, zarr};
 
 /// The counts that a command works on.
@@ -258,9 +259,13 @@ impl<'a> Source<'a> {
         let memory = sink.memory;
         match &self.kind {
             Kind::Files(Format::Tenx(path)) => tenx::read(&h5::Node::open(path, memory)?, sink),
-            Kind::Files(Format::AnnData(path)) => anndata::read(&h5::Node::open(path, memory)?, sink),
+            Kind::Files(Format::AnnData(path)) => {
+                anndata::read(&Keyed::root(h5::Node::open(path, memory)?), sink)
+            }
             Kind::Files(Format::Loom(path)) => loom::read(&h5::Node::open(path, memory)?, sink),
-            Kind::Files(Format::Zarr { root, .. }) => anndata::read(&zarr::Node::open(root, memory)?, sink),
+            Kind::Files(Format::Zarr { root, .. }) => {
+                anndata::read(&Keyed::root(zarr::Node::open(root, memory)?), sink)
+            }
             Kind::Files(Format::Parquet(shards)) => parquet::read(shards, sink),
             Kind::Files(Format::MatrixMarket(files)) => matrix_market::read(files, sink),
             Kind::Files(Format::Delimited(path)) => delimited::read(path, sink),

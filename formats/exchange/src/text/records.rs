@@ -132,6 +132,11 @@ impl Records {
         Self::with(path, Delimiters::BetweenNames)
     }
 
+    /// Like [`Self::open_names`], for formats such as GMT in which a quote between tabs is only text.
+    pub fn open_unquoted(path: &Path) -> Result<Self> {
+        Self::quoting(path, Delimiters::BetweenNames, |delimiter| delimiter != b'\t')
+    }
+
     /// Lets lines be as long as `memory` allows, for tables of counts.
     #[must_use]
     pub fn within(mut self, memory: &Memory) -> Self {
@@ -140,6 +145,11 @@ impl Records {
     }
 
     pub(super) fn with(path: &Path, delimiters: Delimiters) -> Result<Self> {
+        Self::quoting(path, delimiters, |_| true)
+    }
+
+    /// `has_quotes` says whether quotes count in a file with the given delimiter.
+    fn quoting(path: &Path, delimiters: Delimiters, has_quotes: fn(u8) -> bool) -> Result<Self> {
         let (delimiter, preamble) = sniff(path, delimiters)?;
         let delimiter = delimiter.unwrap_or(b'\t');
         let mut source = open(path)?;
@@ -154,6 +164,7 @@ impl Records {
         };
         let reader = csv::ReaderBuilder::new()
             .delimiter(delimiter)
+            .quoting(has_quotes(delimiter))
             .has_headers(false)
             .flexible(true)
             .from_reader(source);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use hdf5::types::{FixedAscii, FixedUnicode, VarLenAscii, VarLenUnicode};
+use hdf5::types::{FixedAscii, FixedUnicode, TypeDescriptor, VarLenAscii, VarLenUnicode};
 use ndarray::s;
 use topicstream_store::digest::open_input;
 use topicstream_store::{Memory, Result};
@@ -33,16 +33,21 @@ pub fn has_signature(path: &Path) -> Result<bool> {
         .any(|found| &found == SIGNATURE))
 }
 
-/// The values of an attribute or a small dataset, if they are text or booleans.
+/// The values of an attribute or a small dataset, if they are text, booleans or integers.
 fn texts(container: &hdf5::Container) -> Option<Vec<String>> {
     fn read<T: hdf5::H5Type + ToString>(container: &hdf5::Container) -> Option<Vec<String>> {
         Some(container.read_raw::<T>().ok()?.iter().map(T::to_string).collect())
     }
+    let is_integer = |container: &hdf5::Container| {
+        let kind = container.dtype().and_then(|kind| kind.to_descriptor());
+        matches!(kind, Ok(TypeDescriptor::Integer(_) | TypeDescriptor::Unsigned(_)))
+    };
     read::<VarLenUnicode>(container)
         .or_else(|| read::<VarLenAscii>(container))
         .or_else(|| read::<FixedUnicode<256>>(container))
         .or_else(|| read::<FixedAscii<256>>(container))
         .or_else(|| read::<bool>(container))
+        .or_else(|| read::<i64>(container).filter(|_| is_integer(container)))
 }
 
 /// A group of an open file.
@@ -67,12 +72,6 @@ impl<'a> Node<'a> {
 
     fn note_files(&self, files: impl IntoIterator<Item = PathBuf>) {
         self.files.lock().expect("nothing panics").extend(files);
-    }
-
-    /// The text of the dataset `name`, if it is a single value.
-    pub fn single_text(&self, name: &str) -> Option<String> {
-        let dataset = self.group.dataset(name).ok().filter(|dataset| dataset.size() == 1)?;
-        texts(&dataset)?.pop()
     }
 
     fn data(&self, name: &str) -> Result<Data<'a>> {
@@ -107,6 +106,11 @@ impl<'a> Group<'a> for Node<'a> {
 
     fn attribute(&self, name: &str) -> Vec<String> {
         self.group.attr(name).ok().and_then(|attribute| texts(&attribute)).unwrap_or_default()
+    }
+
+    fn single_text(&self, name: &str) -> Option<String> {
+        let dataset = self.group.dataset(name).ok().filter(|dataset| dataset.size() == 1)?;
+        texts(&dataset)?.pop()
     }
 
     fn column(&self, name: &str) -> Result<Option<Column<'a>>> {

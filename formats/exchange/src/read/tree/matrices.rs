@@ -110,6 +110,13 @@ pub fn embeddings<'a>(group: &impl Group<'a>) -> Result<NamedColumns<'a>> {
     let mut columns = Vec::new();
     for name in EMBEDDINGS.into_iter().filter(|name| group.has(name) && group.group(name).is_none()) {
         let Some(grid) = group.grid(name)?.filter(|grid| grid.shape[1] >= 2) else { continue };
+        if (grid.read)(0..grid.shape[0].min(1), 0..2).is_err() {
+            log::warn!(
+                "{}: left out the coordinates {name:?}, which are not numbers",
+                group.path().display()
+            );
+            continue;
+        }
         for axis in 0..2 {
             let read = Rc::clone(&grid.read);
             let coordinate =

@@ -1,6 +1,7 @@
 //! What readers need of a file that is a tree of groups and arrays: HDF5 or Zarr.
 
 mod columns;
+mod keyed;
 mod matrices;
 
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 use topicstream_store::{Error, Memory, Result};
 
 pub(super) use self::columns::{Column, NamedColumns, name_cells, name_features};
+pub(super) use self::keyed::Keyed;
 pub(super) use self::matrices::{Grid, embeddings, holds_counts, read_dense, read_sparse};
 use super::compressed::{Number, NumberStream};
 
@@ -20,8 +22,10 @@ pub(super) trait Group<'a>: Sized {
     fn members(&self) -> Vec<String>;
     /// The group `name`, if there is one.
     fn group(&self, name: &str) -> Option<Self>;
-    /// The values of an attribute as text; empty if it is absent or holds neither text nor a boolean.
+    /// The values of an attribute as text; empty if it is absent or holds no text, booleans or integers.
     fn attribute(&self, name: &str) -> Vec<String>;
+    /// The text of the array `name`, if it is a single value.
+    fn single_text(&self, name: &str) -> Option<String>;
     /// The array `name`, which must exist; `None` unless it is a list of numbers, booleans or text.
     fn column(&self, name: &str) -> Result<Option<Column<'a>>>;
     /// The fields of the array of records `name`, as far as they can be columns.

@@ -127,6 +127,13 @@ impl<'a> Array<'a> {
         })
     }
 
+    /// The only value, as text.
+    pub fn single_text(&self) -> Option<String> {
+        let spans: Vec<_> =
+            self.shape.iter().map(|&side| (side == 1).then_some(0..1)).collect::<Option<_>>()?;
+        table::as_strings(&self.read(&spans).ok()?, self.root).ok()?.pop()
+    }
+
     /// `span` along `axis`, widened to whole chunks.
     fn widened(&self, axis: usize, span: &Range<usize>) -> Range<usize> {
         span.start - span.start % self.chunk[axis]

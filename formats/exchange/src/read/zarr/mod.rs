@@ -108,6 +108,10 @@ impl<'a> Group<'a> for Node<'a> {
         }
     }
 
+    fn single_text(&self, name: &str) -> Option<String> {
+        self.array(name).ok()?.single_text()
+    }
+
     fn column(&self, name: &str) -> Result<Option<Column<'a>>> {
         let array = self.array(name)?;
         let [len] = array.shape[..] else { return Ok(None) };
