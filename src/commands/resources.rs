@@ -22,6 +22,26 @@ pub struct Resources {
     stop: Arc<AtomicBool>,
     observer: Option<Arc<Observer>>,
     team: Team,
+    /// A warning that the ranks cannot use their node, unless so few threads have been asked for.
+    idle_note: Option<String>,
+}
+
+/// The processors of this node, whether or not this process may use them.
+fn node_processors() -> usize {
+    // SAFETY: sysconf only reads a system setting.
+    usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(usize::MAX)
+}
+
+/// What to tell the user if `ranks` on a node, which may each run on `allowed` of its processors, leave half or
+/// more of those `granted` to the job idle.
+fn idle_warning(ranks: usize, allowed: usize, granted: usize) -> Option<String> {
+    let used = ranks * allowed;
+    (2 * used <= granted).then(|| {
+        format!(
+            "the ranks on this node are bound to {used} of its {granted} processors, and the rest stay idle; \
+            start them with mpiexec --bind-to none, or with srun --cpus-per-task"
+        )
+    })
 }
 
 impl Default for Resources {
@@ -37,6 +57,7 @@ impl Default for Resources {
             stop: Arc::default(),
             observer: None,
             team: Team::ALONE,
+            idle_note: None,
         }
     }
 }
@@ -45,7 +66,8 @@ impl Resources {
     /// Uses at most this many threads, and at least one.
     #[must_use]
     pub fn threads(self, threads: usize) -> Self {
-        Self { threads: threads.max(1), ..self }
+        let allowed = std::thread::available_parallelism().map_or(1, usize::from);
+        Self { threads: threads.max(1), idle_note: self.idle_note.filter(|_| threads > allowed), ..self }
     }
 
     /// Keeps resident memory within this many bytes.
@@ -85,16 +107,17 @@ impl Resources {
     #[must_use]
     pub fn ranks(self, ranks: Arc<dyn Ranks>) -> Self {
         let neighbours = ranks.count_on_this_node().max(1);
-        // SAFETY: sysconf only reads a system setting.
-        let processors =
-            usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(usize::MAX);
+        let granted = std::env::var("SLURM_CPUS_ON_NODE").ok().and_then(|count| count.parse().ok());
+        let allowed = std::thread::available_parallelism().map_or(1, usize::from);
+        let idle_note = idle_warning(neighbours, allowed, granted.unwrap_or_else(node_processors));
         // A rank that is bound to some processors has its share already.
-        let threads = self.threads.min(processors / neighbours).max(1);
-        Self { threads, memory: self.memory / neighbours as u64, team: Team::of(ranks), ..self }
+        let threads = self.threads.min(node_processors() / neighbours).max(1);
+        Self { threads, memory: self.memory / neighbours as u64, team: Team::of(ranks), idle_note, ..self }
     }
 
     /// Runs one attempt at a command, on threads of its own.
     pub(crate) fn attempt<T: Send>(&self, work: impl FnOnce(&Attempt) -> Result<T> + Send) -> Result<T> {
+        self.idle_note.iter().for_each(|note| log::warn!("{note}"));
         let watch =
             Watch::new(Arc::clone(&self.stop), self.deadline, self.checkpoint_every, self.observer.clone());
         memory::on_threads(self.threads, || {
@@ -104,5 +127,20 @@ impl Resources {
                 team: self.team.clone(),
             })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_ranks_that_leave_half_of_a_node_idle_are_warned() {
+        assert!(idle_warning(1, 1, 64).is_some_and(|note| note.contains("1 of its 64")));
+        assert!(idle_warning(1, 32, 64).is_some());
+        assert_eq!(
+            [idle_warning(1, 64, 64), idle_warning(2, 32, 64), idle_warning(3, 16, 64)],
+            [None, None, None]
+        );
     }
 }
