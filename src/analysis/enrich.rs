@@ -70,6 +70,9 @@ pub struct SetScore {
 pub struct Enrichment {
     /// Topic after topic, the best set first.
     pub scores: Vec<SetScore>,
+    /// Such as "80 of the 240 fitted cells", if the markers are those of a part of the fit.
+    #[serde(default)]
+    pub subset: Option<String>,
 }
 
 impl Enrichment {
@@ -195,5 +198,5 @@ pub fn test(
         }
         Ok(())
     })?;
-    Ok(Enrichment { scores })
+    Ok(Enrichment { scores, subset: results.summary.subset() })
 }

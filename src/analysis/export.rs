@@ -5,10 +5,10 @@ use std::path::Path;
 use topicstream_exchange::table::{self, TableFormat, TableReader, TableWriter};
 use topicstream_exchange::write::h5ad;
 use topicstream_store::output::OutputFile;
-use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, L, MULTIPLIERS};
+use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS};
 use topicstream_store::{Result, Watch};
 
-use crate::run::{Results, wire};
+use crate::run::Results;
 
 /// Values copied at a time. Each takes about 25 bytes as text.
 const BATCH_VALUES: usize = 1 << 17;
@@ -25,18 +25,17 @@ pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
         .map(|_| Result::Ok([results.file(BATCHES)?, results.file(MULTIPLIERS)?]))
         .transpose()?;
     let batches = batches.as_ref().map(|tables| tables.each_ref().map(|table| table.as_path()));
+    let record = results.record()?;
+    let h = results.has(H).then(|| results.file(H)).transpose()?;
     let tables = h5ad::Tables {
         cells: &cells?,
         features: &features?,
         proportions: &proportions?,
         topics: &topics?,
+        sizes: h.as_deref().zip(record.scales.as_deref()),
         batches,
     };
-    let mut summary = wire::summary_json(&results.summary);
-    for bookkeeping in ["files", "sources", "checksum"] {
-        summary[bookkeeping].take();
-    }
-    h5ad::write(file.draft()?, &tables, results.summary.k(), &summary, watch)
+    h5ad::write(file.draft()?, &tables, results.summary.k(), &record.notes(), watch)
 }
 
 /// Writes a table of `rows`, whose columns `columns` makes a batch at a time.

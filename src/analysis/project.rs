@@ -90,7 +90,7 @@ impl<'a> Projector<'a> {
         let new = &store.name_tables()?.features;
         // The numbers of the very counts that were fitted need no one to vouch for them.
         matching.by_number |=
-            reference.results().is_some_and(|results| results.summary.header.data == Data::of(&store.matrix));
+            reference.results().is_some_and(|results| *results.summary.fitted() == Data::of(&store.matrix));
         let mut matcher = FeatureMatcher::default();
         matcher
             .learn(known.frequencies.rows(), &|visit| known.each_feature(visit), |row| Some(row as u32))?;

@@ -79,7 +79,7 @@ impl Reference {
             names: (0..summary.k()).map(topic_name).collect(),
             frequencies: results.factor(F)?,
             shares: summary.topic_shares.clone(),
-            total: summary.header.data.total,
+            total: summary.fitted().total,
             features: Features::Table(results.file(FEATURES)?),
         })
     }

@@ -59,7 +59,7 @@ pub struct Contrast {
     /// The table to write: .tsv, .csv or .parquet
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
-    /// The condition to compare the others with [default: one named like a control, or the first]
+    /// The condition to compare the others with [default: the first ordered category, one named like a control, or the first]
     #[arg(long, value_name = "LEVEL")]
     reference: Option<String>,
     /// A column of categories to allow for, such as the donor; repeatable

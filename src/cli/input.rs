@@ -22,6 +22,9 @@ enum Join {
 #[derive(Args)]
 #[command(next_help_heading = "Reading inputs")]
 pub struct RecipeArgs {
+    /// The input is the R package's temporary copy of an object
+    #[arg(long, hide = true)]
+    staged: bool,
     /// Feature types to keep, or "all" [default: Gene Expression, where there is any]
     #[arg(long, value_name = "TYPE", value_delimiter = ',')]
     feature_type: Vec<String>,
@@ -100,6 +103,10 @@ struct FilterArgs {
     /// Keep this many of the most variable features, by Poisson deviance
     #[arg(long, value_name = "N", value_parser = values::up_to::<{ i32::MAX as usize }>)]
     top_features: Option<usize>,
+    #[arg(long, hide = true)]
+    cell_mask: Option<PathBuf>,
+    #[arg(long, hide = true)]
+    feature_mask: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -119,6 +126,11 @@ impl MatchingArgs {
         matching.min_overlap = self.min_overlap;
         matching
     }
+}
+
+/// The counts at `paths`, or in the one that the R package has staged.
+pub fn counts(mut paths: Vec<PathBuf>, is_staged: bool) -> Counts<'static> {
+    if is_staged { Counts::Staged(paths.swap_remove(0)) } else { Counts::Paths(paths) }
 }
 
 impl RecipeArgs {
@@ -154,12 +166,14 @@ impl RecipeArgs {
         filters.drop_features = self.filters.drop_features;
         filters.drop_patterns = self.filters.drop_pattern;
         filters.min_cells = self.filters.min_cells;
+        filters.cell_mask = self.filters.cell_mask;
+        filters.feature_mask = self.filters.feature_mask;
         filters.top_features = self.filters.top_features;
         recipe
     }
 
     /// The input made of `paths`, whose store is to be kept at `store`.
     pub fn input(self, paths: Vec<PathBuf>, store: Option<PathBuf>) -> Input<'static> {
-        Input { counts: Counts::Paths(paths), recipe: self.recipe(), store }
+        Input { counts: counts(paths, self.staged), recipe: self.recipe(), store }
     }
 }

@@ -8,6 +8,7 @@ mod fitting;
 mod flags;
 mod input;
 mod job_array;
+mod objects;
 mod signals;
 mod stores;
 pub mod values;
@@ -122,6 +123,11 @@ enum Command {
         after_help = "Examples:\n  topicstream export run -o topics.h5ad\n  topicstream export run -o tables --format tsv"
     )]
     Export(analysing::Export),
+    /// Rebuild a run from an AnnData that holds a fit, with the cells and labels that it has now
+    #[command(after_help = "Example:\n  topicstream restore fitted.h5ad -o run")]
+    Restore(objects::Restore),
+    #[command(hide = true)]
+    MatchRows(objects::MatchRows),
     /// Draw counts from known topics
     #[command(
         after_help = "Example:\n  topicstream simulate -o practice.h5 --cells 10000 -k 8 --truth truth"
@@ -207,6 +213,8 @@ impl Command {
             Self::Compare(command) => command.run(resources),
             Self::Report(command) => command.run(resources),
             Self::Export(command) => command.run(resources),
+            Self::Restore(command) => command.run(resources),
+            Self::MatchRows(command) => command.run(resources),
             Self::Simulate(command) => command.run(resources),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
@@ -267,7 +275,9 @@ mod tests {
     #[test]
     fn every_command_has_an_example_that_parses() {
         Cli::command().debug_assert();
-        for command in Cli::command().get_subcommands().filter(|command| command.get_name() != "completions")
+        for command in Cli::command()
+            .get_subcommands()
+            .filter(|command| !command.is_hide_set() && command.get_name() != "completions")
         {
             let help = command.get_after_help().expect("an example").to_string();
             let example = help.lines().nth(1).expect("an example");

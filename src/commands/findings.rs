@@ -38,13 +38,14 @@ pub fn enrich(
         let _held = attempt
             .memory
             .hold(TableWriter::bytes(sets.names.len() * results.summary.k(), 4), "writing the table")?;
-        let found = enrich::test(&results, &markers.path, &sets, options, &attempt)?;
+        let found = enrich::test(markers.source(&results), &markers.path, &sets, options, &attempt)?;
         results.require_current()?;
         export::rows(&found.scores, &file, format, enrich::columns)?;
         let best = Enrichment {
             scores: (0..results.summary.k()).flat_map(|topic| found.best(topic)).cloned().collect(),
+            subset: found.subset.clone(),
         };
-        findings::keep(&results, &outputs, enrich::FINDING, Some(&options.gene_sets), &best);
+        findings::keep(&results, &outputs, enrich::FINDING, Some(&options.gene_sets), &[], &best);
         Ok(found)
     })
 }
@@ -67,7 +68,8 @@ pub fn contrast(
     export::rows(&found.effects, &file, format, contrast::columns)?;
     let name: String =
         contrast::FINDING.chars().chain(headers::plain(&options.by).chars().take(40)).collect();
-    findings::keep(&results, &outputs, &name, options.cell_table.as_deref(), &found);
+    findings::keep(&results, &outputs, &name, options.cell_table.as_deref(), &options.columns(), &found);
+    results.summary.warn_of_subset();
     Ok(found)
 }
 

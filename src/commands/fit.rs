@@ -80,6 +80,11 @@ impl Fit {
         &self.0.summary.header.topic_stability
     }
 
+    /// Such as "80 of the 240 fitted cells", if the run was restored from a part of a fit.
+    pub fn subset(&self) -> Option<String> {
+        self.0.summary.subset()
+    }
+
     /// Loads L, whose rows are cells and sum to 1.
     pub fn proportions(&self) -> Result<Table> {
         self.table(L)
@@ -92,7 +97,7 @@ impl Fit {
 
     /// The path of one of the run's result files, such as `"H.parquet"`, once it matches its checksum.
     pub fn file(&self, name: &str) -> Result<PathBuf> {
-        if !self.0.summary.files.contains_key(name) {
+        if !self.0.has(name) && self.0.summary.restored.is_none() {
             let remedy = format!("choose from {}", listing(self.0.summary.files.keys()));
             return Err(Error::input(self.folder(), format!("has no result file {name:?}"), remedy));
         }

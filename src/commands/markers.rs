@@ -31,6 +31,8 @@ pub struct Markers {
     pub table: PathBuf,
     /// How many features' rates did not converge.
     pub unconverged_features: usize,
+    /// Such as "80 of the 240 fitted cells", if the markers are those of a part of the fit.
+    pub subset: Option<String>,
 }
 
 /// Finds each topic's marker features, and keeps them in the run as `markers.parquet` if it can be written.
@@ -56,8 +58,12 @@ pub fn markers(run: impl AsRef<Path>, options: &MarkersOptions, resources: &Reso
             .iter()
             .try_for_each(|(file, format)| export::table(&table.path, file, *format, &attempt.watch))?;
         Ok(Markers {
-            table: copy.map_or(own, |output| output.path.clone()),
+            table: copy.map_or(
+                if results.summary.restored.is_some() { table.path.clone() } else { own },
+                |output| output.path.clone(),
+            ),
             unconverged_features: table.unconverged,
+            subset: table.source(&results).summary.subset(),
         })
     })
 }

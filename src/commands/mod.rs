@@ -25,6 +25,7 @@ mod export;
 mod findings;
 mod fit;
 mod markers;
+mod objects;
 mod places;
 mod project;
 #[cfg(feature = "report")]
@@ -44,6 +45,7 @@ pub use self::export::{ExportFormat, ExportOptions, Exported, export};
 pub use self::findings::{compare, contrast, enrich};
 pub use self::fit::{Fit, Table, fit, resume};
 pub use self::markers::{Markers, MarkersOptions, markers};
+pub use self::objects::{match_rows, restore};
 pub use self::places::{Input, Output};
 pub use self::project::project;
 #[cfg(feature = "report")]
@@ -60,6 +62,7 @@ pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};
 pub use crate::analysis::simulate::SimulateOptions;
 #[cfg(feature = "report")]
 pub use crate::report::ReportOptions;
+pub use crate::run::restore::RestoreOptions;
 pub use crate::run::{
     BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping,
 };

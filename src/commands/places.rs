@@ -29,6 +29,27 @@ pub(super) fn convert_together(
     built.map_or_else(|| Store::open(place, memory), Ok)
 }
 
+/// The tasks of a job array all arrive here at once. One converts, and the others wait.
+fn convert_or_wait(
+    conversion: &Conversion,
+    place: &Path,
+    existing: Existing,
+    attempt: &Attempt,
+) -> Result<Store> {
+    let Attempt { memory, watch, team } = attempt;
+    if !team.is_alone() {
+        return convert_together(conversion, place, existing, attempt);
+    }
+    loop {
+        match conversion.run(place, existing, memory, watch) {
+            Err(Error::Busy { .. }) if watch.should_pause() => return Err(Error::stopped()),
+            Err(Error::Busy { .. }) => watch.show("waiting for another process to convert the input", 0, 0),
+            outcome => return outcome,
+        }
+        std::thread::sleep(WAITING_STEP);
+    }
+}
+
 /// A file or folder to write.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -100,13 +121,13 @@ impl<'a> Input<'a> {
 
     /// The store for work that goes into `output`, a folder of the given kind.
     pub(super) fn store_for(&self, output: &Output, kind: &FolderKind, attempt: &Attempt) -> Result<Store> {
-        let Attempt { memory, watch, team } = attempt;
+        let Attempt { memory, watch, .. } = attempt;
         // A refusal should not come only after a long conversion.
         let folder = Outputs::default().shared_folder(&output.path, kind)?;
         if let Some(store) = self.ready_store(memory)? {
             return Ok(store);
         }
-        let conversion = Conversion::new(&self.counts, &self.recipe)?;
+        let conversion = Conversion::new(&self.counts, &self.recipe)?.for_any_annotations(memory, watch)?;
         let place = match &self.store {
             Some(place) => output::resolve(place)?,
             None => conversion.place_in(output::parent(&folder), memory, watch)?,
@@ -131,19 +152,7 @@ impl<'a> Input<'a> {
         } else {
             Existing::Keep
         };
-        if !team.is_alone() {
-            return convert_together(&conversion, &place, existing, attempt);
-        }
-        // The tasks of a job array all arrive here at once. One converts, and the others wait.
-        loop {
-            match conversion.run(&place, existing, memory, watch) {
-                Err(Error::Busy { .. }) if watch.should_pause() => return Err(Error::stopped()),
-                Err(Error::Busy { .. }) => {
-                    watch.show("waiting for another process to convert the input", 0, 0)
-                }
-                outcome => return outcome,
-            }
-            std::thread::sleep(WAITING_STEP);
-        }
+        let mut store = convert_or_wait(&conversion, &place, existing, attempt)?;
+        conversion.update_annotations(&mut store, memory, watch).map(|()| store)
     }
 }

@@ -37,18 +37,17 @@ pub fn project(
                 (store, name, file)
             }
             None => {
-                let conversion = Conversion::new(&input.counts, &input.recipe)?;
+                let conversion = Conversion::new(&input.counts, &input.recipe)?
+                    .for_any_annotations(&attempt.memory, &unhurried.watch)?;
                 let file = output.file(&outputs.sparing(conversion.files()))?;
                 scratch = file.scratch()?;
                 let (place, watch) = input
                     .store
                     .as_deref()
                     .map_or((scratch.path(), &unhurried.watch), |kept| (kept, &attempt.watch));
-                (
-                    conversion.run(place, Existing::Keep, &attempt.memory, watch)?,
-                    conversion.first_input().to_owned(),
-                    file,
-                )
+                let mut store = conversion.run(place, Existing::Keep, &attempt.memory, watch)?;
+                conversion.update_annotations(&mut store, &attempt.memory, watch)?;
+                (store, conversion.first_input().to_owned(), file)
             }
         };
         let (draft, projection) = project::project(

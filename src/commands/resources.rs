@@ -32,6 +32,19 @@ fn node_processors() -> usize {
     usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(usize::MAX)
 }
 
+/// The processors that this process is bound to.
+fn bound_processors() -> usize {
+    #[cfg(target_os = "linux")]
+    // SAFETY: an all-zero set is valid, and the call writes no more than its size.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        if libc::sched_getaffinity(0, size_of_val(&set), &mut set) == 0 {
+            return libc::CPU_COUNT(&set) as usize;
+        }
+    }
+    node_processors()
+}
+
 /// What to tell the user if `ranks` on a node, which may each run on `allowed` of its processors, leave half or
 /// more of those `granted` to the job idle.
 fn idle_warning(ranks: usize, allowed: usize, granted: usize) -> Option<String> {
@@ -66,8 +79,11 @@ impl Resources {
     /// Uses at most this many threads, and at least one.
     #[must_use]
     pub fn threads(self, threads: usize) -> Self {
-        let allowed = std::thread::available_parallelism().map_or(1, usize::from);
-        Self { threads: threads.max(1), idle_note: self.idle_note.filter(|_| threads > allowed), ..self }
+        Self {
+            threads: threads.max(1),
+            idle_note: self.idle_note.filter(|_| threads > bound_processors()),
+            ..self
+        }
     }
 
     /// Keeps resident memory within this many bytes.
@@ -108,8 +124,7 @@ impl Resources {
     pub fn ranks(self, ranks: Arc<dyn Ranks>) -> Self {
         let neighbours = ranks.count_on_this_node().max(1);
         let granted = std::env::var("SLURM_CPUS_ON_NODE").ok().and_then(|count| count.parse().ok());
-        let allowed = std::thread::available_parallelism().map_or(1, usize::from);
-        let idle_note = idle_warning(neighbours, allowed, granted.unwrap_or_else(node_processors));
+        let idle_note = idle_warning(neighbours, bound_processors(), granted.unwrap_or_else(node_processors));
         // A rank that is bound to some processors has its share already.
         let threads = self.threads.min(node_processors() / neighbours).max(1);
         Self { threads, memory: self.memory / neighbours as u64, team: Team::of(ranks), idle_note, ..self }

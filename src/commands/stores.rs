@@ -126,7 +126,7 @@ pub fn info(store: impl AsRef<Path>, resources: &Resources) -> Result<StoreInfo>
 pub fn inspect(counts: &Counts, recipe: &Recipe, resources: &Resources) -> Result<InputInfo> {
     resources.attempt(|attempt| {
         let Attempt { memory, watch, .. } = attempt.streaming().without_deadline();
-        Conversion::new(counts, recipe)?.inspect(&std::env::temp_dir(), &memory, &watch)
+        Conversion::new(counts, recipe)?.inspect(&memory, &watch)
     })
 }
 

@@ -56,6 +56,10 @@ impl Page {
         self.html += &format!("<h2>{title}</h2>\n<p>{}</p>\n", encode_text(note));
     }
 
+    fn warning(&mut self, text: &str) {
+        self.html += &format!("<p class=\"warning\">{}</p>\n", encode_text(text));
+    }
+
     fn figure(&mut self, name: &str, svg: String) {
         self.html += &svg;
         self.figures.push((name.to_owned(), svg));
@@ -80,14 +84,25 @@ impl Page {
             ("converged", if summary.converged { "yes" } else { "no" }.to_owned()),
             ("topicstream", encode_text(&summary.version).into_owned()),
         ];
-        let facts = facts.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat();
+        let is_known = |name: &str| match name {
+            "nonzeros" => summary.restored.is_none() || !summary.header.store.as_os_str().is_empty(),
+            "log-likelihood" | "iterations" | "converged" => !summary.loglik.is_nan(),
+            _ => true,
+        };
+        let known = facts.iter().filter(|fact| is_known(fact.0));
+        let facts: String =
+            known.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).collect();
         self.html += &format!(
             "{OPENING}<meta name=\"viewport\" content=\"width=device-width\">\n\
              <title>{title}</title>\n<style>\n{style}</style></head>\n<body>\n<h1>{title}</h1>\n<dl class=\"facts\">{facts}</dl>\n"
         );
         if !summary.finished {
-            self.html +=
-                "<p class=\"warning\">This run has not finished. The page shows its best fit so far.</p>\n";
+            self.warning("This run has not finished. The page shows its best fit so far.");
+        }
+        if let Some(subset) = summary.subset() {
+            self.warning(&format!(
+                "This page shows a subset: {subset}. The log-likelihood, stability and convergence are those of the whole fit."
+            ));
         }
     }
 
@@ -123,11 +138,18 @@ impl Page {
         }
     }
 
-    fn contrast(&mut self, contrast: &Contrast) {
-        let Contrast { by, reference, samples, covariates, freedom, .. } = contrast;
+    fn contrast(&mut self, contrast: &Contrast, summary: &Summary) {
+        let Contrast { by, reference, samples, cells, covariates, freedom, .. } = contrast;
+        let fitted = summary.fitted().cells;
+        let is_subset = (1..fitted.saturating_sub(summary.empty_cells)).contains(cells);
+        let subset = if is_subset {
+            format!(" It is for a subset: {cells} of the {fitted} fitted cells.")
+        } else {
+            String::new()
+        };
         let note = format!(
             "Each topic's share against that in {reference:?}, from {samples} replicates with {freedom} degrees of freedom. \
-            Covariates: {}. Effects with an FDR below 0.05 are bold.",
+            Covariates: {}. Effects with an FDR below 0.05 are bold.{subset}",
             listing(covariates)
         );
         self.section(&format!("Contrast by {}", tables::text(by)), &note);
@@ -170,12 +192,13 @@ impl Page {
         self.html += "</div>\n";
     }
 
-    fn convergence(&mut self, progress: &Path) -> Result<()> {
+    fn convergence(&mut self, progress: &Path, summary: &Summary) -> Result<()> {
         let rows = Records::open(progress)?.into_rows().collect::<Result<Vec<_>>>()?;
+        let Some((header, rows)) = rows.split_first() else { return Ok(()) };
         let column = |name: &str| -> Vec<(f64, f64)> {
-            let at = rows[0].iter().position(|header| header == name).unwrap_or(0);
+            let at = header.iter().position(|own| own == name).unwrap_or(0);
             (1..)
-                .zip(&rows[1..])
+                .zip(rows)
                 .filter_map(|(iteration, row)| Some((f64::from(iteration), row.get(at)?.parse().ok()?)))
                 .collect()
         };
@@ -185,10 +208,20 @@ impl Page {
         logliks.iter_mut().for_each(|point| point.1 = (best - point.1 + 0.01).log10());
         residuals.dedup_by_key(|point| point.1);
         residuals.iter_mut().for_each(|point| point.1 = point.1.max(1e-12).log10());
-        self.section(
-            "Convergence",
-            "The distance from the best log-likelihood, and the KKT residual wherever it was measured.",
-        );
+        let mut note =
+            "The distance from the best log-likelihood, and the KKT residual wherever it was measured."
+                .to_owned();
+        let settings = &summary.header.settings;
+        if settings.batches.is_some() || settings.prior_shape.is_some() {
+            note += " The fit also weighs a prior, on the topics or on the batches' multipliers, so it can give up some \
+                log-likelihood as it converges.";
+        }
+        if let Some(iterations) = summary.header.topics_held_after {
+            note += &format!(
+                " After iteration {iterations} the topics were held, and only the cells and multipliers moved."
+            );
+        }
+        self.section("Convergence", &note);
         self.side_by_side([
             ("convergence", plots::line(&logliks, ["iteration", "log10 (distance + 0.01)"], None)),
             ("kkt", plots::line(&residuals, ["iteration", "log10 KKT residual"], None)),
@@ -257,25 +290,35 @@ pub fn write(
 ) -> Result<()> {
     let summary = &results.summary;
     let selection = options.select_k.as_deref().map(select_k::read_selection).transpose()?;
-    let is_of_other_counts = selection.as_ref().is_some_and(|(_, data)| *data != summary.header.data);
+    let is_of_other_counts = selection.as_ref().is_some_and(|(_, data)| data != summary.fitted());
     let _held = attempt.memory.hold(PAGE_BYTES + BYTES_PER_TOPIC * summary.k(), "the page")?;
     let structures = Structure::all(results, options.groups.as_ref(), attempt)?;
     let markers = MarkerTable::get(results, options.store.as_deref(), outputs, file, attempt)?;
-    let volcanoes = volcano::read(&markers.path, results, attempt)?;
+    let volcanoes = volcano::read(&markers.path, markers.source(results), attempt)?;
     let run = std::path::absolute(&results.run).reading(&results.run)?;
     let mut page = Page::default();
     page.head(&run.file_name().unwrap_or_default().to_string_lossy(), summary);
+    if let Some(run) = &markers.borrowed_from {
+        let cells = run.summary.header.data.cells;
+        page.warning(&format!(
+            "There were no raw counts, so top genes and gene sets are those of all {cells} fitted cells."
+        ));
+    }
     page.overview(results, &volcanoes, &structures);
     page.groups(&structures);
-    findings::current(results, contrast::FINDING).iter().for_each(|contrast| page.contrast(contrast));
+    findings::current(results, contrast::FINDING)
+        .iter()
+        .for_each(|contrast| page.contrast(contrast, summary));
     maps::read(results, attempt)?.iter().for_each(|map| page.map(map));
     page.markers(&volcanoes);
     page.html += &batches::section(results, attempt)?;
-    page.convergence(&results.file(PROGRESS)?)?;
+    if results.has(PROGRESS) {
+        page.convergence(&results.file(PROGRESS)?, summary)?;
+    }
     page.choice_of_k(selection.map(|selection| selection.0));
     if is_of_other_counts {
         log::warn!("the choice of K was made on other counts than this run's");
-        page.html += "<p class=\"warning\">This choice was made on other counts than the run's.</p>\n";
+        page.warning("This choice was made on other counts than the run's.");
     }
     page.html += concat!("<script>\n", include_str!("page.js"), "</script>\n</body>\n</html>\n");
     results.require_current()?;

@@ -70,7 +70,7 @@ pub fn overview(
     let row = |at: usize| {
         [
             topic(at),
-            format!("{:.1}%", 100.0 * summary.topic_shares[at]),
+            format!("{:.1}%", 100.0 * summary.present_shares()[at]),
             summary
                 .header
                 .topic_stability

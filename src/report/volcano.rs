@@ -99,7 +99,13 @@ pub fn read(markers: &Path, results: &Results, attempt: &Attempt) -> Result<Vec<
     read::each_topic(markers, results, attempt, |topic, markers| {
         let points = thin(markers, POINTS.min(ALL_POINTS / k));
         volcanoes.push(Volcano {
-            top: points.iter().take(TOP).cloned().collect(),
+            // A topic with few markers is not padded with genes whose fold change would be shown as 0.
+            top: points
+                .iter()
+                .take(TOP)
+                .filter(|point| point.lfc >= 0.005 && point.lfsr < 0.5)
+                .cloned()
+                .collect(),
             points,
             index: index(topic, markers, INDEX_BYTES / k),
         });

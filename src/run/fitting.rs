@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use topicstream_exchange::convert::source_files;
+use topicstream_exchange::convert::{is_of_object, source_files};
 use topicstream_store::checkpoint::Checkpoints;
-use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS, RUN, SUMMARY};
+use topicstream_store::output::kinds::{BATCHES, CELLS, MULTIPLIERS, RUN, SUMMARY};
 use topicstream_store::output::{Existing, Outputs, look_again};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Result, message};
@@ -235,6 +235,9 @@ pub fn fit(
     };
     let has_checkpoint = run.folder.has_checkpoint();
     run.require_same_view((&settings, matrix.fingerprint(), earlier.is_some(), has_checkpoint))?;
+    if earlier.is_some() && is_of_object(&store.origin) {
+        run.folder.change(|own| tables::update_annotations(own, store))?;
+    }
     match earlier {
         Some(_) if !has_checkpoint => {
             log_finished(folder);
@@ -267,6 +270,13 @@ pub fn resume(folder: &Path, options: &ResumeOptions, attempt: &Attempt) -> Resu
     let mut run = Run::lock(folder, &Outputs::default(), attempt)?;
     let header = run.folder.load_header()?.ok_or_else(|| locate::no_checkpoint(folder))?;
     run.require_same_view(&header)?;
-    let store = locate::open_store(options.store.as_deref(), &header, folder, &attempt.memory)?;
+    let mut store = locate::open_store(options.store.as_deref(), &header, folder, &attempt.memory)?;
+    // An object's store has the annotations of its first fit, and the results may have later ones.
+    if is_of_object(&store.origin)
+        && let Ok(results) = Results::open(folder)
+        && results.has_names_of(&store).is_ok_and(|has| has)
+    {
+        store.annotate_with(results.file(CELLS)?, None)?;
+    }
     proceed_within_memory(run, &store, options.apply(header, folder)?)
 }

@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use topicstream_exchange::convert::is_of_object;
 use topicstream_exchange::{factors, names};
 use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::Scratch;
-use topicstream_store::output::kinds::{CELLS, FEATURES, H, L, SUMMARY};
+use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, PROGRESS, SUMMARY, W};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Memory, Result, Watch};
 
@@ -43,10 +44,63 @@ impl Results {
         self.provisional.as_ref().map_or(&self.run, |folder| folder.path())
     }
 
+    /// The folder that keeps markers and findings.
+    pub fn cache(&self) -> &Path {
+        self.summary.restored.as_ref().and_then(|restored| restored.cache.as_deref()).unwrap_or(self.folder())
+    }
+
+    /// Whether there is such a result file. Only results that were restored from an object can lack one.
+    pub fn has(&self, name: &str) -> bool {
+        self.summary.files.contains_key(name)
+    }
+
+    /// The column sums u of the fit's W, for which W = F diag(u), also where the tables lack some features.
+    pub fn scales(&self) -> Result<Vec<f64>> {
+        let column_sums = |name: &str| {
+            let mut sums = vec![0.0; self.summary.k()];
+            factors::read(&self.file(name)?, |batch| {
+                batch
+                    .values
+                    .iter()
+                    .zip((0..sums.len()).cycle())
+                    .for_each(|(value, topic)| sums[topic] += value);
+                Ok(())
+            })?;
+            Result::Ok(sums)
+        };
+        Ok(column_sums(W)?
+            .iter()
+            .zip(column_sums(F)?)
+            .map(|(w, f)| if f > 0.0 { w / f } else { 1.0 })
+            .collect())
+    }
+
+    /// What an object must keep of the fit besides its matrices.
+    pub fn record(&self) -> Result<wire::Record> {
+        let text = |path: PathBuf| std::fs::read_to_string(&path).reading(&path);
+        Ok(wire::Record {
+            summary: self.summary.clone(),
+            progress: self.has(PROGRESS).then(|| text(self.file(PROGRESS)?)).transpose()?,
+            scales: self.has(W).then(|| self.scales()).transpose()?,
+        })
+    }
+
     /// The path of a result file, once it matches its checksum.
     pub fn file(&self, name: &str) -> Result<PathBuf> {
         let path = self.folder().join(name);
-        let unlisted = || Error::damaged(&self.folder().join(SUMMARY), format!("it does not list {name}"));
+        let unlisted = || match self.summary.restored {
+            None => Error::damaged(&self.folder().join(SUMMARY), format!("it does not list {name}")),
+            Some(_) if self.has(F) => Error::input(
+                &self.run,
+                format!("was fitted by an earlier release, and lacks what {name} is made from"),
+                "put the fit into it again from its run, or fit again",
+            ),
+            Some(_) => Error::input(
+                &self.run,
+                "holds proportions but no topics, as projected cells do",
+                "give the fit that they were projected on",
+            ),
+        };
         let verified = self.summary.files.get(name).ok_or_else(unlisted)?.verify(&path);
         verified.map_err(|damage| self.require_current().err().unwrap_or(damage)).map(|()| path)
     }
@@ -104,9 +158,13 @@ impl Results {
         locate::open_store(given, &self.summary.header, &self.run, memory)
     }
 
-    /// Whether the results carry the names and annotations that `store` has.
+    /// Whether the results carry the names that `store` has, and unless it is an object's also its annotations.
     pub fn has_names_of(&self, store: &Store) -> Result<bool> {
         let tables = store.name_tables()?;
+        if is_of_object(&store.origin) {
+            let own = names::checksum_of_names(&self.file(CELLS)?, &self.file(FEATURES)?)?;
+            return Ok(own == names::checksum_of_names(&tables.cells, &tables.features)?);
+        }
         for ((name, table), digest) in
             [(CELLS, &tables.cells), (FEATURES, &tables.features)].into_iter().zip(store.name_digests)
         {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
+use topicstream_exchange::names::CellLabels;
 use topicstream_exchange::{factors, names};
 use topicstream_store::digest::Digest;
 use topicstream_store::matrix::Matrix;
@@ -12,7 +13,7 @@ use topicstream_store::{Difference, Result};
 
 use super::batch_options::BatchSettings;
 use super::history;
-use super::options::{FitOptions, Precision, PriorShape, Start};
+use super::options::{FitOptions, Labels, Precision, PriorShape, Start};
 use crate::search::route::{Opening, Route, TOLERANCE};
 use crate::solver::batches::Assignment;
 use crate::solver::batches::usage_block_rows;
@@ -31,8 +32,9 @@ const FORECAST_NONZEROS: u64 = 50_000_000;
 const MAX_ITERATIONS: u64 = 1000;
 /// The KKT residual costs about half an iteration, so this spends a twentieth of the time on it.
 const KKT_EVERY: u64 = 10;
-/// The key in [`Settings::asked`] of the names that the user's tables were matched against.
-const NAMES: &str = "names";
+/// The key in [`Settings::asked`] of the names and labels that the user's tables were matched against. Earlier
+/// releases have only the second, which also changes with every other annotation.
+const NAMES: [&str; 2] = ["names_used", "names"];
 
 /// Describes values that the user supplied, by their checksum if they are in a file. Equal
 /// descriptions mean equal values, wherever the files lie.
@@ -164,7 +166,15 @@ impl Settings {
             let tables = store.name_tables()?;
             let checksums =
                 format!("{:08x}-{:08x}", names::checksum(&tables.cells)?, names::checksum(&tables.features)?);
-            settings.asked.insert(NAMES.to_owned(), checksums);
+            let mut used = names::checksum_of_names(&tables.cells, &tables.features)?;
+            if let Some(Start::Labels(Labels::Annotation(column))) = &options.start {
+                let labels = CellLabels::annotation(&tables.cells, column)?;
+                used += &format!(
+                    "-{:08x}",
+                    names::checksum_of(&tables.cells, labels.annotation_name().as_slice())?
+                );
+            }
+            settings.asked.extend(NAMES.map(str::to_owned).into_iter().zip([used, checksums]));
         }
         Ok(settings)
     }
@@ -211,7 +221,10 @@ impl Settings {
 
     /// Whether the user's tables or labels were read against other names than `now` would read them.
     pub fn has_other_names(&self, now: &Self) -> bool {
-        self.asked.get(NAMES).zip(now.asked.get(NAMES)).is_some_and(|(then, now)| then != now)
+        NAMES
+            .iter()
+            .find_map(|&key| self.asked.get(key).zip(now.asked.get(key)))
+            .is_some_and(|(then, now)| then != now)
     }
 
     /// Whether a fit of this many `nonzeros`, with these `losses` so far, has stopped improving.

@@ -1,13 +1,13 @@
 //! What `summary.json` says of a fit.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{F, FEATURES, L};
 
 use super::history;
-use super::state::Header;
+use super::state::{Data, Header};
 
 /// A topic with a smaller share of the counts than this is at the floor throughout.
 const UNUSED_SHARE: f64 = 1e-9;
@@ -32,7 +32,25 @@ pub struct Summary {
     /// Each topic's share of all counts.
     pub topic_shares: Vec<f64>,
     pub header: Header,
+    /// Set if the tables were taken from a fitted object. The figures above are then those of the whole fit, as far
+    /// as the object has a record of them, and `header.data` has the shape of the tables.
+    pub restored: Option<Restoration>,
     pub files: BTreeMap<String, Digest>,
+}
+
+/// How results that were taken from a fitted object relate to the fit.
+#[derive(Clone, Debug)]
+pub struct Restoration {
+    /// The counts that were fitted.
+    pub fitted: Data,
+    /// Each topic's share of the counts of the cells that the object has.
+    pub shares: Vec<f64>,
+    /// What [`Summary::fit_id`] gives. It is that of the fit's own run while the object has all of it unchanged.
+    pub id: String,
+    /// The fit's own run, if that still exists.
+    pub run: Option<PathBuf>,
+    /// Where markers and findings are kept, if not beside the tables.
+    pub cache: Option<PathBuf>,
 }
 
 impl Summary {
@@ -42,8 +60,35 @@ impl Summary {
 
     /// Changes whenever the counts, the fit or the features' names do.
     pub fn fit_id(&self) -> String {
+        if let Some(restored) = &self.restored {
+            return restored.id.clone();
+        }
         let checksum = |name: &str| format!("-{:08x}", self.files.get(name).map_or(0, |digest| digest.crc32));
         self.header.data.fingerprint.clone() + &[L, F, FEATURES].map(checksum).concat()
+    }
+
+    /// The counts that were fitted, of which the tables may have only a part.
+    pub fn fitted(&self) -> &Data {
+        self.restored.as_ref().map_or(&self.header.data, |restored| &restored.fitted)
+    }
+
+    /// Each topic's share of the counts of the cells in the tables.
+    pub fn present_shares(&self) -> &[f64] {
+        self.restored.as_ref().map_or(&self.topic_shares, |restored| &restored.shares)
+    }
+
+    /// Such as "80 of the 240 fitted cells", if the tables have only a part of the fit.
+    pub fn subset(&self) -> Option<String> {
+        let (now, fitted) = (&self.header.data, self.fitted());
+        let sides = [(now.cells, fitted.cells, "cells"), (now.features, fitted.features, "features")];
+        let parts = sides.into_iter().filter(|(now, fitted, _)| now < fitted);
+        let phrases = parts.map(|(now, fitted, items)| format!("{now} of the {fitted} fitted {items}"));
+        phrases.reduce(|cells, features| format!("{cells} and {features}"))
+    }
+
+    /// Warns if a result that is made from the tables speaks of only a part of the fit.
+    pub fn warn_of_subset(&self) {
+        self.subset().inspect(|subset| log::warn!("this result is for a subset: {subset}"));
     }
 
     /// Logs how the fit ended.

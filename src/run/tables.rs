@@ -1,13 +1,13 @@
 //! Writes the result files of a run.
 
 use topicstream_exchange::{factors, table};
-use topicstream_store::Result;
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{
     BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W,
 };
 use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::{NameTables, Store};
+use topicstream_store::{IoContext, Result};
 
 use super::folder::RunFolder;
 use super::history::{self, Record};
@@ -18,12 +18,43 @@ use crate::kernels::Real;
 use crate::search::Workspace;
 use crate::solver::{Factor, Pair, topic_model};
 
-/// Lets the folder's summary attest the results beside it, and retires what was made from them.
-fn retire(folder: &OwnFolder) -> Result<()> {
-    let Ok(summary) = wire::read_summary(folder.path()) else { return Ok(()) };
+/// Lets the folder's summary attest the results beside it, and returns it.
+fn vouch(folder: &OwnFolder) -> Result<Option<Summary>> {
+    let Ok(summary) = wire::read_summary(folder.path()) else { return Ok(None) };
     let own = (SUMMARY.to_owned(), Digest::of_file(&folder.path().join(SUMMARY))?);
-    folder.vouch(summary.files.into_iter().chain([own]).collect())?;
-    derived::retire(folder.path(), folder.outputs())
+    folder.vouch(summary.files.clone().into_iter().chain([own]).collect()).map(|()| Some(summary))
+}
+
+/// Retires what was made from the folder's results.
+fn retire(folder: &OwnFolder) -> Result<()> {
+    vouch(folder)?.map_or(Ok(()), |_| derived::retire(folder.path(), folder.outputs()))
+}
+
+/// Puts the `drafts` in place, and then the `summary` that lists them.
+pub(super) fn commit(
+    folder: &OwnFolder,
+    drafts: Vec<(&str, Draft)>,
+    mut summary: Summary,
+) -> Result<Summary> {
+    summary.files.extend(drafts.iter().map(|(name, draft)| ((*name).to_owned(), draft.digest())));
+    let mut marker = folder.draft(SUMMARY)?;
+    marker.append(format!("{:#}\n", wire::summary_json(&summary)).as_bytes())?;
+    folder.replace_all(drafts.into_iter().map(|file| file.1).collect(), marker).map(|()| summary)
+}
+
+/// Gives any results in the folder the annotations that `store` has now. The fit stays as it is.
+pub fn update_annotations(folder: &OwnFolder, store: &Store) -> Result<()> {
+    let place = std::path::absolute(&store.folder).reading(&store.folder)?;
+    let is_behind = |summary: &Summary| {
+        summary.files.get(CELLS) != Some(&store.name_digests[0]) || summary.header.store != place
+    };
+    if !wire::read_summary(folder.path()).is_ok_and(|summary| is_behind(&summary)) {
+        return Ok(());
+    }
+    let Some(mut summary) = vouch(folder)? else { return Ok(()) };
+    summary.header.store = place;
+    commit(folder, vec![(CELLS, folder.draft(CELLS)?.copy_of(&store.name_tables()?.cells)?)], summary)
+        .map(drop)
 }
 
 /// Removes the results, the summary first.
@@ -158,10 +189,9 @@ pub fn write<T: Real>(
         empty_features: totals.empty_features(),
         topic_shares,
         header: state.header.clone(),
-        files: drafts.iter().map(|(name, draft)| ((*name).to_owned(), draft.digest())).collect(),
+        restored: None,
+        files: Default::default(),
     };
-    let mut marker = folder.draft(SUMMARY)?;
-    marker.append(format!("{:#}\n", wire::summary_json(&summary)).as_bytes())?;
     retire(folder)?;
-    folder.replace_all(drafts.into_iter().map(|file| file.1).collect(), marker).map(|()| Some(summary))
+    commit(folder, drafts, summary).map(Some)
 }

@@ -7,8 +7,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use topicstream::commands::{
     self, CompareOptions, ContrastOptions, EnrichOptions, ExportFormat, ExportOptions, Labels,
-    MarkersOptions, ProjectOptions, Recipe, ReportOptions, ResumeOptions, SelectKOptions, SimulateOptions,
-    SourceTopic, StoreInfo, Verified,
+    MarkersOptions, ProjectOptions, Recipe, ReportOptions, RestoreOptions, ResumeOptions, SelectKOptions,
+    SimulateOptions, SourceTopic, StoreInfo, Verified,
 };
 
 use crate::arguments::Arguments;
@@ -94,6 +94,29 @@ pub fn resume(job: &Job, given: &Dict) -> PyResult<()> {
     job.run(arguments, |resources| commands::resume(run, &options, resources).map(drop))
 }
 
+#[pyfunction]
+pub fn restore(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let source = Source::new(&arguments, job)?;
+    let input = source.input(&arguments)?;
+    let output = arguments.output()?;
+    let mut options = RestoreOptions::default();
+    options.key = arguments.optional("key")?;
+    options.cache = arguments.optional("cache")?;
+    job.run(arguments, |resources| commands::restore(&input, &output, &options, resources).map(drop))
+}
+
+/// The row of each cell and of each feature, or -1 for none.
+#[pyfunction]
+pub fn match_rows(job: &Job, given: &Dict) -> PyResult<[Vec<i64>; 2]> {
+    let arguments = Arguments::new(given)?;
+    let folder: PathBuf = arguments.required("folder")?;
+    let source = Source::new(&arguments, job)?;
+    let places =
+        job.run(arguments, |resources| commands::match_rows(&folder, &source.counts(), resources))?;
+    Ok(places.map(|places| places.into_iter().map(|place| place.map_or(-1, i64::from)).collect()))
+}
+
 /// The path of a result file of a finished run, once it matches its checksum. Opening the run checks its summary.
 #[pyfunction]
 pub fn result_file(py: Python, run: PathBuf, name: &str) -> PyResult<PathBuf> {
@@ -140,25 +163,29 @@ pub fn project<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
     Ok(fields!(given.py(), done, unconverged_cells, matched_features, counts_used, least_topic_covered))
 }
 
+/// Returns the words for the part of the fit that the markers are of, unless that is all.
 #[pyfunction]
-pub fn markers(job: &Job, given: &Dict) -> PyResult<()> {
+pub fn markers(job: &Job, given: &Dict) -> PyResult<Option<String>> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
     let mut options = MarkersOptions::default();
     options.store = arguments.optional("store")?;
     options.output = Some(arguments.output()?);
-    job.run(arguments, |resources| commands::markers(run, &options, resources).map(drop))
+    job.run(arguments, |resources| commands::markers(run, &options, resources).map(|found| found.subset))
 }
 
+/// Returns what `markers` does.
 #[pyfunction]
-pub fn enrich(job: &Job, given: &Dict) -> PyResult<()> {
+pub fn enrich(job: &Job, given: &Dict) -> PyResult<Option<String>> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
     let output = arguments.output()?;
     let mut options = EnrichOptions::new(arguments.required::<PathBuf>("gene_sets")?);
     arguments.set("min_size", &mut options.min_size)?;
     options.store = arguments.optional("store")?;
-    job.run(arguments, |resources| commands::enrich(run, &output, &options, resources).map(drop))
+    job.run(arguments, |resources| {
+        commands::enrich(run, &output, &options, resources).map(|found| found.subset)
+    })
 }
 
 #[pyfunction]
@@ -173,7 +200,7 @@ pub fn contrast<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
     options.numeric_covariates = arguments.list("numeric_covariates")?;
     options.cell_table = arguments.optional("cell_table")?;
     let found = job.run(arguments, |resources| commands::contrast(run, &output, &options, resources))?;
-    Ok(fields!(given.py(), found, reference, samples, freedom))
+    Ok(fields!(given.py(), found, reference, samples, cells, freedom))
 }
 
 /// Returns the rows of the matches and of the groups, in which topics are (source, name, group).

@@ -43,6 +43,7 @@ pub fn recipe(arguments: &Arguments) -> PyResult<Recipe> {
     set_fields!(recipe.read, arguments.list: sample_columns, annotation_columns);
     set_fields!(recipe.filters, arguments.optional: keep_cells, drop_cells, keep_features, drop_features);
     set_fields!(recipe.filters, arguments.optional: min_counts, min_features, min_cells, top_features);
+    set_fields!(recipe.filters, arguments.optional: cell_mask, feature_mask);
     recipe.filters.drop_patterns = arguments.list("drop_patterns")?;
     Ok(recipe)
 }

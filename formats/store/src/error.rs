@@ -286,6 +286,10 @@ impl Error {
         Self::Damaged { path: path.to_owned(), cause: cause.to_string() }
     }
 
+    pub fn output_exists(path: &Path) -> Self {
+        Self::OutputExists { path: path.to_owned() }
+    }
+
     pub fn output_refused(path: &Path, cause: impl Display) -> Self {
         Self::OutputRefused { path: path.to_owned(), cause: cause.to_string() }
     }

@@ -44,7 +44,7 @@ impl SharedFeatures {
 
         let has_run = references.iter().any(|reference| reference.results().is_some());
         let data = |reference: &Reference| {
-            reference.results().map(|results: &Results| results.summary.header.data.clone())
+            reference.results().map(|results: &Results| results.summary.fitted().clone())
         };
         let mut topics = Vec::new();
         let mut weights = Vec::new();

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use topicstream_exchange::factors::topic_name;
-use topicstream_exchange::table::{self, Columns};
+use topicstream_exchange::table::{self, Columns, parse_number};
 use topicstream_store::{Error, Result, listing, message, option};
 
 use self::linear::{Flaw, LinearModel};
@@ -42,7 +42,8 @@ pub struct ContrastOptions {
     pub by: String,
     /// The column of samples. One that has cells in several conditions is compared with itself.
     pub sample: String,
-    /// The condition that the others are compared with. By default one named like a control, or else the first.
+    /// The condition that the others are compared with. By default the lowest of ordered categories, or else one
+    /// named like a control, or else the first.
     pub reference: Option<String>,
     /// Columns of categories to allow for, such as the donor.
     pub covariates: Vec<String>,
@@ -63,6 +64,11 @@ impl ContrastOptions {
             numeric_covariates: Vec::new(),
             cell_table: None,
         }
+    }
+
+    /// Every column that is read.
+    pub(crate) fn columns(&self) -> Vec<&String> {
+        [&self.by, &self.sample].into_iter().chain(&self.covariates).chain(&self.numeric_covariates).collect()
     }
 }
 
@@ -94,6 +100,9 @@ pub struct Contrast {
     pub reference: String,
     /// The number of replicates: samples, counted once for each condition that they have.
     pub samples: usize,
+    /// The cells in those samples. It is 0 in what an earlier release has kept.
+    #[serde(default)]
+    pub cells: usize,
     /// The columns that were allowed for.
     pub covariates: Vec<String>,
     /// The residual degrees of freedom.
@@ -114,12 +123,18 @@ pub fn columns(effects: &[Effect]) -> Columns {
 }
 
 /// The place of the reference among the conditions.
-fn reference(conditions: &[String], results: &Results, options: &ContrastOptions) -> Result<usize> {
+fn reference(samples: &Samples, results: &Results, options: &ContrastOptions) -> Result<usize> {
+    let conditions = &samples.conditions;
     let Some(given) = &options.reference else {
-        return Ok(CONTROLS
-            .iter()
-            .find_map(|control| conditions.iter().position(|name| name.eq_ignore_ascii_case(control)))
-            .unwrap_or(0));
+        let lowest =
+            samples.ranking.iter().find_map(|level| conditions.iter().position(|name| name == level));
+        let control = |control: &&str| conditions.iter().position(|name| name.eq_ignore_ascii_case(control));
+        return Ok(lowest.or_else(|| CONTROLS.iter().find_map(control)).unwrap_or(0));
+    };
+    // A column of floats spells 7 as "7.0".
+    let by_value = || {
+        parse_number(given)
+            .and_then(|number| conditions.iter().position(|name| parse_number(name) == Some(number)))
     };
     let unknown = || {
         Error::input(
@@ -128,7 +143,7 @@ fn reference(conditions: &[String], results: &Results, options: &ContrastOptions
             format!("choose from {}", listing(conditions)),
         )
     };
-    topicstream_exchange::headers::named(conditions, given).ok_or_else(unknown)
+    topicstream_exchange::headers::named(conditions, given).or_else(by_value).ok_or_else(unknown)
 }
 
 pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> Result<Contrast> {
@@ -169,7 +184,7 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
             ],
         ));
     }
-    let reference = reference(conditions, results, options)?;
+    let reference = reference(&samples, results, options)?;
     let levels: Vec<usize> = (0..conditions.len()).filter(|&level| level != reference).collect();
     let indicators =
         levels.iter().map(|level| condition_of.iter().map(|own| f64::from(own == level)).collect()).collect();
@@ -203,6 +218,7 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
         by: options.by.clone(),
         reference: conditions[reference].clone(),
         samples: count,
+        cells: samples.cells,
         covariates: samples.allowed_for.clone(),
         freedom: model.freedom,
         effects,

@@ -19,7 +19,11 @@ const MOST_LIBRARIES: usize = 200;
 pub struct Samples {
     /// The names of the conditions that occur.
     pub conditions: Vec<String>,
+    /// The conditions from the lowest up, if they are ordered categories.
+    pub ranking: Vec<String>,
     pub condition_of: Vec<usize>,
+    /// The cells that have a sample and a condition.
+    pub cells: usize,
     /// The mean of each replicate's proportions.
     pub shares: Factor<f64>,
     /// The names of the covariates, and of the samples if they are paired.
@@ -70,14 +74,12 @@ impl Samples {
         let table = results.file(CELLS)?;
         let joining = options.cell_table.as_ref().map_or(0, |_| CellLabels::bytes_for_table(cells));
         let _cells = memory.hold(16 * cells + joining, "the cells' samples")?;
-        let levels = |column: &str| {
-            Levels::read(
-                &CellLabels::of_either(&table, options.cell_table.as_deref(), column)?,
-                cells,
-                memory,
-            )
+        let labels = |column: &str| CellLabels::of_either(&table, options.cell_table.as_deref(), column);
+        let levels = |column: &str| Levels::read(&labels(column)?, cells, memory);
+        let (conditions, ranking) = {
+            let labels = labels(&options.by)?;
+            (Levels::read(&labels, cells, memory)?, labels.ranking().unwrap_or_default())
         };
-        let conditions = levels(&options.by)?;
         let samples = levels(&options.sample)?;
         let mut pairs = Vec::with_capacity(cells);
         let pair_of = |cell: usize| Some((samples.of(cell)? as u32, conditions.of(cell)? as u32));
@@ -119,7 +121,11 @@ impl Samples {
             let cause =
                 || format!("the covariate {column:?} is missing for some cells, or varies within a sample");
             let found = level_of_each(&levels, &replicate_of, count).ok_or_else(|| {
-                Error::input(&results.run, cause(), "give covariates that describe whole samples")
+                Error::input(
+                    &results.run,
+                    cause(),
+                    "give every sample one value, or leave out the samples without one",
+                )
             })?;
             Result::Ok((found, levels))
         };
@@ -158,6 +164,8 @@ impl Samples {
             conditions: present.iter().map(|&level| conditions.names[level as usize].clone()).collect(),
             condition_of: pairs.iter().map(|pair| present.partition_point(|&level| level < pair.1)).collect(),
             numbers: options.numeric_covariates.iter().map(numbers).collect::<Result<_>>()?,
+            ranking,
+            cells: labelled,
             shares,
             allowed_for,
             categories,

@@ -13,11 +13,12 @@ mod tests;
 
 use std::path::{Path, PathBuf};
 
+use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::table::{TableReader, TableWriter};
 use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKERS, W};
 use topicstream_store::output::{OutputFile, Outputs, Scratch};
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Result};
+use topicstream_store::{Error, Result, listing};
 
 use self::dispersion::{Dispersions, Multipliers};
 pub(super) use self::fold_changes::invert;
@@ -32,12 +33,16 @@ use crate::solver::{Factor, normalise};
 /// The keys, in the table's metadata, of the fit that it belongs to and of its unconverged features.
 const FIT_KEY: &str = "topicstream.fit";
 const UNCONVERGED_KEY: &str = "topicstream.unconverged";
+/// A subset hardly uses a topic if its share there is below this much of its share in the whole fit.
+const FAINT: f64 = 0.2;
 
 /// A Parquet table of the markers of one fit.
 pub struct MarkerTable {
     pub path: PathBuf,
     /// The features whose rates did not converge.
     pub unconverged: usize,
+    /// The fit's own run, if the markers are those of all its cells because the results have no counts.
+    pub borrowed_from: Option<Results>,
     /// Holds the table if the run could not.
     _scratch: Option<Scratch>,
 }
@@ -45,9 +50,24 @@ pub struct MarkerTable {
 fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<(Findings, Dispersions)> {
     let watch = &attempt.watch;
     let matrix = &store.matrix;
-    if results.summary.header.settings.batches.is_none() {
+    let has_all_features = matrix.features() == results.summary.fitted().features;
+    // A cell's size under the model is net of its batch, and does not change when features are left out.
+    let by_model = || {
+        let mut exposures = results.factor::<T>(H)?;
+        exposures.scale(&if has_all_features {
+            results.factor::<T>(W)?.column_sums()
+        } else {
+            results.scales()?
+        });
+        Result::Ok(exposures)
+    };
+    let by_totals = || {
         let mut exposures = results.factor::<T>(L)?;
         exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
+        Result::Ok(exposures)
+    };
+    if results.summary.header.settings.batches.is_none() {
+        let exposures = if has_all_features { by_totals() } else { by_model() }?;
         let findings = rates::estimate(matrix, &exposures, None, results.factor(F)?, watch)?;
         let sums = exposures.column_sums();
         let dispersions = Dispersions::estimate(
@@ -60,9 +80,8 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
         )?;
         return Ok((findings, dispersions));
     }
-    // A cell's size is the fit's, net of its batch, and the multipliers scale each feature's exposure.
-    let mut exposures = results.factor::<T>(H)?;
-    exposures.scale(&results.factor::<T>(W)?.column_sums());
+    // The multipliers scale each feature's exposure.
+    let exposures = by_model()?;
     let assignment = batch_tables::read_assignment(results)?;
     let usage = assignment.usage(&exposures);
     let mut all = Multipliers {
@@ -148,12 +167,13 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
 impl MarkerTable {
     /// The run's own table, if it has one that belongs to its present fit.
     fn existing(results: &Results) -> Option<Self> {
-        let path = results.folder().join(MARKERS);
+        let path = results.cache().join(MARKERS);
         let table = TableReader::open(&path).ok()?;
         let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
         let is_current =
             table.metadata(FIT_KEY) == Some(&results.summary.fit_id()) && derived::is_marker_table(&path);
-        is_current.then(|| Self { path, unconverged, _scratch: None }.with_warning())
+        is_current
+            .then(|| Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
     }
 
     /// The run's own table, or else what [`Self::find`] gives.
@@ -177,10 +197,13 @@ impl MarkerTable {
         elsewhere: Option<&OutputFile>,
         attempt: &Attempt,
     ) -> Result<Self> {
+        if results.summary.restored.is_some() && results.summary.header.store.as_os_str().is_empty() {
+            return Self::borrow(results, store, outputs, elsewhere, attempt);
+        }
         let store = results.store(store, &attempt.memory)?;
         let place = |folder: &Path| outputs.own_file(&folder.join(MARKERS), &derived::is_marker_table);
         let (file, scratch) =
-            match (place(results.folder()).and_then(|file| file.draft().map(|_| file)), elsewhere) {
+            match (place(results.cache()).and_then(|file| file.draft().map(|_| file)), elsewhere) {
                 (Ok(file), _) => (file, None),
                 (Err(Error::Io { .. } | Error::OutputRefused { .. }), Some(elsewhere)) => {
                     let scratch = elsewhere.scratch()?;
@@ -189,10 +212,58 @@ impl MarkerTable {
                 (Err(e), _) => return Err(e),
             };
         let unconverged = write(results, &store, &file, attempt)?;
-        Ok(Self { path: file.path().to_owned(), unconverged, _scratch: scratch }.with_warning())
+        Ok(Self { path: file.path().to_owned(), unconverged, borrowed_from: None, _scratch: scratch }
+            .with_warnings(results))
     }
 
-    fn with_warning(self) -> Self {
+    /// The markers of the fit's own run, for results that were restored without counts.
+    fn borrow(
+        results: &Results,
+        store: Option<&Path>,
+        outputs: &Outputs,
+        elsewhere: Option<&OutputFile>,
+        attempt: &Attempt,
+    ) -> Result<Self> {
+        results.file(F)?;
+        let Some(run) = results.summary.restored.as_ref().and_then(|restored| restored.run.as_ref()) else {
+            let cause =
+                "has none of the raw counts that were fitted, which markers need, and the fit's run is gone";
+            return Err(Error::input(
+                &results.run,
+                cause,
+                "keep the raw counts in a layer before normalising them",
+            ));
+        };
+        let run = Results::open(run)?;
+        let table =
+            Self::existing(&run).map_or_else(|| Self::find(&run, store, outputs, elsewhere, attempt), Ok)?;
+        if run.summary.fit_id() == results.summary.fit_id() {
+            return Ok(table);
+        }
+        log::warn!(
+            "{}: has no raw counts, so the markers are those of the fit's run: of all {} cells, under the names that were fitted",
+            results.run.display(),
+            run.summary.header.data.cells
+        );
+        Ok(Self { borrowed_from: Some(run), ..table })
+    }
+
+    /// The results whose cells and features the table speaks of, given those that it was asked for.
+    pub fn source<'a>(&'a self, asked: &'a Results) -> &'a Results {
+        self.borrowed_from.as_ref().unwrap_or(asked)
+    }
+
+    fn with_warnings(self, results: &Results) -> Self {
+        let summary = &results.summary;
+        summary.warn_of_subset();
+        let is_faint = |&topic: &usize| summary.present_shares()[topic] < FAINT * summary.topic_shares[topic];
+        let faint: Vec<String> = (0..summary.k()).filter(is_faint).map(topic_name).collect();
+        if !faint.is_empty() {
+            log::warn!(
+                "these cells hardly use the topics {}, so their markers and the fold changes against them say little",
+                listing(faint)
+            );
+        }
         if self.unconverged > 0 {
             log::warn!(
                 "the rates of {} features did not converge, so their tests are unreliable",

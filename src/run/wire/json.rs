@@ -2,6 +2,7 @@
 //! after release 0.1.0, whose files lack them.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use topicstream_exchange::read::SourceFile;
@@ -214,11 +215,30 @@ struct File {
 }
 
 #[derive(Serialize, Deserialize)]
+struct Restoration {
+    fitted: Data,
+    shares: Vec<f64>,
+    id: String,
+    run: Option<String>,
+    cache: Option<String>,
+    /// The words for a part of the fit, for readers of the JSON.
+    subset: Option<String>,
+}
+
+/// JSON writes NaN as null. Results that were restored without a record have no likelihood.
+fn number_or_nan<'de, D: serde::Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
+    Option::deserialize(from).map(|number| number.unwrap_or(f64::NAN))
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Summary {
     format: u32,
     version: String,
+    #[serde(deserialize_with = "number_or_nan")]
     loglik: f64,
+    #[serde(deserialize_with = "number_or_nan")]
     loglik_multinom: f64,
+    #[serde(deserialize_with = "number_or_nan")]
     deviance: f64,
     kkt: Option<f64>,
     converged: bool,
@@ -230,11 +250,16 @@ pub struct Summary {
     topic_shares: Vec<f64>,
     #[serde(flatten)]
     header: Header,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    restored: Option<Restoration>,
+    #[serde(default)]
     files: BTreeMap<String, File>,
 }
 
 impl Summary {
     pub fn of(live: &summary::Summary, format: u32) -> Self {
+        let subset = live.subset();
+        let text = |path: PathBuf| path.to_string_lossy().into_owned();
         let live = live.clone();
         Self {
             format,
@@ -251,6 +276,14 @@ impl Summary {
             empty_features: live.empty_features,
             topic_shares: live.topic_shares,
             header: Header::of(&live.header),
+            restored: live.restored.map(|own| Restoration {
+                fitted: Data::of(&own.fitted),
+                shares: own.shares,
+                id: own.id,
+                run: own.run.map(text),
+                cache: own.cache.map(text),
+                subset,
+            }),
             files: live
                 .files
                 .into_iter()
@@ -274,6 +307,13 @@ impl Summary {
             empty_features: self.empty_features,
             topic_shares: self.topic_shares,
             header: self.header.live()?,
+            restored: self.restored.map(|own| summary::Restoration {
+                fitted: own.fitted.live(),
+                shares: own.shares,
+                id: own.id,
+                run: own.run.map(PathBuf::from),
+                cache: own.cache.map(PathBuf::from),
+            }),
             files: self
                 .files
                 .into_iter()

@@ -5,6 +5,7 @@
 
 mod cell_factors;
 mod json;
+mod record;
 mod v1;
 mod v2;
 mod v3;
@@ -24,6 +25,7 @@ use topicstream_store::{Error, Result};
 
 use self::cell_factors::CellFactors;
 pub use self::json::{Batches, Data};
+pub use self::record::Record;
 pub use self::v3::SlabFiles;
 use super::options::MAX_K;
 use super::state::{Header, Phase, State};
@@ -157,6 +159,12 @@ fn checksum(mut json: serde_json::Value) -> u32 {
     Digest::of(json.to_string().as_bytes()).map_or(0, |digest| digest.crc32)
 }
 
+fn is_valid(summary: &Summary) -> bool {
+    let k = summary.header.settings.k;
+    is_sound(k, &summary.header.data)
+        && [summary.topic_shares.len(), summary.present_shares().len()] == [k; 2]
+}
+
 /// Reads the summary of the run in `folder`.
 pub fn read_summary(folder: &Path) -> Result<Summary> {
     let path = folder.join(SUMMARY);
@@ -167,10 +175,6 @@ pub fn read_summary(folder: &Path) -> Result<Summary> {
     let summary = match version {
         1 => serde_json::from_value::<json::Summary>(json).map_err(|e| Error::damaged(&path, e))?.live(),
         _ => unreachable!("other versions are refused"),
-    };
-    let is_valid = |summary: &Summary| {
-        is_sound(summary.header.settings.k, &summary.header.data)
-            && summary.topic_shares.len() == summary.header.settings.k
     };
     summary.filter(is_valid).ok_or_else(|| Error::damaged(&path, "its settings are not valid"))
 }

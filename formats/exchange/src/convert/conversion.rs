@@ -8,17 +8,19 @@ use topicstream_store::digest::Digest;
 use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::output::kinds::{CELLS, FEATURES, MANIFEST, STORE, WORK};
-use topicstream_store::output::{Draft, Existing, Outputs, OwnFolder, Scratch};
+use topicstream_store::output::{Draft, Existing, Outputs, OwnFolder};
 use topicstream_store::store::{BuiltCounts, Origin, Store, StoreBuilder};
 use topicstream_store::{Error, ErrorKind, Memory, Result, Watch, listing, message};
 
 use super::filters::Rules;
+use super::kept::Kept;
+use super::listing::Listing;
 use super::notes::Notes;
 use super::provenance::{self, Provenance};
 use super::recipe::Recipe;
 use super::selection::Selection;
 use super::{align, cells, shares};
-use crate::names::FeatureWriter;
+use crate::names::{FeatureWriter, checksum_of_names};
 use crate::read::part::{self, Part};
 use crate::read::stamp::Stamp;
 use crate::read::{Context, Counts, Source};
@@ -33,6 +35,10 @@ pub struct Conversion<'a> {
     rules: Rules<'a>,
     /// The files and options, as a store records them.
     description: serde_json::Value,
+    /// As much of that as decides the counts and their names.
+    essentials: serde_json::Value,
+    /// What to keep, in place of the recipe's choices.
+    kept: Option<&'a Kept>,
 }
 
 /// What a conversion would take from its inputs.
@@ -53,12 +59,12 @@ pub struct InputInfo {
     pub notes: Vec<String>,
 }
 
-fn sample_names(sources: &[Source]) -> Vec<String> {
+pub(super) fn sample_names(sources: &[Source]) -> Vec<String> {
     cells::sample_names(&sources.iter().map(|source| source.label.as_path()).collect::<Vec<_>>())
 }
 
 /// Reads each input, and says what was taken from it.
-fn read_all<'f>(
+pub(super) fn read_all<'f>(
     sources: &'f [Source],
     folder: &'f OwnFolder,
     context: Context<'f>,
@@ -73,6 +79,21 @@ fn read_all<'f>(
         notes.add(format!("{} samples: {}", sources.len(), listing(sample_names(sources))));
     }
     Ok(parts)
+}
+
+pub(super) fn other_shape(input: &Path) -> Error {
+    Error::input(
+        input,
+        "its counts, names and results are not all of one shape",
+        "give them as they belong together",
+    )
+}
+
+/// A short name that changes with a description.
+fn key_of(description: &serde_json::Value) -> String {
+    let mut digest = Digest::default();
+    digest.extend(description.to_string().as_bytes());
+    format!("{:08x}", digest.crc32)
 }
 
 /// The memory that aligning, filtering and writing a matrix take.
@@ -114,13 +135,56 @@ impl<'a> Conversion<'a> {
             let cause = message![topicstream_store::option("top_features"), " is not valid"];
             return Err(Error::setting(cause, "give at least 1"));
         }
+        let description = provenance::describe(&sources, recipe)?;
         Ok(Self {
             samples: sample_names(&sources),
-            description: provenance::describe(&sources, recipe)?,
+            essentials: provenance::essentials(&description, recipe)?,
+            description,
+            kept: None,
             rules: Rules::new(&recipe.filters)?,
             sources,
             recipe,
         })
+    }
+
+    /// Keeps these cells and features of a single input, whatever their types and the filters say.
+    #[must_use]
+    pub fn keeping(mut self, kept: &'a Kept) -> Self {
+        for description in [&mut self.description, &mut self.essentials] {
+            description["kept"] = key_of(&serde_json::json!(kept)).into();
+        }
+        Self { kept: Some(kept), ..self }
+    }
+
+    /// Lets an object's store serve whatever the cells' annotations have become. Whoever uses it must then call
+    /// [`Self::update_annotations`].
+    pub fn for_any_annotations(mut self, memory: &Memory, watch: &Watch) -> Result<Self> {
+        if let [source @ Source { counts: Some(counts), .. }] = &self.sources[..] {
+            let Listing { tables, scratch: _scratch } = Listing::of_one(source, None, memory, watch)?;
+            self.essentials["inputs"] =
+                serde_json::json!([counts, checksum_of_names(&tables.cells, &tables.features)?]);
+        }
+        Ok(self)
+    }
+
+    /// Gives an object's store the annotations that the object has now. Nothing on disk changes.
+    pub fn update_annotations(&self, store: &mut Store, memory: &Memory, watch: &Watch) -> Result<()> {
+        match Provenance::of(&store.origin) {
+            Some(Provenance { description, kept: Some(kept), object_counts: Some(_), .. })
+                if description != self.description =>
+            {
+                let Listing { tables, scratch } =
+                    Listing::of_one(&self.sources[0], Some(&kept), memory, watch)?;
+                store.annotate_with(tables.cells, Some(scratch))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the counts are an object's, and the very ones that a store was made from.
+    pub fn has_counts_of(&self, store: &Origin) -> bool {
+        let recorded = Provenance::of(store).and_then(|recorded| recorded.object_counts);
+        recorded.is_some() && recorded == self.sources[0].counts
     }
 
     /// What messages call the first input.
@@ -137,7 +201,9 @@ impl<'a> Conversion<'a> {
     /// are, and never that of a store which other runs may still need.
     pub fn place_in(&self, folder: &Path, memory: &Memory, watch: &Watch) -> Result<PathBuf> {
         let stem = self.first_input().file_stem().unwrap_or("input".as_ref()).display();
-        let key = self.key();
+        // Earlier releases named a store after its whole description.
+        let is_there = |key: &String| Store::is_at(&folder.join(format!("{stem}-{key}.store")));
+        let key = Some(self.key()).filter(is_there).unwrap_or_else(|| key_of(&self.essentials));
         let mut place = folder.join(format!("{stem}-{key}.store"));
         for number in 2.. {
             match Store::open(&place, memory) {
@@ -150,15 +216,18 @@ impl<'a> Conversion<'a> {
         Ok(place)
     }
 
-    /// A short name that changes with the inputs and the recipe.
     fn key(&self) -> String {
-        let mut digest = Digest::default();
-        digest.extend(self.description.to_string().as_bytes());
-        format!("{:08x}", digest.crc32)
+        key_of(&self.description)
     }
 
     fn difference(&self, store: &Store, watch: &Watch) -> Result<Option<String>> {
-        provenance::difference(store, &self.description, &self.samples, &self.files(), watch)
+        provenance::difference(
+            store,
+            (&self.description, &self.essentials),
+            &self.samples,
+            &self.files(),
+            watch,
+        )
     }
 
     /// The store at `folder` if there is one, which must have been made by an equal conversion.
@@ -251,31 +320,28 @@ impl<'a> Conversion<'a> {
         Store::open(&folder, memory)
     }
 
-    /// Reads the names alone, in a folder within `scratch`. No filter may be set.
-    pub fn inspect(&self, scratch: &Path, memory: &Memory, watch: &Watch) -> Result<InputInfo> {
+    /// Reads the names alone. No filter may be set.
+    pub fn inspect(&self, memory: &Memory, watch: &Watch) -> Result<InputInfo> {
         if self.recipe.filters != Default::default() {
             return Err(Error::setting("filters apply only when converting", "leave them out"));
         }
-        let scratch = Scratch::within(scratch)?;
-        let folder = Outputs::default().folder(scratch.path(), &STORE)?;
-        let sources = Source::ready(&self.sources, &folder, watch)?;
         let mut notes = Notes::default();
-        let context = Context { first_position: usize::MAX, memory, watch, check_shape: &|_, _| Ok(()) };
-        let parts = read_all(&sources, &folder, context, &mut notes)?;
-        let selection = align::align(parts, self.recipe, memory, &mut notes)?;
-        let _held = memory
-            .hold(TableWriter::bytes(selection.cells().max(selection.features), 0), "writing the names")?;
-        write_names(&selection, &sample_names(&sources), &folder, watch)?
-            .into_iter()
-            .try_for_each(|draft| draft.commit_unsynced().map(drop))?;
-        let cells = TableReader::open(&folder.path().join(CELLS))?;
+        let listing = Listing::read(
+            &self.sources,
+            |parts, notes| align::align(parts, self.recipe, memory, notes),
+            &mut notes,
+            memory,
+            watch,
+        )?;
+        let cells = TableReader::open(&listing.tables.cells)?;
+        let features = TableReader::open(&listing.tables.features)?;
         Ok(InputInfo {
             cells: cells.rows(),
-            features: selection.features,
+            features: features.rows(),
             first_cell: cells.name_at(0)?,
-            first_feature: TableReader::open(&folder.path().join(FEATURES))?.name_at(0)?,
+            first_feature: features.name_at(0)?,
             annotations: cells.names().split_off(1),
-            notes: notes.0,
+            notes: notes.all,
         })
     }
 
@@ -287,7 +353,7 @@ impl<'a> Conversion<'a> {
         let mut notes = Notes::default();
         let sources = Source::ready(&self.sources, folder, watch)?;
         let samples = sample_names(&sources);
-        let parts = read_all(&sources, folder, context, &mut notes)?;
+        let mut parts = read_all(&sources, folder, context, &mut notes)?;
         let began = Instant::now();
         let mut contents: Vec<Stamp> = parts.iter().flat_map(|part| part.stamps.clone()).collect();
         contents.dedup_by_key(|stamp| stamp.path());
@@ -300,6 +366,9 @@ impl<'a> Conversion<'a> {
         let need = Need::of(all_cells, listed, widest);
         need.check(memory)?;
         let selection = memory.run_within(&need.parts[1..2], need.per_thread, || {
+            if let Some(kept) = self.kept {
+                return kept.select(parts.swap_remove(0)).ok_or_else(|| other_shape(self.first_input()));
+            }
             let mut selection = align::align(parts, self.recipe, memory, &mut notes)?;
             self.rules.apply(&mut selection, &samples, memory, watch, &mut notes)?;
             Ok(selection)
@@ -311,6 +380,9 @@ impl<'a> Conversion<'a> {
         }
         let provenance = Provenance {
             description: self.description.clone(),
+            essentials: (self.essentials != self.description).then(|| self.essentials.clone()),
+            object_counts: self.sources[0].counts.clone(),
+            kept: Kept::of(&selection),
             contents: Some(contents),
             samples: self.samples.clone(),
             unpacked_samples: (samples != self.samples).then(|| samples.clone()),
@@ -345,13 +417,13 @@ impl<'a> Conversion<'a> {
             counts.commit(
                 folder,
                 names?,
-                Origin { recipe: serde_json::json!(provenance).to_string(), notes: notes.0 },
+                Origin { recipe: serde_json::json!(provenance).to_string(), notes: notes.all },
             )
         })
     }
 }
 
-fn write_names(
+pub(super) fn write_names(
     selection: &Selection,
     samples: &[String],
     folder: &OwnFolder,

@@ -8,7 +8,7 @@ use topicstream_store::{Error, Memory, Message, Result, Watch, listing, message,
 
 use super::notes::Notes;
 use super::recipe::Filters;
-use super::selection::Selection;
+use super::selection::{DROPPED, Member, Selection};
 use crate::names::{NameIndex, full_name};
 use crate::table::TableReader;
 use crate::text::Records;
@@ -29,6 +29,23 @@ fn each_name(path: &Path, mut visit: impl FnMut(usize, &str)) -> Result<usize> {
         count += 1;
     }
     Ok(count)
+}
+
+/// Reads a mask over the `items` of a single input, of which `count` gives the number.
+fn read_mask(
+    path: &Path,
+    selection: &Selection,
+    items: &str,
+    count: fn(&Member) -> usize,
+) -> Result<Vec<bool>> {
+    let mut mask = Vec::new();
+    each_name(path, |_, line| mask.push(line == "1"))?;
+    let cause = match &selection.members[..] {
+        [member] if count(member) == mask.len() => return Ok(mask),
+        [member] => format!("has {} values, but there are {} {items}", mask.len(), count(member)),
+        _ => "is a mask, which cannot apply to several inputs".to_owned(),
+    };
+    Err(Error::input(path, cause, format!("give a value for each of the {items}, or their names")))
 }
 
 /// A list of names that is being applied.
@@ -137,6 +154,11 @@ impl<'a> Rules<'a> {
             let remedy = message!["use ", option("join").set_to("Union")];
             return Err(Error::setting("the inputs have no feature in common", remedy));
         }
+        if let Some(path) = &self.filters.cell_mask {
+            let keep = read_mask(path, selection, "cells", |member| member.keep.len())?;
+            report(&keep, "cells", "by a mask", path.display().to_string(), notes)?;
+            selection.retain_cells(&keep);
+        }
         for (path, listed) in lists(&self.filters.keep_cells, &self.filters.drop_cells) {
             let mut list = List::read(path, listed, memory)?;
             for (number, member) in selection.members.iter().enumerate() {
@@ -189,6 +211,14 @@ impl<'a> Rules<'a> {
         notes: &mut Notes,
     ) -> Result<()> {
         let _held = memory.hold(BYTES_PER_FEATURE * selection.features, "filtering the features")?;
+        if let Some(path) = &self.filters.feature_mask {
+            let mask = read_mask(path, selection, "features", |member| member.places.len())?;
+            let verdicts = mask.into_iter().zip(&selection.members[0].places);
+            let keep: Vec<bool> =
+                verdicts.filter(|verdict| *verdict.1 != DROPPED).map(|verdict| verdict.0).collect();
+            report(&keep, "features", "by a mask", path.display().to_string(), notes)?;
+            selection.retain_features(&keep);
+        }
         for (path, listed) in lists(&self.filters.keep_features, &self.filters.drop_features) {
             let mut list = List::read(path, listed, memory)?;
             selection.each_feature(|feature| {

@@ -7,6 +7,8 @@ mod align;
 mod cells;
 mod conversion;
 mod filters;
+mod kept;
+mod listing;
 mod notes;
 mod provenance;
 mod recipe;
@@ -14,5 +16,7 @@ mod selection;
 mod shares;
 
 pub use self::conversion::{Conversion, InputInfo};
-pub use self::provenance::{source_files, unmeasured_features};
+pub use self::kept::Kept;
+pub use self::listing::Listing;
+pub use self::provenance::{is_of_object, kept_by, source_files, unmeasured_features};
 pub use self::recipe::{Filters, Join, Recipe};

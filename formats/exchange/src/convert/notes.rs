@@ -3,12 +3,22 @@
 use std::path::Path;
 
 #[derive(Default)]
-pub(super) struct Notes(pub Vec<String>);
+pub(super) struct Notes {
+    pub all: Vec<String>,
+    is_unspoken: bool,
+}
 
 impl Notes {
+    /// For a reading that the user has not asked for.
+    pub fn unspoken() -> Self {
+        Self { all: Vec::new(), is_unspoken: true }
+    }
+
     pub fn add(&mut self, note: String) {
-        log::info!("{note}");
-        self.0.push(note);
+        if !self.is_unspoken {
+            log::info!("{note}");
+        }
+        self.all.push(note);
     }
 
     /// Adds notes on inputs. One that several inputs share is said once.

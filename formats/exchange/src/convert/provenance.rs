@@ -5,10 +5,12 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::MANIFEST;
 use topicstream_store::store::{Origin, Store};
 use topicstream_store::{IoContext, Result, Watch};
 
+use super::kept::Kept;
 use super::recipe::Recipe;
 use super::selection::{DROPPED, Member};
 use crate::read::Source;
@@ -32,6 +34,31 @@ pub(super) struct Provenance {
     /// did not record these either.
     #[serde(default)]
     pub unmeasured: Option<Vec<String>>,
+    /// What decides the counts and the names, where that is less than the description: see [`essentials`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub essentials: Option<Value>,
+    /// The digest of the counts, if they were an object's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object_counts: Option<String>,
+    /// What was kept, if there was one input.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept: Option<Kept>,
+}
+
+impl Provenance {
+    pub fn of(origin: &Origin) -> Option<Self> {
+        serde_json::from_str(&origin.recipe).ok()
+    }
+}
+
+/// Whether a store was made from counts in memory. Their annotations are then the object's own affair.
+pub fn is_of_object(origin: &Origin) -> bool {
+    Provenance::of(origin).is_some_and(|recorded| recorded.object_counts.is_some())
+}
+
+/// Which cells and features of its one input a store has. Earlier releases did not record that.
+pub fn kept_by(origin: &Origin) -> Option<Kept> {
+    Provenance::of(origin)?.kept
 }
 
 /// An entry of [`Provenance::unmeasured`]. It is empty if the input has all the `features`.
@@ -86,6 +113,18 @@ pub(super) fn describe(sources: &[Source], recipe: &Recipe) -> Result<Value> {
     Ok(without_defaults(serde_json::json!({ "inputs": inputs, "lists": lists, "options": recipe })))
 }
 
+/// A `description` with the contents of the filters' lists in place of their paths, so that a list may be a
+/// temporary file.
+pub(super) fn essentials(description: &Value, recipe: &Recipe) -> Result<Value> {
+    let mut essentials = description.clone();
+    for (name, path) in recipe.filters.named_lists() {
+        let Digest { bytes, crc32 } = Digest::of_file(path)?;
+        essentials["options"]["filters"][name] = format!("{bytes}-{crc32:08x}").into();
+        essentials["lists"].take();
+    }
+    Ok(essentials)
+}
+
 /// The count files that a store with this recipe was made from.
 pub fn source_files(recipe: &str) -> Vec<SourceFile> {
     let recipe: Value = serde_json::from_str(recipe).unwrap_or_default();
@@ -93,22 +132,30 @@ pub fn source_files(recipe: &str) -> Vec<SourceFile> {
     inputs.flatten().filter_map(Value::as_str).filter_map(SourceFile::from_line).collect()
 }
 
-/// Why `store` is not what a conversion of `files` with this description and these samples would
-/// give; `None` if it is.
+/// Why `store` is not what a conversion of `files` with this description, or these essentials, and these
+/// samples would give; `None` if it is.
 pub(super) fn difference(
     store: &Store,
-    description: &Value,
+    (description, essentials): (&Value, &Value),
     samples: &[String],
     files: &[&Path],
     watch: &Watch,
 ) -> Result<Option<String>> {
     const OTHER_SAMPLES: &str = "with different sample names";
     let changed = |file: &Path| format!("before {} changed", file.display());
-    let recorded = serde_json::from_str::<Provenance>(&store.origin.recipe).ok();
-    let Some(recorded) = recorded.filter(|recorded| recorded.description == *description) else {
+    let is_same = |recorded: &Provenance| {
+        recorded.description == *description || recorded.essentials.as_ref() == Some(essentials)
+    };
+    let Some(mut recorded) = Provenance::of(&store.origin).filter(is_same) else {
         return Ok(Some("from different data or conversion options".to_owned()));
     };
-    if let Some(contents) = &recorded.contents {
+    if let Some(contents) = &mut recorded.contents {
+        if recorded.essentials.as_ref() == Some(essentials) {
+            // The lists come last, and have just been compared.
+            contents.truncate(
+                contents.len().saturating_sub(recorded.description["lists"].as_array().map_or(0, Vec::len)),
+            );
+        }
         if recorded.samples != samples {
             return Ok(Some(OTHER_SAMPLES.to_owned()));
         }

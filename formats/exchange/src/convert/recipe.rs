@@ -66,12 +66,31 @@ pub struct Filters {
     pub min_cells: Option<u64>,
     /// How many of the most variable features to keep.
     pub top_features: Option<usize>,
+    /// For the bindings: a line for each cell of a single input, which is 1 to keep it. It applies with `keep_cells`.
+    #[doc(hidden)]
+    #[serde(serialize_with = "lossy_path")]
+    pub cell_mask: Option<PathBuf>,
+    /// The like for features.
+    #[doc(hidden)]
+    #[serde(serialize_with = "lossy_path")]
+    pub feature_mask: Option<PathBuf>,
 }
 
 impl Filters {
+    /// Each list, with the name of its field.
+    pub(super) fn named_lists(&self) -> impl Iterator<Item = (&'static str, &Path)> {
+        let lists = [
+            ("keep_cells", &self.keep_cells),
+            ("drop_cells", &self.drop_cells),
+            ("keep_features", &self.keep_features),
+            ("drop_features", &self.drop_features),
+            ("cell_mask", &self.cell_mask),
+            ("feature_mask", &self.feature_mask),
+        ];
+        lists.into_iter().filter_map(|(name, path)| Some((name, path.as_deref()?)))
+    }
+
     pub(super) fn lists(&self) -> impl Iterator<Item = &Path> {
-        [&self.keep_cells, &self.drop_cells, &self.keep_features, &self.drop_features]
-            .into_iter()
-            .filter_map(Option::as_deref)
+        self.named_lists().map(|list| list.1)
     }
 }

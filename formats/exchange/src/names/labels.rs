@@ -6,7 +6,9 @@ use std::path::Path;
 use topicstream_store::{Error, Result, listing};
 
 use super::cells::full_name;
+use super::identity::{self, CellLists, Naming, Places};
 use super::index::{NameIndex, key};
+use super::meanings::{Meaning, Meanings};
 use crate::headers;
 use crate::table::{self, TableReader};
 use crate::text::TextTable;
@@ -16,84 +18,64 @@ const ENOUGH_MATCHES: usize = 1000;
 
 enum Source {
     Annotation { cells: TableReader, column: String },
-    Table { table: TextTable, index: NameIndex, key: Key, column: usize },
+    Table { table: TextTable, places: Places, column: usize },
 }
 
 /// Labels that can be streamed any number of times.
 pub struct CellLabels(Source);
 
-/// The columns of a table that name the cells.
-#[derive(Clone, Copy)]
-struct Key {
-    names: usize,
-    /// The column of samples, if the names are only barcodes.
-    samples: Option<usize>,
+/// The columns that name most of the `cells`; the first, if several name as many.
+fn find_naming(table: &TextTable, cells: &TableReader) -> Result<Option<Naming>> {
+    let index = NameIndex::of_column(cells, "cell")?;
+    let columns = 0..table.header.len();
+    let samples = columns.clone().filter(|&at| headers::SAMPLE.fits(&table.header[at])).map(Some);
+    let namings: Vec<Naming> = [None]
+        .into_iter()
+        .chain(samples)
+        .flat_map(|samples| columns.clone().map(move |names| Naming { names, samples }))
+        .collect();
+    let mut matched = vec![HashSet::new(); namings.len()];
+    for row in table.rows(columns.collect())? {
+        let row = row?;
+        for (Naming { names, samples }, cells) in namings.iter().zip(&mut matched) {
+            let name = samples.map_or_else(|| row[*names].clone(), |at| full_name(&row[at], &row[*names]));
+            cells.extend(index.rows(&name).next());
+        }
+        if matched.iter().any(|cells| cells.len() >= ENOUGH_MATCHES) {
+            break;
+        }
+    }
+    Ok((0..namings.len())
+        .rev()
+        .filter(|&at| !matched[at].is_empty())
+        .max_by_key(|&at| matched[at].len())
+        .map(|at| namings[at]))
 }
 
-impl Key {
-    /// The key that names most of the cells in `index`; the first, if several name as many.
-    fn find(table: &TextTable, index: &NameIndex) -> Result<Option<Self>> {
-        let columns = 0..table.header.len();
-        let samples = columns.clone().filter(|&at| headers::SAMPLE.fits(&table.header[at])).map(Some);
-        let keys: Vec<Self> = [None]
-            .into_iter()
-            .chain(samples)
-            .flat_map(|samples| columns.clone().map(move |names| Self { names, samples }))
-            .collect();
-        let mut matched = vec![HashSet::new(); keys.len()];
-        for row in table.rows(columns.collect())? {
-            let row = row?;
-            for (key, cells) in keys.iter().zip(&mut matched) {
-                let name = key
-                    .samples
-                    .map_or_else(|| row[key.names].clone(), |at| full_name(&row[at], &row[key.names]));
-                cells.extend(index.rows(&name).next());
-            }
-            if matched.iter().any(|cells| cells.len() >= ENOUGH_MATCHES) {
-                break;
-            }
-        }
-        Ok((0..keys.len())
-            .rev()
-            .filter(|&at| !matched[at].is_empty())
-            .max_by_key(|&at| matched[at].len())
-            .map(|at| keys[at]))
-    }
-
-    /// The name of the cell in each row, and its label in `column`, which is empty if it is missing.
-    fn labels(
-        self,
-        table: &TextTable,
-        column: usize,
-    ) -> Result<impl Iterator<Item = Result<(String, String)>> + use<>> {
-        let rows = table.rows([column, self.names].into_iter().chain(self.samples).collect())?;
-        Ok(rows.map(|row| {
-            let row = row?;
-            let name = row.get(2).map_or_else(|| row[1].clone(), |sample| full_name(sample, &row[1]));
-            // Labels that were pasted from a page carry spaces of other kinds.
-            Ok((
-                name,
-                if table::is_missing(&row[0]) {
-                    String::new()
-                } else {
-                    row[0].replace(char::is_whitespace, " ")
-                },
-            ))
-        }))
+/// A field of a user's table as a label, which is empty if it is missing.
+fn label_in(field: &str) -> String {
+    // Labels that were pasted from a page carry spaces of other kinds.
+    if table::is_missing(field) || field == "nan" {
+        String::new()
+    } else {
+        field.replace(char::is_whitespace, " ")
     }
 }
 
 impl CellLabels {
     /// The memory that joining a table to `cells` cells takes.
     pub fn bytes_for_table(cells: usize) -> usize {
-        cells * (NameIndex::BYTES_PER_NAME + size_of::<u32>())
+        cells * identity::BYTES_PER_ROW
     }
 
     /// The annotation `column` of the table of cells at `cells`.
     pub fn annotation(cells: &Path, column: &str) -> Result<Self> {
         let cells = TableReader::open(cells)?;
         let names = cells.names();
-        let column = names[headers::required(&names, column, &cells.path)?].clone();
+        // An annotation called "cell" has had to give way to the cells' names.
+        let renamed = names.iter().position(|name| column == "cell" && name == "cell_original");
+        let column =
+            names[renamed.map_or_else(|| headers::required(&names, column, &cells.path), Ok)?].clone();
         Ok(Self(Source::Annotation { cells, column }))
     }
 
@@ -101,23 +83,25 @@ impl CellLabels {
     pub fn from_table(cells: &Path, path: &Path, column: Option<&str>) -> Result<Self> {
         let cells = TableReader::open(cells)?;
         let table = TextTable::of_labels(path)?;
-        let index = NameIndex::of_column(&cells, "cell")?;
-        let Some(key_at) = Key::find(&table, &index)? else {
+        let Some(naming) = find_naming(&table, &cells)? else {
             let remedy = format!("add a column of cell names such as {:?}", cells.name_at(0)?);
             return Err(Error::input(path, "no column holds these cells' names", remedy));
         };
         let first_other =
-            || (0..table.header.len()).find(|&at| at != key_at.names && Some(at) != key_at.samples);
-        let Some(column_at) = column.map_or_else(first_other, |name| table.named(name)) else {
+            || (0..table.header.len()).find(|&at| at != naming.names && Some(at) != naming.samples);
+        let Some(column) = column.map_or_else(first_other, |name| table.named(name)) else {
             let cause = format!("has no column {}", column.map_or("of labels".into(), |c| format!("{c:?}")));
             return Err(Error::input(path, cause, format!("its columns are {}", listing(&table.header))));
         };
+        let known = TextTable::open(&cells.path)?;
+        let places = CellLists { known: &known, given: &table, naming, labels: Some(column) }.places()?;
         // For each cell, an odd hash of its label, or 0 until it is listed.
         let mut seen = vec![0; cells.rows()];
-        for row in key_at.labels(&table, column_at)? {
-            let (name, label) = row?;
-            let label = key(&label)[0] | 1;
-            if index.rows(&name).any(|cell| ![0, label].contains(&std::mem::replace(&mut seen[cell], label)))
+        for (row, place) in naming.rows(&table, &[column])?.zip(&places) {
+            let (name, fields) = row?;
+            let label = key(&label_in(&fields[0]))[0] | 1;
+            if place
+                .is_some_and(|cell| ![0, label].contains(&std::mem::replace(&mut seen[cell as usize], label)))
             {
                 let cause = format!("cell {name:?} is listed with two different values");
                 return Err(Error::input(path, cause, "keep one row per cell"));
@@ -127,7 +111,7 @@ impl CellLabels {
         if unlisted > 0 {
             log::warn!("{}: {unlisted} of {} cells are not listed", path.display(), seen.len());
         }
-        Ok(Self(Source::Table { table, index, key: key_at, column: column_at }))
+        Ok(Self(Source::Table { table, places, column }))
     }
 
     /// `column` of the user's `table` if that has it, and else the annotation of that name.
@@ -154,11 +138,33 @@ impl CellLabels {
     pub fn each(&self, mut visit: impl FnMut(usize, &str) -> Result<()>) -> Result<()> {
         let mut visit = |cell, label: &str| if label.is_empty() { Ok(()) } else { visit(cell, label) };
         match &self.0 {
-            Source::Annotation { cells, column } => cells.each_text(column, visit),
-            Source::Table { table, index, key, column } => key.labels(table, *column)?.try_for_each(|row| {
-                let (name, label) = row?;
-                index.rows(&name).try_for_each(|cell| visit(cell, &label))
-            }),
+            Source::Annotation { cells, column } => {
+                let is_float =
+                    cells.schema().field_with_name(column).is_ok_and(|field| field.data_type().is_floating());
+                cells.each_text(column, |cell, label| {
+                    visit(cell, if is_float && label == "NaN" { "" } else { label })
+                })
+            }
+            Source::Table { table, places, column } => {
+                table.rows(vec![*column])?.zip(places).try_for_each(|(row, place)| {
+                    let label = label_in(&row?[0]);
+                    place.map_or(Ok(()), |cell| visit(cell as usize, &label))
+                })
+            }
+        }
+    }
+
+    /// The name of the annotation, unless the labels come from a user's table.
+    pub fn annotation_name(&self) -> Option<&str> {
+        if let Source::Annotation { column, .. } = &self.0 { Some(column) } else { None }
+    }
+
+    /// The categories from the lowest up, if they are ordered.
+    pub fn ranking(&self) -> Option<Vec<String>> {
+        let Source::Annotation { cells, column } = &self.0 else { return None };
+        match Meanings::of(cells).0.remove(column) {
+            Some(Meaning::Categories { values, is_ordered: true, .. }) => Some(values),
+            _ => None,
         }
     }
 }

@@ -39,7 +39,7 @@ pub(crate) fn standard(id: &str) -> Cow<'_, str> {
 }
 
 /// A hash of the letters that an Ensembl id starts with, which tell its species; 0 for any other id.
-fn species(id: &str) -> u32 {
+pub(super) fn species(id: &str) -> u32 {
     let digits =
         id.find(|c: char| c.is_ascii_digit()).filter(|&at| id.starts_with("ENS") && id.len() >= at + 6);
     digits.map_or(0, |at| key(&id[..at])[0] | 1)

@@ -3,6 +3,7 @@
 
 mod cells;
 pub mod features;
+pub mod identity;
 mod index;
 mod labels;
 mod levels;
@@ -26,11 +27,16 @@ use crate::table::{self, TableReader};
 
 /// A checksum of the values in a table, which does not depend on how the file is laid out.
 pub fn checksum(path: &Path) -> Result<u32> {
+    checksum_of(path, &TableReader::open(path)?.names())
+}
+
+/// Like [`checksum`], for some of the columns.
+pub fn checksum_of<S: AsRef<str>>(path: &Path, columns: &[S]) -> Result<u32> {
     let table = TableReader::open(path)?;
     let mut digest = Digest::default();
-    for name in table.names() {
+    for name in columns.iter().map(S::as_ref) {
         digest.extend(name.as_bytes());
-        for batch in table.batches(&[&name], table::BATCH)? {
+        for batch in table.batches(&[name], table::BATCH)? {
             let mut bytes = Vec::new();
             // The bytes 254 and 255 do not occur in UTF-8.
             for text in &table::as_texts(&batch?[0], path)? {
@@ -41,4 +47,9 @@ pub fn checksum(path: &Path) -> Result<u32> {
         }
     }
     Ok(digest.crc32)
+}
+
+/// A checksum of the names of the cells and of the features, without the cells' annotations.
+pub fn checksum_of_names(cells: &Path, features: &Path) -> Result<String> {
+    Ok(format!("{:08x}-{:08x}", checksum_of(cells, &["cell"])?, checksum(features)?))
 }

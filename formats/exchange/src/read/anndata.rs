@@ -44,13 +44,13 @@ fn without_sample_number(header: &str) -> &str {
 }
 
 /// A data frame that has not been read.
-struct Frame<'a> {
+pub(super) struct Frame<'a> {
     index: Column<'a>,
-    columns: NamedColumns<'a>,
+    pub columns: NamedColumns<'a>,
 }
 
 impl<'a> Frame<'a> {
-    fn open(root: &impl Group<'a>, name: &str) -> Result<Self> {
+    pub fn open(root: &impl Group<'a>, name: &str) -> Result<Self> {
         let mut columns = Vec::new();
         let mut index_names = Vec::new();
         if let Some(group) = root.group(name) {
@@ -91,6 +91,16 @@ impl<'a> Frame<'a> {
             }
             None => Ok(Self { index, columns }),
         }
+    }
+
+    /// The frame of features `name`. That of the raw layer gets the names that only `var` has.
+    fn features(root: &impl Group<'a>, name: &str) -> Result<Self> {
+        let mut own = Self::open(root, name)?;
+        if name != "var" {
+            let roles = [headers::SYMBOL, headers::FEATURE_ID, headers::FEATURE_TYPE, headers::GENOME];
+            own.complete(Self::open(root, "var")?, |name| roles.iter().any(|role| role.fits(name)), root)?;
+        }
+        Ok(own)
     }
 
     fn header(&self) -> Vec<String> {
@@ -194,12 +204,7 @@ fn label<'a, G: Group<'a>>(
     sink: &mut Sink,
 ) -> Result<Orientation> {
     let mut obs = Frame::open(root, "obs")?;
-    let mut var = Frame::open(root, layer.var)?;
-    if layer.var != "var" {
-        let roles = [headers::SYMBOL, headers::FEATURE_ID, headers::FEATURE_TYPE, headers::GENOME];
-        var.complete(Frame::open(root, "var")?, |name| roles.iter().any(|role| role.fits(name)), root)?;
-    }
-
+    let var = Frame::features(root, layer.var)?;
     let orientation = match sink.options.orientation {
         None if obs.is_swapped_with(&var)? => return Err(orientation::unknown(root.path())),
         asked => asked.unwrap_or(CellsByFeatures),
@@ -222,8 +227,8 @@ fn label<'a, G: Group<'a>>(
 /// Names the cells and features of counts that lie elsewhere, and whose orientation is settled.
 pub(super) fn read_names<'a>(root: &impl Group<'a>, sink: &mut Sink) -> Result<()> {
     let mut obs = Frame::open(root, "obs")?;
-    let var = Frame::open(root, "var")?;
-    if obs.is_swapped_with(&var)? {
+    let var = Frame::features(root, if is_raw(sink.options.layer.as_deref()) { "raw/var" } else { "var" })?;
+    if sink.wants_counts() && obs.is_swapped_with(&var)? {
         log::warn!(
             "the cells are named like features and the features like cells; the matrix may be transposed"
         );
@@ -231,6 +236,21 @@ pub(super) fn read_names<'a>(root: &impl Group<'a>, sink: &mut Sink) -> Result<(
     obs.add_embeddings(root)?;
     obs.name_cells(sink, root)?;
     var.name_features(sink, root)
+}
+
+/// Reads the sparse rows that a binding has written.
+pub(super) fn read_staged<'a>(root: &impl Group<'a>, sink: &mut Sink) -> Result<()> {
+    read_names(root, sink)?;
+    let counts =
+        root.group("X").ok_or_else(|| tree::unexpected(root.path(), "has no sparse X".to_owned()))?;
+    let (cells, features) = sink.named();
+    sink.expect(cells, features)?;
+    tree::read_sparse(&counts, CellsByFeatures, sink)
+}
+
+/// Whether a layer is the one that has features of its own.
+pub(super) fn is_raw(layer: Option<&str>) -> bool {
+    matches!(layer, Some("raw" | "raw/X" | "raw.X"))
 }
 
 fn read_counts<'a, G: Group<'a>>(root: &G, shared: Option<&G>, sink: &mut Sink) -> Result<()> {

@@ -188,8 +188,15 @@ impl<'a> CountMatrix<'a> {
         orientation::swap(self.lines, self.shape)
     }
 
-    /// Changes whenever the counts, the names or the annotations do.
-    pub(super) fn identity(&self) -> Result<String> {
+    pub(super) fn annotations(&self) -> Option<&'a Path> {
+        self.annotations
+    }
+
+    /// Two texts: one changes whenever the counts do, and the other also with the names and annotations.
+    pub(super) fn identity(&self) -> Result<[String; 2]> {
+        let text = |digest: Digest| {
+            format!("{:?} {:?} in memory, {}-{:08x}", self.shape, self.lines, digest.bytes, digest.crc32)
+        };
         let mut digest = Digest::default();
         match self.storage {
             Storage::Dense(values) => values.add_to(&mut digest),
@@ -205,6 +212,7 @@ impl<'a> CountMatrix<'a> {
                 })?
             }
         }
+        let counts = text(digest);
         if let Some(Digest { bytes, crc32 }) = self.annotations.map(Digest::of_file).transpose()? {
             digest.extend(format!("annotated by {bytes}-{crc32}").as_bytes());
         }
@@ -216,7 +224,7 @@ impl<'a> CountMatrix<'a> {
                 .for_each(|bytes| digest.extend(bytes));
             digest.extend(&[254]);
         }
-        Ok(format!("{:?} {:?} in memory, {}-{:08x}", self.shape, self.lines, digest.bytes, digest.crc32))
+        Ok([counts, text(digest)])
     }
 
     fn name(&self, sink: &mut Sink) -> Result<()> {

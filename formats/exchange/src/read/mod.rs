@@ -23,6 +23,7 @@ mod detect;
 mod discover;
 pub(crate) mod evidence;
 mod first_values;
+pub mod fitted;
 mod h5;
 mod identity;
 mod ids;

@@ -224,6 +224,11 @@ impl<'a> Sink<'a> {
         *self.batch.get_or_insert_with(|| (self.memory.spare() / SPARE_PER_ENTRY).clamp(1 << 12, most))
     }
 
+    /// False if only the names are asked for.
+    pub fn wants_counts(&self) -> bool {
+        self.context.first_position == 0
+    }
+
     /// False once a value has been refused.
     pub fn wants_more(&self) -> bool {
         self.refusal.is_none()

@@ -27,9 +27,23 @@ pub enum Counts<'a> {
     Paths(Vec<PathBuf>),
     /// A matrix in memory.
     InMemory(CountMatrix<'a>),
+    /// A temporary copy of an object of another language, as an AnnData in Zarr. Like a matrix in memory, it is
+    /// known by its contents. Not part of the public API.
+    #[doc(hidden)]
+    Staged(PathBuf),
 }
 
 impl Counts<'_> {
+    /// The AnnData that names and annotates the counts, if they may have one.
+    #[doc(hidden)]
+    pub fn anndata(&self) -> Option<&Path> {
+        match self {
+            Self::Paths(paths) => paths.first().filter(|_| paths.len() == 1).map(PathBuf::as_path),
+            Self::InMemory(matrix) => matrix.annotations(),
+            Self::Staged(root) => Some(root),
+        }
+    }
+
     /// One file, folder or store.
     pub fn path(path: impl Into<PathBuf>) -> Self {
         Self::Paths(vec![path.into()])
@@ -40,6 +54,9 @@ impl Counts<'_> {
 enum Kind<'a> {
     Files(Format),
     InMemory(CountMatrix<'a>),
+    Staged(PathBuf),
+    /// An AnnData of which only the names are read, so that it needs no counts.
+    Names(PathBuf),
 }
 
 /// Where an input that was in an archive comes from.
@@ -60,12 +77,24 @@ pub(crate) struct Source<'a> {
     pub label: PathBuf,
     /// The path, size and modification time of each of its files.
     pub identity: Vec<String>,
+    /// A digest of the counts alone, if they are an object's and not a file's.
+    pub counts: Option<String>,
     /// What the user should know of how it was found, and the folder or archive that this concerns.
     pub remarks: Vec<(PathBuf, String)>,
     kind: Kind<'a>,
     /// The options that it obeys.
     options: ReadOptions,
     origin: Option<Origin>,
+}
+
+/// Identifies the contents of a Zarr group, wherever it lies.
+fn digest_of_files(group: &Path) -> Result<String> {
+    let mut digest = Digest::default();
+    for file in zarr::files(group)? {
+        digest.extend(file.strip_prefix(group).unwrap_or(&file).as_os_str().as_encoded_bytes());
+        digest = digest.followed_by(Digest::of_file(&file)?);
+    }
+    Ok(format!("staged, {}-{:08x}", digest.bytes, digest.crc32))
 }
 
 impl<'a> Source<'a> {
@@ -76,12 +105,35 @@ impl<'a> Source<'a> {
             path: own,
             label,
             identity: Vec::new(),
+            counts: None,
             remarks: remark.take().map(|remark| (path.to_owned(), remark)).into_iter().collect(),
             kind: Kind::Files(format),
             options: options.clone(),
             origin: None,
         };
         Ok(found.into_iter().map(source).collect())
+    }
+
+    /// `counts` identifies the counts, and `whole` also their names and annotations.
+    fn of_object(kind: Kind<'a>, [counts, whole]: [String; 2], options: &ReadOptions) -> Self {
+        Self {
+            path: in_memory::NAME.into(),
+            label: in_memory::NAME.into(),
+            identity: vec![whole],
+            counts: Some(counts),
+            remarks: Vec::new(),
+            kind,
+            options: options.clone(),
+            origin: None,
+        }
+    }
+
+    /// The names and annotations in an AnnData, with the features of the layer that `options` names.
+    pub fn names_in(anndata: &Path, options: &ReadOptions) -> Self {
+        Self {
+            path: anndata.to_owned(),
+            ..Self::of_object(Kind::Names(anndata.to_owned()), Default::default(), options)
+        }
     }
 
     /// Finds the inputs, and the format of each.
@@ -92,18 +144,11 @@ impl<'a> Source<'a> {
             }
             Counts::Paths(paths) => paths,
             Counts::InMemory(matrix) => {
-                let path = PathBuf::from(in_memory::NAME);
-                let kind = Kind::InMemory(*matrix);
-                let identity = vec![matrix.identity()?];
-                return Ok(vec![Self {
-                    label: path.clone(),
-                    path,
-                    identity,
-                    remarks: Vec::new(),
-                    kind,
-                    options: options.clone(),
-                    origin: None,
-                }]);
+                return Ok(vec![Self::of_object(Kind::InMemory(*matrix), matrix.identity()?, options)]);
+            }
+            Counts::Staged(root) => {
+                let identity = [digest_of_files(&root.join("X"))?, digest_of_files(root)?];
+                return Ok(vec![Self::of_object(Kind::Staged(root.clone()), identity, options)]);
             }
         };
         let mut sources = Vec::new();
@@ -203,12 +248,10 @@ impl<'a> Source<'a> {
             watch.allow_for_preparation(began);
         }
         for name in ReadOptions::SPECIFIC {
-            let use_of = |source: &Self| {
-                if let Kind::Files(format) = &source.kind {
-                    format.use_for(name, &source.options)
-                } else {
-                    Use::None
-                }
+            let use_of = |source: &Self| match &source.kind {
+                Kind::Files(format) => format.use_for(name, &source.options),
+                Kind::Names(_) => Use::Needs,
+                Kind::InMemory(_) | Kind::Staged(_) => Use::None,
             };
             let most = sources.iter().map(use_of).max().unwrap_or(Use::None);
             for source in &mut sources {
@@ -271,6 +314,11 @@ impl<'a> Source<'a> {
             Kind::Files(Format::Delimited(path)) => delimited::read(path, sink),
             Kind::Files(Format::Packed(..)) => unreachable!("archives are unpacked first"),
             Kind::InMemory(matrix) => matrix.read(sink),
+            Kind::Staged(root) => anndata::read_staged(&Keyed::root(zarr::Node::open(root, memory)?), sink),
+            Kind::Names(root) if root.is_dir() => {
+                anndata::read_names(&Keyed::root(zarr::Node::open(root, memory)?), sink)
+            }
+            Kind::Names(path) => anndata::read_names(&Keyed::root(h5::Node::open(path, memory)?), sink),
         }
     }
 }

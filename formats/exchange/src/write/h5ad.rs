@@ -1,5 +1,6 @@
 //! Writes a fit as an AnnData file without a count matrix.
 
+use std::convert::identity;
 use std::path::Path;
 
 use arrow_array::ArrayRef;
@@ -35,6 +36,8 @@ pub struct Tables<'a> {
     pub proportions: &'a Path,
     /// F, for `varm["topics"]`.
     pub topics: &'a Path,
+    /// H and the column sums of W, whose product is `obsm["topic_sizes"]`.
+    pub sizes: Option<(&'a Path, &'a [f64])>,
     /// Each cell's batch, for `obsm["topic_batches"]`, and the multipliers, for `varm["topic_multipliers"]`.
     pub batches: Option<[&'a Path; 2]>,
 }
@@ -247,14 +250,23 @@ fn frame(root: &Group, name: &str, path: &Path, watch: &Watch) -> Outcome<usize>
     Ok(table.rows())
 }
 
-fn factor(parent: &Group, name: &str, path: &Path, (rows, k): (usize, usize), watch: &Watch) -> Outcome {
-    let dataset = parent.new_dataset::<f64>().shape((rows, k)).create(name)?;
+/// Writes the factor table at `path` as an array of this `shape`, with its values changed by `map`.
+fn factor(
+    parent: &Group,
+    name: &str,
+    path: &Path,
+    (rows, width): (usize, usize),
+    watch: &Watch,
+    map: impl Fn(Vec<f64>) -> Vec<f64>,
+) -> Outcome {
+    let dataset = parent.new_dataset::<f64>().shape((rows, width)).create(name)?;
     mark(&dataset, "array")?;
     let mut done = 0;
     let mut outcome = Ok(());
     factors::read(path, |batch| {
-        let count = batch.values.len() / batch.k;
-        let block = ArrayView2::from_shape((count, batch.k), &batch.values).expect("whole rows");
+        let values = map(batch.values);
+        let count = values.len() / width;
+        let block = ArrayView2::from_shape((count, width), &values).expect("whole rows");
         if outcome.is_ok() {
             outcome = dataset.write_slice(block, s![done..done + count, ..]);
         }
@@ -320,9 +332,15 @@ pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &W
         let features = frame(root, "var", tables.features, watch)?;
         let by_cell = group(root, "obsm", "dict")?;
         let by_feature = group(root, "varm", "dict")?;
-        factor(&by_cell, "X_topics", tables.proportions, (cells, k), watch)?;
+        factor(&by_cell, "X_topics", tables.proportions, (cells, k), watch, identity)?;
+        if let Some((h, scales)) = tables.sizes {
+            let size = |row: &[f64]| row.iter().zip(scales).map(|(h, scale)| h * scale).sum();
+            factor(&by_cell, "topic_sizes", h, (cells, 1), watch, |values| {
+                values.chunks(k).map(size).collect()
+            })?;
+        }
         embeddings(&by_cell, tables.cells)?;
-        factor(&by_feature, "topics", tables.topics, (features, k), watch)?;
+        factor(&by_feature, "topics", tables.topics, (features, k), watch, identity)?;
         if let Some([batches, multipliers]) = tables.batches {
             frame(&by_cell, "topic_batches", batches, watch)?;
             frame(&by_feature, "topic_multipliers", multipliers, watch)?;

@@ -16,6 +16,7 @@ use crate::digest::{Digest, open_own};
 use crate::envelope::Reader;
 use crate::matrix::Matrix;
 use crate::memory::Held;
+use crate::output::Scratch;
 use crate::output::kinds::{CELLS, COLUMNS, FEATURES, MANIFEST, ROWS, STORE};
 use crate::{Error, IoContext, Memory, Result, Watch};
 
@@ -50,6 +51,8 @@ pub struct Store {
     /// The digests of its tables of cells and of features.
     pub name_digests: [Digest; 2],
     checked_names: OnceLock<NameTables>,
+    /// Holds a table of cells that stands in for the store's own.
+    _annotations: Option<Scratch>,
     _totals: Held,
 }
 
@@ -84,6 +87,7 @@ impl Store {
             origin: manifest.origin,
             name_digests: manifest.names,
             checked_names: OnceLock::new(),
+            _annotations: None,
             _totals: held,
         })
     }
@@ -103,6 +107,16 @@ impl Store {
         self.name_digests[0].verify(&tables.cells)?;
         self.name_digests[1].verify(&tables.features)?;
         Ok(self.checked_names.get_or_init(|| tables))
+    }
+
+    /// Takes the table `cells`, of the same cells, in place of the store's own for as long as it is open.
+    /// `scratch` is the table's folder, if that is temporary.
+    pub fn annotate_with(&mut self, cells: PathBuf, scratch: Option<Scratch>) -> Result<()> {
+        let features = self.name_tables()?.features.clone();
+        self.name_digests[0] = Digest::of_file(&cells)?;
+        self.checked_names = NameTables { cells, features }.into();
+        self._annotations = scratch;
+        Ok(())
     }
 
     /// Checks and decodes every byte of the store.

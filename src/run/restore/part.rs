@@ -1,0 +1,157 @@
+//! The part of a fit that an object holds, without the cells and features that were never fitted.
+
+use std::path::Path;
+
+use topicstream_exchange::convert::Kept;
+use topicstream_exchange::factors;
+use topicstream_exchange::read::fitted::{Dense, HeldFit};
+use topicstream_store::digest::Digest;
+use topicstream_store::output::kinds::{F, L};
+use topicstream_store::{Error, Result};
+
+use crate::run::Results;
+use crate::run::state::Data;
+use crate::solver::{dot, normalise};
+
+/// The fitted counts' totals differ from the model's by less than this share, also after few iterations.
+const TOTALS_WITHIN: f64 = 0.05;
+/// Over some of the features, a cell's total is the model's only on average. The sum over all cells is within
+/// this factor of it.
+const SUM_WITHIN: f64 = 2.0;
+
+pub struct Part {
+    pub fit: HeldFit,
+    /// Which of the object's cells and features it is.
+    pub kept: Kept,
+}
+
+impl Part {
+    /// Takes the fitted rows of the object at `path`, which has this many `features`.
+    pub fn of(mut fit: HeldFit, features: usize, path: &Path) -> Result<Self> {
+        let cells: Vec<bool> = fit.proportions.rows().map(|row| !row[0].is_nan()).collect();
+        let is_fitted = |row: &[f64]| row.iter().sum::<f64>() > 0.0;
+        let features =
+            fit.topics.as_ref().map_or(vec![true; features], |topics| topics.rows().map(is_fitted).collect());
+        if !cells.contains(&true) || !features.contains(&true) {
+            return Err(Error::input(
+                path,
+                "has none of the fit's cells, or none of its features",
+                "give a larger subset",
+            ));
+        }
+        let has_batch = |batches: &[Option<u32>]| {
+            batches.iter().zip(&cells).all(|(batch, &is_fitted)| batch.is_some() || !is_fitted)
+        };
+        let is_whole = fit.sizes.iter().all(|sizes| {
+            sizes.values.len() == cells.len()
+                && sizes.values.iter().zip(&cells).all(|(size, &is_fitted)| !is_fitted || !size.is_nan())
+        }) && fit.batches.iter().all(|batches| {
+            batches.of_cell.len() == cells.len()
+                && has_batch(&batches.of_cell)
+                && batches.multipliers.rows().len() == features.len()
+        });
+        if !is_whole {
+            let cause = "some fitted cells lack their size or their batch, as if two fits had been joined";
+            return Err(Error::input(path, cause, "fit the joined data, or project it on one fit"));
+        }
+        fit.proportions.retain(&cells);
+        fit.sizes.iter_mut().for_each(|sizes| sizes.retain(&cells));
+        fit.topics.iter_mut().for_each(|topics| topics.retain(&features));
+        if let Some(batches) = &mut fit.batches {
+            batches.of_cell =
+                batches.of_cell.iter().zip(&cells).filter(|cell| *cell.1).map(|cell| *cell.0).collect();
+            batches.multipliers.retain(&features);
+        }
+        Ok(Self { fit, kept: Kept { cells, features } })
+    }
+
+    pub fn k(&self) -> usize {
+        self.fit.proportions.width
+    }
+
+    pub fn cells(&self) -> usize {
+        self.fit.proportions.rows().len()
+    }
+
+    pub fn features(&self) -> usize {
+        self.kept.features.iter().filter(|&&keep| keep).count()
+    }
+
+    /// Each topic's share of the counts. Cells of unknown size weigh the same.
+    pub fn shares(&self) -> Vec<f64> {
+        let mut shares = vec![f64::MIN_POSITIVE; self.k()];
+        for (cell, row) in self.fit.proportions.rows().enumerate() {
+            let size = self.fit.sizes.as_ref().map_or(1.0, |sizes| sizes.values[cell]);
+            shares.iter_mut().zip(row).for_each(|(sum, share)| *sum += size * share);
+        }
+        normalise(&mut shares, 1.0);
+        shares
+    }
+
+    /// For each cell, the counts that the model expects in these features for each unit of its size: Σ_k l_k Σ_j g_j f_jk.
+    fn coverage(&self) -> Vec<f64> {
+        let batches = self.fit.batches.as_ref();
+        let mut sums = vec![vec![0.0; self.k()]; batches.map_or(1, |batches| batches.names.len())];
+        for (feature, row) in self.fit.topics.iter().flat_map(Dense::rows).enumerate() {
+            for (batch, sums) in sums.iter_mut().enumerate() {
+                let multiplier =
+                    batches.map_or(1.0, |own| own.multipliers.values[feature * own.names.len() + batch]);
+                // A feature that the batch did not measure has NaN, which this takes as 0.
+                sums.iter_mut().zip(row).for_each(|(sum, frequency)| *sum += multiplier.max(0.0) * frequency);
+            }
+        }
+        let batch_of = |cell: usize| batches.and_then(|batches| batches.of_cell[cell]).unwrap_or(0) as usize;
+        self.fit.proportions.rows().enumerate().map(|(cell, row)| dot(row, &sums[batch_of(cell)])).collect()
+    }
+
+    /// Whether cells with these `totals` can be the ones that were fitted, to `data`. Sizes that the object lacks
+    /// are taken from them.
+    pub fn accepts_totals(&mut self, totals: &[f64], data: &Data) -> bool {
+        let coverage = self.coverage();
+        let total: f64 = totals.iter().sum();
+        let has_all_features = self.features() == data.features;
+        let Some(sizes) = &self.fit.sizes else {
+            let size = |(total, coverage): (&f64, &f64)| if *coverage > 0.0 { total / coverage } else { 0.0 };
+            let is_all = has_all_features && self.cells() == data.cells && !data.fingerprint.is_empty();
+            let fits = total > 0.0
+                && if is_all { (total / data.total - 1.0).abs() < 1e-6 } else { total <= data.total };
+            self.fit.sizes =
+                fits.then(|| Dense { width: 1, values: totals.iter().zip(&coverage).map(size).collect() });
+            return fits;
+        };
+        let expected = || sizes.values.iter().zip(&coverage).map(|(size, coverage)| size * coverage);
+        if has_all_features {
+            expected().zip(totals).map(|(expected, total)| (expected - total).abs()).sum::<f64>()
+                < TOTALS_WITHIN * total
+        } else {
+            (SUM_WITHIN.recip()..SUM_WITHIN).contains(&(total / expected().sum::<f64>()))
+        }
+    }
+
+    /// Whether it has all of the run's L and F, in their order.
+    pub fn equals(&self, run: &Results) -> Result<bool> {
+        let equals = |name: &str, own: &Dense| {
+            let mut left = own.values.iter();
+            let mut is_same = true;
+            factors::read(&run.file(name)?, |batch| {
+                // R reads the tables as text, which can change their last digit.
+                let is_next =
+                    |value: &f64| left.next().is_some_and(|own| (own - value).abs() <= 1e-13 * value);
+                is_same = is_same && batch.values.iter().all(is_next);
+                Ok(())
+            })?;
+            Result::Ok(is_same && left.next().is_none())
+        };
+        let Some(topics) = &self.fit.topics else { return Ok(false) };
+        Ok(equals(L, &self.fit.proportions)? && equals(F, topics)?)
+    }
+
+    /// A checksum of L and F.
+    pub fn checksum(&self) -> u32 {
+        let mut digest = Digest::default();
+        for dense in [&self.fit.proportions].into_iter().chain(&self.fit.topics) {
+            digest.extend(bytemuck::cast_slice(&dense.values));
+        }
+        digest.crc32
+    }
+}
