@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import zarr
 from common import STOPPED, assert_converts, counts, info, refused, run, table, write_10x, write_mtx
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
@@ -143,3 +144,25 @@ def test_a_virtual_dataset_needs_all_its_sources():
     assert_converts(X, "x.h5ad")
     h5py.File("bottom.h5", "w").close()
     refused("convert x.h5ad -o other", naming=["x.h5ad", "bottom.h5", "missing"])
+
+
+def test_the_table_of_a_spatialdata():
+    root = zarr.open_group("slide.zarr", mode="w")
+    root.create_group("tables")
+    annotated().write_zarr("slide.zarr/tables/cells")
+    assert_converts(X, "slide.zarr")
+    annotated().write_zarr("slide.zarr/tables/nuclei")
+    refused("convert slide.zarr -o other", naming=["tables/cells", "tables/nuclei"])
+    assert_converts(X, "slide.zarr/tables/nuclei")
+
+
+def test_samples_of_cell_ranger_s_count_and_multi():
+    paths = [
+        "ann/outs/filtered_feature_bc_matrix.h5",
+        "pool/outs/per_sample_outs/bob/count/sample_filtered_feature_bc_matrix.h5",
+    ]
+    for path in paths:
+        Path(path).parent.mkdir(parents=True)
+        write_10x(path, X)
+    run("convert", *paths, "-o store")
+    assert list(table("store", "cells")["sample"].unique()) == ["ann", "bob"]

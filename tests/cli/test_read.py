@@ -294,3 +294,34 @@ def test_filters():
     top = (X * np.log(X.where(X > 0, 1) / expected)).sum().nlargest(6).index
     assert_converts(X[sorted(top)], "x.h5 --top-features 6")
     refused("convert x.h5 -o other --min-counts 99999", naming=["no cells"])
+
+
+def stereo_seq(**cells):
+    """Each count of X, in two halves at two positions."""
+    entries = long_form(X, ["cell", "geneID", "MIDCount"]).sort_index()
+    number = X.index.get_indexer(entries.pop("cell"))
+    halves = [entries.assign(x=100 + number, y=y, MIDCount=(entries.MIDCount + y - 100) // 2) for y in (100, 101)]
+    rows = pd.concat(half.assign(**dict.fromkeys(cells, number)) for half in halves)
+    body = rows[["geneID", "x", "y", "MIDCount", *cells]].assign(ExonCount=0).to_csv(sep="\t", index=False)
+    Path("slide.gem").write_text("#FileFormat=GEMv0.1\n#OffsetX=0\n" + body)
+    return rows
+
+
+@pytest.mark.parametrize("column", ["CellID", "label"])
+def test_stereo_seq_cells(column):
+    stereo_seq(**{column: None})
+    run("convert slide.gem -o store")
+    assert np.array_equal(read_store("store")[X.columns], X)
+
+
+def test_stereo_seq_spots_keep_their_positions():
+    rows = stereo_seq()
+    run("convert slide.gem -o store")
+    totals = rows.groupby(rows.x.astype(str) + "_" + rows.y.astype(str)).MIDCount.sum()
+    assert read_store("store").sum(axis=1).to_dict() == totals.to_dict()
+    assert table("store", "cells").loc["103_101", ["x", "y"]].tolist() == [103, 101]
+
+
+def test_a_list_of_molecules_has_no_counts():
+    stereo_seq(cell_id=None).drop(columns="MIDCount").assign(z=1).to_csv("molecules.csv", index=False)
+    refused("convert molecules.csv -o store", naming=["--count-column"])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import topicstream
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -47,3 +47,17 @@ def test_plots_show_the_fit_and_keep_names_as_text(adata):
     with pytest.raises(topicstream.OptionError, match="donor"):
         topicstream.pl.heatmap(adata, "absent")
     plt.close("all")
+
+
+def test_the_score_is_that_of_features_which_the_proportions_have_not_seen(adata):
+    search = GridSearchCV(topicstream.TopicModel(), {"n_components": [1, 2, 3]}, cv=2).fit(adata.X)
+    assert (np.diff(search.cv_results_["mean_test_score"]) > 0).all()
+    # Where the features are independent, more topics can only fit noise.
+    noise = np.random.default_rng(0).poisson(2, (400, 60))
+    one, many = (topicstream.TopicModel(k).fit(noise[:200]).score(noise[200:]) for k in (1, 8))
+    assert many < one == pytest.approx(np.log(1 / 30), abs=0.01)
+
+
+def test_the_estimator_takes_more_topics_than_features(adata):
+    shares = topicstream.TopicModel(6).fit_transform(adata.X[:, np.ravel(adata.X.sum(axis=0)).argsort()[-4:]])
+    assert shares.shape == (360, 6) and np.allclose(shares.sum(axis=1), 1)

@@ -40,25 +40,28 @@ def test_copy_and_key_added(adata):
     assert adata.obs.equals(before.obs) and set(adata.obsm) == set(before.obsm) and not adata.uns
     assert np.array_equal(copy.obsm["X_few"], topicstream.Fit(copy, key="few").proportions)
     assert set(copy.varm) == {"few", "true_topics"}
+    assert topicstream.markers(copy).equals(topicstream.markers(copy, key="few"))
+    topicstream.fit(copy, 2, key_added="two")
+    with pytest.raises(topicstream.InputError, match=r"choose `key` from \['few', 'two'\]"):
+        topicstream.markers(copy)
 
 
 def test_a_temporary_run_lasts_as_long_as_what_names_it(adata):
     path = topicstream.fit(own := adata.copy(), 3).path
+    own = own[:100].copy()
     gc.collect()
-    assert len(topicstream.markers(own)) == 3 * adata.n_vars
-    noted = own.copy()
+    assert topicstream.verify(path)["finished"]
     del own
     gc.collect()
     assert not path.parent.exists()
-    with pytest.raises(topicstream.InputError, match="`out`"):
-        topicstream.markers(noted)
 
 
 def test_a_replaced_run_is_not_taken_for_the_anndata_s(adata):
-    topicstream.fit(adata, 3, out="run")
+    expected = topicstream.markers(topicstream.fit(adata, 3, out="run"))
     topicstream.fit(adata.X, 2, out="run", force=True)
-    with pytest.raises(topicstream.InputError, match="another fit"):
-        topicstream.markers(adata)
+    pd.testing.assert_frame_equal(topicstream.markers(adata), expected)
+    with pytest.raises(topicstream.InputError, match="no longer holds this fit"):
+        topicstream.resume(adata, iterations=1)
 
 
 @pytest.mark.filterwarnings("ignore:.*names are not unique")

@@ -26,7 +26,7 @@ _NAMES = {
         "TopicstreamWarning",
     ],
     "_estimator": ["TopicModel"],
-    "_fitting": ["fit", "resume", "select_k"],
+    "_fitting": ["fit", "restore", "resume", "select_k"],
     "_results": ["Fit"],
     "_stores": ["convert", "info", "simulate", "verify"],
 }

@@ -10,6 +10,7 @@ from ._analysis import report as report
 from ._errors import *
 from ._estimator import TopicModel as TopicModel
 from ._fitting import fit as fit
+from ._fitting import restore as restore
 from ._fitting import resume as resume
 from ._fitting import select_k as select_k
 from ._results import Fit as Fit

@@ -1,47 +1,85 @@
-"""What is done with a fit. A ``run`` is a :class:`Fit`, its folder, or an AnnData that it has annotated."""
+"""What is done with a fit. A ``run`` is a :class:`Fit`, its folder, or an AnnData that holds one.
 
-from collections.abc import Sequence
+An AnnData is read as it is now: its cells, features, labels and coordinates. ``key`` is the ``key_added`` of its fit.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeAlias, Unpack
 
 import anndata as ad
+import numpy as np
 import pandas as pd
 
-from . import _native, _running
-from ._fitting import can_annotate, copy_of, require_anndata_for
-from ._inputs import Batch, Data, scratch_folder, source, staged, with_tables, writable
+from . import _matrices, _native
+from ._anndata import stored_name
+from ._annotating import Target
+from ._errors import OptionError
+from ._fitting import can_annotate, copy_of
+from ._inputs import Batch, Data, Source
 from ._options import Matching, Names, Projecting, Resources, StrPath, Table
-from ._results import Fit, Run, by_cell, folder_of, put_proportions, uns_key
+from ._results import Opened, Run, subset_of
+from ._scratch import Scratch, scratch_folder, writable
+
+GeneSets: TypeAlias = StrPath | Mapping[str, Collection[str]] | pd.DataFrame
 
 # These follow the proportions in a projection, and are followed by any label and its confidence.
 FIGURES_OF_A_CELL = ["loglik", "loglik_multinom", "counts"]
 
 
-def topics_in(topics: Run | pd.DataFrame, path: Path) -> Any:
-    return staged(topics, path, "feature") if isinstance(topics, pd.DataFrame) else folder_of(topics)
+def named_programs(programs: _matrices.Array, source: Source) -> pd.DataFrame:
+    """A matrix of programs without names, under the names of the features of the new cells."""
+    features = source.features if source.features is not None else pd.Index([])
+    if programs.ndim != 2 or programs.shape.count(len(features)) != 1:
+        raise OptionError(
+            f"`topics` has the shape {programs.shape} and no names, so exactly one side must be as long as the features"
+            " of `data` in memory\n  remedy: give a data frame with a row for each feature"
+        )
+    by_feature = programs if len(programs) == len(features) else programs.T
+    source.arguments["match_by_number"] = True
+    return pd.DataFrame(by_feature, features, [f"k{topic + 1}" for topic in range(by_feature.shape[1])])
 
 
-def changed_labels(run: Run, columns: Sequence[str | None]) -> pd.DataFrame | None:
-    """Those columns of an AnnData's ``obs``, if they or the cells have changed since the fit."""
-    if not isinstance(run, ad.AnnData):
-        return None
-    names = [name for name in dict.fromkeys(columns) if name in run.obs]
-    if not names:
-        return None
-    now = writable(run.obs[names])
-    then = writable(Fit(run).cells.filter(names))
-    is_same = all(name in then and now[name].astype(str).equals(then[name].astype(str)) for name in now)
-    return None if is_same else now
+def topics_in(topics: Any, argument: str, key: str | None, options: Mapping[str, Any], scratch: Scratch) -> Any:
+    """The path of a run or of a table of programs."""
+    if isinstance(topics, pd.DataFrame):
+        return scratch.table(topics, argument, "feature")
+    return Opened(topics, key, options, scratch, argument).folder
+
+
+def staged_gene_sets(gene_sets: GeneSets, scratch: Scratch) -> Any:
+    if isinstance(gene_sets, Mapping):
+        rows = [
+            (name, gene) for name, genes in gene_sets.items() for gene in ([genes] if isinstance(genes, str) else genes)
+        ]
+        gene_sets = pd.DataFrame(rows, columns=["gene_set", "gene"])
+    if not isinstance(gene_sets, pd.DataFrame):
+        return gene_sets
+    path = scratch.place("gene_sets.parquet", "`gene_sets`")
+    writable(gene_sets).to_parquet(path, index=False)
+    return path
+
+
+def as_stored(column: str, opened: Opened) -> str:
+    """The name under which the library knows a column of an AnnData's ``obs``."""
+    return stored_name(column) if opened.held and column in opened.held.obs else column
+
+
+def read_result(path: Path, subset: str | None, **figures: Any) -> pd.DataFrame:
+    table = pd.read_parquet(path)
+    table.attrs.update(figures if subset is None else {**figures, "subset": subset})
+    return table
 
 
 def project(
-    topics: Run | pd.DataFrame,
+    topics: Run | pd.DataFrame | _matrices.Array,
     data: Data,
     *,
     batch: Batch = None,
     layer: str | None = None,
     transfer: str | None = None,
+    key: str | None = None,
     key_added: str = "topics",
     copy: bool = False,
     **options: Unpack[Projecting],
@@ -51,11 +89,14 @@ def project(
     Parameters
     ----------
     topics
-        A run, or a table of programs: a file, or a data frame with a row for each feature.
+        A run, or a table of programs: a file, a data frame with a row for each feature, or a matrix whose features
+        are those of ``data`` in their order.
     data, batch, layer, **options
         The new cells, as for :func:`fit`.
     transfer
         An annotation of the run's cells, from which the new cells get a label and a confidence.
+    key
+        The ``key_added`` of the fit, if ``topics`` is an AnnData.
     key_added
         An AnnData gets ``obsm["X_topics"]``, and with ``transfer="type"`` also ``obs["topics_type"]`` and
         ``obs["topics_type_confidence"]``.
@@ -67,49 +108,64 @@ def project(
     Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, or with ``copy`` the annotated copy. The
     table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered`` and ``unconverged_cells``.
     """
-    require_anndata_for(copy, data)
+    data = copy_of(data) if copy else data
     with scratch_folder() as scratch:
-        own = {"topics": topics_in(topics, scratch / "topics"), "transfer": transfer, "out": scratch / "L.parquet"}
-        arguments = {**with_tables(options, scratch), **source(data, layer, batch, scratch), **own}
-        figures = _running.run(_native.project, arguments)
-        table = pd.read_parquet(own["out"]).set_index("cell")
-    table.attrs.update(figures)
-    if isinstance(data, ad.AnnData):
-        data = copy_of(data) if copy else data
-        if can_annotate(data):
-            put_proportions(table.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)], data, key_added)
-            # The AnnData's proportions no longer come from any fit that it names.
-            data.uns.pop(uns_key(key_added), None)
-            data.varm.pop(key_added, None)
+        source = Source.of(data, layer, batch, options, scratch)
+        if isinstance(topics, np.ndarray):
+            topics = named_programs(topics, source)
+        own = {"topics": topics_in(topics, "topics", key, options, scratch), "out": scratch.path / "L.parquet"}
+        annotates = can_annotate(source)
+        if annotates and source.arguments.get("store") is None:
+            # The store says which cells the filters kept. As it is temporary, no time limit may stop its making.
+            own |= {"store": scratch.path / "store", "max_time": None}
+        is_stored = transfer and hasattr(topics, "obsm")
+        figures = source.run(_native.project, **own, transfer=stored_name(str(transfer)) if is_stored else transfer)
+        table = read_result(own["out"], None, **figures).set_index("cell")
+        if annotates:
+            target = Target.of_source(source, own.get("store") or source.arguments["store"])
+            target.put_proportions(table.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
             if transfer:
-                labels = by_cell(table.iloc[:, -2:], data)
-                data.obs[f"{key_added}_{transfer}"] = labels.iloc[:, 0].astype("category").array
-                data.obs[f"{key_added}_{transfer}_confidence"] = labels.iloc[:, 1].array
+                labels, obs = target.by_cell(table.iloc[:, -2:]), target.annotated.adata.obs
+                obs[f"{key_added}_{transfer}"] = labels.iloc[:, 0].astype("category").array
+                obs[f"{key_added}_{transfer}_confidence"] = labels.iloc[:, 1].array
     return data if copy else table
 
 
-def markers(run: Run, *, store: StrPath | None = None, **options: Unpack[Resources]) -> pd.DataFrame:
+def markers(
+    run: Run, *, key: str | None = None, store: StrPath | None = None, **options: Unpack[Resources]
+) -> pd.DataFrame:
     """Finds each topic's marker features. ``store`` is where the run's store is now, if it has moved.
+
+    An AnnData's markers come from its raw counts, in whichever layer they are now.
 
     Returns
     -------
     A row for each topic and feature. ``rank_shrunk`` orders a topic's markers, ``lfc_shrunk`` is the log2 fold
-    change against the closest other topic, and ``lfsr`` the chance that its sign is wrong.
+    change against the closest other topic, and ``lfsr`` the chance that its sign is wrong. For a part of a fit,
+    ``attrs["subset"]`` says which.
     """
     with scratch_folder() as scratch:
-        _running.run(_native.markers, {**options, "run": folder_of(run), "store": store, "out": scratch / "t.parquet"})
-        return pd.read_parquet(scratch / "t.parquet")
+        own = {"run": Opened(run, key, options, scratch).with_counts(), "out": scratch.path / "markers.parquet"}
+        subset = scratch.run(_native.markers, {**options, **own, "store": store})
+        return read_result(own["out"], subset)
 
 
 def enrich(
-    run: Run, gene_sets: StrPath, *, min_size: int = 5, store: StrPath | None = None, **options: Unpack[Resources]
+    run: Run,
+    gene_sets: GeneSets,
+    *,
+    min_size: int = 5,
+    key: str | None = None,
+    store: StrPath | None = None,
+    **options: Unpack[Resources],
 ) -> pd.DataFrame:
     """Tests gene sets against each topic's markers.
 
     Parameters
     ----------
     gene_sets
-        A GMT file, whose genes are symbols in any letter case, or ids.
+        A dictionary of lists of genes; a data frame with a row for each gene of a set, or a column for each set; or a
+        file, such as GMT. Genes are symbols in any letter case, or ids.
     min_size
         Sets with fewer measured genes are left out.
     store
@@ -119,10 +175,11 @@ def enrich(
     -------
     The columns ``topic``, ``gene_set``, ``size``, ``score``, ``p``, ``fdr`` and ``leading_genes``.
     """
-    own = {"run": folder_of(run), "gene_sets": gene_sets, "min_size": min_size, "store": store}
     with scratch_folder() as scratch:
-        _running.run(_native.enrich, {**options, **own, "out": scratch / "t.parquet"})
-        return pd.read_parquet(scratch / "t.parquet")
+        own = {"gene_sets": staged_gene_sets(gene_sets, scratch), "min_size": min_size, "store": store}
+        folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "sets.parquet"
+        subset = scratch.run(_native.enrich, {**options, **own, "run": folder, "out": out})
+        return read_result(out, subset)
 
 
 def contrast(
@@ -130,10 +187,11 @@ def contrast(
     by: str,
     sample: str,
     *,
-    reference: str | None = None,
+    reference: str | float | None = None,
     covariates: Names = (),
     numeric_covariates: Names = (),
     cell_table: Table | None = None,
+    key: str | None = None,
     **options: Unpack[Resources],
 ) -> pd.DataFrame:
     """Tests each topic's share between conditions, with samples as the replicates.
@@ -144,7 +202,8 @@ def contrast(
         The columns of conditions and of replicates: in the AnnData's ``obs`` as it is now, in the run's
         annotations, or in ``cell_table``.
     reference
-        The condition to compare the others with. By default one named like a control, or the first.
+        The condition to compare the others with. By default the first of ordered categories, or else one named
+        like a control, or else the first.
     covariates, numeric_covariates
         Columns of categories, and of numbers, to allow for.
     cell_table
@@ -153,18 +212,21 @@ def contrast(
     Returns
     -------
     The columns ``topic``, ``level``, ``effect`` (in log2 odds), ``se``, ``p`` and ``fdr``. The table's ``attrs``
-    has the ``reference``, and the numbers of ``samples`` and of degrees of ``freedom``.
+    has the ``reference``, the numbers of ``samples``, ``cells`` and degrees of ``freedom``, and any ``subset``.
     """
-    lists = {"covariates": covariates, "numeric_covariates": numeric_covariates}
-    others = [name for names in lists.values() for name in ([names] if isinstance(names, str) else names)]
-    cell_table = changed_labels(run, [by, sample, *others]) if cell_table is None else cell_table
-    own = {"run": folder_of(run), "by": by, "sample": sample, "reference": reference, "cell_table": cell_table}
     with scratch_folder() as scratch:
-        arguments = {**options, **with_tables(own, scratch), **lists, "out": scratch / "t.parquet"}
-        figures = _running.run(_native.contrast, arguments)
-        table = pd.read_parquet(scratch / "t.parquet")
-    table.attrs.update(figures)
-    return table
+        opened = Opened(run, key, options, scratch)
+        own = {
+            "run": opened.folder,
+            "by": as_stored(by, opened),
+            "sample": as_stored(sample, opened),
+            "reference": None if reference is None else str(reference),
+            "cell_table": scratch.table(cell_table, "cell_table", "cell"),
+        }
+        for argument, names in {"covariates": covariates, "numeric_covariates": numeric_covariates}.items():
+            own[argument] = [as_stored(name, opened) for name in ([names] if isinstance(names, str) else names)]
+        figures = scratch.run(_native.contrast, {**options, **own, "out": scratch.path / "effects.parquet"})
+        return read_result(scratch.path / "effects.parquet", subset_of(opened.folder), **figures)
 
 
 @dataclass(frozen=True)
@@ -191,17 +253,17 @@ def compare(
     Parameters
     ----------
     sources
-        Two or more runs or tables. The result's ``source`` columns give their places in this list.
+        Two or more runs or tables; ``Fit(adata, key=...)`` is one of an AnnData's fits. The result's ``source`` columns give their places in this list.
     min_similarity
         Topics form a group while their mean cosine is at least this.
     min_support
         The sources that a group needs to be in the consensus. By default more than half.
     """
     with scratch_folder() as scratch:
-        paths = [topics_in(topics, scratch / f"source{place}") for place, topics in enumerate(sources)]
-        own = {"sources": paths, "min_similarity": min_similarity, "min_support": min_support, "out": scratch / "out"}
-        pairs, groups = _running.run(_native.compare, {**options, **own})
-        consensus = pd.read_parquet(scratch / "out" / "consensus.parquet").set_index("feature")
+        paths = [topics_in(topics, f"sources[{place}]", None, options, scratch) for place, topics in enumerate(sources)]
+        own = {"sources": paths, "min_similarity": min_similarity, "min_support": min_support}
+        pairs, groups = scratch.run(_native.compare, {**options, **own, "out": scratch.path / "out"})
+        consensus = pd.read_parquet(scratch.path / "out" / "consensus.parquet").set_index("feature")
     matches = pd.DataFrame(
         [(*a[:2], f"k{a[2] + 1}", *b[:2], f"k{b[2] + 1}", similarity) for a, b, similarity in pairs],
         columns=["source", "topic", "group", "other_source", "other_topic", "other_group", "similarity"],
@@ -221,6 +283,7 @@ def report(
     group_by: str | None = None,
     groups: Table | None = None,
     select_k: StrPath | None = None,
+    key: str | None = None,
     store: StrPath | None = None,
     force: bool = False,
     **options: Unpack[Resources],
@@ -240,10 +303,14 @@ def report(
     force
         Whether to replace a file that is not an earlier report.
     """
-    groups = changed_labels(run, [group_by]) if groups is None else groups
-    own = {"run": folder_of(run), "group_by": group_by, "groups": groups, "select_k": select_k, "store": store}
     with scratch_folder() as scratch:
-        return _running.run(_native.report, {**options, **with_tables(own, scratch), "out": out, "force": force})
+        opened = Opened(run, key, options, scratch)
+        own = {"run": opened.with_counts(), "select_k": select_k, "store": store, "out": out, "force": force}
+        grouping = {
+            "group_by": group_by and as_stored(group_by, opened),
+            "groups": scratch.table(groups, "groups", "cell"),
+        }
+        return scratch.run(_native.report, {**options, **own, **grouping})
 
 
 def export(
@@ -252,6 +319,7 @@ def export(
     *,
     format: Literal["h5ad", "csv", "tsv"] | None = None,
     factors: bool = False,
+    key: str | None = None,
     store: StrPath | None = None,
     force: bool = False,
     **options: Unpack[Resources],
@@ -271,8 +339,8 @@ def export(
     force
         Whether to replace ``out``.
     """
-    common = {**options, "run": folder_of(run), "store": store}
-    if out is not None:
-        _running.run(_native.export, {**common, "out": out, "format": format, "factors": factors, "force": force})
     with scratch_folder() as scratch:
-        return ad.read_h5ad(_running.run(_native.export, {**common, "out": scratch / "fit.h5ad"})[0])
+        common = {**options, "run": Opened(run, key, options, scratch).folder, "store": store}
+        if out is not None:
+            scratch.run(_native.export, {**common, "out": out, "format": format, "factors": factors, "force": force})
+        return ad.read_h5ad(scratch.run(_native.export, {**common, "out": scratch.path / "fit.h5ad"})[0])

@@ -1,10 +1,12 @@
 """The scikit-learn estimator."""
 
+import warnings
 from typing import Any, Self
 
 import anndata as ad
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, check_non_negative, check_random_state, validate_data
@@ -12,6 +14,10 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, check_
 from ._analysis import project
 from ._fitting import fit
 from ._options import Reading
+
+# This share of each predicted frequency comes from the mean topic, so that exact zeros do not decide a score.
+SMOOTHING = 0.01
+VALUES_PER_BLOCK = 1 << 22
 
 
 class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -103,7 +109,35 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def transform(self, X: Any) -> NDArray[np.float64]:
         """The topic proportions of the cells in ``X``. Each row sums to 1."""
         check_is_fitted(self)
-        counts = self._counts(X, reset=False)
+        return self._proportions(self._counts(X, reset=False))
+
+    def _proportions(self, counts: ad.AnnData) -> NDArray[np.float64]:
         names = [f"k{number}" for number in range(1, len(self.components_) + 1)]
         topics = pd.DataFrame(self.components_.T, self._feature_names(), names)
         return np.ascontiguousarray(project(topics, counts, **self._shared_options())[names])
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """How well the topics predict the cells in ``X``: a log-likelihood for each count, so higher is better.
+
+        Each cell's proportions are fitted to half of the features, and predict how its counts fall among the other
+        half; then the halves change places. So the score of held-out cells levels off once there are enough topics.
+        ``y`` is ignored.
+        """
+        check_is_fitted(self)
+        counts = self._counts(X, reset=False)
+        matrix = sp.csr_matrix(counts.X)
+        by_frequency = np.argsort(-self.components_.mean(axis=0), kind="stable")
+        halves = [np.sort(by_frequency[first::2]) for first in (0, 1)]
+        loglik = 0.0
+        for given, predicted in [halves, halves[::-1]] if len(by_frequency) > 1 else []:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "the overlap is small")
+                shares = self._proportions(counts[:, given].copy())
+            topics = self.components_[:, predicted]
+            topics = (1 - SMOOTHING) * topics + SMOOTHING * topics.mean(axis=0) + np.finfo(float).tiny
+            cells = max(1, VALUES_PER_BLOCK // len(predicted))
+            for first in range(0, len(shares), cells):
+                rates = shares[first : first + cells] @ topics
+                observed = matrix[first : first + cells][:, predicted]
+                loglik += observed.multiply(np.log(rates / rates.sum(axis=1, keepdims=True))).sum()
+        return float(loglik / max(matrix.sum(), 1))

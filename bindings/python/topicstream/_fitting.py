@@ -1,29 +1,35 @@
-"""``fit``, ``resume`` and ``select_k``."""
+"""``fit``, ``resume``, ``restore`` and ``select_k``."""
 
 from collections.abc import Iterable
-from typing import Literal, Unpack, overload
+from pathlib import Path
+from typing import Any, Literal, Unpack, overload
 
 import anndata as ad
 import pandas as pd
 
 from . import _native, _running
-from ._errors import BusyError, OptionError
-from ._inputs import Batch, Data, scratch_folder, source, with_tables
-from ._options import Fitting, Resuming, Selecting, StrPath
-from ._results import Fit, Run, folder_of, output_folder
+from ._anndata import is_annotated
+from ._annotating import Target
+from ._errors import BusyError, InputError, OptionError
+from ._held import HeldFit
+from ._inputs import Batch, Data, Source
+from ._options import Fitting, MuData, Resources, Resuming, Selecting, StrPath
+from ._results import Fit, Run
+from ._scratch import is_path, scratch_folder
+from ._temporary import output_folder
 
 
-def require_anndata_for(copy: bool, data: Data) -> None:
-    if copy and not isinstance(data, ad.AnnData):
+def copy_of(data: Any) -> Any:
+    if not is_annotated(data):
         raise OptionError("`copy` applies only to an AnnData\n  remedy: leave it out")
+    return data.to_memory(copy=True) if isinstance(data, ad.AnnData) and data.isbacked else data.copy()
 
 
-def copy_of(adata: ad.AnnData) -> ad.AnnData:
-    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
-
-
-def can_annotate(adata: ad.AnnData) -> bool:
+def can_annotate(source: Source) -> bool:
     """AnnData cannot change a view of a backed file, so the caller is told where else the result is."""
+    if source.annotated is None:
+        return False
+    adata = source.annotated.adata
     if adata.isbacked and adata.is_view:
         _running.warn("a view of a backed AnnData cannot be annotated; use the result that is returned")
     return not (adata.isbacked and adata.is_view)
@@ -75,7 +81,7 @@ def fit(
     Parameters
     ----------
     data
-        AnnData in memory or backed; a SciPy, NumPy or pandas matrix of cells by features; or the paths of count
+        AnnData in memory, backed or lazy; MuData; a SciPy, NumPy or pandas matrix of cells by features; or the paths of count
         files or of a store. A matrix must not be changed while this runs.
     k
         The number of topics.
@@ -88,7 +94,7 @@ def fit(
         The same seed gives the same bits, here and on the command line. The default is 1.
     out
         The folder for checkpoints and results. Repeating a call that was stopped continues it. By default a
-        temporary folder, which lasts as long as the fit or the AnnData.
+        temporary folder, which lasts as long as the fit, the AnnData or any copy of it.
     force
         Whether to replace another fit in ``out``.
     key_added
@@ -97,47 +103,100 @@ def fit(
         Whether to annotate and return a copy of the AnnData.
     **options
         The other flags of ``topicstream fit``, such as ``threads=8``, ``memory="4G"`` or ``min_cells=3``. A table,
-        such as ``fixed_topics``, may be a data frame.
+        such as ``fixed_topics``, may be a data frame, and a filter, such as ``keep_features``, a list of names
+        or a mask. ``mask_var`` works as in scanpy.
 
     Returns
     -------
-    The fit, or with ``copy`` the annotated copy. An AnnData gets ``obsm["X_topics"]``, ``varm["topics"]`` and
-    ``uns["topicstream"]``.
+    The fit, or with ``copy`` the annotated copy. An AnnData gets the whole fit, so that every analysis of it works
+    without the folder.
     """
-    require_anndata_for(copy, data)
+    data = copy_of(data) if copy else data
     with output_folder(out) as folder, scratch_folder() as scratch:
-        arguments = {**with_tables(options, scratch), **source(data, layer, batch, scratch)}
-        _running.run(_native.fit, {**arguments, "k": k, "seed": seed, "out": folder, "force": force})
+        source = Source.of(data, layer, batch, options, scratch)
+        source.run(_native.fit, k=k, seed=seed, out=folder, force=force)
         result = Fit(folder)
-        if isinstance(data, ad.AnnData):
-            data = copy_of(data) if copy else data
-            if can_annotate(data):
-                result.annotate(data, key_added=key_added)
+        notes = {"layer": layer, "allow_fractional": options.get("allow_fractional")}
+        result._notes = {name: value for name, value in notes.items() if value}
+        if can_annotate(source):
+            result._put_into(Target.of_source(source, result.path), key_added, scratch)
     return data if copy else result
 
 
 def resume(
-    run: Run, *, iterations: int | None = None, store: StrPath | None = None, **options: Unpack[Resuming]
+    run: Run,
+    *,
+    iterations: int | None = None,
+    store: StrPath | None = None,
+    key: str | None = None,
+    **options: Unpack[Resuming],
 ) -> Fit:
     """Continues a stopped run, or extends a finished one.
 
     Parameters
     ----------
     run
-        The run. An AnnData is brought up to date.
+        The run. An AnnData is brought up to date, and its run's folder must still exist.
     iterations
         How many iterations to add.
     store
         Where the run's store is now, if it has moved.
+    key
+        The ``key_added`` of an AnnData's fit.
     **options
         A longer ``schedule``, other stopping rules, and limits such as ``threads``.
     """
-    folder = folder_of(run)
-    _running.run(_native.resume, {**options, "run": folder, "iterations": iterations, "store": store})
-    result = Fit(folder)
-    if isinstance(run, ad.AnnData):
-        result.annotate(run)
+    before = None if is_path(run) and not isinstance(run, Fit) else Fit(run, key=key)
+    held = before._held if before and is_annotated(run) else None
+    with scratch_folder() as scratch:
+        target = None
+        if before and held:
+            if before.path == before._folder:
+                raise InputError(
+                    f"{held.notes.get('run', 'the run')}: no longer holds this fit and its checkpoint"
+                    "\n  remedy: pass the run's folder, or start a new fit from these topics with `init_w`"
+                )
+            before._open(before.path)
+            # Cells that cannot be matched are refused before the work, not after it.
+            target = before._target(held.annotated, held.key, scratch)
+        folder: Any = before.path if before else run
+        scratch.run(_native.resume, {**options, "run": folder, "iterations": iterations, "store": store})
+        result = Fit(folder)
+        result._notes = before._notes if before else {}
+        if held and target:
+            result._put_into(target, held.key, scratch)
     return result
+
+
+def restore(
+    data: ad.AnnData | MuData | StrPath,
+    out: StrPath,
+    *,
+    key: str | None = None,
+    force: bool = False,
+    **options: Unpack[Resources],
+) -> Fit:
+    """Writes the fit that an AnnData holds as a run, for the command line or for R.
+
+    The run has the cells, features and labels that the AnnData has now, and its counts, but no checkpoint.
+
+    Parameters
+    ----------
+    data
+        The AnnData, or the path of its h5ad file or Zarr store.
+    key
+        The ``key_added`` of its fit.
+    force
+        Whether to replace a run that was restored before.
+    """
+    with scratch_folder() as scratch:
+        if is_annotated(data):
+            held = HeldFit(data, key)
+            held.restore(Path(out), {**options, "force": force}, scratch)
+            held.add_counts(Path(out), options, scratch)
+        else:
+            scratch.run(_native.restore, {**options, "paths": data, "out": out, "key": key, "force": force})
+    return Fit(out)
 
 
 def select_k(
@@ -175,8 +234,7 @@ def select_k(
     """
     own = {"k": sorted(set(k)), "restarts": restarts, "holdout": holdout, "seed": seed}
     with output_folder(out) as folder, scratch_folder() as scratch:
-        arguments = {**with_tables(options, scratch), **source(data, layer, batch, scratch)}
-        found = _running.run(_native.select_k, {**arguments, **own, "out": folder})
+        found = Source.of(data, layer, batch, options, scratch).run(_native.select_k, **own, out=folder)
     if found is None:
         raise BusyError(f"{out}: other processes still have trials to finish\n  remedy: repeat the call when they end")
     recommended, scores = found

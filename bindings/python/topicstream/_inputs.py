@@ -1,11 +1,7 @@
-"""Turns the counts and tables that users pass into arguments of ``_native``."""
+"""Turns the counts that users pass, with their batches and filters, into arguments of ``_native``."""
 
-import os
-import tempfile
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import anndata as ad
@@ -13,85 +9,25 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from . import _matrices
+from . import _matrices, _native, _running
+from ._anndata import Annotated, is_annotated, stored_name, write_annotations
 from ._errors import InputError, OptionError
-from ._options import Names, StrPath
+from ._filters import is_in_order, staged_filters
+from ._options import MuData, Names, StrPath
+from ._scratch import Scratch, as_texts, is_path
 
-Data: TypeAlias = ad.AnnData | pd.DataFrame | _matrices.Array | sp.spmatrix | sp.sparray | StrPath | Sequence[StrPath]
+Data: TypeAlias = (
+    ad.AnnData | MuData | pd.DataFrame | _matrices.Array | sp.spmatrix | sp.sparray | StrPath | Sequence[StrPath]
+)
 Batch: TypeAlias = Names | Sequence[int] | pd.Series | pd.Categorical | _matrices.Array | None
 
-# The library keeps these coordinates with the cells, for the report.
-EMBEDDINGS = ["X_umap", "X_tsne", "spatial", "X_spatial"]
-
-
-@contextmanager
-def scratch_folder() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="topicstream-") as folder:
-        yield Path(folder)
-
-
-def writable(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy of a table in which the names are text, as is every column that holds no plain numbers."""
-    frame = frame.set_axis(pd.Index(frame.index.map(str), dtype=object).rename(None)).rename(columns=str).copy()
-    frame = frame.loc[:, ~frame.columns.duplicated()]
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            categories = column.cat.categories
-            if categories.dtype.kind not in "biuf":
-                frame[name] = column.cat.rename_categories(pd.Index(categories.map(str), dtype=object))
-        elif column.dtype.kind == "f":
-            frame[name] = column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype), na_value=np.nan)
-        elif column.dtype.kind not in "biu":
-            texts = column.astype(object).map(str, na_action="ignore")
-            frame[name] = pd.Series(texts, dtype=object) if texts.notna().all() else as_categories(texts)
-    return frame
-
-
-def as_categories(texts: pd.Series) -> pd.Categorical:
-    return pd.Categorical(texts, pd.Index(sorted(texts.dropna().unique()), dtype=object))
-
-
-def staged(value: Any, path: Path, rows: str) -> Any:
-    """A data frame becomes a file at ``path``, whose first column has the name ``rows``. Anything else stays."""
-    if not isinstance(value, pd.DataFrame | pd.Series):
-        return value
-    frame = writable(pd.DataFrame(value))
-    frame = frame if rows in frame.columns else frame.reset_index(names=rows)
-    frame.to_parquet(path.with_suffix(".parquet"), index=False)
-    return path.with_suffix(".parquet")
-
-
-def with_tables(options: Mapping[str, Any], scratch: Path) -> dict[str, Any]:
-    """The options, with a file for each data frame among them."""
-    by_feature = ["init_w", "fixed_topics", "prior_shape"]
-    return {name: staged(x, scratch / name, "feature" if name in by_feature else "cell") for name, x in options.items()}
-
-
-def positions(index: Any, count: int) -> _matrices.Array | None:
-    """The places that a view's index selects, or None for all of them."""
-    return None if isinstance(index, slice) and index == slice(None) else np.arange(count)[index].reshape(-1)
-
-
-def counts_of(adata: ad.AnnData, layer: str | None) -> tuple[_matrices.Matrix, pd.DataFrame]:
-    """The matrix of a layer, and its features."""
-    # Asking a view for its matrix would copy it, so its part of the whole is read instead.
-    whole = adata._adata_ref if adata.is_view else adata
-    cells = positions(adata._oidx, whole.n_obs) if adata.is_view else None
-    features = positions(adata._vidx, whole.n_vars) if adata.is_view else None
-    if layer is not None and layer in whole.layers:
-        return _matrices.describe(whole.layers[layer], cells, features), adata.var
-    if layer == "raw" and whole.raw is not None:
-        return _matrices.describe(whole.raw.X, cells), whole.raw.var
-    has_x = "X" in whole.file if whole.isbacked else whole.X is not None
-    if layer in (None, "X") and has_x:
-        return _matrices.describe(whole.X, cells, features), adata.var
-    names = [*["X"] * has_x, *whole.layers, *["raw"] * (whole.raw is not None)]
-    raise InputError(f"`data` has no layer {layer or 'X'!r}\n  remedy: choose with `layer` from {names}")
+# What the library's messages call counts that are not in a file.
+IN_MEMORY = "counts-in-memory"
 
 
 def paths_in(data: Any) -> list[StrPath] | None:
     paths = list(data) if isinstance(data, list | tuple) else [data]
-    return paths if all(isinstance(path, str | os.PathLike) for path in paths) else None
+    return paths if all(map(is_path, paths)) else None
 
 
 def is_labels(batch: Batch) -> bool:
@@ -101,62 +37,84 @@ def is_labels(batch: Batch) -> bool:
     return batch is not None and not isinstance(batch, str)
 
 
-def add_batches(obs: pd.DataFrame, labels: Any) -> str:
-    """Adds the labels to ``obs``, and returns the name of their column."""
-    if isinstance(labels, pd.Series) and obs.index.is_unique and labels.index.is_unique:
-        by_name = labels.set_axis(labels.index.map(str))
-        labels = by_name.loc[obs.index] if obs.index.isin(by_name.index).all() else labels
-    if np.ndim(labels) != 1 or len(labels) != len(obs):
-        raise OptionError(
-            f"`batch` has the shape {np.shape(labels)}, but there are {len(obs)} cells"
-            "\n  remedy: give a label for each cell, or the name of a column"
-        )
+def batch_arguments(batch: Batch, obs: pd.DataFrame, names: pd.Index | None, scratch: Scratch) -> dict[str, Any]:
+    """The arguments for the batches of cells that have these ``names``. Labels in their order are added to ``obs``."""
+    if batch is None:
+        return {}
+    if not is_labels(batch):
+        return {"batch": [stored_name(name) for name in np.atleast_1d(batch).tolist()]}
     name = "batch"
     while name in obs.columns:
         name += "_"
-    obs[name] = writable(pd.DataFrame({name: pd.Series(labels)}))[name].array
-    return name
+    if names is not None and isinstance(batch, pd.Series) and not is_in_order(batch, names):
+        return {"batch": name, "cell_table": scratch.table(batch.to_frame(name), "batch", "cell")}
+    if np.ndim(batch) != 1 or len(batch) != len(obs):
+        raise OptionError(
+            f"`batch` has the shape {np.shape(batch)}, but there are {len(obs)} cells"
+            "\n  remedy: give a label for each cell, or the name of a column"
+        )
+    obs[name] = pd.Series(batch).array
+    return {"batch": name}
 
 
-def stored_name(column: str) -> str:
-    """HDF5 would take a slash for a folder."""
-    return column.replace("/", "_")
-
-
-def write_annotations(path: Path, obs: pd.DataFrame, var: pd.DataFrame, data: Any) -> Path:
-    embeddings = {name: np.asarray(data.obsm[name]) for name in EMBEDDINGS if name in getattr(data, "obsm", ())}
-    obs, var = (frame.rename(columns=stored_name) for frame in (obs, var))
-    with warnings.catch_warnings():
-        # The library deals with repeated names, and says what it did.
-        warnings.filterwarnings("ignore", ".* names are not unique")
-        ad.AnnData(obs=obs, var=var, obsm=embeddings).write_h5ad(path)
-    return path
-
-
-def source(data: Data, layer: str | None, batch: Batch, scratch: Path) -> dict[str, Any]:
-    """The arguments that say what the counts and their batches are."""
-    batches = {} if batch is None else {"batch": batch}
-    if (paths := paths_in(data)) is not None:
-        if is_labels(batch):
-            raise OptionError("`batch` must name columns when `data` is a path\n  remedy: pass labels as `cell_table`")
-        return {"paths": paths, "layer": layer, **batches}
-    if isinstance(data, ad.AnnData):
-        matrix, var = counts_of(data, layer)
-        obs = data.obs
-    elif layer is not None:
-        raise OptionError("`layer` does not apply to a bare matrix\n  remedy: leave it out")
-    elif isinstance(data, pd.DataFrame):
+def bare_matrix(data: Any) -> tuple[_matrices.Matrix, pd.DataFrame, pd.DataFrame]:
+    """A matrix or a data frame, and its cells and features."""
+    if isinstance(data, pd.DataFrame):
         is_sparse = all(isinstance(dtype, pd.SparseDtype) for dtype in data.dtypes)
         matrix = _matrices.describe(data.sparse.to_coo() if is_sparse else data.to_numpy())
-        obs, var = pd.DataFrame(index=data.index), pd.DataFrame(index=data.columns)
-    elif hasattr(data, "shape") and hasattr(data, "dtype"):
-        matrix = _matrices.describe(data)
-        obs, var = (pd.DataFrame(index=range(side)) for side in matrix.shape)
-    else:
+        return matrix, pd.DataFrame(index=data.index), pd.DataFrame(index=data.columns)
+    if not (hasattr(data, "shape") and hasattr(data, "dtype")):
         raise TypeError(f"`data` must be AnnData, a matrix, a path or a list of paths, not {type(data).__name__}")
-    obs = writable(obs)
-    if batch is not None:
-        columns = [add_batches(obs, batch)] if is_labels(batch) else np.atleast_1d(batch).tolist()
-        batches = {"batch": [stored_name(name) for name in columns]}
-    matrix.annotations = write_annotations(scratch / "annotations.h5ad", obs, writable(var), data)
-    return {"matrix": matrix, **batches}
+    matrix = _matrices.describe(data)
+    return matrix, pd.DataFrame(index=range(matrix.shape[0])), pd.DataFrame(index=range(matrix.shape[1]))
+
+
+@dataclass
+class Source:
+    """The counts of a call, and all its options."""
+
+    arguments: dict[str, Any]
+    scratch: Scratch
+    annotated: Annotated | None = None
+    layer: str = "X"
+    #: The names of the features, if the counts are in memory.
+    features: pd.Index | None = None
+
+    @classmethod
+    def of(cls, data: Data, layer: str | None, batch: Batch, options: Mapping[str, Any], scratch: Scratch) -> "Source":
+        if (paths := paths_in(data)) is not None:
+            if is_labels(batch):
+                remedy = "pass labels as `cell_table`"
+                raise OptionError(f"`batch` must name columns when `data` is a path\n  remedy: {remedy}")
+            own = {"paths": paths, "layer": layer, **({} if batch is None else {"batch": batch})}
+            return cls({**scratch.tables(staged_filters(options, {}, None, scratch)), **own}, scratch)
+        options = dict(options)
+        annotated = Annotated.of(data, options.pop("modality", None)) if is_annotated(data) else None
+        if annotated:
+            matrix, obs, var = annotated.matrix(layer or "X"), annotated.obs.copy(deep=False), annotated.var(layer)
+            scratch.shown[IN_MEMORY] = annotated.shown(layer or "X")
+        elif layer is not None:
+            raise OptionError("`layer` does not apply to a bare matrix\n  remedy: leave it out")
+        else:
+            matrix, obs, var = bare_matrix(data)
+            scratch.shown[IN_MEMORY] = "`data`"
+        has_names = annotated is not None or isinstance(data, pd.DataFrame)
+        names = {"cell": as_texts(obs.index), "feature": as_texts(var.index)} if has_names else {}
+        batches = batch_arguments(batch, obs, names.get("cell"), scratch)
+        path = scratch.place("annotations.h5ad", annotated.name if annotated else "`data`")
+        matrix.annotations = write_annotations(path, obs, var, obsm=annotated.embeddings() if annotated else {})
+        scratch.shown[_running.ANY_CELL_TABLE] = f"{annotated.name}.obs" if annotated else "`data`"
+        arguments = {**scratch.tables(staged_filters(options, names, var, scratch)), **batches, "matrix": matrix}
+        return cls(arguments, scratch, annotated, layer or "X", as_texts(var.index))
+
+    def run(self, command: Callable[[_native.Job, dict[str, Any]], _running.Result], /, **more: Any) -> _running.Result:
+        """Runs a command on the counts. If they turn out to be no counts, the error names the layers that are."""
+        try:
+            return self.scratch.run(command, {**self.arguments, **more})
+        except InputError as error:
+            cause, needs_counts, rest = str(error).partition("topic models need raw counts")
+            others = self.annotated.layers_with_counts() if self.annotated and needs_counts else []
+            if others := [layer for layer in others if layer != self.layer]:
+                advice = f"pass `layer={others[0]!r}` (layers with counts: {others})"
+                error.args = (f"{cause}{advice}; {needs_counts}{rest}",)
+            raise

@@ -30,6 +30,14 @@ class Matrix:
     #: An h5ad file with the names and annotations.
     annotations: Path | None = None
 
+    def starts_with_counts(self) -> bool:
+        """Whether the first values are whole numbers, and not negative."""
+        if 0 in self.shape:
+            return False
+        arrays = self.storage(0) if callable(self.storage) else self.storage
+        values = (arrays[2] if isinstance(arrays, tuple) else arrays)[:VALUES_PER_BLOCK]
+        return bool(((values >= 0) & (values == np.round(values))).all())
+
 
 def can_lend(array: Array) -> bool:
     is_plain = array.dtype.isnative and array.dtype.char in "bhilqBHILQfd"
@@ -63,6 +71,28 @@ def stored_values_before(counts: Any, lines: int, width: int) -> Array:
     return np.arange(lines + 1) * width
 
 
+def as_sparse(part: Any) -> sp.csr_matrix:
+    return sp.csr_matrix(part if sp.issparse(part) else np.asarray(part, np.float64))
+
+
+def as_block(part: sp.csr_matrix) -> Block:
+    return part.indptr.tolist(), plain(part.indices.astype(np.uint32)), plain(part.data.astype(np.float64))
+
+
+def in_chunks(counts: Any, cells: Array | None, features: Array | None) -> Matrix:
+    """Some cells and features, or all, of a Dask array. Each of its chunks is computed once in a reading."""
+    counts = counts if cells is None else counts[cells]
+    counts = counts if features is None else counts[:, features]
+    is_by_feature = len(counts.chunks[1]) > len(counts.chunks[0])
+    ends = np.cumsum(counts.chunks[is_by_feature])
+
+    def block_at(first: int) -> Block:
+        lines = slice(first, int(ends[np.searchsorted(ends, first, side="right")]))
+        return as_block(as_sparse(counts[:, lines].compute().T if is_by_feature else counts[lines].compute()))
+
+    return Matrix(counts.shape, is_by_feature, block_at)
+
+
 def in_blocks(counts: Any, cells: Array | None, features: Array | None) -> Matrix:
     """Some cells and features, or all, of a matrix that can be sliced."""
     is_by_feature = getattr(counts, "format", None) == "csc"
@@ -79,10 +109,8 @@ def in_blocks(counts: Any, cells: Array | None, features: Array | None) -> Matri
         is_stretch = ascending[-1] - ascending[0] + 1 == len(ascending)
         wanted = slice(int(ascending[0]), int(ascending[-1]) + 1) if is_stretch else ascending
         part = counts[:, wanted].T if is_by_feature else counts[wanted]
-        part = part.compute() if hasattr(part, "compute") else part
-        block = sp.csr_matrix(part if sp.issparse(part) else np.asarray(part, np.float64))[back]
-        block = block if places is None else block[:, places]
-        return block.indptr.tolist(), plain(block.indices.astype(np.uint32)), plain(block.data.astype(np.float64))
+        block = as_sparse(part)[back]
+        return as_block(block if places is None else block[:, places])
 
     width = all_places if places is None else len(places)
     return Matrix((width, len(lines)) if is_by_feature else (len(lines), width), is_by_feature, block_at)
@@ -95,6 +123,8 @@ def describe(counts: Any, cells: Array | None = None, features: Array | None = N
             f"`data` has the shape {counts.shape} and the type {counts.dtype}"
             "\n  remedy: give a matrix of numbers, with a row for each cell"
         )
+    if hasattr(counts, "dask"):
+        return in_chunks(counts, cells, features)
     if sp.issparse(counts) and counts.format not in ("csr", "csc"):
         counts = counts.tocsr()
     whole = lent(counts) if cells is None and features is None else None

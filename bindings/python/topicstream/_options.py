@@ -1,15 +1,29 @@
 """The keyword arguments that several functions share. Each means what the flag of the same name means."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import timedelta
-from typing import Literal, TypeAlias, TypedDict
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 StrPath: TypeAlias = str | os.PathLike[str]
 Table: TypeAlias = StrPath | pd.DataFrame
 Names: TypeAlias = str | Sequence[str]
+Mask: TypeAlias = Sequence[bool] | NDArray[np.bool_] | pd.Series
+#: A file with a name on each line, the names themselves, or a mask.
+Selection: TypeAlias = StrPath | Collection[str] | Mask
+
+
+class MuData(Protocol):
+    """A ``mudata.MuData``."""
+
+    @property
+    def mod(self) -> Any: ...
+    @property
+    def obsmap(self) -> Any: ...
 
 
 class Resources(TypedDict, total=False):
@@ -48,12 +62,14 @@ class Reading(Matching, total=False):
     annotation_columns: Names | None
     allow_fractional: bool
     join: Literal["union", "intersection"] | None
-    keep_cells: StrPath | None
-    drop_cells: StrPath | None
+    keep_cells: Selection | None
+    drop_cells: Selection | None
     min_counts: int | None
     min_features: int | None
-    keep_features: StrPath | None
-    drop_features: StrPath | None
+    #: As in scanpy: the features to keep, as a mask or the name of one in ``var``, such as ``"highly_variable"``.
+    mask_var: str | Mask | None
+    keep_features: Selection | None
+    drop_features: Selection | None
     drop_patterns: Names | None
     min_cells: int | None
     top_features: int | None

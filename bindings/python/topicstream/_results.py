@@ -1,125 +1,102 @@
-"""A finished run, and how it is put into an AnnData."""
+"""A finished run, and the folder of any run that an analysis is given."""
 
 import json
-import shutil
-import tempfile
-import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import anndata as ad
-import h5py
-import numpy as np
 import pandas as pd
 
 from . import _native
-from ._errors import InputError
-from ._inputs import scratch_folder
-from ._options import StrPath
-from ._running import run, warn
+from ._anndata import Annotated, is_annotated
+from ._annotating import Target
+from ._errors import OptionError
+from ._held import HeldFit, notes_of
+from ._options import MuData, StrPath
+from ._scratch import Scratch, is_path, scratch_folder
+from ._temporary import TemporaryRun, cache_of
 
 
-class TemporaryRun:
-    """The folder of a run without ``out``. It is deleted once nothing refers to this."""
-
-    #: Those that exist, by the path of their run.
-    alive: ClassVar["weakref.WeakValueDictionary[Path, TemporaryRun]"] = weakref.WeakValueDictionary()
-
-    def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="topicstream-")).resolve() / "run"
-        self.deletion = weakref.finalize(self, shutil.rmtree, self.path.parent, ignore_errors=True)
-        self.alive[self.path] = self
+def read_summary(folder: Path) -> dict[str, Any]:
+    return dict(json.loads(_native.result_file(folder, "summary.json").read_bytes()))
 
 
-@contextmanager
-def output_folder(out: StrPath | None) -> Iterator[Path]:
-    """The folder ``out``, or a temporary one, which is kept if a failure would otherwise lose work."""
-    if out is not None:
-        yield Path(out)
-        return
-    temporary = TemporaryRun()
-    try:
-        yield temporary.path
-    except BaseException as error:
-        if any(temporary.path.rglob("checkpoint*")):
-            temporary.deletion.detach()
-            error.add_note(f"The work is kept; to continue it, repeat the call with out={str(temporary.path)!r}.")
-        raise
-
-
-def uns_key(key: str) -> str:
-    return "topicstream" if key == "topics" else key
-
-
-def rows_among(kept: pd.Index, names: pd.Index, side: str) -> Any:
-    """For each of an AnnData's ``names``, its row in a result, or -1 if it was left out."""
-    if names.equals(kept) or (len(names) == len(kept) and not names.is_unique):
-        return np.arange(len(names))
-    if not names.is_unique:
-        raise InputError(f"the {side}_names repeat, and some were left out\n  remedy: call {side}_names_make_unique()")
-    rows = kept.get_indexer(names)
-    if (rows < 0).all():
-        raise InputError(
-            f"none of the {side}_names, such as {names[0]!r}, is among the result's, such as {kept[0]!r}"
-            "\n  remedy: give the AnnData that was fitted, or use `project`"
-        )
-    return rows
-
-
-def by_cell(table: pd.DataFrame, adata: ad.AnnData) -> pd.DataFrame:
-    """A table with a row for each cell of ``adata``, which is missing for a cell that was left out."""
-    rows = rows_among(table.index, adata.obs_names, "obs")
-    return table.reset_index(drop=True).reindex(rows).set_axis(adata.obs_names)
-
-
-def by_feature(table: pd.DataFrame, features: pd.DataFrame, adata: ad.AnnData) -> pd.DataFrame:
-    """The like for features. Where their names repeat or are only numbers, their ids or symbols tell them apart."""
-    keys = [(features.index, adata.var_names)]
-    if not (adata.var_names.is_unique and features.index.isin(adata.var_names).any()):
-        columns = [pd.Index(column.astype(str)) for _, column in adata.var.items()]
-        own = [features.index, *(pd.Index(features[name]) for name in ["accession"] if name in features)]
-        keys += [(a, b) for a in own for b in columns if a.is_unique and b.is_unique and a.isin(b).all()]
-    return table.reset_index(drop=True).reindex(rows_among(*keys[-1], "var")).set_axis(adata.var_names)
-
-
-def put_proportions(proportions: pd.DataFrame, adata: ad.AnnData, key: str) -> None:
-    values = by_cell(proportions, adata).to_numpy()
-    if missing := np.isnan(values[:, 0]).sum():
-        warn(f"{missing} cells were left out, and are NaN in obsm['X_{key}']")
-    adata.obsm[f"X_{key}"] = np.ascontiguousarray(values)
+def subset_of(folder: StrPath) -> str | None:
+    """Such as "80 of the 240 fitted cells", if the run in ``folder`` was restored from a part of a fit."""
+    subset: str | None = read_summary(Path(folder)).get("restored", {}).get("subset")
+    return subset
 
 
 class Fit:
     """A finished run. Its tables are read, and checked against their checksums, each time they are asked for.
 
+    A pickled fit takes its tables along, but not its counts.
+
     Parameters
     ----------
     run
-        The run's folder, or an AnnData that :func:`topicstream.fit` has annotated.
+        The run's folder, or an AnnData that holds a fit. The tables then have the cells, features and labels that
+        the AnnData has now, and figures such as ``loglik`` stay those of the whole fit.
     key
-        The ``key_added`` of that fit.
+        The ``key_added`` of that fit. By default ``"topics"``, or the only one.
     """
 
-    def __init__(self, run: "Run", *, key: str = "topics") -> None:
-        if isinstance(run, ad.AnnData):
-            noted = run.uns.get(uns_key(key), {})
-            if "run" not in noted or not Path(noted["run"]).exists():
-                raise InputError(
-                    f"uns[{uns_key(key)!r}] names no run that still exists"
-                    "\n  remedy: pass the run's folder; `fit` keeps a run beyond this process only with `out`"
-                )
-            if Fit(noted["run"]).loglik != noted["loglik"]:
-                raise InputError(
-                    f"{noted['run']}: holds another fit now than the one in this AnnData"
-                    "\n  remedy: pass that folder, or bring the AnnData up to date with Fit(folder).annotate(adata)"
-                )
-            run = noted["run"]
-        #: The run's folder.
-        self.path: Path = Path(run).resolve()
+    #: The run's folder. For an AnnData whose run is gone, a temporary one.
+    path: Path
+    #: The folder of the tables.
+    _folder: Path
+    #: Keeps that folder, if it is temporary.
+    _temporary: TemporaryRun | None = None
+    _held: HeldFit | None = None
+    #: What ``uns`` is to say of the counts that were fitted.
+    _notes: Mapping[str, Any] = {}
+
+    def __init__(self, run: "Run", *, key: str | None = None) -> None:
+        if isinstance(run, Fit):
+            vars(self).update(vars(run))
+        elif is_annotated(run):
+            self._restore(HeldFit(run, key))
+        elif is_path(run):
+            self._open(Path(run))
+        else:
+            raise TypeError(f"`run` must be a Fit, its folder or a fitted AnnData, not {type(run).__name__}")
+
+    def _open(self, folder: Path) -> None:
+        self.path = self._folder = folder.resolve()
         self._temporary = TemporaryRun.alive.get(self.path)
         _native.result_file(self.path, "summary.json")
+
+    def _restore(self, held: HeldFit) -> None:
+        temporary = TemporaryRun()
+        with scratch_folder() as scratch:
+            held.restore(temporary.path, {"progress": False}, scratch)
+        self._open(temporary.path)
+        self._held = held
+        self._notes = {name: held.notes[name] for name in ["layer", "allow_fractional"] if name in held.notes}
+        self.path = Path(self.summary["restored"]["run"] or self.path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._held:
+            return {"held": self._held}
+        names = ["summary.json", *self.summary["files"]]
+        files = {name: _native.result_file(self._folder, name).read_bytes() for name in names}
+        return {"path": self.path, "notes": self._notes, "files": files}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "held" in state:
+            return self._restore(state["held"])
+        self._notes = state.get("notes", {})
+        folder, files = state["path"], state.get("files")
+        summary = folder / "summary.json"
+        # Earlier releases pickled only the path.
+        if files is None or (summary.is_file() and summary.read_bytes() == files[summary.name]):
+            return self._open(folder)
+        temporary = TemporaryRun()
+        temporary.path.mkdir()
+        for name, contents in files.items():
+            (temporary.path / name).write_bytes(contents)
+        self._open(temporary.path)
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -127,16 +104,18 @@ class Fit:
     def __repr__(self) -> str:
         summary = self.summary
         shape = f"{summary['data']['cells']} cells × {summary['data']['features']} features"
+        if subset := subset_of(self._folder):
+            return f"<A subset of a fit of {self.k} topics: {subset}>"
         return f"<Fit of {self.k} topics to {shape}, {'' if self.converged else 'not '}converged, in {self.path}>"
 
     def _table(self, name: str) -> pd.DataFrame:
-        table = pd.read_parquet(_native.result_file(self.path, f"{name}.parquet"))
+        table = pd.read_parquet(_native.result_file(self._folder, f"{name}.parquet"))
         return table.set_index(table.columns[0])
 
     @property
     def summary(self) -> dict[str, Any]:
         """The figures and settings in ``summary.json``."""
-        return dict(json.loads(_native.result_file(self.path, "summary.json").read_bytes()))
+        return read_summary(self._folder)
 
     @property
     def k(self) -> int:
@@ -146,7 +125,7 @@ class Fit:
     @property
     def loglik(self) -> float:
         """The Poisson log-likelihood."""
-        return float(self.summary["loglik"])
+        return float("nan" if (loglik := self.summary["loglik"]) is None else loglik)
 
     @property
     def converged(self) -> bool:
@@ -191,39 +170,61 @@ class Fit:
     @property
     def progress(self) -> pd.DataFrame:
         """The log-likelihood and other figures after each iteration on all cells."""
-        return pd.read_csv(_native.result_file(self.path, "progress.tsv"), sep="\t", index_col=0)
+        return pd.read_csv(_native.result_file(self._folder, "progress.tsv"), sep="\t", index_col=0)
 
-    def annotate(self, adata: ad.AnnData, *, key_added: str = "topics") -> None:
-        """Puts the fit into ``adata`` as ``export`` lays it out, matching cells and features by name.
+    def annotate(self, adata: ad.AnnData | MuData, *, key_added: str = "topics", modality: str | None = None) -> None:
+        """Puts the fit into ``adata`` as ``export`` lays it out.
 
-        That is ``obsm["X_topics"]``, ``varm["topics"]`` and ``uns["topicstream"]``, and with batches
-        ``obsm["topic_batches"]`` and ``varm["topic_multipliers"]``. Another ``key_added`` gives
+        That is ``obsm["X_topics"]``, ``obsm["topic_sizes"]``, ``varm["topics"]`` and ``uns["topicstream"]``, and with
+        batches ``obsm["topic_batches"]`` and ``varm["topic_multipliers"]``. Another ``key_added`` gives
         ``obsm["X_key"]``, ``varm["key"]``, ``uns["key"]``, and so on. Cells that were not fitted get NaN, and
         features 0.
+
+        Cells and features are matched by name. Where names repeat or are missing, samples, ids or the counts
+        themselves must show which is which, or else the AnnData is refused.
         """
         with scratch_folder() as scratch:
-            run(_native.export, {"run": self, "out": scratch / "fit.h5ad", "progress": False})
-            with h5py.File(scratch / "fit.h5ad") as file:
-                parts = {name: ad.io.read_elem(file[name]) for name in ["obsm", "varm", "uns"]}
-                cells = pd.Index(ad.io.read_elem(file["obs/_index"]))
-        features = self.features
-        topics = by_feature(pd.DataFrame(parts["varm"]["topics"]), features, adata)
-        put_proportions(pd.DataFrame(parts["obsm"]["X_topics"], cells), adata, key_added)
-        adata.varm[key_added] = topics.fillna(0.0).to_numpy()
-        adata.uns[uns_key(key_added)] = {**parts["uns"]["topicstream"], "run": str(self.path)}
-        prefix = "topic" if key_added == "topics" else key_added
-        adata.obsm.pop(f"{prefix}_batches", None)
-        adata.varm.pop(f"{prefix}_multipliers", None)
-        if "topic_batches" in parts["obsm"]:
-            adata.obsm[f"{prefix}_batches"] = by_cell(parts["obsm"]["topic_batches"].astype("category"), adata)
-            adata.varm[f"{prefix}_multipliers"] = by_feature(parts["varm"]["topic_multipliers"], features, adata)
-        # A temporary run lasts as long as the AnnData that names it.
-        weakref.finalize(adata, id, self._temporary)
+            self._put_into(self._target(Annotated.of(adata, modality), key_added, scratch), key_added, scratch)
+
+    def _target(self, annotated: Annotated, key: str, scratch: Scratch) -> Target:
+        layer = {**notes_of(annotated.adata, key), **self._notes}.get("layer")
+        return Target.of(annotated, layer if layer in annotated.layers() else "X", self._folder, scratch)
+
+    def _put_into(self, target: Target, key: str, scratch: Scratch) -> None:
+        notes = {name: value for name, value in self._notes.items() if name != "layer"}
+        target.put_fit(self._folder, key, {**notes, "run": str(self.path)}, scratch)
+        if temporary := TemporaryRun.alive.get(self.path):
+            temporary.tie_to(target.annotated.adata)
 
 
-Run: TypeAlias = Fit | ad.AnnData | StrPath
+Run: TypeAlias = Fit | ad.AnnData | MuData | StrPath
 
 
-def folder_of(run: Run) -> StrPath:
-    """The folder of a run, which need not be finished unless an AnnData names it."""
-    return Fit(run) if isinstance(run, ad.AnnData) else run
+class Opened:
+    """A run as the library is to be given it. That of an AnnData is rebuilt from what the AnnData holds now."""
+
+    def __init__(
+        self, run: Run, key: str | None, options: Mapping[str, Any], scratch: Scratch, place: str = "run"
+    ) -> None:
+        self.scratch = scratch
+        self.held = run._held if isinstance(run, Fit) else HeldFit(run, key) if is_annotated(run) else None
+        if self.held is None:
+            if not is_path(run):
+                raise TypeError(f"expected a Fit, its folder or a fitted AnnData, not {type(run).__name__}")
+            if key is not None:
+                raise OptionError("`key` applies only to an AnnData\n  remedy: leave it out")
+            self.folder = Path(run)
+            return
+        name = self.held.annotated.name
+        # The report is headed by the folder's name.
+        self.folder = scratch.place(f"{place}/{Path(str(self.held.notes.get('run', name))).name}", name)
+        scratch.shown[str(self.folder / "cells.parquet")] = f"{name}.obs"
+        limits = {name: options.get(name) for name in ["threads", "memory", "progress"]}
+        self.options = {**limits, "cache": cache_of(self.held.annotated.adata)}
+        self.held.restore(self.folder, self.options, scratch)
+
+    def with_counts(self) -> Path:
+        """The folder, for an analysis that reads the counts. Those of an unchanged fit are in its own store."""
+        if self.held and not read_summary(self.folder)["store"]:
+            self.held.add_counts(self.folder, self.options, self.scratch)
+        return self.folder

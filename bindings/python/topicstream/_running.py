@@ -13,12 +13,14 @@ from types import FrameType
 from typing import Any, TypeVar
 
 from . import _native
-from ._errors import TopicstreamWarning
+from ._errors import TopicstreamError, TopicstreamWarning
 
 Result = TypeVar("Result")
 
 LOGGER = logging.getLogger("topicstream")
 SECONDS_BETWEEN_UPDATES = 0.1
+# Stands for the table of cells in a store, whose place the library chooses.
+ANY_CELL_TABLE = "/cells.parquet"
 # The signals with which schedulers warn a job.
 WARNING_SIGNALS = [signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGALRM, signal.SIGHUP]
 
@@ -33,8 +35,17 @@ def warn(message: str) -> None:
     warnings.warn(message, TopicstreamWarning, stacklevel=level)
 
 
-def pass_on_messages() -> None:
-    for level, text in _native.take_messages():
+def as_shown(text: str, shown: Mapping[str, str]) -> str:
+    """A message, with the user's names for the temporary files in it."""
+    for own in sorted(shown.keys() - {ANY_CELL_TABLE}, key=len, reverse=True):
+        text = text.replace(own, shown[own])
+    place, colon, rest = text.partition(": ")
+    return shown[ANY_CELL_TABLE] + colon + rest if ANY_CELL_TABLE in shown and place.endswith(ANY_CELL_TABLE) else text
+
+
+def pass_on_messages(shown: Mapping[str, str]) -> None:
+    for level, message in _native.take_messages():
+        text = as_shown(message, shown)
         if level >= logging.WARNING:
             warn(text)
         else:
@@ -95,8 +106,13 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def run(command: Callable[[_native.Job, dict[str, Any]], Result], arguments: Mapping[str, Any]) -> Result:
-    """Runs a function of ``_native``. An exception such as KeyboardInterrupt is raised once the work is saved."""
+def run(
+    command: Callable[[_native.Job, dict[str, Any]], Result], arguments: Mapping[str, Any], shown: Mapping[str, str]
+) -> Result:
+    """Runs a function of ``_native``. An exception such as KeyboardInterrupt is raised once the work is saved.
+
+    ``shown`` has what messages are to say in place of the paths of temporary files.
+    """
     given = {name: x.total_seconds() if isinstance(x, timedelta) else x for name, x in arguments.items()}
     progress = given.pop("progress", None)
     shows_bar = is_watched() if progress is None else progress
@@ -106,12 +122,16 @@ def run(command: Callable[[_native.Job, dict[str, Any]], Result], arguments: Map
         try:
             outcome = pool.submit(command, job, given)
             while not wait([outcome], SECONDS_BETWEEN_UPDATES).done:
-                pass_on_messages()
+                pass_on_messages(shown)
                 if shows_bar and (standing := job.standing()):
                     bar.show(*standing)
         finally:
             # Leaving the pool waits for the command, which is still running if this is an interruption.
             job.stop()
             bar.close()
-    pass_on_messages()
+    pass_on_messages(shown)
+    if isinstance(error := outcome.exception(), TopicstreamError):
+        error.args = (as_shown(str(error), shown),)
+        if error.path is not None and as_shown(str(error.path), shown) != str(error.path):
+            error.path = None
     return outcome.result()

@@ -1,6 +1,5 @@
 """``convert``, ``info``, ``verify`` and ``simulate``."""
 
-from pathlib import Path
 from typing import Unpack
 
 import anndata as ad
@@ -9,9 +8,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from . import _native
-from ._inputs import Data, scratch_folder, source
+from ._inputs import Data, Source
 from ._options import Reading, Resources, StrPath
 from ._running import run
+from ._scratch import scratch_folder
 
 
 def convert(
@@ -31,14 +31,13 @@ def convert(
     What :func:`info` says of the store.
     """
     with scratch_folder() as scratch:
-        arguments = {**options, **source(data, layer, None, scratch), "out": out, "force": force}
-        return pd.Series(run(_native.convert, arguments))
+        return pd.Series(Source.of(data, layer, None, options, scratch).run(_native.convert, out=out, force=force))
 
 
 def info(data: Data, *, layer: str | None = None, **options: Unpack[Reading]) -> pd.Series:
     """Describes a store, or says what converting ``data`` would take as its cells, features and annotations."""
     with scratch_folder() as scratch:
-        return pd.Series(run(_native.info, {**options, **source(data, layer, None, scratch)}))
+        return pd.Series(Source.of(data, layer, None, options, scratch).run(_native.info))
 
 
 def verify(folder: StrPath, **options: Unpack[Resources]) -> pd.Series:
@@ -48,7 +47,7 @@ def verify(folder: StrPath, **options: Unpack[Resources]) -> pd.Series:
     -------
     Its ``kind``, and for a run whether it is ``finished`` and the number of its ``checkpoints``.
     """
-    found = run(_native.verify, {**options, "folder": folder})
+    found = run(_native.verify, {**options, "folder": folder}, {})
     return pd.Series({"kind": "run", "finished": found[0], "checkpoints": found[1]} if found else {"kind": "store"})
 
 
@@ -69,10 +68,11 @@ def simulate(
     """
     own = {"cells": cells, "features": features, "k": k, "depth": depth, "seed": seed}
     with scratch_folder() as scratch:
-        run(_native.simulate, {**options, **own, "out": scratch / "counts.h5", "truth": scratch / "truth"})
-        with h5py.File(scratch / "counts.h5") as file:
+        counts, truth = scratch.path / "counts.h5", scratch.path / "truth"
+        scratch.run(_native.simulate, {**options, **own, "out": counts, "truth": truth})
+        with h5py.File(counts) as file:
             arrays = tuple(file["matrix"][name][:] for name in ["data", "indices", "indptr"])
-        proportions, topics = (pd.read_parquet(Path(scratch, "truth", f"{name}.parquet")) for name in "LF")
+        proportions, topics = (pd.read_parquet(truth / f"{name}.parquet") for name in "LF")
     return ad.AnnData(
         sp.csr_matrix(arrays, shape=(cells, features)),
         obs=pd.DataFrame(index=proportions.pop("cell").to_numpy()),

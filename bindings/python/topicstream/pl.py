@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,8 +9,10 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from ._analysis import markers
-from ._errors import OptionError
-from ._results import Fit, Run
+from ._anndata import in_memory, is_annotated
+from ._errors import InputError, OptionError
+from ._held import Slots, find_fit, notes_of
+from ._results import Fit, Run, subset_of
 
 __all__ = ["heatmap", "structure", "volcano"]
 
@@ -23,21 +24,39 @@ def _axes(ax: Axes | None, width: float, height: float) -> Axes:
     return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax
 
 
-def _grouped(run: Run, groupby: str | None, key: str) -> dict[str, pd.DataFrame]:
-    """The proportions of the cells of each group. Cells that were not fitted are left out."""
-    if isinstance(run, ad.AnnData):
-        if f"X_{key}" not in run.obsm:
-            raise OptionError(f"the AnnData has no obsm['X_{key}']\n  remedy: fit it first, or pass another `key`")
-        shares = pd.DataFrame(np.asarray(run.obsm[f"X_{key}"])).rename(columns=lambda topic: f"k{topic + 1}")
+def _proportions(run: Run, key: str | None) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
+    """The cells' proportions and annotations, and the words for them if they are a part of the fitted cells."""
+    if not is_annotated(run):
+        fit = Fit(run)
+        return fit.proportions.reset_index(drop=True), fit.cells, subset_of(fit._folder)
+    try:
+        annotated, key = find_fit(run, key)
+    except InputError as error:
+        raise OptionError(*error.args) from None
+    held = in_memory(annotated.adata.obsm[Slots.of(key).proportions])
+    if isinstance(held, pd.DataFrame):
+        shares = held.reset_index(drop=True)
     else:
-        shares = Fit(run).proportions.reset_index(drop=True)
+        shares = pd.DataFrame(np.asarray(held)).rename(columns=lambda topic: f"k{topic + 1}")
+    notes = notes_of(annotated.adata, key)
+    fitted = notes.get("restored", {}).get("fitted", notes.get("data", {})).get("cells", 0)
+    cells = len(shares.dropna())
+    return shares, annotated.obs, f"{cells} of the {fitted} fitted cells" if cells < fitted else None
+
+
+def _grouped(shares: pd.DataFrame, cells: pd.DataFrame, groupby: str | None) -> dict[str, pd.DataFrame]:
+    """The proportions of the cells of each group. Cells that were not fitted are left out."""
     if groupby is None:
         return {"": shares.dropna()}
-    cells = run.obs if isinstance(run, ad.AnnData) else Fit(run).cells
     if groupby not in cells:
         raise OptionError(f"there is no annotation {groupby!r}\n  remedy: choose `groupby` from {list(cells)}")
     groups = shares.groupby(cells[groupby].reset_index(drop=True), observed=True, dropna=False)
     return {"no label" if pd.isna(name) else str(name): own.dropna() for name, own in groups if own.notna().any().any()}
+
+
+def _note_subset(ax: Axes, subset: str | None) -> None:
+    if subset:
+        ax.set_title(f"subset: {subset}", loc="right", fontsize="small")
 
 
 def _by_main_topic(shares: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -47,7 +66,7 @@ def _by_main_topic(shares: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def structure(
-    run: Run, groupby: str | None = None, *, key: str = "topics", max_cells: int = 2000, ax: Axes | None = None
+    run: Run, groupby: str | None = None, *, key: str | None = None, max_cells: int = 2000, ax: Axes | None = None
 ) -> Axes:
     """A Structure plot: a stacked bar of topic proportions for each cell.
 
@@ -62,7 +81,8 @@ def structure(
     max_cells
         About how many cells to draw. A large group is thinned more than a small one.
     """
-    groups = _grouped(run, groupby, key)
+    all_shares, cells, subset = _proportions(run, key)
+    groups = _grouped(all_shares, cells, groupby)
     topics = list(next(iter(groups.values())))
     weights = np.sqrt([len(own) for own in groups.values()])
     quotas = np.ceil(max_cells * weights / weights.sum()).astype(int)
@@ -81,18 +101,24 @@ def structure(
         left = edges[-1] + gap
     ax.set(xlim=(0, left - gap), ylim=(0, 1), ylabel="topic proportion")
     ax.set_xticks(centres, list(groups), rotation=40, ha="right", rotation_mode="anchor", **_PLAIN)
-    ax.legend(bands, topics, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=(len(topics) + 9) // 10)
+    legend = ax.legend(
+        bands, topics, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=(len(topics) + 9) // 10
+    )
+    plt.setp(legend.get_texts(), **_PLAIN)
+    _note_subset(ax, subset)
     return ax
 
 
-def heatmap(run: Run, groupby: str, *, key: str = "topics", cmap: str = "Blues", ax: Axes | None = None) -> Axes:
+def heatmap(run: Run, groupby: str, *, key: str | None = None, cmap: str = "Blues", ax: Axes | None = None) -> Axes:
     """The mean proportion of each topic in each group of cells. The arguments are those of :func:`structure`."""
-    means = pd.DataFrame({name: own.mean() for name, own in _grouped(run, groupby, key).items()}).T
+    shares, cells, subset = _proportions(run, key)
+    means = pd.DataFrame({name: own.mean() for name, own in _grouped(shares, cells, groupby).items()}).T
     ax = _axes(ax, 3.5 + 0.35 * means.shape[1], 1.5 + 0.28 * len(means))
     image = ax.imshow(means.to_numpy(), cmap=cmap, vmin=0, aspect="auto")
-    ax.set_xticks(range(means.shape[1]), means.columns, rotation=90)
+    ax.set_xticks(range(means.shape[1]), means.columns, rotation=90, **_PLAIN)
     ax.set_yticks(range(len(means)), means.index, **_PLAIN)
     ax.figure.colorbar(image, ax=ax, label="mean proportion")
+    _note_subset(ax, subset)
     return ax
 
 
@@ -118,8 +144,9 @@ def volcano(run: Run | pd.DataFrame, topic: str | int, *, labelled: int = 10, ax
     colours = np.where(own["lfsr"] < 0.05, "tab:blue", "lightgrey")
     ax.scatter(own["lfc_shrunk"], own["strength"], s=8, c=colours, linewidths=0, rasterized=True)
     ax.set(xlabel="shrunken log2 fold change against the closest topic", ylabel="|z|", title=topic)
+    _note_subset(ax, table.attrs.get("subset"))
     # The names stand in a column beside the plot, so that none hides another.
-    best = own.nsmallest(labelled, "rank_shrunk").sort_values("strength", ascending=False)
+    best = own[own["lfc_shrunk"] > 0].nsmallest(labelled, "rank_shrunk").sort_values("strength", ascending=False)
     line = {"arrowstyle": "-", "color": "grey", "linewidth": 0.5, "relpos": (0, 0.5)}
     for place, row in enumerate(best.itertuples()):
         beside = (1.03, 1 - (place + 0.5) / max(len(best), 12))

@@ -1,0 +1,106 @@
+"""The temporary files through which Python's values reach the library."""
+
+import csv
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from . import _native, _running
+from ._options import StrPath
+
+TABLES_BY_FEATURE = ["init_w", "fixed_topics", "prior_shape"]
+
+
+def is_path(value: Any) -> TypeGuard[StrPath]:
+    return isinstance(value, str | os.PathLike)
+
+
+def as_texts(index: Iterable[Any]) -> pd.Index:
+    return pd.Index([str(name) for name in index], dtype=object)
+
+
+def plain_column(column: pd.Series) -> Any:
+    """A column in one of the types that every version of anndata and pyarrow writes."""
+    kind = column.dtype.kind
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = column.cat.categories
+        plain = pd.Index(categories.tolist()) if categories.dtype.kind in "biuf" else as_texts(categories)
+        if plain.is_unique:
+            return pd.Categorical.from_codes(column.cat.codes, plain, ordered=column.cat.ordered)
+    elif kind == "f":
+        return column.to_numpy(getattr(column.dtype, "numpy_dtype", None), na_value=np.nan)
+    elif kind in "biu":
+        is_numpy = isinstance(column.dtype, np.dtype)
+        return column.array if is_numpy else pd.array(column.astype(object), "boolean" if kind == "b" else "Int64")
+    texts = column.astype(object).map(str, na_action="ignore")
+    if texts.notna().all():
+        return texts.to_numpy(object)
+    return pd.Categorical(texts, as_texts(sorted(texts.dropna().unique())))
+
+
+def writable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy of a table in which the names are text, as is every column that holds no plain numbers."""
+    columns: dict[str, pd.Series] = {}
+    for name, column in frame.items():
+        values = plain_column(column)
+        columns.setdefault(str(name), pd.Series(values, dtype=object if values.dtype == object else None))
+    plain = pd.DataFrame(columns, index=range(len(frame)))
+    return plain.set_axis(as_texts(frame.index)).set_axis(as_texts(columns), axis=1)
+
+
+class Scratch:
+    """A folder for one call. Messages name each file in it as the user knows it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        #: What messages are to say in place of each text.
+        self.shown: dict[str, str] = {}
+
+    def place(self, name: str, shown: str) -> Path:
+        self.shown[str(self.path / name)] = shown
+        return self.path / name
+
+    def table(self, value: Any, argument: str, rows: str) -> Any:
+        """A data frame becomes a file, whose first column has the name ``rows``. Anything else stays."""
+        if not isinstance(value, pd.DataFrame | pd.Series):
+            return value
+        frame = writable(pd.DataFrame(value))
+        # A column of that name holds the names only if the index does not.
+        if rows in frame.columns and value.index.dtype.kind not in "iu":
+            frame = frame.reset_index(names=f"{rows}_name", allow_duplicates=True)
+        elif rows not in frame.columns:
+            frame = frame.reset_index(names=rows)
+        path = self.place(f"{argument}.parquet", f"`{argument}`")
+        frame.to_parquet(path, index=False)
+        return path
+
+    def tables(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The options, with a file for each data frame among them."""
+        return {
+            name: self.table(value, name, "feature" if name in TABLES_BY_FEATURE else "cell")
+            for name, value in options.items()
+        }
+
+    def lines(self, values: Iterable[Any], name: str, shown: str) -> Path:
+        """A list as a file. A second column makes the delimiter plain, whatever the values hold."""
+        path = self.place(f"{name}.tsv", shown)
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, delimiter="\t", quoting=csv.QUOTE_ALL).writerows((value, "") for value in values)
+        return path
+
+    def run(
+        self, command: Callable[[_native.Job, dict[str, Any]], _running.Result], arguments: Mapping[str, Any]
+    ) -> _running.Result:
+        return _running.run(command, arguments, self.shown)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Scratch]:
+    with tempfile.TemporaryDirectory(prefix="topicstream-") as folder:
+        yield Scratch(Path(folder).resolve())
