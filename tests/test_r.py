@@ -1,9 +1,12 @@
-"""The R package passes R CMD check, which runs its own tests against the program."""
+"""The R package passes R CMD check, which runs its own tests against the program, and opens saved objects."""
 
 import os
 import subprocess
+import tarfile
 from pathlib import Path
 
+import pandas as pd
+import pytest
 from common import PROGRAM, ROOT, needs_r
 
 
@@ -21,3 +24,27 @@ def test_r_cmd_check_is_clean():
     print(tests)
     assert Path("topicstream.Rcheck/00check.log").read_text().endswith("Status: OK\n")
     assert "[ FAIL 0 | WARN 0 | SKIP 0 |" in tests
+
+
+@needs_r
+@pytest.mark.parametrize("layout", [1, 2])
+def test_objects_of_each_layout_go_on_working(layout):
+    with tarfile.open(ROOT / f"tests/fixtures/objects-v{layout}.tar.xz") as archive:
+        archive.extractall(filter="data")
+    pd.read_parquet("markers.parquet").to_csv("markers.csv")
+    Path("library").mkdir()
+    subprocess.run(["R", "CMD", "INSTALL", "-l", "library", ROOT / "bindings/r"], check=True)
+    Path("script.R").write_text(f"""
+        library(topicstream, lib.loc = "library")
+        options(topicstream.program = "{PROGRAM}")
+        saved <- readRDS("fitted.rds")
+        is_near <- function(found, expected) stopifnot(isTRUE(all.equal(found, expected, tolerance = 1e-3)))
+        for (x in saved[c("seurat", "experiment")]) {{
+          is_near(topic_contrast(x, "condition", "donor")$effect, read.csv("contrast.csv")$effect)
+        }}
+        saved$seurat@reductions$topics@misc$topicstream$run <- "run"
+        saved$experiment@metadata$topicstream$topics$run <- saved$fit$run <- "run"
+        for (x in saved) is_near(sort(topic_markers(x)$rate), sort(read.csv("markers.csv")$rate))
+        stopifnot(ncol(read_fit(saved$experiment[, 5:36])$multipliers) == 4)
+    """)
+    subprocess.run(["Rscript", "script.R"], check=True)

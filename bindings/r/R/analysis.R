@@ -1,69 +1,106 @@
 # What is done with a fit.
 
-# Calls `write` with a path in a scratch folder, and reads the table that it writes there.
-table_from <- function(write, texts) {
-  scratch <- tempfile()
-  dir.create(scratch)
-  on.exit(unlink(scratch, recursive = TRUE))
-  write(file.path(scratch, "table.csv"))
-  read_table(file.path(scratch, "table.csv"), texts)
+# Runs an analysis of `fit` that writes a table, and reads that. `texts` are its columns of text.
+analyse <- function(command, fit, name, options, texts, scratch, reads_counts = FALSE) {
+  folder <- run_folder(fit, name, scratch, options, reads_counts)
+  path <- file.path(scratch$path, "table.csv")
+  run_program(command, folder, c(stage_labels(options, scratch), output = path), scratch$shown)
+  summary <- read_summary(folder)
+  # Without counts of its own, a part of a fit has the markers of the whole.
+  is_own <- !reads_counts || nzchar(summary$store)
+  structure(read_table(path, texts), subset = if (is_own) summary$restored$subset)
 }
 
-# Writes those `columns` of an object's annotations to `path` and returns it, if they or the cells have changed
-# since the fit. Otherwise the run's own annotations serve.
-changed_labels <- function(fit, name, columns, path) {
-  if (!is_object(fit) || length(columns) == 0) {
-    return(NULL)
-  }
-  now <- cell_annotations(fit)
-  now <- c(list(cell = names_or_numbers(colnames(fit), ncol(fit))), now[intersect(columns, names(now))])
-  then <- read_fit(fit, name)$cells
-  if (identical(lapply(now, as.character), lapply(then[intersect(names(now), names(then))], as.character))) {
-    return(NULL)
-  }
-  utils::write.csv(data.frame(now, check.names = FALSE), path, row.names = FALSE, fileEncoding = "UTF-8")
-  path
+# The names under which the program knows some annotations of `fit`.
+stored_names <- function(names, fit) {
+  if (is_object(fit) && length(names) > 0) stored_name(names) else names
 }
 
 topic_markers <- function(fit, name = "topics", ...) {
-  write <- function(path) run_program("markers", run_folder(fit, name), list(output = path, ...))
-  table_from(write, c("topic", "feature", "name"))
+  scratch <- local_scratch()
+  analyse("markers", fit, name, list(...), c("topic", "feature", "name"), scratch, reads_counts = TRUE)
+}
+
+stage_gene_sets <- function(gene_sets, scratch) {
+  if (is.character(gene_sets) && length(gene_sets) == 1) {
+    return(gene_sets)
+  }
+  if (!is.list(gene_sets) || is.null(names(gene_sets)) || !all(nzchar(names(gene_sets)))) {
+    fail("`gene_sets` is not valid", "give a named list of genes, a data frame or the path of a GMT file")
+  }
+  if (!is.data.frame(gene_sets)) {
+    genes <- lapply(gene_sets, as.character)
+    gene_sets <- data.frame(gene_set = rep(names(genes), lengths(genes)), gene = unlist(genes, use.names = FALSE))
+  }
+  stage_table(Filter(is.atomic, gene_sets), "gene_sets", scratch)
 }
 
 topic_enrichment <- function(fit, gene_sets, name = "topics", ...) {
-  write <- function(path) run_program("enrich", run_folder(fit, name), list(gene_sets = gene_sets, output = path, ...))
-  table_from(write, c("topic", "gene_set", "leading_genes"))
+  scratch <- local_scratch()
+  options <- list(gene_sets = stage_gene_sets(gene_sets, scratch), ...)
+  analyse("enrich", fit, name, options, c("topic", "gene_set", "leading_genes"), scratch, reads_counts = TRUE)
 }
 
 topic_contrast <- function(fit, by, sample, covariate = NULL, numeric_covariate = NULL, name = "topics", ...) {
+  scratch <- local_scratch()
   design <- list(by = by, sample = sample, covariate = covariate, numeric_covariate = numeric_covariate)
-  write <- function(path) {
-    labels <- changed_labels(fit, name, unlist(design), file.path(dirname(path), "labels.csv"))
-    options <- utils::modifyList(list(output = path, cell_table = labels), list(...))
-    run_program("contrast", run_folder(fit, name), c(design, options))
+  analyse("contrast", fit, name, c(lapply(design, stored_names, fit), list(...)), c("topic", "level"), scratch)
+}
+
+is_table <- function(x) !is_object(x) && length(dim(x)) == 2
+
+# The path of a run, or of a table of programs. A matrix without names has the `features` in their order.
+stage_topics <- function(fit, argument, name, options, scratch, features = NULL) {
+  if (!is_table(fit)) {
+    return(run_folder(fit, name, scratch, options, shown = sprintf("`%s`", argument)))
   }
-  table_from(write, c("topic", "level"))
+  if (!is.data.frame(fit)) {
+    fit <- as.matrix(fit)
+    if (is.null(rownames(fit)) && ncol(fit) > nrow(fit)) fit <- t(fit)
+    if (is.null(rownames(fit)) && nrow(fit) != length(features)) {
+      fail(sprintf("the matrix of programs in `%s` has no names", argument), "name its rows after the features")
+    }
+    if (is.null(rownames(fit))) rownames(fit) <- features
+    if (is.null(colnames(fit))) colnames(fit) <- paste0("k", seq_len(ncol(fit)))
+  }
+  stage_table(with_row_names(fit, "feature"), argument, scratch)
 }
 
 project_topics <- function(fit, x, batch = NULL, assay = NULL, layer = NULL, transfer = NULL, name = "topics", ...) {
-  options <- list(batch = batch, assay = assay, layer = layer, transfer = transfer, ...)
-  write <- function(path) run_on_counts("project", x, dirname(path), c(options, output = path), run_folder(fit, name))
-  table_from(write, c("cell", transfer))
+  scratch <- local_scratch()
+  path <- file.path(scratch$path, "table.csv")
+  transfer <- stored_names(transfer, fit)
+  options <- list(batch = batch, assay = assay, layer = layer, transfer = transfer, output = path, ...)
+  if (is_table(fit) && is.null(unlist(dimnames(fit)))) options$match_by_number <- TRUE
+  staged <- stage_counts(x, options, scratch)
+  run_on_counts("project", x, staged, scratch, stage_topics(fit, "fit", name, options, scratch, staged$feature_names))
+  read_table(path, c("cell", "cell_original", transfer))
 }
 
 compare_topics <- function(fits, name = "topics", ...) {
-  if (inherits(fits, "topicstream_fit")) fits <- list(fits)
-  folder <- tempfile()
-  on.exit(unlink(folder, recursive = TRUE))
-  run_program("compare", vapply(fits, run_folder, "", name), list(output = folder, ...))
+  if (inherits(fits, "topicstream_fit") || !is.vector(fits)) fits <- list(fits)
+  scratch <- local_scratch()
+  stage <- function(at) stage_topics(fits[[at]], sprintf("fits[[%d]]", at), name, list(...), scratch)
+  paths <- vapply(seq_along(fits), stage, "")
+  folder <- file.path(scratch$path, "comparison")
+  run_program("compare", paths, list(output = folder, ...), scratch$shown)
+  # A source is called after its run's folder while it has one.
+  for (path in Filter(dir.exists, intersect(paths, names(scratch$shown)))) {
+    scratch$shown[[path]] <- c(read_summary(path)$restored$run, scratch$shown[[path]])[1]
+  }
   texts <- c("source", "topic", "other_source", "other_topic", "members", "top_features")
-  lapply(c(matches = "matches.tsv", groups = "groups.tsv"), function(file) read_table(file.path(folder, file), texts))
+  read <- function(file) {
+    table <- read_table(file.path(folder, file), texts)
+    table[] <- lapply(table, function(column) if (is.character(column)) as_shown(column, scratch$shown) else column)
+    table
+  }
+  lapply(c(matches = "matches.tsv", groups = "groups.tsv"), read)
 }
 
 topic_report <- function(fit, out, group_by = NULL, name = "topics", ...) {
-  labels <- changed_labels(fit, name, group_by, tempfile(fileext = ".csv"))
-  on.exit(unlink(labels))
-  options <- utils::modifyList(list(output = out, group_by = group_by, groups = labels), list(...))
-  run_program("report", run_folder(fit, name), options)
+  scratch <- local_scratch()
+  options <- stage_labels(list(output = out, group_by = stored_names(group_by, fit), ...), scratch)
+  folder <- run_folder(fit, name, scratch, options, reads_counts = TRUE)
+  run_program("report", folder, options, scratch$shown)
   invisible(out)
 }

@@ -1,22 +1,26 @@
 # Fits, and choices of the number of topics.
 
 fit_topics <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, name = "topics", ...) {
+  scratch <- local_scratch()
   run <- output_folder(out)
   options <- list(topics = k, output = run, batch = batch, assay = assay, layer = layer, ...)
+  staged <- stage_counts(x, options, scratch)
   say_where <- function(condition) {
     if (is.null(out) && dir.exists(run)) message(sprintf("To continue, repeat the call with out = \"%s\".", run))
   }
-  withCallingHandlers(
-    run_on_counts("fit", x, dirname(run), options),
-    interrupt = say_where, topicstream_stopped = say_where
-  )
-  if (is_object(x)) add_topics(x, run, name, assay) else read_fit(run)
+  withCallingHandlers(run_on_counts("fit", x, staged, scratch), interrupt = say_where, topicstream_stopped = say_where)
+  if (!is_object(x)) {
+    return(read_run(run))
+  }
+  notes <- list(assay = staged$assay, layer = layer, allow_fractional = options[["allow_fractional"]])
+  put_fit(x, name, read_run(run), staged, match_rows(run, staged$operands, scratch), notes, assay)
 }
 
 select_k <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...) {
+  scratch <- local_scratch()
   folder <- output_folder(out)
   options <- list(topics = paste(k, collapse = ","), output = folder, batch = batch, assay = assay, layer = layer, ...)
-  printed <- run_on_counts("select-k", x, dirname(folder), options)
+  printed <- run_on_counts("select-k", x, stage_counts(x, options, scratch), scratch)
   if (length(printed) == 0) {
     fail(sprintf("%s: other processes still have trials to finish", folder), "repeat the call when they end")
   }

@@ -1,68 +1,71 @@
-# Turns the counts that users pass into paths for the program.
+# Turns the counts that users pass, with their batches and filters, into the program's operands and flags.
 
-# The options that decide what a store holds, where the counts are in memory.
-converting <- c(
-  "feature_type", "genome", "allow_fractional", "keep_cells", "drop_cells", "min_counts", "min_features",
-  "keep_features", "drop_features", "drop_pattern", "min_cells", "top_features"
-)
-# The options that every command takes.
-common <- c("threads", "memory", "max_time", "checkpoint_every", "quiet", "verbose")
+# Whether `batch` has a label for each cell, and not the names of columns.
+is_labels <- function(batch) !is.null(batch) && (!is.character(batch) || anyDuplicated(batch) > 0)
 
-# Names the contents of a folder, the options, and the contents of any files that those name.
-digest <- function(folder, options) {
-  members <- sort(list.files(folder, recursive = TRUE, all.files = TRUE), method = "radix")
-  lists <- Filter(file.exists, as.character(unlist(options[grepl("^(keep|drop)_(cells|features)$", names(options))])))
-  summary <- tempfile()
-  on.exit(unlink(summary))
-  sums <- tools::md5sum(c(file.path(folder, members), lists))
-  writeLines(c(members, sums, sort(as.character(as_flags(options)), method = "radix")), summary, useBytes = TRUE)
-  substr(tools::md5sum(summary), 1, 12)
-}
-
-# Adds `batch` to the cells' annotations if it has a label for each cell, and not the names of columns.
-with_batches <- function(data, batch) {
-  if (is.null(batch) || (is.character(batch) && anyDuplicated(batch) == 0)) {
-    data$batch <- if (!is.null(batch)) stored_name(batch)
+# Adds labels of batches to the cells' annotations. Those under other names than the cells' go into a table, for the
+# program to match.
+with_batches <- function(data, batch, scratch) {
+  if (!is_labels(batch)) {
+    data$options <- list(batch = if (!is.null(batch)) stored_name(batch))
     return(data)
   }
-  if (length(batch) != ncol(data$counts)) {
+  column <- utils::tail(make.unique(c(names(data$cells), "batch")), 1)
+  data$options <- list(batch = column)
+  if (!is.null(names(batch)) && !is.null(data$counts$names[[2]]) && !identical(names(batch), data$cell_names)) {
+    labels <- stats::setNames(data.frame(names(batch), unname(batch)), c("cell", column))
+    data$options$cell_table <- stage_table(labels, "batch", scratch)
+    return(data)
+  }
+  if (length(batch) != length(data$cell_names)) {
     fail(
-      sprintf("`batch` has %d labels, but there are %d cells", length(batch), ncol(data$counts)),
+      sprintf("`batch` has %d labels, but there are %d cells", length(batch), length(data$cell_names)),
       "give a label for each cell, or the name of a column; the cells of a matrix are its columns"
     )
   }
-  if (all(data$cell_names %in% names(batch)) && anyDuplicated(names(batch)) == 0) batch <- batch[data$cell_names]
-  data$batch <- utils::tail(make.unique(c(names(data$cells), "batch")), 1)
-  data$cells <- c(as.list(data$cells), stats::setNames(list(batch), data$batch))
+  data$cells <- c(data$cells, stats::setNames(list(batch), column))
   data
 }
 
-# Runs `command` on the counts `x`, after any other `operands`. Counts in memory are first converted into a store
-# in `folder`. It is named by what it holds, so that a repeated call finds it and continues the same run.
-run_on_counts <- function(command, x, folder, options, operands = character()) {
+# The `operands` and `options` that give the program the counts `x`. Counts in R are first written to the scratch
+# folder, and then the result also has all that `gather` returns.
+stage_counts <- function(x, options, scratch) {
+  options <- stage_labels(options, scratch)
   if (is.character(x) && is.null(dim(x))) {
-    return(run_program(command, c(operands, x), options))
+    return(list(operands = x, options = stage_filters(options, list(), scratch)))
   }
-  data <- with_batches(gather(x, options[["assay"]], options[["layer"]], options[["orientation"]]), options[["batch"]])
-  scratch <- tempfile()
-  dir.create(scratch)
-  on.exit(unlink(scratch, recursive = TRUE))
-  staged <- file.path(scratch, "counts.zarr")
-  write_zarr(data, staged)
-  recipe <- options[names(options) %in% converting]
-  store <- options[["store"]]
-  if (!is.null(store)) fail("`store` applies only to paths", "leave it out; the store is kept beside `out`")
-  store <- file.path(folder, sprintf("counts-%s.store", digest(staged, recipe)))
-  if (!file.exists(file.path(store, "manifest.bin"))) {
-    limits <- options[names(options) %in% setdiff(common, "max_time")]
-    run_program("convert", staged, c(recipe, limits, output = store, orientation = "cells-by-features"))
-  }
-  unlink(scratch, recursive = TRUE)
-  rest <- options[!names(options) %in% c(converting, "assay", "layer", "orientation", "batch")]
-  run_program(command, c(operands, store), c(rest, list(batch = data[["batch"]])))
+  data <- gather(x, options[["assay"]], options[["layer"]], options[["orientation"]])
+  data <- with_batches(data, options[["batch"]], scratch)
+  options <- options[!names(options) %in% c("assay", "layer", "orientation", "batch")]
+  options <- stage_filters(options, list(cell = data$cell_names, feature = data$feature_names), scratch)
+  data$options <- c(options, data$options, staged = TRUE)
+  data$operands <- scratch_place(scratch, "counts.zarr", "`x`")
+  scratch$shown[[in_memory]] <- data$shown
+  scratch$shown[[any_cell_table]] <- "the cells' annotations in `x`"
+  write_names(data, data$operands)
+  write_counts(data$counts, data$operands)
+  data
 }
 
-# The folder `out`, or one that lasts as long as this R session.
+# Runs `command` on counts that are `staged`, after any other `operands`. If they turn out to be no counts, the error
+# names the assays of `x` that have some.
+run_on_counts <- function(command, x, staged, scratch, operands = character()) {
+  advise <- function(error) {
+    marker <- "topic models need raw counts"
+    is_relevant <- is_object(x) && grepl(marker, conditionMessage(error), fixed = TRUE)
+    assays <- if (is_relevant) Filter(function(assay) !is.null(raw_counts_in(x, assay)), assays_of(x))
+    if (length(assays) > 0) {
+      layer <- if (is_seurat(x)) " and `layer = \"counts\"`" else ""
+      advice <- sprintf("pass `assay = %s`%s; %s", quoted(assays[1]), layer, marker)
+      error$message <- sub(marker, advice, error$message, fixed = TRUE)
+    }
+    stop(error)
+  }
+  operands <- c(operands, staged$operands)
+  tryCatch(run_program(command, operands, staged$options, scratch$shown), topicstream_error = advise)
+}
+
+# The folder `out`, or one that lasts as long as this R session. Such runs share the stores of equal counts.
 output_folder <- function(out) {
-  if (is.null(out)) file.path(tempfile("topicstream-"), "run") else path.expand(out)
+  if (is.null(out)) file.path(tempdir(), "topicstream-runs", basename(tempfile("run-"))) else path.expand(out)
 }

@@ -1,4 +1,4 @@
-# Takes counts out of Seurat and SingleCellExperiment objects, and puts results into them.
+# Takes counts, annotations and coordinates out of Seurat and SingleCellExperiment objects.
 
 is_seurat <- function(x) inherits(x, "Seurat")
 
@@ -6,64 +6,99 @@ is_experiment <- function(x) isS4(x) && methods::is(x, "SingleCellExperiment")
 
 is_object <- function(x) is_seurat(x) || is_experiment(x)
 
+quoted <- function(names) paste(dQuote(names, FALSE), collapse = ", ")
+
 require_choice <- function(chosen, choices, argument) {
-  if (!chosen %in% choices) {
-    fail(sprintf("there is no %s %s", argument, dQuote(chosen, FALSE)), sprintf(
-      "choose `%s` from %s", argument, paste(dQuote(choices, FALSE), collapse = ", ")
-    ))
+  if (length(chosen) != 1 || !chosen %in% choices) {
+    cause <- sprintf("there is no %s %s", argument, quoted(chosen))
+    fail(cause, sprintf("choose `%s` from %s", argument, quoted(choices)))
   }
 }
 
-cell_annotations <- function(x) {
-  if (is_seurat(x)) x[[]] else as.data.frame(SummarizedExperiment::colData(x), optional = TRUE)
-}
-
-# The coordinates that the report can draw, under AnnData's names. `read` gives those of a name.
+# The first two coordinates of the embeddings that the report can draw, under AnnData's names. `read` gives those of
+# a name.
 known_embeddings <- function(names, read) {
   known <- c(X_umap = "umap", X_tsne = "tsne", spatial = "spatial")
   # An object without reductions has NULL for their names.
   found <- stats::setNames(as.character(names)[match(known, tolower(names))], names(known))
-  Filter(function(coordinates) ncol(coordinates) >= 2, lapply(found[!is.na(found)], read))
+  usable <- Filter(function(own) is.numeric(own) && ncol(own) >= 2, lapply(found[!is.na(found)], read))
+  lapply(usable, function(coordinates) coordinates[, 1:2, drop = FALSE])
+}
+
+# The layers of a Seurat assay. Before version 5 they are slots.
+layers_of <- function(assay) {
+  if (inherits(assay, "StdAssay")) {
+    return(getExportedValue("SeuratObject", "Layers")(assay))
+  }
+  Filter(function(layer) all(dim(methods::slot(assay, layer)) > 0), c("counts", "data"))
+}
+
+# The layers that make up `layer`. Seurat 5 splits one by sample, as in "counts.donor1".
+parts_of <- function(assay, layer) {
+  layers <- layers_of(assay)
+  if (layer %in% layers) layer else layers[startsWith(layers, paste0(layer, "."))]
 }
 
 seurat_counts <- function(assay, layer) {
-  # Seurat 5 calls its slots layers, and may split one by sample.
-  if (!inherits(assay, "Assay5")) {
-    require_choice(layer, c("counts", "data"), "layer")
-    return(methods::slot(assay, layer))
+  parts <- parts_of(assay, layer)
+  if (length(parts) == 0) require_choice(layer, layers_of(assay), "layer")
+  if (!inherits(assay, "StdAssay")) {
+    return(in_blocks(methods::slot(assay, layer)))
   }
-  layers <- getExportedValue("SeuratObject", "Layers")(assay)
-  if (!layer %in% layers && any(startsWith(layers, paste0(layer, ".")))) {
-    fail(sprintf("the layer %s is split", dQuote(layer, FALSE)), "join its parts with SeuratObject::JoinLayers()")
-  }
-  require_choice(layer, layers, "layer")
-  getExportedValue("SeuratObject", "LayerData")(assay, layer = layer)
+  read <- function(part) in_blocks(getExportedValue("SeuratObject", "LayerData")(assay, layer = part))
+  joined_blocks(lapply(parts, read), rownames(assay), colnames(assay))
 }
 
-from_seurat <- function(x, assay, layer) {
-  require_choice(assay, SeuratObject::Assays(x), "assay")
-  counts <- seurat_counts(x[[assay]], if (is.null(layer)) "counts" else layer)
-  read <- function(name) {
-    coordinates <- SeuratObject::Embeddings(x, name)
-    coordinates[match(colnames(counts), rownames(coordinates)), , drop = FALSE]
+assays_of <- function(x) {
+  if (is_seurat(x)) names(x@assays) else SummarizedExperiment::assayNames(x)
+}
+
+# The assay with the raw counts. Seurat's default assay may be derived from it, by SCTransform or by integration.
+raw_assay <- function(x) {
+  if (!is_seurat(x)) {
+    return("counts")
   }
-  cells <- cell_annotations(x)[colnames(counts), , drop = FALSE]
-  list(counts = counts, cells = cells, embeddings = known_embeddings(names(x@reductions), read))
+  default <- SeuratObject::DefaultAssay(x)
+  is_raw <- function(name) !inherits(x[[name]], "SCTAssay") && length(parts_of(x[[name]], "counts")) > 0
+  models <- if (inherits(x[[default]], "SCTAssay")) x[[default]]@SCTModel.list
+  origins <- unlist(lapply(models, methods::slot, "umi.assay"))
+  c(Filter(is_raw, intersect(c(default, origins, "RNA"), assays_of(x))), default)[[1]]
 }
 
-from_experiment <- function(x, assay) {
-  require_choice(assay, SummarizedExperiment::assayNames(x), "assay")
-  read <- function(name) as.matrix(SingleCellExperiment::reducedDim(x, name))
-  list(
-    counts = SummarizedExperiment::assay(x, assay),
-    cells = cell_annotations(x),
-    features = as.data.frame(SummarizedExperiment::rowData(x), optional = TRUE),
-    embeddings = known_embeddings(SingleCellExperiment::reducedDimNames(x), read)
-  )
+# The `assay` to fit, which by default is the raw one. The user is told if that is not the one they may expect.
+assay_to_fit <- function(x, assay) {
+  chosen <- if (is.null(assay)) raw_assay(x) else assay
+  require_choice(chosen, assays_of(x), "assay")
+  default <- if (is_seurat(x) && is.null(assay)) SeuratObject::DefaultAssay(x) else chosen
+  if (is_seurat(x) && inherits(x[[chosen]], "SCTAssay")) {
+    warning(sprintf("the assay %s has SCTransform's corrected counts, not raw ones", quoted(chosen)), call. = FALSE)
+  } else if (chosen != default) {
+    message(sprintf("taking the raw counts of the assay %s, not %s", quoted(chosen), quoted(default)))
+  }
+  chosen
 }
 
-assay_of <- function(x, assay) {
-  if (!is.null(assay)) assay else if (is_seurat(x)) SeuratObject::DefaultAssay(x) else "counts"
+counts_in <- function(x, assay, layer = NULL) {
+  if (is_seurat(x)) {
+    seurat_counts(x[[assay]], if (is.null(layer)) "counts" else layer)
+  } else {
+    in_blocks(SummarizedExperiment::assay(x, assay))
+  }
+}
+
+# What messages call those counts.
+counts_name <- function(x, assay, layer = NULL) {
+  if (is_seurat(x)) {
+    sprintf("the layer %s of the assay %s", quoted(if (is.null(layer)) "counts" else layer), quoted(assay))
+  } else {
+    sprintf("the assay %s", quoted(assay))
+  }
+}
+
+# The counts of an assay, or NULL if it has none or they are not whole numbers.
+raw_counts_in <- function(x, assay, layer = NULL, accepts_fractions = FALSE) {
+  counts <- if (assay %in% assays_of(x)) unless_refused(counts_in(x, assay, layer))
+  if (!is.null(counts) && (accepts_fractions || starts_with_counts(counts))) counts
 }
 
 # Unnamed cells and features are numbered from 0, as the program numbers them.
@@ -71,90 +106,61 @@ names_or_numbers <- function(names, count) {
   if (is.null(names)) as.character(seq_len(count) - 1L) else ifelse(is.na(names), "NA", names)
 }
 
-as_sparse <- function(counts) {
-  if (is.data.frame(counts)) counts <- as.matrix(counts)
-  if (length(dim(counts)) != 2 || (is.matrix(counts) && !is.numeric(counts) && !is.logical(counts))) {
-    fail("`x` holds no counts", "give a matrix of numbers, a Seurat object, a SingleCellExperiment or paths")
+# The names and annotations of an object's cells and features. Of a Seurat object, those that `names` lists.
+describe_object <- function(x, names) {
+  if (is_seurat(x)) {
+    read <- function(name) {
+      coordinates <- SeuratObject::Embeddings(x, name)
+      coordinates[match(names[[2]], rownames(coordinates)), , drop = FALSE]
+    }
+    data <- list(cells = x[[]][names[[2]], , drop = FALSE], embeddings = known_embeddings(names(x@reductions), read))
+  } else {
+    names <- dimnames(x)
+    read <- function(name) as.matrix(SingleCellExperiment::reducedDim(x, name))
+    data <- list(
+      cells = as.list(SummarizedExperiment::colData(x)),
+      features = as.list(SummarizedExperiment::rowData(x)),
+      embeddings = known_embeddings(SingleCellExperiment::reducedDimNames(x), read)
+    )
+    if (methods::is(x, "SpatialExperiment")) {
+      read <- function(name) getExportedValue("SpatialExperiment", "spatialCoords")(x)
+      data$embeddings <- utils::modifyList(known_embeddings("spatial", read), data$embeddings)
+    }
   }
-  if (any(dim(counts) == 0)) {
-    fail("`x` has no cells or no features", "choose an `assay` and a `layer` that hold raw counts")
-  }
-  if (!is.matrix(counts) && !methods::is(counts, "Matrix")) counts <- methods::as(counts, "dgCMatrix")
-  methods::as(methods::as(methods::as(counts, "CsparseMatrix"), "generalMatrix"), "dMatrix")
+  data$cells <- as.list(data$cells)[!names(data$cells) %in% unlist(lapply(fit_names(x), fit_columns))]
+  names <- Map(names_or_numbers, list(names[[1]], names[[2]]), if (is_seurat(x)) lengths(names) else dim(x))
+  c(data, list(feature_names = names[[1]], cell_names = names[[2]]))
 }
 
-# The counts of `x` as a dgCMatrix of features by cells, with all that is known of those.
+gather_matrix <- function(x, orientation) {
+  is_transposed <- identical(orientation, "cells-by-features") && length(dim(x)) == 2
+  counts <- in_blocks(if (is_transposed) Matrix::t(if (is.data.frame(x)) as.matrix(x) else x) else x)
+  list(
+    counts = counts, shown = "`x`",
+    feature_names = names_or_numbers(counts$names[[1]], counts$shape[1]),
+    cell_names = names_or_numbers(counts$names[[2]], counts$shape[2])
+  )
+}
+
+# The counts of `x` in blocks, with all that is known of their cells and features.
 gather <- function(x, assay, layer, orientation) {
   if ((!is.null(layer) && !is_seurat(x)) || (!is.null(assay) && !is_object(x))) {
     fail("`assay` or `layer` does not apply to this kind of `x`", "leave it out")
   }
-  data <- if (is_seurat(x)) {
-    from_seurat(x, assay_of(x, assay), layer)
-  } else if (is_experiment(x)) {
-    from_experiment(x, assay_of(x, assay))
-  } else {
-    list(counts = x)
-  }
-  data$counts <- as_sparse(data$counts)
   if (!is.null(orientation)) {
     require_choice(orientation, c("features-by-cells", if (!is_object(x)) "cells-by-features"), "orientation")
-    if (orientation == "cells-by-features") data$counts <- Matrix::t(data$counts)
   }
-  data$cell_names <- names_or_numbers(colnames(data$counts), ncol(data$counts))
-  data$feature_names <- names_or_numbers(rownames(data$counts), nrow(data$counts))
+  data <- if (is_object(x)) {
+    # Another layer than the counts is one of the assay that the user is working with.
+    if (is.null(assay) && any(layer != "counts")) assay <- SeuratObject::DefaultAssay(x)
+    assay <- assay_to_fit(x, assay)
+    counts <- counts_in(x, assay, layer)
+    c(describe_object(x, counts$names), list(counts = counts, assay = assay, shown = counts_name(x, assay, layer)))
+  } else {
+    gather_matrix(x, orientation)
+  }
+  if (any(data$counts$shape == 0)) {
+    fail(sprintf("%s has no cells or no features", data$shown), "choose an `assay` and a `layer` that hold raw counts")
+  }
   data
-}
-
-# The rows of `table` for `names`, with `fill` for those that the fit left out.
-rows_for <- function(table, names, what, fill) {
-  if (nrow(table) == length(names) && (anyDuplicated(names) > 0 || identical(rownames(table), names))) {
-    rownames(table) <- names
-    return(table)
-  }
-  rows <- match(names, rownames(table))
-  if (all(is.na(rows)) || anyDuplicated(names) > 0) {
-    fail(sprintf("the object's %s cannot be matched with the fit's", what), "give the object that was fitted")
-  }
-  table <- table[rows, , drop = FALSE]
-  table[is.na(rows), ] <- fill
-  rownames(table) <- names
-  table
-}
-
-add_topics <- function(x, fit, name = "topics", assay = NULL) {
-  if (!is_object(x)) fail("`x` cannot hold a reduction", "give a Seurat object or a SingleCellExperiment")
-  fit <- read_fit(fit)
-  part <- if (is_seurat(x)) x[[assay_of(x, assay)]] else x
-  proportions <- rows_for(fit$proportions, names_or_numbers(colnames(part), ncol(part)), "cells", NA)
-  if (anyNA(proportions)) {
-    warning(sprintf("%d cells were left out of the fit, and are NA", sum(is.na(proportions[, 1]))), call. = FALSE)
-  }
-  features <- names_or_numbers(rownames(part), nrow(part))
-  topics <- fit$topics
-  # An object may know the features of a file by their symbols, which Seurat also makes unique and rids of "_".
-  if (!any(features %in% rownames(topics))) rownames(topics) <- make.unique(fit$features$name)
-  if (is_seurat(x)) rownames(topics) <- chartr("_", "-", rownames(topics))
-  topics <- rows_for(topics, features, "features", 0)
-  noted <- list(run = fit$run, loglik = fit$summary$loglik)
-  if (is_experiment(x)) {
-    rownames(proportions) <- colnames(x)
-    SingleCellExperiment::reducedDim(x, name) <- structure(proportions, loadings = topics)
-    S4Vectors::metadata(x)$topicstream[[name]] <- noted
-    return(x)
-  }
-  key <- paste0(gsub("[^[:alnum:]]", "", name), "_")
-  colnames(proportions) <- colnames(topics) <- paste0(key, seq_len(ncol(topics)))
-  x[[name]] <- SeuratObject::CreateDimReducObject(
-    proportions, topics, assay = assay_of(x, assay), key = key, misc = list(topicstream = noted)
-  )
-  x
-}
-
-# What `add_topics` has noted of the run behind a reduction, or NULL.
-noted_run <- function(x, name) {
-  if (is_seurat(x) && name %in% SeuratObject::Reductions(x)) {
-    SeuratObject::Misc(x[[name]])$topicstream
-  } else if (is_experiment(x)) {
-    S4Vectors::metadata(x)$topicstream[[name]]
-  }
 }

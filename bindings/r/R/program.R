@@ -2,10 +2,21 @@
 
 # The exit code of work that stopped with its state saved.
 stopped_code <- 75L
+# What the program's messages call counts that are not in a file, and the table of cells in any store.
+in_memory <- "counts-in-memory"
+any_cell_table <- "/cells.parquet"
 
 fail <- function(cause, remedy, class = NULL) {
   text <- if (missing(remedy)) cause else paste0(cause, "\n  remedy: ", remedy)
   stop(errorCondition(text, class = c(class, "topicstream_error")))
+}
+
+# The value of `call`, or NULL if the program refuses its input.
+unless_refused <- function(call) {
+  tryCatch(call, topicstream_error = function(error) {
+    # A lack of memory or of disk space says nothing about the input.
+    if (grepl("this needs .* of memory|: cannot (write|be written)|stopped before", error$message)) stop(error)
+  })
 }
 
 find_program <- function() {
@@ -52,12 +63,24 @@ as_arguments <- function(text) {
   text
 }
 
+# Puts the user's names for the temporary files into some texts.
+as_shown <- function(texts, shown) {
+  paths <- setdiff(names(shown), c(any_cell_table, in_memory))
+  for (own in paths[order(-nchar(paths))]) texts <- gsub(own, shown[[own]], texts, fixed = TRUE)
+  if (!is.null(shown[[in_memory]])) {
+    pattern <- sprintf("^(error: |warning: )?/.*%s:", any_cell_table)
+    texts <- sub(pattern, sprintf("\\1%s:", shown[[any_cell_table]]), texts)
+    texts <- sub(paste0(in_memory, ":"), paste0(shown[[in_memory]], ":"), texts, fixed = TRUE)
+  }
+  texts
+}
+
 # Passes on the program's messages as they come, and returns the lines of its error, if it has one.
-follow <- function(process) {
+follow <- function(process, shown) {
   failure <- character()
   while (process$is_incomplete_error()) {
     process$poll_io(200)
-    for (line in as_arguments(process$read_error_lines())) {
+    for (line in as_shown(as_arguments(process$read_error_lines()), shown)) {
       if (length(failure) > 0 || grepl("^(error: |stopped before)", line)) {
         failure <- c(failure, sub("^error: ", "", line))
       } else if (startsWith(line, "warning: ")) {
@@ -72,7 +95,8 @@ follow <- function(process) {
 }
 
 # Runs one command, and returns what it printed on standard output.
-run_program <- function(command, operands = character(), options = list()) {
+run_program <- function(command, operands = character(), options = list(), shown = list()) {
+  force(operands)
   printed <- tempfile()
   arguments <- c(command, as_flags(options), "--", path.expand(operands))
   process <- processx::process$new(find_program(), arguments, stdout = printed, stderr = "|", encoding = "UTF-8")
@@ -81,7 +105,7 @@ run_program <- function(command, operands = character(), options = list()) {
     if (process$is_alive() && process$interrupt()) process$wait()
     unlink(printed)
   })
-  failure <- follow(process)
+  failure <- follow(process, shown)
   code <- process$get_exit_status()
   if (code != 0) {
     # After wrong usage, the program goes on to describe its command line.

@@ -40,46 +40,56 @@ read_summary <- function(run) {
   jsonlite::read_json(file.path(run, "summary.json"), simplifyVector = TRUE)
 }
 
-# The folder of a fit, of a reduction of an object, or a path.
-run_folder <- function(fit, name = "topics") {
-  if (is.character(fit)) {
-    return(path.expand(fit))
-  }
-  is_fit <- inherits(fit, "topicstream_fit")
-  noted <- if (is_fit) list(run = fit$run, loglik = fit$summary$loglik) else noted_run(fit, name)
-  if (is.null(noted) || !file.exists(file.path(noted$run, "summary.json"))) {
-    fail("`fit` names no run that still exists", "give the run's folder; a run outlasts the session only with `out`")
-  }
-  if (read_summary(noted$run)$loglik != noted$loglik) {
-    fail(sprintf("%s: holds another fit now", noted$run), "give that folder, or fit again")
-  }
-  noted$run
+read_text <- function(path) {
+  paste0(readLines(path, encoding = "UTF-8"), "\n", collapse = "")
+}
+
+# What an object must keep of the run besides its matrices, as the program reads it. `scales` are the column sums of W.
+record_of <- function(run, scales) {
+  progress <- file.path(run, "progress.tsv")
+  record <- list(
+    layout = 2, summary = structure(read_text(file.path(run, "summary.json")), class = "json"),
+    progress = if (file.exists(progress)) read_text(progress), scales = I(unname(scales))
+  )
+  as.character(jsonlite::toJSON(record, auto_unbox = TRUE, null = "null", digits = NA, json_verbatim = TRUE))
+}
+
+# Reads all of a finished run.
+read_run <- function(run) {
+  tables <- local_scratch()$path
+  summary <- if (file.exists(file.path(run, "summary.json"))) read_summary(run)
+  has_sizes <- "H.parquet" %in% names(summary$files)
+  run_program("export", run, list(output = tables, factors = has_sizes, quiet = TRUE))
+  if (is.null(summary)) fail(sprintf("%s: the run has not finished", run), "repeat the call that began it")
+  table <- function(name) file.path(tables, paste0(name, ".csv"))
+  topics <- read_matrix(table("F"))
+  scales <- if (has_sizes) colSums(read_matrix(table("W"))) / colSums(topics) else numeric()
+  has_batches <- file.exists(table("multipliers"))
+  parts <- list(
+    run = c(summary$restored$run, normalizePath(run))[1],
+    proportions = read_matrix(table("L")),
+    topics = topics,
+    sizes = if (has_sizes) drop(read_matrix(table("H")) %*% scales),
+    batches = if (has_batches) read_table(table("batches"), c("cell", "batch"))$batch,
+    multipliers = if (has_batches) read_matrix(table("multipliers")),
+    cells = read_table(table("cells"), c("cell", "barcode", "sample")),
+    features = read_table(table("features"), c("feature", "name", "accession", "feature_type", "genome")),
+    progress = if ("progress.tsv" %in% names(summary$files)) read_table(file.path(run, "progress.tsv")),
+    summary = summary,
+    record = record_of(run, scales)
+  )
+  structure(parts, class = "topicstream_fit")
 }
 
 read_fit <- function(fit, name = "topics") {
   if (inherits(fit, "topicstream_fit")) {
     return(fit)
   }
-  run <- run_folder(fit, name)
-  tables <- tempfile()
-  on.exit(unlink(tables, recursive = TRUE))
-  run_program("export", run, list(output = tables, factors = TRUE, quiet = TRUE))
-  if (!file.exists(file.path(run, "summary.json"))) {
-    fail(sprintf("%s: the run has not finished", run), "repeat the call that began it")
-  }
-  table <- function(name) file.path(tables, paste0(name, ".csv"))
-  parts <- list(
-    run = normalizePath(run),
-    proportions = read_matrix(table("L")),
-    topics = read_matrix(table("F")),
-    sizes = drop(read_matrix(table("H")) %*% colSums(read_matrix(table("W")))),
-    multipliers = if (file.exists(table("multipliers"))) read_matrix(table("multipliers")),
-    cells = read_table(table("cells"), c("cell", "barcode", "sample")),
-    features = read_table(table("features"), c("feature", "name", "accession", "feature_type", "genome")),
-    progress = read_table(file.path(run, "progress.tsv")),
-    summary = read_summary(run)
-  )
-  structure(parts, class = "topicstream_fit")
+  scratch <- local_scratch()
+  folder <- run_folder(fit, name, scratch)
+  read <- read_run(folder)
+  if (is_object(fit)) read$run <- notes_of(fit, name)$run
+  read
 }
 
 print.topicstream_fit <- function(x, ...) {
@@ -88,12 +98,27 @@ print.topicstream_fit <- function(x, ...) {
     "A fit of %d topics to %d cells and %d features, %s, in %s\n",
     ncol(x$topics), nrow(x$proportions), nrow(x$topics), verdict, x$run
   ))
+  if (!is.null(x$summary$restored$subset)) cat(sprintf("It is a subset: %s\n", x$summary$restored$subset))
   invisible(x)
 }
 
 as_fasttopics <- function(fit, name = "topics") {
   fit <- read_fit(fit, name)
-  # fastTopics refuses a size of 0, which an empty cell has.
-  sizes <- pmax(fit$sizes, .Machine$double.eps)
-  structure(list(F = fit$topics, L = fit$proportions, s = sizes), class = c("multinom_topic_model_fit", "list"))
+  if (is.null(fit$sizes)) fail("`fit` is of an earlier release, and its run is gone", "fit again")
+  # fastTopics demands the names that the counts have, and the program has numbered what had none.
+  without_numbers <- function(values) {
+    if (identical(rownames(values), names_or_numbers(NULL, nrow(values)))) rownames(values) <- NULL
+    values
+  }
+  proportions <- without_numbers(fit$proportions)
+  # Its topics sum to 1, also over some of the features. It refuses a size of 0, which an empty cell has.
+  covered <- colSums(fit$topics)
+  expected <- sweep(proportions, 2, covered, "*")
+  is_part <- any(covered < 0.999)
+  converted <- list(
+    F = without_numbers(if (is_part) sweep(fit$topics, 2, covered, "/") else fit$topics),
+    L = if (is_part) expected / rowSums(expected) else proportions,
+    s = pmax(rowSums(expected) * unname(fit$sizes), .Machine$double.eps)
+  )
+  structure(converted, class = c("multinom_topic_model_fit", "list"))
 }

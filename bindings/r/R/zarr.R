@@ -25,31 +25,56 @@ encode_texts <- function(texts) {
   c(little_endian(length(texts)), unlist(rbind(sizes, bytes), use.names = FALSE))
 }
 
-# Writes integers, doubles or text. With `width`, the values are the rows of a matrix, one after another.
-write_array <- function(values, folder, width = NULL) {
-  dir.create(folder)
-  is_text <- is.character(values)
-  per_row <- if (is.null(width)) 1 else width
-  rows <- length(values) / per_row
-  chunk_rows <- max(1, min(rows, chunk_length))
+describe_array <- function(folder, type, shape, chunk_rows) {
+  is_text <- type == "character"
   description <- list(
-    zarr_format = 2, shape = I(as.integer(c(rows, width))), chunks = I(as.integer(c(chunk_rows, width))), order = "C",
-    dtype = c(character = "|O", integer = "<i4", double = "<f8")[[typeof(values)]],
+    zarr_format = 2, shape = I(shape), chunks = I(c(chunk_rows, shape[-1])), order = "C",
+    dtype = c(character = "|O", integer = "<i4", double = "<f8")[[type]],
     compressor = NULL, fill_value = if (is_text) "" else 0, filters = if (is_text) list(list(id = "vlen-utf8"))
   )
   write_json(description, folder, ".zarray")
-  size <- chunk_rows * per_row
-  for (chunk in seq_len(ceiling(rows / chunk_rows)) - 1L) {
-    part <- values[seq(chunk * size + 1, min((chunk + 1) * size, length(values)))]
-    # The last chunk is as long as the others.
-    part <- c(part, vector(typeof(part), size - length(part)))
-    file <- file.path(folder, paste(c(chunk, if (!is.null(width)) 0L), collapse = "."))
-    bytes <- if (is_text) encode_texts(part) else little_endian(part)
-    writeBin(bytes, file)
-    if (file.size(file) != length(bytes)) {
-      fail(sprintf("%s: cannot be written", file), "free some disk space there, or set TMPDIR before starting R")
-    }
+}
+
+# Writes a chunk, which is filled up to `size` values.
+write_chunk <- function(values, file, size) {
+  values <- c(values, vector(typeof(values), size - length(values)))
+  bytes <- if (is.character(values)) encode_texts(values) else little_endian(values)
+  writeBin(bytes, file)
+  if (file.size(file) != length(bytes)) {
+    fail(sprintf("%s: cannot be written", file), "free some disk space there, or set TMPDIR before starting R")
   }
+}
+
+# An array of integers, doubles or text that is written as it grows: `add` appends values, and `finish` ends it.
+# With `width`, the values are the rows of a matrix, one after another.
+growing_array <- function(folder, type, width = NULL) {
+  dir.create(folder)
+  per_row <- if (is.null(width)) 1 else width
+  size <- max(1, chunk_length %/% per_row) * per_row
+  state <- list2env(list(chunks = 0L, pending = vector(type)))
+  write <- function(values, size) {
+    write_chunk(values, file.path(folder, paste(c(state$chunks, if (!is.null(width)) 0L), collapse = ".")), size)
+    state$chunks <- state$chunks + 1L
+  }
+  add <- function(values) {
+    values <- c(state$pending, values)
+    whole <- length(values) %/% size
+    for (chunk in seq_len(whole)) write(values[(chunk - 1) * size + seq_len(size)], size)
+    state$pending <- values[whole * size + seq_len(length(values) - whole * size)]
+  }
+  finish <- function() {
+    count <- state$chunks * size + length(state$pending)
+    size <- max(per_row, min(size, count))
+    if (length(state$pending) > 0) write(state$pending, size)
+    describe_array(folder, type, c(count / per_row, width), size / per_row)
+  }
+  list(add = add, finish = finish)
+}
+
+write_array <- function(values, folder, width = NULL) {
+  array <- growing_array(folder, typeof(values), width)
+  array$add(values)
+  array$finish()
 }
 
 write_column <- function(values, folder) {
@@ -66,33 +91,65 @@ write_column <- function(values, folder) {
   write_array(levels(values), file.path(folder, "categories"))
 }
 
-# The name under which a column is stored, which must serve as the name of a file.
+# The name under which an annotation is stored, which must serve as a name in HDF5.
 stored_name <- function(names) {
   gsub("/|^[._]+", "_", names)
 }
 
+# Writes a data frame with numbered columns, which may then have any names.
 write_frame <- function(index, columns, folder) {
+  names <- c("", names(columns))
+  write_group(folder, list(
+    `encoding-type` = "dataframe", `encoding-version` = "0.3.0", `df:columns` = I(names), `df:index` = 0
+  ))
+  write_array(index, file.path(folder, "column_0"))
+  for (at in seq_along(columns)) write_column(columns[[at]], file.path(folder, paste0("column_", at)))
+}
+
+write_annotations <- function(index, columns, folder) {
   is_plain <- function(column) is.atomic(column) && is.null(dim(column)) && !all(is.na(column))
   columns <- Filter(is_plain, as.list(columns))
   names(columns) <- stored_name(names(columns))
-  columns <- columns[!duplicated(names(columns)) & !names(columns) %in% c("", "_index")]
-  write_group(folder, list(`encoding-type` = "dataframe", `_index` = "_index", `column-order` = I(names(columns))))
-  write_array(index, file.path(folder, "_index"))
-  for (name in names(columns)) write_column(columns[[name]], file.path(folder, name))
+  write_frame(index, columns[!duplicated(names(columns)) & !names(columns) %in% c("", "_index")], folder)
 }
 
-# `data` is what `gather` returns. A dgCMatrix of features by cells is laid out as AnnData's CSR of cells by features.
-write_zarr <- function(data, folder) {
-  counts <- data$counts
-  write_group(folder, list(`encoding-type` = "anndata"))
-  write_frame(data$cell_names, data$cells, file.path(folder, "obs"))
-  write_frame(data$feature_names, data$features, file.path(folder, "var"))
-  write_group(file.path(folder, "X"), list(`encoding-type` = "csr_matrix", shape = rev(dim(counts))))
-  write_array(counts@x, file.path(folder, "X", "data"))
-  write_array(counts@i, file.path(folder, "X", "indices"))
-  write_array(counts@p, file.path(folder, "X", "indptr"))
-  write_group(file.path(folder, "obsm"))
-  for (name in names(data$embeddings)) {
-    write_array(as.double(t(data$embeddings[[name]][, 1:2])), file.path(folder, "obsm", name), width = 2)
+# Writes a matrix as an array, and a list of columns as a data frame. NULL is left out.
+write_mapping <- function(values, index, folder) {
+  write_group(folder)
+  for (name in names(values)) {
+    value <- values[[name]]
+    if (is.matrix(value)) write_array(as.double(t(value)), file.path(folder, name), ncol(value))
+    if (is.list(value)) write_frame(index, value, file.path(folder, name))
   }
+}
+
+# Writes all but the counts of what `gather` returns. `obsm`, `varm` and `notes` are the parts of a fit.
+write_names <- function(data, folder, obsm = list(), varm = list(), notes = list()) {
+  write_group(folder, list(`encoding-type` = "anndata"))
+  write_annotations(data$cell_names, data$cells, file.path(folder, "obs"))
+  write_annotations(data$feature_names, data$features, file.path(folder, "var"))
+  write_mapping(c(data$embeddings, obsm), data$cell_names, file.path(folder, "obsm"))
+  write_mapping(varm, data$feature_names, file.path(folder, "varm"))
+  write_group(file.path(folder, "uns"))
+  write_group(file.path(folder, "uns", "topicstream"))
+  for (name in names(unlist(notes))) write_array(notes[[name]], file.path(folder, "uns", "topicstream", name))
+}
+
+# Adds the counts, or replaces them. Columns of features by cells are laid out as AnnData's rows of cells by features.
+write_counts <- function(counts, folder) {
+  folder <- file.path(folder, "X")
+  unlink(folder, recursive = TRUE)
+  write_group(folder, list(`encoding-type` = "csr_matrix", shape = rev(counts$shape)))
+  values <- growing_array(file.path(folder, "data"), "double")
+  rows <- growing_array(file.path(folder, "indices"), "integer")
+  lengths <- lapply(block_columns(counts), function(columns) {
+    block <- counts$read(columns)
+    values$add(block$values)
+    rows$add(block$rows)
+    block$lengths
+  })
+  values$finish()
+  rows$finish()
+  # There can be more counts than an integer holds.
+  write_array(cumsum(c(0, unlist(lengths, use.names = FALSE))), file.path(folder, "indptr"))
 }

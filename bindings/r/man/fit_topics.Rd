@@ -13,18 +13,21 @@ fit_topics(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL,
 select_k(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...)
 }
 \arguments{
-\item{x}{A Seurat object, a SingleCellExperiment, a matrix of features by cells such as a dgCMatrix, or the paths of
+\item{x}{A Seurat object, a SingleCellExperiment, a matrix of features by cells such as a dgCMatrix,
+  a DelayedArray or one of BPCells, or the paths of
   count files or of a store. For a matrix whose rows are cells, as in fastTopics, add
   \code{orientation = "cells-by-features"}.}
 \item{k}{The number of topics, or for \code{select_k} the numbers to try.}
 \item{batch}{One or more columns of the cells' annotations, or a label for each cell. Each batch gets a multiplier
   for every feature, so that its effects stay out of the topics.}
-\item{assay}{The assay that holds the counts. By default Seurat's default assay, or \code{"counts"}.}
-\item{layer}{The layer of a Seurat assay or of an AnnData file that holds the counts.}
+\item{assay}{The assay that holds the counts. By default \code{"counts"}, or Seurat's default assay unless that is
+  derived from a raw one, as SCT is.}
+\item{layer}{The layer of a Seurat assay or of an AnnData file that holds the counts. It may be split by sample.}
 \item{out}{The folder for checkpoints and results. By default a temporary one, which lasts as long as the session.}
 \item{name}{The name of the reduction.}
 \item{...}{The program's other flags, with \code{_} for \code{-}, such as \code{seed = 2}, \code{threads = 8} or
-  \code{memory = "4G"}; see \code{\link{topicstream}}.}
+  \code{memory = "4G"}; see \code{\link{topicstream}}. A filter such as \code{keep_features} may be names or a
+  logical vector.}
 }
 \value{
 For a Seurat object or a SingleCellExperiment, \code{fit_topics} returns the object with the topics as a reduction;

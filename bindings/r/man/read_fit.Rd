@@ -13,11 +13,13 @@ add_topics(x, fit, name = "topics", assay = NULL)
 as_fasttopics(fit, name = "topics")
 }
 \arguments{
-\item{fit}{A fit, the folder of a run, or an object that has the topics as a reduction.}
+\item{fit}{A fit, the folder of a run, or an object that has the topics as a reduction. An object is read with
+  the cells, features and labels that it has now.}
 \item{name}{The name of the reduction.}
-\item{x}{A Seurat object or a SingleCellExperiment. Its cells and features are matched with the fit's by name. Cells
+\item{x}{A Seurat object or a SingleCellExperiment. Its cells and features are matched with the fit's by name.
+  Where names repeat or are missing, samples, ids or the counts must show which is which, or else it is refused. Cells
   that were not fitted get \code{NA}, and features 0.}
-\item{assay}{The Seurat assay that the reduction belongs to. By default the default assay.}
+\item{assay}{The assay with the raw counts, as for \code{\link{fit_topics}}.}
 }
 \value{
 \code{read_fit} returns a list of class \code{topicstream_fit}:
@@ -25,12 +27,14 @@ as_fasttopics(fit, name = "topics")
 \item{proportions}{A matrix with a row for each cell, which sums to 1.}
 \item{topics}{A matrix with a row for each feature, and a column for each topic, which sums to 1.}
 \item{sizes}{Each cell's total count under the model, before any batch multipliers.}
-\item{multipliers}{A matrix of features by batches, or \code{NULL}.}
+\item{batches, multipliers}{Each cell's batch, and a matrix of features by batches; or \code{NULL}.}
 \item{cells, features, progress}{Data frames of the annotations, and of the figures after each iteration.}
 \item{summary}{The figures and settings in \file{summary.json}.}
+\item{record}{What the program needs to rebuild the run, should its folder be gone.}
 
 \code{add_topics} returns \code{x} with the proportions as a reduction. The topics are its loadings in Seurat, and
-its attribute \code{loadings} in a SingleCellExperiment.
+a column of \code{rowData} in a SingleCellExperiment. Each cell's size and batch are among its annotations. So the object
+holds the whole fit, and can be subset, renamed and saved.
 
 \code{as_fasttopics} returns a \code{multinom_topic_model_fit}, with \code{F}, \code{L} and \code{s}.
 }

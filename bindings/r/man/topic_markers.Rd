@@ -8,7 +8,7 @@
 \title{Markers, gene sets, conditions, new cells and other fits}
 \description{
 These run the program's \code{markers}, \code{enrich}, \code{contrast}, \code{project}, \code{compare} and
-\code{report}.
+\code{report}. An object is read with the cells, features, labels and coordinates that it has now.
 }
 \usage{
 topic_markers(fit, name = "topics", ...)
@@ -22,11 +22,12 @@ topic_report(fit, out, group_by = NULL, name = "topics", ...)
 }
 \arguments{
 \item{fit}{A fit, the folder of a run, or an object that has the topics as a reduction. \code{project_topics} also
-  takes the path of a table of programs.}
+  takes programs: a matrix of features by programs, a data frame, or the path of a table.}
 \item{fits}{A list of two or more of these, or of tables of programs.}
 \item{name}{The name of the reduction.}
-\item{gene_sets}{The path of a GMT file.}
-\item{by, sample}{The annotations that hold the conditions and the replicates. An object's are taken as they are now.}
+\item{gene_sets}{A named list of genes, a data frame with a row for each gene of a set, or the path of a file such as
+  GMT.}
+\item{by, sample}{The annotations that hold the conditions and the replicates.}
 \item{covariate, numeric_covariate}{Annotations of categories, and of numbers, to allow for.}
 \item{x, batch, assay, layer}{The new cells, as for \code{\link{fit_topics}}.}
 \item{transfer}{An annotation of the fit's cells, from which the new cells get a label and a confidence.}
@@ -35,6 +36,7 @@ topic_report(fit, out, group_by = NULL, name = "topics", ...)
 \item{...}{The command's other flags; see \code{\link{topicstream}}.}
 }
 \value{
-A data frame with the columns of the command's table. \code{compare_topics} returns a list of two, \code{matches}
+A data frame with the columns of the command's table. For a part of a fit, its attribute \code{subset} says which.
+\code{compare_topics} returns a list of two, \code{matches}
 and \code{groups}. \code{topic_report} returns \code{out}, invisibly.
 }

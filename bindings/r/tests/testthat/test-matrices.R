@@ -81,3 +81,29 @@ test_that("errors name R's arguments", {
   on.exit(options(earlier))
   refused("cannot find the program", data$counts, 3)
 })
+
+test_that("filters, gene sets and programs are taken as R holds them", {
+  names <- rownames(data$counts)
+  for (filter in list(list(keep_features = names[31:90]), list(drop_features = seq_len(90) <= 30))) {
+    filtered <- do.call(fit_topics, c(list(data$counts, 2, quiet = TRUE), filter))
+    expect_identical(rownames(filtered$topics), names[31:90])
+  }
+  expect_error(fit_topics(data$counts, 2, keep_cells = c(TRUE, FALSE), quiet = TRUE), "^`keep_cells`: has 2 values")
+  sets <- list(first = names[1:10], `second, longer` = names[5:24])
+  found <- topic_enrichment(fit, sets, quiet = TRUE)
+  expect_equal(found$size[match(names(sets), found$gene_set)], c(10, 20))
+  long <- data.frame(gs_name = rep(names(sets), lengths(sets)), gene_symbol = unlist(sets))
+  expect_identical(topic_enrichment(fit, long, quiet = TRUE), found)
+  for (programs in list(fit$topics, unname(fit$topics), t(fit$topics), as.data.frame(fit$topics))) {
+    projected <- project_topics(programs, data$counts, quiet = TRUE)
+    expect_equal(as.matrix(projected[2:4]), fit$proportions, tolerance = 0.01, ignore_attr = TRUE)
+  }
+  expect_equal(compare_topics(list(fit, fit$topics), quiet = TRUE)$groups$support, c(2, 2, 2))
+})
+
+test_that("named labels of batches go by their names", {
+  labels <- rev(stats::setNames(data$cells$sample, colnames(data$counts)))
+  expect_identical(fit_topics(data$counts, 2, batch = labels, quiet = TRUE)$batches, data$cells$sample)
+  names(labels) <- paste0(names(labels), "-1")
+  expect_error(fit_topics(data$counts, 2, batch = labels, quiet = TRUE), "^`batch`: no column holds")
+})
