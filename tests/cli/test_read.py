@@ -325,3 +325,12 @@ def test_stereo_seq_spots_keep_their_positions():
 def test_a_list_of_molecules_has_no_counts():
     stereo_seq(cell_id=None).drop(columns="MIDCount").assign(z=1).to_csv("molecules.csv", index=False)
     refused("convert molecules.csv -o store", naming=["--count-column"])
+
+
+def test_labels_of_regions_and_sections_are_not_merged_into_cells():
+    rows = stereo_seq()
+    rows.assign(label=np.where(rows.x < 110, "cortex", "medulla")).to_csv("regions.csv", index=False)
+    run("convert regions.csv -o store")
+    assert info("store")["cells"] == len(rows.groupby(["x", "y"]))
+    pd.concat(rows.assign(cell=rows.x, section=name) for name in "ab").to_csv("sections.csv", index=False)
+    refused("convert sections.csv -o other", naming=["section", "--sample-column"])

@@ -180,6 +180,8 @@ pub const MEMBERSHIP: [Role; 2] = [
         "program",
         "celltype",
         "source",
+        "cluster",
+        "group",
         "ont",
     ]),
     Role(&[
@@ -192,6 +194,7 @@ pub const MEMBERSHIP: [Role; 2] = [
         "genes",
         "geneid",
         "ensemblgene",
+        "names",
         "ensemblid",
     ]),
 ];

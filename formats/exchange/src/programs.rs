@@ -5,7 +5,7 @@ use std::path::Path;
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Memory, Result, listing};
 
-use crate::factors::{parse_topic, topic_name};
+use crate::factors::parse_topic;
 use crate::headers;
 use crate::read::evidence;
 use crate::table::{is_missing, parse_number};
@@ -34,8 +34,9 @@ struct Contents {
     has_numbers: bool,
     has_text: bool,
     has_fractions: bool,
-    /// Whether a value is 0 or the same as the one before. Ids and coordinates are neither, after the first.
-    has_ties: bool,
+    /// Whether a value is missing, or after the first is 0 or the same as the one before. No id or coordinate is.
+    has_zeros_or_ties: bool,
+    largest: f64,
     last: f64,
     first_texts: Vec<String>,
     text_bytes: usize,
@@ -58,9 +59,12 @@ impl Contents {
         if let Some(number) = parse_number(&field).filter(|number| number.is_finite()) {
             self.has_numbers = true;
             self.has_fractions |= number.fract() != 0.0;
-            self.has_ties |= row > 0 && (number == 0.0 || number == self.last);
+            self.has_zeros_or_ties |= row > 0 && (number == 0.0 || number == self.last);
+            self.largest = self.largest.max(number);
             self.last = number;
-        } else if !is_missing(&field) {
+        } else if is_missing(&field) {
+            self.has_zeros_or_ties = true;
+        } else {
             self.has_text = true;
             if self.first_texts.len() < JUDGED_NAMES {
                 self.first_texts.push(field);
@@ -73,14 +77,14 @@ impl Contents {
     }
 }
 
-/// Whether the header of a column of numbers says that they describe the features.
+/// Whether a column of numbers describes the features. Its header is not enough, since "GC" may be a program too.
 fn describes_features(header: &str, contents: &Contents) -> bool {
     let last_word = header.rsplit(|c: char| !c.is_alphanumeric()).next().unwrap_or_default().to_lowercase();
-    let is_counted =
-        ["", "id", "ids", "rank", "position", "pos", "start", "end"].contains(&last_word.as_str());
-    evidence::describes_features(header)
-        || headers::FEATURE_ID.fits(header)
-        || (is_counted && !contents.has_fractions)
+    let is_named_so = header.is_empty()
+        || ["id", "ids", "rank", "position", "pos", "start", "end"].contains(&last_word.as_str())
+        || evidence::describes_features(header)
+        || headers::FEATURE_ID.fits(header);
+    is_named_so && !contents.has_fractions && contents.largest > 1.0
 }
 
 /// The parts that the columns of a table play.
@@ -104,13 +108,25 @@ impl Roles {
         let symbols = find(headers::SYMBOL).or(find(headers::FEATURE));
         let first = texts.first().copied();
         let headed_first = first.filter(|&at| evidence::heads_names(&header[at]) && Some(at) != symbols);
-        let ids = headed_first.or(find(headers::FEATURE_ID)).or(symbols).or(first).unwrap_or(0);
+        // Numbers such as Entrez ids can be the names too, unless they only count the rows.
+        let is_id =
+            |header: &str| evidence::heads_names(header) || headers::plain(header).starts_with("entrez");
+        let numeric_first =
+            (is_id(&header[0]) && !columns[0].has_text && columns[0].largest > rows as f64).then_some(0);
+        let ids = numeric_first
+            .filter(|_| find(headers::FEATURE_ID).is_none())
+            .or(headed_first)
+            .or(find(headers::FEATURE_ID))
+            .or(symbols)
+            .or(first)
+            .unwrap_or(0);
         let mut weights: Vec<usize> = (0..header.len())
             .filter(|at| *at != ids && !texts.contains(at) && !columns[*at].is_text())
             .collect();
 
         let is_fraction = |field: &String| parse_number(field).is_some_and(|number| number.fract() != 0.0);
-        if weights.is_empty()
+        if rows == 0
+            || weights.is_empty()
             || header.iter().any(is_fraction)
             || (texts.is_empty() && columns[0].has_fractions)
         {
@@ -130,10 +146,14 @@ impl Roles {
         if are_rows_features {
             let others: Vec<usize> =
                 weights.extract_if(.., |at| describes_features(&header[*at], &columns[*at])).collect();
-            if !others.is_empty() {
-                log::info!("{}: the columns {} are not programs", path.display(), listing(named(&others)));
+            if others.iter().any(|&at| !header[at].is_empty()) {
+                log::warn!(
+                    "{}: the columns {} are taken for ids or coordinates, not programs",
+                    path.display(),
+                    listing(named(&others))
+                );
             }
-            let is_like_ids = |at: &&usize| !columns[**at].has_fractions && !columns[**at].has_ties;
+            let is_like_ids = |at: &&usize| !columns[**at].has_fractions && !columns[**at].has_zeros_or_ties;
             let odd = weights
                 .iter()
                 .find(is_like_ids)
@@ -148,12 +168,12 @@ impl Roles {
     }
 }
 
-/// Calls numbered programs as topics are called. cNMF counts from 1, and pandas from 0.
+/// Calls numbered programs as topics are called, each with its own number.
 fn named_as_topics(names: Vec<String>) -> Vec<String> {
-    let numbers: Option<Vec<usize>> = names.iter().map(|name| name.parse().ok()).collect();
-    let Some(numbers) = numbers else { return names };
-    let first = usize::from(!numbers.contains(&0));
-    numbers.iter().map(|number| topic_name(number - first)).collect()
+    names
+        .into_iter()
+        .map(|name| if name.parse::<usize>().is_ok() { format!("k{name}") } else { name })
+        .collect()
 }
 
 impl Programs {

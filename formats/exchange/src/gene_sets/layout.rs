@@ -104,6 +104,19 @@ impl Layout {
             }
             return Ok(Self::Long { skipped: titles + 1, set: set + shift, gene: gene + shift });
         }
+        let openings: Vec<_> = rows.iter().map(|row| [0, 1, 2].map(|at| field(row, at))).collect();
+        let lines = Self::Lines { first_gene: first_gene(&openings, is_gene) };
+        if path.file_name().is_some_and(|name| {
+            name.to_string_lossy().to_lowercase().split('.').skip(1).any(|end| end == "gmt")
+        }) {
+            if matches!(lines, Self::Lines { first_gene: 1 }) {
+                log::warn!(
+                    "{}: the second field of each set is taken for a gene, not a description",
+                    path.display()
+                );
+            }
+            return Ok(lines);
+        }
         let distinct = |at: usize| column(at).collect::<HashSet<_>>().len();
         let repeats = |at: usize| {
             body.len() > 1 && column(at).all(|name| !name.is_empty()) && 2 * distinct(at) <= body.len()
@@ -123,8 +136,7 @@ impl Layout {
             let openings: Vec<_> = (0..width).map(opening).collect();
             return Ok(Self::Columns { titles, first_gene: first_gene(&openings, is_gene) });
         }
-        let openings: Vec<_> = rows.iter().map(|row| [0, 1, 2].map(|at| field(row, at))).collect();
-        Ok(Self::Lines { first_gene: first_gene(&openings, is_gene) })
+        Ok(lines)
     }
 
     /// Calls `visit` with the number of a set and each of its genes. Returns the names of the sets.

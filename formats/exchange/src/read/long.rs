@@ -174,11 +174,25 @@ impl Reading<'_> {
     }
 }
 
+/// Whether the column of cells was chosen only because it is called like the labels of a segmentation.
+fn is_segmented(table: &dyn LongTable, [cell, ..]: [usize; 3], options: &ReadOptions) -> bool {
+    options.cell_column.is_none() && headers::SEGMENT.fits(&table.header()[cell])
+}
+
 /// Reads a long table for its ids, and again for its counts. The sink's position counts rows.
-pub(super) fn read(table: &dyn LongTable, columns: [usize; 3], sink: &mut Sink) -> Result<()> {
+pub(super) fn read(table: &dyn LongTable, mut columns: [usize; 3], sink: &mut Sink) -> Result<()> {
     let options = sink.options;
     let header = table.header();
     options.refuse(&["orientation", "annotation_columns"], table.path(), "a long table")?;
+    if let Some([_, y]) = position(header).filter(|_| is_segmented(table, columns, options)) {
+        // Segments are numbered. Other labels name regions, and the cells are then the spots.
+        table.each_batch(0, &{ columns }, &mut |path, batch| {
+            if table::as_floats(&batch[0], path)?.iter().any(|label| label.fract() != 0.0) {
+                columns[0] = y;
+            }
+            Ok(ControlFlow::Break(()))
+        })?;
+    }
     let [cell, feature, count] = columns.map(|at| &header[at]);
     let position = position(header);
     let x = position.filter(|[_, y]| *y == columns[0]).map(|[x, _]| x);
@@ -214,11 +228,23 @@ pub(super) fn read(table: &dyn LongTable, columns: [usize; 3], sink: &mut Sink) 
     if !left_out.is_empty() {
         sink.note(format!("left out the columns that vary within a cell: {}", listing(&left_out)));
         // A cell that covers several positions has a row for each, and those are to be summed.
-        if position.is_none() {
-            sink.doubt_duplicates(format!("the columns {}", listing(left_out)));
+        let is_of_position = |name: &&String| {
+            let name = headers::plain(name);
+            position.is_some()
+                && (["x", "y", "z"].contains(&name.as_str()) || name.trim_end_matches('s').ends_with("count"))
+        };
+        let doubts: Vec<&String> = left_out.into_iter().filter(|name| !is_of_position(name)).collect();
+        if !doubts.is_empty() {
+            sink.doubt_duplicates(format!("the columns {}", listing(doubts)));
         }
     }
     let cells = reading.name_cells(cells, sink)?;
+    if is_segmented(table, columns, options) && cells.names().next().is_some_and(|first| first == "0") {
+        log::warn!(
+            "{}: the label 0 is read as a cell; if it is the background, drop that cell",
+            table.path().display()
+        );
+    }
     features.settle(sink)?;
     let shape = sink.named();
     sink.expect(shape.0, shape.1)?;
