@@ -84,10 +84,9 @@ pub fn current<T: serde::de::DeserializeOwned>(results: &Results, name: &str) ->
         let is_unchanged = kept.sources.iter().all(|(source, digest)| {
             !source.exists() || Digest::of_file(source).is_ok_and(|now| now == *digest)
         });
-        let has_labels = kept
-            .annotations
-            .iter()
-            .all(|(name, then)| checksum(results, name).is_none_or(|now| now == *then));
+        let has_labels = kept.annotations.iter().all(|(name, then)| {
+            checksum(results, name).map_or(results.summary.restored.is_none(), |now| now == *then)
+        });
         let holds = is_of(&kept.topicstream_finding, results) && is_unchanged && has_labels;
         if !holds {
             log::warn!("{}: is left out, as what it was made from has changed", path.display());

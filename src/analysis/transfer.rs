@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array, StringArray};
-use topicstream_exchange::names::{CellLabels, Levels};
+use topicstream_exchange::names::Levels;
 use topicstream_store::memory::Held;
-use topicstream_store::output::kinds::CELLS;
 use topicstream_store::{Error, Result};
 
 use crate::run::{Attempt, Results};
@@ -34,7 +33,7 @@ impl Voters {
     pub fn read(results: &Results, column: &str, Attempt { memory, watch, .. }: &Attempt) -> Result<Self> {
         let cells = results.summary.header.data.cells;
         let k = results.summary.k();
-        let levels = Levels::read(&CellLabels::annotation(&results.file(CELLS)?, column)?, cells, memory)?;
+        let levels = Levels::read(&results.labels(None, column)?, cells, memory)?;
         let mut sizes = vec![0_usize; levels.names.len()];
         results
             .each_cell(watch, |cell, _| levels.of(cell).into_iter().for_each(|label| sizes[label] += 1))?;

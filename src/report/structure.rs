@@ -91,7 +91,10 @@ fn group(results: &Results, labels: Option<&Labels>, attempt: &Attempt) -> Resul
             each_cell(results, |cell, row| visit(cell, &topics[largest(row)]), attempt)
         });
     };
-    let opened = labels.open(&results.file(CELLS)?)?;
+    let opened = match labels {
+        Labels::Annotation(column) => results.labels(None, column),
+        Labels::Table { .. } => labels.open(&results.file(CELLS)?),
+    }?;
     Groups::read(cells, &|visit| {
         opened.each(|cell, label| {
             visit(cell, label);

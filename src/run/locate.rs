@@ -42,7 +42,7 @@ pub fn require_same_data(recorded: &Data, store: &Store, folder: &Path) -> Resul
 }
 
 /// The store where the header says, or else beside or within the run, in case they were moved together.
-pub(super) fn find_store(header: &Header, run: &Path) -> Option<std::path::PathBuf> {
+fn find_store(header: &Header, run: &Path) -> Option<std::path::PathBuf> {
     let name = header.store.file_name()?;
     let beside = output::parent(&output::resolve(run).ok()?).join(name);
     [header.store.clone(), beside, run.join(name)].into_iter().find(|path| Store::is_at(path))

@@ -3,10 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::convert::is_of_object;
-use topicstream_exchange::{factors, names};
+use topicstream_exchange::names::CellLabels;
+use topicstream_exchange::table::TableReader;
+use topicstream_exchange::{factors, headers, names};
 use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::Scratch;
-use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, PROGRESS, SUMMARY, W};
+use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Memory, Result, Watch};
 
@@ -31,9 +33,11 @@ impl Results {
             std::fs::metadata(run).reading(run)?;
             return Err(match locate::is_run(run) {
                 true => Error::input(run, "the run has not finished", "resume it"),
-                false => {
-                    Error::input(run, "not a topicstream run", "give the folder that a fit was written to")
-                }
+                false => Error::input(
+                    run,
+                    "not a topicstream run",
+                    "give the folder that a fit was written to, or restore one from a fitted AnnData",
+                ),
             });
         }
         Ok(Self { run: run.to_owned(), summary: wire::read_summary(run)?, provisional: None })
@@ -78,9 +82,11 @@ impl Results {
     /// What an object must keep of the fit besides its matrices.
     pub fn record(&self) -> Result<wire::Record> {
         let text = |path: PathBuf| std::fs::read_to_string(&path).reading(&path);
+        let batches = || Result::Ok(TableReader::open(&self.file(MULTIPLIERS)?)?.names().split_off(1));
         Ok(wire::Record {
             summary: self.summary.clone(),
             progress: self.has(PROGRESS).then(|| text(self.file(PROGRESS)?)).transpose()?,
+            batches: self.has(MULTIPLIERS).then(batches).transpose()?,
             scales: self.has(W).then(|| self.scales()).transpose()?,
         })
     }
@@ -97,8 +103,8 @@ impl Results {
             ),
             Some(_) => Error::input(
                 &self.run,
-                "holds proportions but no topics, as projected cells do",
-                "give the fit that they were projected on",
+                "holds proportions without the rest of their fit, as projected cells do, or joined objects",
+                "give the fit itself, or put it into the object again",
             ),
         };
         let verified = self.summary.files.get(name).ok_or_else(unlisted)?.verify(&path);
@@ -155,7 +161,32 @@ impl Results {
 
     /// The store that the run was fitted to, which is at `given` if it has moved.
     pub fn store(&self, given: Option<&Path>, memory: &Memory) -> Result<Store> {
-        locate::open_store(given, &self.summary.header, &self.run, memory)
+        let open = |given| locate::open_store(given, &self.summary.header, &self.run, memory);
+        // Restored results may have a store of their own, and `given` then speaks of that of the whole fit.
+        if self.summary.restored.is_some() { open(None).or_else(|_| open(given)) } else { open(given) }
+    }
+
+    /// The labels in `column` of the user's `table`, or else among the annotations. An object that was given a fit of
+    /// files may lack an annotation that those had, such as the sample; it is then taken from the fit's run.
+    pub fn labels(&self, table: Option<&Path>, column: &str) -> Result<CellLabels> {
+        let cells = self.file(CELLS)?;
+        let has_column = |path: &Path| {
+            TableReader::open(path).is_ok_and(|own| headers::named(&own.names(), column).is_some())
+        };
+        let of_files = || {
+            let run = Self::open(self.summary.restored.as_ref()?.run.as_ref()?).ok()?;
+            run.file(CELLS).ok().filter(|path| !run.summary.header.sources.is_empty() && has_column(path))
+        };
+        CellLabels::of_either(&cells, table, column).or_else(|error| {
+            let Some(path) = of_files().filter(|_| table.is_none() && !has_column(&cells)) else {
+                return Err(error);
+            };
+            log::warn!(
+                "{}: has no annotation {column:?}, so that of the files which were fitted is used",
+                self.run.display()
+            );
+            CellLabels::from_table(&cells, &path, Some(column))
+        })
     }
 
     /// Whether the results carry the names that `store` has, and unless it is an object's also its annotations.

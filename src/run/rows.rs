@@ -69,7 +69,7 @@ pub fn find(folder: &Path, object: &Counts, attempt: &Attempt) -> Result<[Places
     let listing = Listing::of_anndata(path, None, None, memory, watch)?;
     let NameTables { cells, features } = &listing.tables;
     let rows = (known.data.cells + TableReader::open(cells)?.rows())
-        .max(2 * (known.data.features + TableReader::open(features)?.rows()));
+        .max(3 * (known.data.features + TableReader::open(features)?.rows()));
     let by_name = || {
         let _held = memory.hold(rows * identity::BYTES_PER_ROW, "matching names")?;
         Ok([

@@ -81,6 +81,24 @@ def test_ids_and_coordinates_are_no_programs(before, programs):
     assert Path("out.tsv").read_text() == Path("plain.tsv").read_text()
 
 
+def test_programs_may_be_called_anything(programs):
+    programs.assign(C=programs.C > programs.C.median()).astype(float).set_axis(["GC", "mean", "CD4+"], axis=1).to_csv(
+        "table.csv"
+    )
+    run("project table.csv x.h5 -o out.tsv")
+    assert list(output())[1:4] == ["GC", "mean", "CD4+"]
+    programs[:0].to_csv("table.csv")
+    refused("project table.csv x.h5 -o other.tsv", naming=["not a table of programs"])
+
+
+def test_entrez_ids_may_name_the_features(programs):
+    ids = [str(900 + 7 * number) for number in range(60)]
+    write_10x("entrez.h5", X.set_axis(ids, axis=1))
+    programs.reset_index(names="symbol").set_axis(pd.Index(ids, name="entrez_id")).to_csv("table.csv")
+    run("project table.csv entrez.h5 -o out.tsv")
+    assert Path("out.tsv").read_text() == Path("plain.tsv").read_text()
+
+
 def test_an_unknown_column_of_ids_is_refused(programs):
     programs.assign(hgnc=range(500, 560)).to_csv("table.csv")
     refused("project table.csv x.h5 -o out.tsv", naming=["hgnc", "ids"])
@@ -90,8 +108,8 @@ def test_numbered_programs_and_programs_in_rows(programs):
     for first in (0, 1):
         programs.set_axis(range(first, first + 3), axis=1).T.to_csv("table.csv")
         run("project table.csv x.h5 -o out.tsv --force")
-        assert list(output())[1:4] == ["k1", "k2", "k3"] and np.allclose(
-            output().k1, pd.read_table("plain.tsv").Myeloid
+        assert list(output())[1:4] == [f"k{first + step}" for step in range(3)] and np.allclose(
+            output().iloc[:, 1], pd.read_table("plain.tsv").Myeloid
         )
 
 

@@ -1,7 +1,6 @@
 """Functions take what people hold in a notebook, and their errors speak of that."""
 
 import anndata as ad
-import mudata
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,11 +85,29 @@ def test_programs_as_a_matrix(adata):
         topicstream.project(fit.topics.to_numpy()[1:], adata)
 
 
-def test_a_mudata_gets_the_fit_in_its_modality(adata):
+@pytest.fixture
+def mudata():
+    # A new anndata can come out before a mudata that works with it.
+    try:
+        import mudata
+    except (ImportError, TypeError) as error:
+        pytest.skip(f"mudata cannot be imported beside this anndata: {error}")
+    return mudata
+
+
+def test_values_without_names_are_refused_where_a_mudata_has_two_orders(adata, mudata):
+    both = mudata.MuData({"prot": ad.AnnData(np.ones((360, 1)), adata.obs[[]][::-1]), "rna": adata})
+    with pytest.raises(topicstream.OptionError, match="another order"):
+        topicstream.fit(both, 2, batch=both.obs["rna:donor"].to_numpy())
+    topicstream.fit(both, 2, batch=both.obs["rna:donor"])
+    assert list(adata.obsm["topic_batches"]["batch"]) == list(adata.obs["donor"])
+
+
+def test_a_mudata_gets_the_fit_in_its_modality(adata, mudata):
     expected = topicstream.fit(adata.copy(), 3, batch="donor")
     shared = adata.obs[["donor", "condition"]]
     protein = ad.AnnData(np.ones((360, 4)), shared[[]], pd.DataFrame(index=list("abcd")))
-    both = mudata.MuData({"prot": protein, "rna": ad.AnnData(adata.X, shared[[]], adata.var)[::-1][::-1].copy()})
+    both = mudata.MuData({"prot": protein, "rna": ad.AnnData(adata.X, shared[[]], adata.var)})
     both.obs = both.obs.join(shared)
     topicstream.fit(both, 3, batch="donor")
     assert np.array_equal(both["rna"].obsm["X_topics"], expected.proportions)

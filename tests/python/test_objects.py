@@ -140,8 +140,9 @@ def test_markers_find_the_counts_wherever_they_have_gone(adata):
     in_layer.layers["doubled"], in_layer.layers["umis"], in_raw.raw = 2 * part.X, part.X.copy(), part.copy()
     for own in [in_layer, in_raw, part]:
         normalise(own)
-    assert_frame_equal(topicstream.markers(in_layer), expected)
-    assert_frame_equal(topicstream.markers(in_raw), expected)
+    for own, name in [(in_layer, r"layers\['umis'\]"), (in_raw, "raw.X")]:
+        with pytest.warns(topicstream.TopicstreamWarning, match=f"adata.{name} is taken for the counts"):
+            assert_frame_equal(topicstream.markers(own), expected)
     with pytest.warns(topicstream.TopicstreamWarning, match="of all 360 cells"):
         assert_frame_equal(topicstream.markers(part), topicstream.markers("run"))
     with pytest.warns(topicstream.TopicstreamWarning, match="of all 360 cells"):
@@ -230,7 +231,8 @@ def test_a_fit_taken_from_an_anndata_does_not_follow_its_next_fit(adata):
 def test_projected_cells_have_a_contrast_but_no_markers(adata):
     new = adata.copy()
     topicstream.fit(new, 2, batch="donor")
-    topicstream.project(topicstream.fit(adata, 3), new, min_counts=200)
+    with pytest.warns(topicstream.TopicstreamWarning, match="replaces the fit"):
+        topicstream.project(topicstream.fit(adata, 3), new, min_counts=200)
     assert not {"topic_sizes", "topic_batches"} & set(new.obsm) and "topicstream" not in new.uns
     assert np.allclose(topicstream.contrast(new, "condition", "donor")["effect"], effects(new))
     with pytest.raises(topicstream.InputError, match="projected"):
@@ -254,12 +256,78 @@ def test_a_fit_that_has_been_altered_is_refused(damage, words, adata):
         topicstream.markers(adata)
 
 
+def test_joined_objects_are_one_fit_or_are_refused(adata):
+    halves = [adata[:180].copy(), adata[180:].copy()]
+    expected = topicstream.markers(topicstream.fit(adata, 3, batch="donor"))
+    rejoined = ad.concat([adata[:180], adata[180:]], merge="same", uns_merge="same")
+    assert_frame_equal(topicstream.markers(rejoined), expected)
+    topicstream.project(adata, halves[0])
+    for join in ["inner", "outer"]:
+        with_projected = ad.concat([adata, halves[0]], join=join, merge="first", uns_merge="first", index_unique="-")
+        assert np.allclose(
+            topicstream.contrast(with_projected, "condition", "donor")["effect"], effects(with_projected)
+        )
+    for half in halves:
+        topicstream.fit(half, 3)
+    for merge in [None, "first"]:
+        joined = ad.concat([half[:50] for half in halves], merge=merge, uns_merge=merge)
+        with pytest.raises(topicstream.InputError, match="different fits"):
+            topicstream.contrast(joined, "condition", "donor")
+        with pytest.raises(topicstream.InputError, match="different fits"):
+            topicstream.pl.heatmap(joined, "donor")
+
+
+def test_a_new_fit_leaves_no_old_topics_in_raw(adata):
+    topicstream.fit(adata, 3)
+    adata.raw = adata.copy()
+    topicstream.fit(adata, 3, seed=2)
+    assert "topics" not in adata.raw.varm
+
+
+@pytest.mark.parametrize("cells", [slice(None), slice(200)])
+def test_other_counts_do_not_pass_for_the_fitted_ones_when_a_feature_is_left_out(cells, adata):
+    topicstream.fit(adata, 3)
+    part = adata[cells, 1:].copy()
+    expected = topicstream.markers(part.copy())
+    part.layers["counts"] = part.X.copy()
+    part.X.data = np.random.default_rng(0).binomial(part.X.data, 0.8)
+    assert_frame_equal(topicstream.markers(part), expected)
+
+
+def test_gene_sets_follow_the_counts_that_a_subset_has_now(adata):
+    topicstream.fit(adata, 3)
+    part, sets = adata[:200].copy(), {"first": adata.var_names[:30]}
+    before = topicstream.enrich(part, sets)
+    part.X = part.X[:, ::-1].tocsr()
+    assert not topicstream.enrich(part, sets).equals(before)
+
+
+def test_batches_keep_names_that_hdf5_cannot_give_a_column(adata):
+    fit = topicstream.fit(adata, 3, batch=np.array(["a/b", "a_b", "_index", "."])[np.arange(360) % 4])
+    assert_frame_equal(topicstream.Fit(adata).multipliers, fit.multipliers)
+
+
+def test_an_annotation_that_only_the_fitted_file_had_is_taken_from_the_run(adata):
+    adata.write_h5ad("cells.h5ad")
+    fit = topicstream.fit("cells.h5ad", 3)
+    bare = ad.AnnData(adata.X, adata.obs[["donor"]], adata.var)
+    fit.annotate(bare)
+    with pytest.warns(topicstream.TopicstreamWarning, match="that of the files"):
+        assert topicstream.contrast(bare, "condition", "donor").equals(topicstream.contrast(fit, "condition", "donor"))
+    topicstream.fit(adata, 3)
+    del adata.obs["condition"]
+    with pytest.raises(topicstream.InputError, match="^adata.obs: has no column"):
+        topicstream.contrast(adata, "condition", "donor")
+
+
 def test_restoring_never_replaces_a_fit(adata):
     topicstream.fit(adata, 3, out="run")
     with pytest.raises(topicstream.OutputError):
         topicstream.restore(adata[:50], "run", force=True)
     assert len(topicstream.restore(adata[:50], "part").proportions) == 50 and len(table("run", "L")) == 360
     assert "subset: 50 of the 360" in run("markers part").stderr
+    topicstream.restore(adata[:60], "part", force=True)
+    assert len(list(Path("part").glob("*.store"))) == 1
 
 
 @pytest.mark.parametrize("layout", [1, 2])

@@ -17,10 +17,12 @@ from ._anndata import stored_name
 from ._annotating import Target
 from ._errors import OptionError
 from ._fitting import can_annotate, copy_of
+from ._held import check_key, notes_of
 from ._inputs import Batch, Data, Source
 from ._options import Matching, Names, Projecting, Resources, StrPath, Table
 from ._results import Opened, Run, subset_of
-from ._scratch import Scratch, scratch_folder, writable
+from ._running import warn
+from ._scratch import Scratch, is_path, scratch_folder, writable
 
 GeneSets: TypeAlias = StrPath | Mapping[str, Collection[str]] | pd.DataFrame
 
@@ -49,13 +51,15 @@ def topics_in(topics: Any, argument: str, key: str | None, options: Mapping[str,
 
 
 def staged_gene_sets(gene_sets: GeneSets, scratch: Scratch) -> Any:
-    if isinstance(gene_sets, Mapping):
+    if is_path(gene_sets):
+        return gene_sets
+    if isinstance(gene_sets, Mapping | pd.Series):
         rows = [
             (name, gene) for name, genes in gene_sets.items() for gene in ([genes] if isinstance(genes, str) else genes)
         ]
         gene_sets = pd.DataFrame(rows, columns=["gene_set", "gene"])
     if not isinstance(gene_sets, pd.DataFrame):
-        return gene_sets
+        raise OptionError("`gene_sets` is not valid\n  remedy: give a dictionary of lists, a data frame or a file")
     path = scratch.place("gene_sets.parquet", "`gene_sets`")
     writable(gene_sets).to_parquet(path, index=False)
     return path
@@ -108,6 +112,7 @@ def project(
     Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, or with ``copy`` the annotated copy. The
     table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered`` and ``unconverged_cells``.
     """
+    check_key(key_added)
     data = copy_of(data) if copy else data
     with scratch_folder() as scratch:
         source = Source.of(data, layer, batch, options, scratch)
@@ -123,6 +128,8 @@ def project(
         table = read_result(own["out"], None, **figures).set_index("cell")
         if annotates:
             target = Target.of_source(source, own.get("store") or source.arguments["store"])
+            if notes_of(target.annotated.adata, key_added):
+                warn(f"the projection replaces the fit in {target.annotated.name}; another `key_added` would keep both")
             target.put_proportions(table.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
             if transfer:
                 labels, obs = target.by_cell(table.iloc[:, -2:]), target.annotated.adata.obs
@@ -199,8 +206,8 @@ def contrast(
     Parameters
     ----------
     by, sample
-        The columns of conditions and of replicates: in the AnnData's ``obs`` as it is now, in the run's
-        annotations, or in ``cell_table``.
+        The columns of conditions and of replicates: in ``cell_table``, or else in the AnnData's ``obs`` as it is now
+        or in the run's annotations.
     reference
         The condition to compare the others with. By default the first of ordered categories, or else one named
         like a control, or else the first.

@@ -65,6 +65,8 @@ class Annotated:
     obs: pd.DataFrame
     #: What messages call it.
     name: str
+    #: Whether its MuData has as many cells in another order, so that values without names could follow either.
+    has_two_orders: bool = False
 
     @classmethod
     def of(cls, data: Any, modality: str | None = None) -> "Annotated":
@@ -84,7 +86,8 @@ class Annotated:
         # A modality that has been changed since the MuData's last update no longer has these rows.
         if shared.index.equals(obs.index):
             obs = obs.assign(**{name: shared[name].array for name in shared if ":" not in name and name not in obs})
-        return cls(adata, obs, f"mdata[{chosen!r}]")
+        has_two_orders = data.n_obs == adata.n_obs and not data.obs_names.equals(adata.obs_names)
+        return cls(adata, obs, f"mdata[{chosen!r}]", has_two_orders)
 
     @property
     def _whole(self) -> ad.AnnData:
@@ -150,10 +153,12 @@ class Annotated:
         return [layer for layer in self.layers() if has_counts(layer)]
 
     def embeddings(self) -> dict[str, _matrices.Array]:
-        """The first two coordinates of those that the report can draw. Any that are not numbers are left out."""
+        """The coordinates that the report can draw. Text becomes numbers, or NaN."""
         found = {}
         for name in filter(self.adata.obsm.__contains__, EMBEDDINGS):
             values = np.asarray(in_memory(self.adata.obsm[name]))
-            if values.ndim == 2:
+            if values.dtype.kind in "iuf":
+                found[name] = values
+            elif values.ndim == 2:
                 found[name] = pd.DataFrame(values[:, :2]).apply(pd.to_numeric, errors="coerce").to_numpy(float)
         return found

@@ -69,6 +69,8 @@ class Target:
         # This comes first, since it turns a view into an AnnData of its own.
         adata.obsm[slots.proportions] = self.by_cell(proportions)
         stale = [(adata.obsm, slots.by_cell[1:]), (adata.varm, slots.by_feature), (adata.uns, [slots.notes])]
+        if adata.raw is not None:
+            stale.append((adata.raw.varm, slots.by_feature))
         for held, names in stale:
             for name in filter(held.__contains__, names):
                 del held[name]
@@ -92,7 +94,5 @@ class Target:
             for usual, name in zip(USUAL.by_feature, slots.by_feature, strict=True):
                 if usual in varm:
                     held[name] = taken(varm[usual], rows, names, fill=0.0)
-                elif name in held:
-                    del held[name]
         layer = {} if self.layer == "X" else {"layer": self.layer}
         adata.uns[slots.notes] = {**uns[USUAL.notes], **layer, **notes}

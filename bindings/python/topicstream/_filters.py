@@ -9,7 +9,7 @@ import pandas as pd
 from ._errors import OptionError
 from ._scratch import Scratch, as_texts, is_path
 
-SIDES = {"cell": ["keep_cells", "drop_cells"], "feature": ["mask_var", "keep_features", "drop_features"]}
+SIDES = {"cell": ["keep_cells", "drop_cells"], "feature": ["keep_features", "drop_features", "mask_var"]}
 
 
 def is_in_order(values: Any, names: pd.Index | None) -> bool:
@@ -30,6 +30,19 @@ def column_of_var(name: str, var: pd.DataFrame | None) -> pd.Series:
     return var[name]
 
 
+def as_series(value: Any, argument: str, side: str) -> pd.Series:
+    """The booleans or the names that a filter holds."""
+    if pd.api.types.is_list_like(value) and np.ndim(value) < 2:
+        values = pd.Series(value if hasattr(value, "dtype") else list(value))
+        kind = pd.api.types.infer_dtype(values.astype(object), skipna=False)
+        if kind == "boolean":
+            return values.astype(bool)
+        if kind in ("string", "empty") and argument != "mask_var":
+            return values.astype(object)
+    forms = "a column of `var`" if argument == "mask_var" else "a file, a list of names"
+    raise OptionError(f"`{argument}` is not valid\n  remedy: give {forms}, or True or False for each {side}")
+
+
 def staged_filters(
     options: Mapping[str, Any], names: Mapping[str, pd.Index | None], var: pd.DataFrame | None, scratch: Scratch
 ) -> dict[str, Any]:
@@ -41,32 +54,21 @@ def staged_filters(
         masks = {}
         for argument in arguments:
             value = staged.pop(argument, None)
-            if value is None:
-                continue
             if is_path(value):
                 staged[argument] = value
+            if value is None or is_path(value):
                 continue
-            is_list = pd.api.types.is_list_like(value) and np.ndim(value) < 2
-            values = pd.Series(value if hasattr(value, "dtype") else list(value)) if is_list else pd.Series([0.5])
-            kind = pd.api.types.infer_dtype(values.astype(object), skipna=False)
-            if kind == "boolean" and is_in_order(value, names.get(side)):
-                masks[f"`{argument}`"] = values.to_numpy(bool) != argument.startswith("drop")
-            elif (
-                kind == "boolean"
-                and values.index.is_unique
-                and not (argument == "mask_var" and options.get(arguments[1]) is not None)
-            ):
-                listed = values.index[values.to_numpy(bool)]
-                staged[arguments[1] if argument == "mask_var" else argument] = scratch.lines(
-                    listed, argument, f"`{argument}`"
-                )
-            elif kind in ("string", "empty") and argument != "mask_var":
-                staged[argument] = scratch.lines(values, argument, f"`{argument}`")
-            else:
-                forms = "a column of `var`" if argument == "mask_var" else "a file, a list of names"
-                raise OptionError(
-                    f"`{argument}` is not valid\n  remedy: give {forms}, or True or False for each {side}"
-                )
+            values = as_series(value, argument, side)
+            if values.dtype == bool and is_in_order(value, names.get(side)):
+                masks[f"`{argument}`"] = values.to_numpy() != argument.startswith("drop")
+                continue
+            # A mask in another order is a list of the names that it marks.
+            option = "keep_features" if argument == "mask_var" else argument
+            if values.dtype == bool and (not values.index.is_unique or option in staged):
+                raise OptionError(f"`{argument}` is in another order than the data\n  remedy: give it in their order")
+            staged[option] = scratch.lines(
+                values.index[values] if values.dtype == bool else values, argument, f"`{argument}`"
+            )
         if len({len(mask) for mask in masks.values()}) > 1:
             raise OptionError(f"{' and '.join(masks)} differ in length\n  remedy: give True or False for each {side}")
         if masks:

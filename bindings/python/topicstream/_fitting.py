@@ -11,7 +11,7 @@ from . import _native, _running
 from ._anndata import is_annotated
 from ._annotating import Target
 from ._errors import BusyError, InputError, OptionError
-from ._held import HeldFit
+from ._held import HeldFit, check_key
 from ._inputs import Batch, Data, Source
 from ._options import Fitting, MuData, Resources, Resuming, Selecting, StrPath
 from ._results import Fit, Run
@@ -111,6 +111,7 @@ def fit(
     The fit, or with ``copy`` the annotated copy. An AnnData gets the whole fit, so that every analysis of it works
     without the folder.
     """
+    check_key(key_added)
     data = copy_of(data) if copy else data
     with output_folder(out) as folder, scratch_folder() as scratch:
         source = Source.of(data, layer, batch, options, scratch)

@@ -12,8 +12,9 @@ import pandas as pd
 
 from . import _matrices, _native
 from ._anndata import Annotated, in_memory, write_annotations
-from ._errors import InputError
+from ._errors import InputError, OptionError
 from ._inputs import IN_MEMORY
+from ._running import LOGGER, warn
 from ._scratch import Scratch
 
 DEFAULT_KEY = "topics"
@@ -25,6 +26,7 @@ class Slots:
 
     proportions: str
     sizes: str
+    origins: str
     batches: str
     topics: str
     multipliers: str
@@ -33,11 +35,13 @@ class Slots:
     @classmethod
     def of(cls, key: str) -> "Slots":
         notes, prefix = ("topicstream", "topic") if key == DEFAULT_KEY else (key, key)
-        return cls(f"X_{key}", f"{prefix}_sizes", f"{prefix}_batches", key, f"{prefix}_multipliers", notes)
+        return cls(
+            f"X_{key}", f"{prefix}_sizes", f"{prefix}_fit", f"{prefix}_batches", key, f"{prefix}_multipliers", notes
+        )
 
     @property
     def by_cell(self) -> list[str]:
-        return [self.proportions, self.sizes, self.batches]
+        return [self.proportions, self.sizes, self.origins, self.batches]
 
     @property
     def by_feature(self) -> list[str]:
@@ -46,6 +50,11 @@ class Slots:
 
 #: Where the library writes and reads them.
 USUAL = Slots.of(DEFAULT_KEY)
+
+
+def check_key(key_added: str) -> None:
+    if key_added in ("topic", "topicstream"):
+        raise OptionError(f"`key_added={key_added!r}` would overwrite parts of a usual fit\n  remedy: choose another")
 
 
 def notes_of(adata: ad.AnnData, key: str) -> dict[str, Any]:
@@ -134,6 +143,10 @@ class HeldFit:
             scratch.shown[IN_MEMORY] = self.annotated.shown(layer)
             own = {"matrix": matrix, "out": out, "force": True, "allow_fractional": accepts_fractions}
             try:
-                return scratch.run(_native.restore, {**options, **own})
-            except InputError:
+                scratch.run(_native.restore, {**options, **own})
+            except InputError as error:
+                LOGGER.info("%s", error)
                 continue
+            if layer not in (self.layer, "counts"):
+                warn(f"{self.annotated.shown(layer)} is taken for the counts that were fitted")
+            return

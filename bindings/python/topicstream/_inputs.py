@@ -57,6 +57,18 @@ def batch_arguments(batch: Batch, obs: pd.DataFrame, names: pd.Index | None, scr
     return {"batch": name}
 
 
+def refuse_positions(options: Mapping[str, Any]) -> None:
+    """Refuses labels and masks of cells that do not carry the cells' names."""
+    for argument in ["batch", "keep_cells", "drop_cells"]:
+        value = options.get(argument)
+        is_by_cell = value is not None and (argument == "batch" or np.asarray(value).dtype == bool)
+        if is_by_cell and not (isinstance(value, pd.Series) and value.index.dtype.kind not in "iu"):
+            raise OptionError(
+                f"`{argument}` has no names, and the modality has its cells in another order than the MuData"
+                "\n  remedy: give a series with the cells' names"
+            )
+
+
 def bare_matrix(data: Any) -> tuple[_matrices.Matrix, pd.DataFrame, pd.DataFrame]:
     """A matrix or a data frame, and its cells and features."""
     if isinstance(data, pd.DataFrame):
@@ -90,6 +102,8 @@ class Source:
             return cls({**scratch.tables(staged_filters(options, {}, None, scratch)), **own}, scratch)
         options = dict(options)
         annotated = Annotated.of(data, options.pop("modality", None)) if is_annotated(data) else None
+        if annotated and annotated.has_two_orders:
+            refuse_positions({**options, "batch": batch if is_labels(batch) else None})
         if annotated:
             matrix, obs, var = annotated.matrix(layer or "X"), annotated.obs.copy(deep=False), annotated.var(layer)
             scratch.shown[IN_MEMORY] = annotated.shown(layer or "X")

@@ -12,7 +12,7 @@ from . import _native
 from ._anndata import Annotated, is_annotated
 from ._annotating import Target
 from ._errors import OptionError
-from ._held import HeldFit, notes_of
+from ._held import HeldFit, check_key, notes_of
 from ._options import MuData, StrPath
 from ._scratch import Scratch, is_path, scratch_folder
 from ._temporary import TemporaryRun, cache_of
@@ -31,7 +31,7 @@ def subset_of(folder: StrPath) -> str | None:
 class Fit:
     """A finished run. Its tables are read, and checked against their checksums, each time they are asked for.
 
-    A pickled fit takes its tables along, but not its counts.
+    A pickled fit takes its tables along, or the AnnData that it was made from.
 
     Parameters
     ----------
@@ -99,7 +99,7 @@ class Fit:
         self._open(temporary.path)
 
     def __fspath__(self) -> str:
-        return str(self.path)
+        return str(self._folder if self._held and subset_of(self._folder) else self.path)
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -139,7 +139,7 @@ class Fit:
 
     @property
     def topics(self) -> pd.DataFrame:
-        """F: a row for each feature, and a column for each topic, which sums to 1."""
+        """F: a row for each feature, and a column for each topic, which sums to 1 over all fitted features."""
         return self._table("F")
 
     @property
@@ -175,14 +175,15 @@ class Fit:
     def annotate(self, adata: ad.AnnData | MuData, *, key_added: str = "topics", modality: str | None = None) -> None:
         """Puts the fit into ``adata`` as ``export`` lays it out.
 
-        That is ``obsm["X_topics"]``, ``obsm["topic_sizes"]``, ``varm["topics"]`` and ``uns["topicstream"]``, and with
-        batches ``obsm["topic_batches"]`` and ``varm["topic_multipliers"]``. Another ``key_added`` gives
+        That is ``obsm["X_topics"]``, ``varm["topics"]``, ``uns["topicstream"]``, and a few entries of ``obsm`` and
+        ``varm`` that start with ``topic_``. Another ``key_added`` gives
         ``obsm["X_key"]``, ``varm["key"]``, ``uns["key"]``, and so on. Cells that were not fitted get NaN, and
         features 0.
 
         Cells and features are matched by name. Where names repeat or are missing, samples, ids or the counts
         themselves must show which is which, or else the AnnData is refused.
         """
+        check_key(key_added)
         with scratch_folder() as scratch:
             self._put_into(self._target(Annotated.of(adata, modality), key_added, scratch), key_added, scratch)
 

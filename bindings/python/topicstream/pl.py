@@ -38,6 +38,9 @@ def _proportions(run: Run, key: str | None) -> tuple[pd.DataFrame, pd.DataFrame,
         shares = held.reset_index(drop=True)
     else:
         shares = pd.DataFrame(np.asarray(held)).rename(columns=lambda topic: f"k{topic + 1}")
+    origins = np.asarray(in_memory(annotated.adata.obsm.get(Slots.of(key).origins, [])), float)
+    if len(np.unique(origins[~np.isnan(origins)])) > 1:
+        raise InputError(f"{annotated.name}: joins the cells of different fits\n  remedy: project all of it on one fit")
     notes = notes_of(annotated.adata, key)
     fitted = notes.get("restored", {}).get("fitted", notes.get("data", {})).get("cells", 0)
     cells = len(shares.dropna())
@@ -122,7 +125,9 @@ def heatmap(run: Run, groupby: str, *, key: str | None = None, cmap: str = "Blue
     return ax
 
 
-def volcano(run: Run | pd.DataFrame, topic: str | int, *, labelled: int = 10, ax: Axes | None = None) -> Axes:
+def volcano(
+    run: Run | pd.DataFrame, topic: str | int, *, key: str | None = None, labelled: int = 10, ax: Axes | None = None
+) -> Axes:
     """One topic's shrunken fold changes against their strength, with its best markers named.
 
     Parameters
@@ -131,10 +136,12 @@ def volcano(run: Run | pd.DataFrame, topic: str | int, *, labelled: int = 10, ax
         A run, or the table that :func:`topicstream.markers` returns.
     topic
         Such as ``"k3"``, or 3.
+    key
+        The ``key_added`` of an AnnData's fit.
     labelled
         How many markers to name.
     """
-    table = run if isinstance(run, pd.DataFrame) else markers(run)
+    table = run if isinstance(run, pd.DataFrame) else markers(run, key=key)
     topic = topic if isinstance(topic, str) else f"k{topic}"
     own = table[table["topic"] == topic]
     if own.empty:

@@ -30,6 +30,7 @@ stage_gene_sets <- function(gene_sets, scratch) {
   }
   if (!is.data.frame(gene_sets)) {
     genes <- lapply(gene_sets, as.character)
+    names(genes) <- make.unique(names(genes))
     gene_sets <- data.frame(gene_set = rep(names(genes), lengths(genes)), gene = unlist(genes, use.names = FALSE))
   }
   stage_table(Filter(is.atomic, gene_sets), "gene_sets", scratch)

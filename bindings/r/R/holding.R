@@ -2,8 +2,22 @@
 # take it along: the proportions in a reduction, each cell's size and batch among its annotations, and the topics in
 # the reduction's loadings or among the features' annotations.
 
-# The annotations in which the cells keep their part of the fit `name`.
-fit_columns <- function(name) c(sizes = paste0(name, "_size"), batches = paste0(name, "_batch"))
+# The annotations in which the cells or the features keep these `parts` of the fit `name`. Their prefix keeps them
+# apart from the user's own.
+fit_columns <- function(name, parts = c(sizes = "size", origins = "fit", batches = "batch")) {
+  stats::setNames(paste0("topicstream_", if (name != "topics") paste0(name, "_"), parts), names(parts))
+}
+
+feature_columns <- function(name) fit_columns(name, c(topics = "topics", multipliers = "multipliers"))
+
+is_fit_column <- function(names) grepl("^topicstream_(.*_)?(size|fit|batch)$", names)
+
+reductions_of <- function(x) {
+  if (is_seurat(x)) names(x@reductions) else SingleCellExperiment::reducedDimNames(x)
+}
+
+# A number for each feature that stays with it under any name. Seurat renames the loadings, but not a reduction's notes.
+feature_keys <- function(topics) unname(rowSums(sweep(topics, 2, sqrt(seq_len(ncol(topics))), "*")))
 
 # What has been noted of the fit `name`, or NULL.
 notes_of <- function(x, name) {
@@ -16,8 +30,7 @@ notes_of <- function(x, name) {
 
 # The names of the object's fits.
 fit_names <- function(x) {
-  reductions <- if (is_seurat(x)) names(x@reductions) else SingleCellExperiment::reducedDimNames(x)
-  Filter(function(name) !is.null(notes_of(x, name)), reductions)
+  Filter(function(name) !is.null(notes_of(x, name)), reductions_of(x))
 }
 
 # These `rows` of a matrix under these `names`, with `fill` for a row of NA.
@@ -34,8 +47,8 @@ take_rows <- function(values, rows, names, fill = NA) {
 put_in_experiment <- function(x, name, held, notes) {
   SingleCellExperiment::reducedDim(x, name) <- structure(held$proportions, loadings = held$topics)
   for (part in names(fit_columns(name))) SummarizedExperiment::colData(x)[[fit_columns(name)[[part]]]] <- held[[part]]
-  SummarizedExperiment::rowData(x)[[name]] <- held$topics
-  SummarizedExperiment::rowData(x)[[paste0(name, "_multipliers")]] <- held$multipliers
+  columns <- feature_columns(name)
+  for (part in names(columns)) SummarizedExperiment::rowData(x)[[columns[[part]]]] <- held[[part]]
   S4Vectors::metadata(x)$topicstream[[name]] <- notes
   x
 }
@@ -43,7 +56,7 @@ put_in_experiment <- function(x, name, held, notes) {
 put_in_seurat <- function(x, name, held, notes, assay) {
   key <- paste0(gsub("[^[:alnum:]]", "", name), "_")
   colnames(held$proportions) <- colnames(held$topics) <- paste0(key, seq_len(ncol(held$topics)))
-  notes$multipliers <- held$multipliers
+  if (!is.null(held$multipliers)) notes <- c(notes, list(multipliers = held$multipliers, keys = feature_keys(held$topics)))
   # Seurat names a graph after its reduction's assay, and then looks for it under that of the default assay.
   default <- SeuratObject::DefaultAssay(x)
   has_cells <- all(rownames(held$proportions) %in% colnames(x[[default]]))
@@ -66,6 +79,7 @@ put_fit <- function(x, name, fit, data, rows, notes, assay) {
   held <- list(
     proportions = take_rows(fit$proportions, rows$cells, names[[2]]),
     sizes = unname(fit$sizes[rows$cells]),
+    origins = ifelse(is.na(rows$cells), NA_real_, abs(c(fit$summary$loglik, NA_real_)[1])),
     batches = if (!is.null(fit$batches)) unname(fit$batches[rows$cells]),
     topics = take_rows(fit$topics, rows$features, names[[1]], 0),
     multipliers = take_rows(fit$multipliers, rows$features, names[[1]])
@@ -81,13 +95,13 @@ held_in_seurat <- function(x, name, notes) {
   features <- rownames(assay)
   if (!any(features %in% rownames(topics))) features <- rownames(topics)
   cells <- intersect(colnames(assay), rownames(proportions))
-  by_feature <- function(values, fill) take_rows(values, match(features, rownames(values)), features, fill)
+  topics <- if (length(topics) > 0) take_rows(topics, match(features, rownames(topics)), features, 0)
   list(
     data = describe_object(x, list(features, cells)),
     proportions = proportions[cells, , drop = FALSE],
     annotations = x[[]][cells, , drop = FALSE],
-    topics = if (length(topics) > 0) by_feature(topics, 0),
-    multipliers = by_feature(notes$multipliers, NA)
+    topics = topics,
+    multipliers = if (!is.null(topics)) take_rows(notes$multipliers, match(feature_keys(topics), notes$keys), features)
   )
 }
 
@@ -101,20 +115,21 @@ held_in_experiment <- function(x, name, notes) {
     data = describe_object(x, NULL),
     proportions = as.matrix(proportions),
     annotations = SummarizedExperiment::colData(x),
-    topics = if (is_usable) earlier else features[[name]],
-    multipliers = features[[paste0(name, "_multipliers")]]
+    topics = if (is_usable) earlier else features[[feature_columns(name)[["topics"]]]],
+    multipliers = features[[feature_columns(name)[["multipliers"]]]]
   )
 }
 
 # The fit `name` of an object, in the object's own order, with its `notes` and the `data` that describe the rows.
 held_in <- function(x, name) {
-  if (!name %in% fit_names(x)) {
-    remedy <- if (length(fit_names(x)) > 0) paste("choose `name` from", quoted(fit_names(x))) else "fit it first"
+  if (!name %in% reductions_of(x)) {
+    remedy <- "fit it, or after merging or converting a fitted object put its fit back with `add_topics`"
+    if (length(fit_names(x)) > 0) remedy <- paste("choose `name` from", quoted(fit_names(x)))
     fail(sprintf("the object has no fit called %s", quoted(name)), remedy)
   }
   notes <- notes_of(x, name)
   # An object of the first layout holds too little, and gets the rest from its run.
-  if (is.null(notes$record) && holds_fit(notes$run, notes$loglik)) {
+  if (!is.null(notes) && is.null(notes$record) && holds_fit(notes$run, notes$loglik)) {
     upgraded <- unless_refused(suppressWarnings(add_topics(x, notes$run, name)))
     if (!is.null(upgraded)) {
       return(held_in(upgraded, name))

@@ -127,9 +127,17 @@ describe_object <- function(x, names) {
       data$embeddings <- utils::modifyList(known_embeddings("spatial", read), data$embeddings)
     }
   }
-  data$cells <- as.list(data$cells)[!names(data$cells) %in% unlist(lapply(fit_names(x), fit_columns))]
+  data$cells <- as.list(data$cells)[!is_fit_column(names(data$cells))]
   names <- Map(names_or_numbers, list(names[[1]], names[[2]]), if (is_seurat(x)) lengths(names) else dim(x))
   c(data, list(feature_names = names[[1]], cell_names = names[[2]]))
+}
+
+gather_object <- function(x, assay, layer) {
+  # Another layer than the counts is one of the assay that the user is working with.
+  if (is.null(assay) && any(layer != "counts")) assay <- SeuratObject::DefaultAssay(x)
+  assay <- assay_to_fit(x, assay)
+  counts <- counts_in(x, assay, layer)
+  c(describe_object(x, counts$names), list(counts = counts, assay = assay, shown = counts_name(x, assay, layer)))
 }
 
 gather_matrix <- function(x, orientation) {
@@ -150,15 +158,7 @@ gather <- function(x, assay, layer, orientation) {
   if (!is.null(orientation)) {
     require_choice(orientation, c("features-by-cells", if (!is_object(x)) "cells-by-features"), "orientation")
   }
-  data <- if (is_object(x)) {
-    # Another layer than the counts is one of the assay that the user is working with.
-    if (is.null(assay) && any(layer != "counts")) assay <- SeuratObject::DefaultAssay(x)
-    assay <- assay_to_fit(x, assay)
-    counts <- counts_in(x, assay, layer)
-    c(describe_object(x, counts$names), list(counts = counts, assay = assay, shown = counts_name(x, assay, layer)))
-  } else {
-    gather_matrix(x, orientation)
-  }
+  data <- if (is_object(x)) gather_object(x, assay, layer) else gather_matrix(x, orientation)
   if (any(data$counts$shape == 0)) {
     fail(sprintf("%s has no cells or no features", data$shown), "choose an `assay` and a `layer` that hold raw counts")
   }

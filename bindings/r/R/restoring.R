@@ -24,6 +24,7 @@ write_held <- function(held, staged) {
   obsm <- list(
     X_topics = held$proportions,
     topic_sizes = if (is.numeric(held$sizes)) as.matrix(held$sizes),
+    topic_fit = if (is.numeric(held$origins)) as.matrix(held$origins),
     topic_batches = if (!is.null(held$batches)) list(batch = held$batches)
   )
   multipliers <- if (!is.null(held$multipliers)) as.list(as.data.frame(held$multipliers, optional = TRUE))
@@ -31,18 +32,23 @@ write_held <- function(held, staged) {
   write_names(held$data, staged, obsm, varm, list(record = held$notes$record, run = held$notes$run))
 }
 
+# The counts of a Seurat assay in the order that `data` describes, or NULL if they have other features.
+in_order_of <- function(data, counts) {
+  if (setequal(counts$names[[1]], data$feature_names)) joined_blocks(list(counts), data$feature_names, data$cell_names)
+}
+
 # Calls `restore` with each assay that may have the counts that were fitted, until the program finds that one does.
 add_counts <- function(x, held, staged, restore) {
   accepts_fractions <- isTRUE(held$notes$allow_fractional)
   for (assay in unique(c(held$notes$assay, raw_assay(x), assays_of(x)))) {
     counts <- raw_counts_in(x, assay, if (identical(assay, held$notes$assay)) held$notes$layer, accepts_fractions)
-    if (is_seurat(x) && !is.null(counts)) {
-      is_like <- setequal(counts$names[[1]], held$data$feature_names)
-      counts <- if (is_like) joined_blocks(list(counts), held$data$feature_names, held$data$cell_names)
-    }
-    if (!is.null(counts)) {
-      write_counts(counts, staged)
-      if (!is.null(unless_refused(restore(staged = TRUE, force = TRUE, allow_fractional = accepts_fractions)))) break
+    if (is_seurat(x)) counts <- in_order_of(held$data, counts)
+    if (is.null(counts)) next
+    write_counts(counts, staged)
+    if (!is.null(unless_refused(restore(staged = TRUE, force = TRUE, allow_fractional = accepts_fractions)))) {
+      is_usual <- assay %in% c(held$notes$assay, raw_assay(x))
+      if (!is_usual) warning(sprintf("the assay %s is taken for the fitted counts", quoted(assay)), call. = FALSE)
+      break
     }
   }
 }
@@ -68,7 +74,7 @@ restored_folder <- function(held, x, scratch, options, shown) {
   own <- basename(tempfile(""))
   staged <- scratch_place(scratch, paste0(own, ".zarr"), shown)
   # The report is headed by the folder's name.
-  folder <- scratch_place(scratch, file.path(own, basename(held$notes$run)), shown)
+  folder <- scratch_place(scratch, file.path(own, basename(c(held$notes$run, "run")[1])), shown)
   scratch$shown[[file.path(folder, "cells.parquet")]] <- sprintf("the cells' annotations in %s", shown)
   limits <- options[names(options) %in% c("threads", "memory")]
   restore <- function(...) {

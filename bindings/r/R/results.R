@@ -88,7 +88,7 @@ read_fit <- function(fit, name = "topics") {
   scratch <- local_scratch()
   folder <- run_folder(fit, name, scratch)
   read <- read_run(folder)
-  if (is_object(fit)) read$run <- notes_of(fit, name)$run
+  if (is_object(fit)) read$run <- c(notes_of(fit, name)$run, name)[1]
   read
 }
 

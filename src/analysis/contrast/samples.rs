@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use topicstream_exchange::names::{CellLabels, Levels};
 use topicstream_exchange::table::parse_number;
 use topicstream_store::memory::Held;
-use topicstream_store::output::kinds::CELLS;
 use topicstream_store::{Error, Result};
 
 use super::ContrastOptions;
@@ -71,10 +70,9 @@ impl Samples {
     ) -> Result<Self> {
         let cells = results.summary.header.data.cells;
         let k = results.summary.k();
-        let table = results.file(CELLS)?;
         let joining = options.cell_table.as_ref().map_or(0, |_| CellLabels::bytes_for_table(cells));
         let _cells = memory.hold(16 * cells + joining, "the cells' samples")?;
-        let labels = |column: &str| CellLabels::of_either(&table, options.cell_table.as_deref(), column);
+        let labels = |column: &str| results.labels(options.cell_table.as_deref(), column);
         let levels = |column: &str| Levels::read(&labels(column)?, cells, memory);
         let (conditions, ranking) = {
             let labels = labels(&options.by)?;

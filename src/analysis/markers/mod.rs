@@ -47,6 +47,16 @@ pub struct MarkerTable {
     _scratch: Option<Scratch>,
 }
 
+/// Stands for all that the markers depend on. A restored fit's id leaves out its counts.
+fn id_of(Results { summary, .. }: &Results) -> String {
+    let counts = &summary.header.data.fingerprint;
+    if *counts == summary.fitted().fingerprint {
+        summary.fit_id()
+    } else {
+        format!("{}-{counts}", summary.fit_id())
+    }
+}
+
 fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<(Findings, Dispersions)> {
     let watch = &attempt.watch;
     let matrix = &store.matrix;
@@ -156,7 +166,7 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
                     &mut writer,
                 )?;
             }
-            writer.set_metadata(FIT_KEY, results.summary.fit_id());
+            writer.set_metadata(FIT_KEY, id_of(results));
             writer.set_metadata(UNCONVERGED_KEY, findings.unconverged.to_string());
             results.require_current()?;
             writer.finish()?.commit().map(|_| findings.unconverged)
@@ -170,8 +180,7 @@ impl MarkerTable {
         let path = results.cache().join(MARKERS);
         let table = TableReader::open(&path).ok()?;
         let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
-        let is_current =
-            table.metadata(FIT_KEY) == Some(&results.summary.fit_id()) && derived::is_marker_table(&path);
+        let is_current = table.metadata(FIT_KEY) == Some(&id_of(results)) && derived::is_marker_table(&path);
         is_current
             .then(|| Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
     }

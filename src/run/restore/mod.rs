@@ -1,12 +1,13 @@
 //! Rebuilds the results of a run from a fitted object, with the cells, features and labels that it has now. Every
 //! analysis of an object goes through here, so nothing is ever joined back to it by name.
 
+mod counts;
 mod part;
 mod tables;
 
 use std::path::{Path, PathBuf};
 
-use topicstream_exchange::convert::{Conversion, Listing, Recipe};
+use topicstream_exchange::convert::{Listing, Recipe};
 use topicstream_exchange::names;
 use topicstream_exchange::read::fitted::{DEFAULT_KEY, Dense, HeldFit};
 use topicstream_exchange::read::{Counts, SourceFile};
@@ -15,15 +16,15 @@ use topicstream_store::checkpoint::Checkpoints;
 use topicstream_store::output::kinds::{FEATURES, H, RUN, SUMMARY};
 use topicstream_store::output::{Existing, Outputs, OwnFolder};
 use topicstream_store::store::Store;
-use topicstream_store::{Error, IoContext, Result, message, option};
+use topicstream_store::{Error, Memory, Result};
 
-use self::part::Part;
+use self::part::{Part, altered};
 use super::batch_options::{BatchOptions, BatchSettings};
 use super::settings::Description;
 use super::state::Data;
 use super::summary::{Restoration, Summary};
 use super::wire::Record;
-use super::{Attempt, Results, locate};
+use super::{Attempt, Results};
 use crate::solver::dot;
 
 /// How to restore a run from a fitted AnnData.
@@ -52,62 +53,121 @@ fn claim(output: &Path, existing: Existing, outputs: &Outputs) -> Result<OwnFold
     folder.check_writable().map(|()| folder)
 }
 
-/// The object's record, or one that says nothing of the fit.
-fn record_of(part: &Part, path: &Path) -> Result<Record> {
-    let refuse =
-        |cause: &str| Error::input(path, cause, "fit again, or put the fit's results back as they were");
-    let Some(text) = &part.fit.notes.record else {
-        if part.fit.topics.is_some() && part.fit.batches.is_none() {
-            log::warn!("{}: has no record of its fit, which is taken to have had no batches", path.display());
+/// The object's record, or one that says nothing of the fit. Where projected cells have been joined to fitted ones,
+/// or the object has lost its batches with its record, only the proportions are kept.
+fn record_of(part: &mut Part, path: &Path) -> Result<Record> {
+    let record = part.fit.notes.record.as_ref().map(|text| Record::parse(text, path)).transpose()?;
+    if let Some(record) = &record
+        && (record.summary.k() != part.k() || !part.belongs_to(record))
+    {
+        return Err(altered(path, "has the proportions of one fit and the record of another"));
+    }
+    let has_more_cells = record.as_ref().is_some_and(|record| part.cells() > record.summary.fitted().cells);
+    if has_more_cells || !part.is_complete() || (record.is_none() && part.fit.has_half_of_batches) {
+        part.reduce_to_proportions();
+    } else if let Some(record) = record {
+        return match (record.summary.header.settings.batches.is_some(), part.fit.batches.is_some()) {
+            (true, false) => {
+                Err(altered(path, "was fitted with batches, and has lost them or their multipliers"))
+            }
+            (false, true) => Err(altered(path, "has the batches of another fit")),
+            _ if part.lacks_multipliers() => Err(altered(path, "has lost the multipliers of some features")),
+            _ => Ok(record),
+        };
+    }
+    if part.fit.topics.is_some() {
+        let batches = if part.fit.batches.is_none() { ", and to have had no batches" } else { "" };
+        log::warn!("{}: has no record of its fit, which is taken to be all there{batches}", path.display());
+    }
+    let mut record = Record::unknown(part.cells(), part.features(), &part.shares())
+        .ok_or_else(|| altered(path, "has too many topics"))?;
+    record.summary.header.settings.batches = part.fit.batches.as_ref().map(|batches| BatchSettings {
+        description: Description("unknown".to_owned()),
+        count: batches.names.len(),
+        strength: BatchOptions::default().strength(),
+    });
+    Ok(record)
+}
+
+/// The run that the object was fitted in.
+struct OwnRun {
+    results: Results,
+    /// Whether the object has all of it, in its order and under its features' names.
+    is_unchanged: bool,
+}
+
+impl OwnRun {
+    /// The run at the place that the object names, if it still holds the `recorded` fit.
+    fn find(part: &Part, recorded: &Summary, feature_names: u32) -> Option<Self> {
+        let results = Results::open(part.fit.notes.run.as_ref()?).ok()?;
+        let Summary { loglik, header, restored, .. } = &results.summary;
+        if restored.is_some() || *loglik != recorded.loglik || header.data != *recorded.fitted() {
+            return None;
         }
-        let mut record = Record::unknown(part.cells(), part.features(), &part.shares())
-            .ok_or_else(|| refuse("has too many topics"))?;
-        record.summary.header.settings.batches = part.fit.batches.as_ref().map(|batches| BatchSettings {
-            description: Description("unknown".to_owned()),
-            count: batches.names.len(),
-            strength: BatchOptions::default().strength(),
-        });
-        return Ok(record);
+        // A damaged run is only a cache that cannot be used.
+        let is_unchanged = part.equals(&results).ok()?
+            && names::checksum(&results.file(FEATURES).ok()?).ok()? == feature_names;
+        Some(Self { results, is_unchanged })
+    }
+
+    /// Gives an object of the first layout what that lacks: the progress, the scales and if possible the sizes.
+    fn complete(&self, part: &mut Part, record: &mut Record, memory: &Memory) -> Result<()> {
+        *record = self.results.record()?;
+        if let Some(scales) = record.scales.as_ref().filter(|_| self.is_unchanged) {
+            let _held = memory.hold(size_of_val(&part.fit.proportions.values[..]), "the fit")?;
+            let h = self.results.factor::<f64>(H)?;
+            part.fit.sizes = Some(Dense {
+                width: 1,
+                values: h.values().chunks(part.k()).map(|row| dot(row, scales)).collect(),
+            });
+        }
+        Ok(())
+    }
+}
+
+/// How the part relates to the `recorded` fit. An unchanged one shares the markers and findings of its run.
+fn restoration(
+    part: &Part,
+    recorded: &Summary,
+    run: Option<&OwnRun>,
+    feature_names: u32,
+    cache: Option<&Path>,
+) -> Restoration {
+    let (id, shares, cache) = match run.filter(|run| run.is_unchanged) {
+        Some(OwnRun { results, .. }) => {
+            (results.summary.fit_id(), recorded.topic_shares.clone(), cache.map(|_| results.run.clone()))
+        }
+        None => {
+            let id = format!("{}-{:08x}-{feature_names:08x}", part.cells(), part.checksum());
+            (id.clone(), part.shares(), cache.map(|cache| cache.join(id)))
+        }
     };
-    let record = Record::parse(text, path)?;
-    let had_batches = record.summary.header.settings.batches.is_some();
-    match part.fit.batches.is_some() {
-        _ if record.summary.k() != part.k() => {
-            Err(refuse("has another number of topics than its record of the fit"))
-        }
-        false if had_batches => {
-            Err(refuse("was fitted with batches, and has lost them or their multipliers"))
-        }
-        true if !had_batches => Err(refuse("has the batches of another fit")),
-        _ => Ok(record),
+    Restoration {
+        fitted: recorded.fitted().clone(),
+        shares,
+        id,
+        cache,
+        run: run.map(|run| run.results.run.clone()),
     }
 }
 
-/// The run at the place that the object names, if it still holds the same fit.
-fn own_run(part: &Part, recorded: &Summary) -> Option<Results> {
-    let run = Results::open(part.fit.notes.run.as_ref()?).ok()?;
-    let Summary { loglik, header, restored, .. } = &run.summary;
-    (restored.is_none() && *loglik == recorded.loglik && header.data == *recorded.fitted()).then_some(run)
-}
-
-/// Converts the object's counts into a store within `folder`, and checks that they are the fitted ones.
-fn own_store(
-    counts: &Counts,
-    recipe: &Recipe,
-    part: &mut Part,
-    fitted: &Data,
-    folder: &Path,
-    Attempt { memory, watch, .. }: &Attempt,
-) -> Result<Store> {
-    let kept = part.kept.clone();
-    let conversion = Conversion::new(counts, recipe)?.keeping(&kept);
-    let store =
-        conversion.run(&conversion.place_in(folder, memory, watch)?, Existing::Keep, memory, watch)?;
-    if part.accepts_totals(&store.matrix.totals.cells, fitted) {
-        return Ok(store);
-    }
-    let cause = "holds other counts than were fitted: the cells' totals are not those of the fit";
-    Err(Error::input(conversion.first_input(), cause, message!["name the raw counts with ", option("layer")]))
+/// The summary of the part, without its files. `store` has its counts, if any store does.
+fn summary_of(
+    part: &Part,
+    recorded: &Summary,
+    restored: Restoration,
+    store: Option<&Store>,
+    source: &Path,
+) -> Summary {
+    let mut summary = recorded.clone();
+    let shape = || Data { cells: part.cells(), features: part.features(), ..restored.fitted.clone() };
+    summary.header.data = store.map_or_else(shape, |store| Data::of(&store.matrix));
+    summary.header.store =
+        store.and_then(|store| std::path::absolute(&store.folder).ok()).unwrap_or_default();
+    summary.header.sources = SourceFile::of(source).into_iter().collect();
+    let is_empty = |row: &&[f64]| part.k() > 1 && row.iter().all(|&share| share == 1.0 / part.k() as f64);
+    summary.empty_cells = part.fit.proportions.rows().filter(is_empty).count();
+    Summary { restored: Some(restored), files: Default::default(), ..summary }
 }
 
 /// Writes the results into the folder `output`. If the object has its counts, they go into a store there.
@@ -124,8 +184,10 @@ pub fn restore(
     let key = options.key.as_deref().unwrap_or(DEFAULT_KEY);
     let fit = HeldFit::read(path, key, recipe.read.layer.as_deref(), memory)?;
     let folder = claim(output, existing, &Outputs::default().sparing([path]))?;
-    let layer = fit.notes.layer.clone();
-    let list = |kept| Listing::of_anndata(path, layer.as_deref(), kept, memory, watch);
+    let earlier_store = Results::open(output).map(|earlier| earlier.summary.header.store).unwrap_or_default();
+
+    let layer = fit.notes.is_of_raw.then_some("raw");
+    let list = |kept| Listing::of_anndata(path, layer, kept, memory, watch);
     let features = match &fit.topics {
         Some(topics) => topics.rows().len(),
         None => TableReader::open(&list(None)?.tables.features)?.rows(),
@@ -133,66 +195,25 @@ pub fn restore(
     let mut part = Part::of(fit, features, path)?;
     let kept = part.kept.clone();
     let names = list(Some(&kept))?;
-    let mut record = record_of(&part, path)?;
-    let fitted = record.summary.fitted().clone();
-
-    let run = own_run(&part, &record.summary);
     let feature_names = names::checksum(&names.tables.features)?;
-    let is_unchanged = |run: &&Results| {
-        let same =
-            || Result::Ok(part.equals(run)? && names::checksum(&run.file(FEATURES)?)? == feature_names);
-        // A damaged run is only a cache that cannot be used.
-        same().unwrap_or(false)
-    };
-    let unchanged = run.as_ref().filter(is_unchanged);
-    // Objects of the first layout lack the progress, the scales and the sizes.
+    let mut record = record_of(&mut part, path)?;
+    let run = OwnRun::find(&part, &record.summary, feature_names);
     if let Some(run) = run.as_ref().filter(|_| record.scales.is_none()) {
-        record = run.record()?;
-        if let Some(scales) = record.scales.as_ref().filter(|_| unchanged.is_some()) {
-            let sizes = run.factor::<f64>(H)?.values().chunks(part.k()).map(|row| dot(row, scales)).collect();
-            part.fit.sizes = Some(Dense { width: 1, values: sizes });
-        }
+        run.complete(&mut part, &mut record, memory)?;
     }
 
-    let mut recipe = recipe.clone();
-    let is_file = matches!(counts, Counts::Paths(_));
-    let is_layer_chosen = recipe.read.layer.is_some() || !is_file;
-    recipe.read.layer = layer.clone().filter(|_| is_file);
-    let has_counts =
-        part.fit.topics.is_some() && (part.fit.has_matrix || matches!(counts, Counts::InMemory(_)));
-    let store =
-        match has_counts.then(|| own_store(counts, &recipe, &mut part, &fitted, folder.path(), attempt)) {
-            Some(Err(error @ Error::Input { .. })) if !is_layer_chosen => {
-                log::warn!("going on without counts, which markers need: {error}");
-                None
-            }
-            store => store.transpose()?,
-        };
-
-    let mut summary = record.summary.clone();
-    let header = &mut summary.header;
-    (header.store, header.data) = match &store {
-        Some(store) => (std::path::absolute(&store.folder).reading(&store.folder)?, Data::of(&store.matrix)),
-        None => (
-            unchanged.and_then(|run| locate::find_store(&run.summary.header, &run.run)).unwrap_or_default(),
-            Data { cells: part.cells(), features: part.features(), ..fitted.clone() },
-        ),
-    };
-    header.sources = SourceFile::of(path).into_iter().collect();
-    let is_empty = |row: &&[f64]| row.iter().all(|&share| share == 1.0 / part.k() as f64);
-    summary.empty_cells = if part.k() > 1 { part.fit.proportions.rows().filter(is_empty).count() } else { 0 };
-    let own_id = || format!("{}-{:08x}-{feature_names:08x}", part.cells(), part.checksum());
-    let id = unchanged.map_or_else(own_id, |run| run.summary.fit_id());
-    let cache =
-        options.cache.as_ref().map(|cache| unchanged.map_or_else(|| cache.join(&id), |run| run.run.clone()));
-    let shares = if unchanged.is_some() { summary.topic_shares.clone() } else { part.shares() };
-    summary.restored =
-        Some(Restoration { fitted, shares, id, cache, run: run.as_ref().map(|run| run.run.clone()) });
-    summary.files.clear();
+    let store_of_run = || run.as_ref().filter(|run| run.is_unchanged)?.results.store(None, memory).ok();
+    let store = counts::own_store(counts, recipe, &mut part, &record.summary, folder.path(), attempt)?
+        .or_else(store_of_run);
+    let restored = restoration(&part, &record.summary, run.as_ref(), feature_names, options.cache.as_deref());
+    let summary = summary_of(&part, &record.summary, restored, store.as_ref(), path);
 
     let _held =
         memory.hold(TableWriter::bytes(part.cells().max(features), part.k()), "writing the tables")?;
     let drafts = tables::drafts(&folder, &part, &record, &names.tables, watch)?;
     super::tables::remove(&folder)?;
-    super::tables::commit(&folder, drafts, summary).map(drop)
+    let summary = super::tables::commit(&folder, drafts, summary)?;
+    let is_superseded =
+        earlier_store != summary.header.store && earlier_store.parent() == Some(folder.path());
+    if is_superseded && Store::is_at(&earlier_store) { counts::discard(&earlier_store) } else { Ok(()) }
 }

@@ -9,20 +9,30 @@ use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{F, L};
 use topicstream_store::{Error, Result};
 
-use crate::run::Results;
-use crate::run::state::Data;
+use crate::run::settings::Settings;
+use crate::run::wire::Record;
+use crate::run::{Results, Summary};
 use crate::solver::{dot, normalise};
 
 /// The fitted counts' totals differ from the model's by less than this share, also after few iterations.
 const TOTALS_WITHIN: f64 = 0.05;
-/// Over some of the features, a cell's total is the model's only on average. The sum over all cells is within
-/// this factor of it.
-const SUM_WITHIN: f64 = 2.0;
+/// In some of the cells, the counts of some of the features may differ from the model's by this share too.
+const MISFIT: f64 = 0.5;
 
 pub struct Part {
     pub fit: HeldFit,
     /// Which of the object's cells and features it is.
     pub kept: Kept,
+}
+
+/// R reads these numbers as text, which can change their last digit.
+fn is_same_fit(first: f64, second: f64) -> bool {
+    (first - second).abs() <= 1e-13 * first
+}
+
+/// The error for an object whose results no longer belong together.
+pub fn altered(path: &Path, cause: &str) -> Error {
+    Error::input(path, cause, "fit again, or put the fit's results back as they were")
 }
 
 impl Part {
@@ -39,20 +49,18 @@ impl Part {
                 "give a larger subset",
             ));
         }
-        let has_batch = |batches: &[Option<u32>]| {
-            batches.iter().zip(&cells).all(|(batch, &is_fitted)| batch.is_some() || !is_fitted)
-        };
-        let is_whole = fit.sizes.iter().all(|sizes| {
-            sizes.values.len() == cells.len()
-                && sizes.values.iter().zip(&cells).all(|(size, &is_fitted)| !is_fitted || !size.is_nan())
-        }) && fit.batches.iter().all(|batches| {
-            batches.of_cell.len() == cells.len()
-                && has_batch(&batches.of_cell)
-                && batches.multipliers.rows().len() == features.len()
-        });
-        if !is_whole {
-            let cause = "some fitted cells lack their size or their batch, as if two fits had been joined";
-            return Err(Error::input(path, cause, "fit the joined data, or project it on one fit"));
+        let mut origins =
+            fit.origins.iter().flat_map(|origins| &origins.values).filter(|origin| !origin.is_nan());
+        if let Some(first) = origins.next()
+            && !origins.all(|origin| is_same_fit(*first, *origin))
+        {
+            let cause = "joins the cells of different fits, whose topics are not the same";
+            return Err(Error::input(path, cause, "fit the joined data, or project all of it on one fit"));
+        }
+        if fit.batches.as_ref().is_some_and(|own| {
+            (own.of_cell.len(), own.multipliers.rows().len()) != (cells.len(), features.len())
+        }) {
+            return Err(altered(path, "has batches of another shape than its fit"));
         }
         fit.proportions.retain(&cells);
         fit.sizes.iter_mut().for_each(|sizes| sizes.retain(&cells));
@@ -63,6 +71,33 @@ impl Part {
             batches.multipliers.retain(&features);
         }
         Ok(Self { fit, kept: Kept { cells, features } })
+    }
+
+    /// Whether it has the sizes and the batches of all its cells, as far as it has any. Projected cells have none.
+    pub fn is_complete(&self) -> bool {
+        let HeldFit { sizes, batches, .. } = &self.fit;
+        sizes.iter().all(|sizes| !sizes.values.iter().any(|size| size.is_nan()))
+            && batches.iter().all(|batches| !batches.of_cell.contains(&None))
+    }
+
+    /// Whether the cells that say which fit they come from name the one that `record` describes.
+    pub fn belongs_to(&self, record: &Record) -> bool {
+        let mut origins = self.fit.origins.iter().flat_map(|origins| &origins.values);
+        origins.all(|&origin| origin.is_nan() || is_same_fit(origin, record.origin()))
+    }
+
+    /// Whether some feature has no multiplier in any batch.
+    pub fn lacks_multipliers(&self) -> bool {
+        self.fit
+            .batches
+            .iter()
+            .flat_map(|batches| batches.multipliers.rows())
+            .any(|row| row.iter().all(|g| g.is_nan()))
+    }
+
+    /// Keeps only the proportions, which is all that a contrast needs.
+    pub fn reduce_to_proportions(&mut self) {
+        (self.fit.sizes, self.fit.topics, self.fit.batches, self.fit.notes.record) = (None, None, None, None);
     }
 
     pub fn k(&self) -> usize {
@@ -104,9 +139,10 @@ impl Part {
         self.fit.proportions.rows().enumerate().map(|(cell, row)| dot(row, &sums[batch_of(cell)])).collect()
     }
 
-    /// Whether cells with these `totals` can be the ones that were fitted, to `data`. Sizes that the object lacks
+    /// Whether cells with these `totals` can be the ones that `fit` was fitted to. Sizes that the object lacks
     /// are taken from them.
-    pub fn accepts_totals(&mut self, totals: &[f64], data: &Data) -> bool {
+    pub fn accepts_totals(&mut self, totals: &[f64], fit: &Summary) -> bool {
+        let data = fit.fitted();
         let coverage = self.coverage();
         let total: f64 = totals.iter().sum();
         let has_all_features = self.features() == data.features;
@@ -121,11 +157,16 @@ impl Part {
         };
         let expected = || sizes.values.iter().zip(&coverage).map(|(size, coverage)| size * coverage);
         if has_all_features {
-            expected().zip(totals).map(|(expected, total)| (expected - total).abs()).sum::<f64>()
-                < TOTALS_WITHIN * total
-        } else {
-            (SUM_WITHIN.recip()..SUM_WITHIN).contains(&(total / expected().sum::<f64>()))
+            let differences = expected().zip(totals).map(|(expected, total)| (expected - total).abs());
+            return differences.sum::<f64>() < TOTALS_WITHIN * total;
         }
+        // A fit matches each feature's total over all its cells, unless a prior or fixed topics keep it from that.
+        let Settings { fixed_topics, prior_shape, .. } = &fit.header.settings;
+        let is_exact = self.cells() == data.cells && fixed_topics.is_none() && prior_shape.is_none();
+        let expected: f64 = expected().sum();
+        // What these features have too much, the others lack. So the smaller of the two sets bounds the misfit.
+        let smaller = expected.min((sizes.values.iter().sum::<f64>() - expected).abs());
+        (total - expected).abs() < TOTALS_WITHIN * expected + if is_exact { 0.0 } else { MISFIT * smaller }
     }
 
     /// Whether it has all of the run's L and F, in their order.

@@ -17,6 +17,8 @@ pub struct Record {
     pub progress: Option<String>,
     /// The column sums of W.
     pub scales: Option<Vec<f64>>,
+    /// The names of any batches, in the order of their multipliers. They are read with those.
+    pub batches: Option<Vec<String>>,
 }
 
 fn summary_in(json: Value) -> Option<Summary> {
@@ -39,6 +41,7 @@ impl Record {
         Ok(Self {
             scales: serde_json::from_value(json["scales"].take()).ok().filter(is_usable),
             progress: json["progress"].as_str().map(str::to_owned),
+            batches: None,
             summary,
         })
     }
@@ -56,7 +59,12 @@ impl Record {
                 "tolerance": 0, "max_iterations": 0, "kkt_every": 0,
             },
         }))?;
-        Some(Self { summary, progress: None, scales: None })
+        Some(Self { summary, progress: None, scales: None, batches: None })
+    }
+
+    /// The number that marks each cell of the fit, so that those of two fits are not taken for one.
+    pub fn origin(&self) -> f64 {
+        self.summary.loglik.abs()
     }
 
     /// What goes into `uns`: the summary's fields for people to read, and the record as `record`.
@@ -65,8 +73,7 @@ impl Record {
         if let Some(fields) = notes.as_object_mut() {
             fields.retain(|name, _| !["files", "sources", "checksum"].contains(&name.as_str()));
         }
-        let record =
-            json!({ "layout": LAYOUT, "summary": notes, "progress": self.progress, "scales": self.scales });
+        let record = json!({ "layout": LAYOUT, "summary": notes, "progress": self.progress, "scales": self.scales, "batches": self.batches });
         notes["record"] = record.to_string().into();
         notes
     }

@@ -77,6 +77,20 @@ test_that("cells without unique names get their own topics, or none", {
   }
 })
 
+test_that("the cells of two fits are not taken for one", {
+  halves <- lapply(list(1:120, 121:240), function(cells) fit_topics(experiment()[, cells], 3, quiet = TRUE))
+  for (at in 1:2) SummarizedExperiment::rowData(halves[[at]]) <- NULL
+  joined <- do.call(SingleCellExperiment::cbind, halves)
+  expect_error(topic_contrast(joined, "condition", "sample"), "different fits")
+})
+
+test_that("a fit leaves the user's annotations alone", {
+  x <- experiment()
+  x$cell_size <- x$cell_batch <- 1
+  fitted <- fit_topics(x, 3, name = "cell", quiet = TRUE)
+  expect_identical(c(fitted$cell_size, fitted$cell_batch), rep(1, 480))
+})
+
 test_that("raw counts are preferred to SCTransform's", {
   skip_if_not_installed("Seurat")
   x <- quietly(Seurat::SCTransform(seurat(), verbose = FALSE))
@@ -121,6 +135,18 @@ test_that("matrices on disk are read in blocks", {
 
 # scripts/test-seurat5 has these packages, and fails without them.
 if (utils::packageVersion("SeuratObject") >= "5") {
+  test_that("a Seurat 5 object keeps its fit when genes are renamed, and its proportions when parts are merged", {
+    x <- fit_topics(seurat(), 3, batch = "sample", quiet = TRUE)
+    expected <- topic_markers(x, quiet = TRUE)
+    merged <- quietly(merge(x[, 1:100], x[, 101:240], merge.dr = TRUE))
+    expect_equal(quietly(topic_contrast(merged, "condition", "sample"))$effect, effects_of(x))
+    quietly(rownames(x) <- toupper(rownames(x)))
+    renamed <- topic_markers(x, quiet = TRUE)
+    rates <- function(markers) markers$rate[order(markers$topic, markers$feature)]
+    expect_equal(rates(renamed), rates(expected), tolerance = 1e-3)
+    expect_setequal(renamed$feature, rownames(x))
+  })
+
   test_that("Seurat 5's split layers need not be joined", {
     expected <- proportions_of(fit_topics(x <- seurat(), 3, quiet = TRUE))
     x[["RNA"]] <- split(x[["RNA"]], x$sample)

@@ -14,7 +14,7 @@ use crate::names::{Meaning, Meanings, full_name};
 use crate::table::{self, TableReader, TableWriter, unused_name};
 
 /// Whether Cell Ranger gives this name to a file or folder of every sample, in `count` or in `multi`.
-fn is_cell_ranger_s(name: &str) -> bool {
+fn is_named_by_cell_ranger(name: &str) -> bool {
     let matrix =
         name.trim_start_matches("sample_").trim_start_matches("filtered_").trim_start_matches("raw_");
     ["outs", "count", "multi", "per_sample_outs"].contains(&name)
@@ -34,7 +34,7 @@ pub(super) fn sample_names(labels: &[&Path]) -> Vec<String> {
     };
     let whole: Vec<Vec<String>> = labels.iter().map(words).collect();
     let mut paths = whole.clone();
-    paths.iter_mut().for_each(|words| words.retain(|word| !is_cell_ranger_s(word)));
+    paths.iter_mut().for_each(|words| words.retain(|word| !is_named_by_cell_ranger(word)));
     if paths.iter().any(Vec::is_empty) || paths.iter().collect::<HashSet<_>>().len() < paths.len() {
         paths = whole;
     }

@@ -67,7 +67,8 @@ impl Listing {
         )
     }
 
-    /// The like for an AnnData, which needs no counts. The features are those of `layer`.
+    /// Lists the cells and features of an AnnData that are `kept`, or else all. It needs no counts.
+    /// The features are those of `layer`.
     pub fn of_anndata(
         path: &Path,
         layer: Option<&str>,

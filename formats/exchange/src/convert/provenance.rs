@@ -51,7 +51,7 @@ impl Provenance {
     }
 }
 
-/// Whether a store was made from counts in memory. Their annotations are then the object's own affair.
+/// Whether a store was made from counts in memory. Its annotations may then be out of date, and do not identify a fit.
 pub fn is_of_object(origin: &Origin) -> bool {
     Provenance::of(origin).is_some_and(|recorded| recorded.object_counts.is_some())
 }
@@ -151,10 +151,11 @@ pub(super) fn difference(
     };
     if let Some(contents) = &mut recorded.contents {
         if recorded.essentials.as_ref() == Some(essentials) {
-            // The lists come last, and have just been compared.
-            contents.truncate(
-                contents.len().saturating_sub(recorded.description["lists"].as_array().map_or(0, Vec::len)),
-            );
+            // The essentials have the lists' contents, so it does not matter what has become of their files.
+            let lists =
+                recorded.description["lists"].as_array().into_iter().flatten().filter_map(Value::as_str);
+            let lists: Vec<SourceFile> = lists.filter_map(SourceFile::from_line).collect();
+            contents.retain(|stamp| !lists.iter().any(|list| stamp.path() == Path::new(&list.path)));
         }
         if recorded.samples != samples {
             return Ok(Some(OTHER_SAMPLES.to_owned()));

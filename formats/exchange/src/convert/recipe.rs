@@ -70,7 +70,7 @@ pub struct Filters {
     #[doc(hidden)]
     #[serde(serialize_with = "lossy_path")]
     pub cell_mask: Option<PathBuf>,
-    /// The like for features.
+    /// The same for the features, with `keep_features`.
     #[doc(hidden)]
     #[serde(serialize_with = "lossy_path")]
     pub feature_mask: Option<PathBuf>,

@@ -6,7 +6,7 @@ use std::path::Path;
 use topicstream_store::{Error, Result, listing};
 
 use super::cells::full_name;
-use super::identity::{self, CellLists, Naming, Places};
+use super::identity::{self, Naming};
 use super::index::{NameIndex, key};
 use super::meanings::{Meaning, Meanings};
 use crate::headers;
@@ -17,8 +17,16 @@ use crate::text::TextTable;
 const ENOUGH_MATCHES: usize = 1000;
 
 enum Source {
-    Annotation { cells: TableReader, column: String },
-    Table { table: TextTable, places: Places, column: usize },
+    Annotation {
+        cells: TableReader,
+        column: String,
+    },
+    /// `listed` has the number of each row that lists a cell, and that cell.
+    Table {
+        table: TextTable,
+        listed: Vec<(u32, u32)>,
+        column: usize,
+    },
 }
 
 /// Labels that can be streamed any number of times.
@@ -62,10 +70,26 @@ fn label_in(field: &str) -> String {
     }
 }
 
+/// Calls `visit` with the cell of each row that is `listed`, and its label in `column`.
+fn each_listed(
+    table: &TextTable,
+    listed: &[(u32, u32)],
+    column: usize,
+    mut visit: impl FnMut(usize, &str) -> Result<()>,
+) -> Result<()> {
+    let mut listed = listed.iter().peekable();
+    for (row, number) in table.rows(vec![column])?.zip(0..) {
+        if let Some(&(_, cell)) = listed.next_if(|listed| listed.0 == number) {
+            visit(cell as usize, &label_in(&row?[0]))?;
+        }
+    }
+    Ok(())
+}
+
 impl CellLabels {
     /// The memory that joining a table to `cells` cells takes.
     pub fn bytes_for_table(cells: usize) -> usize {
-        cells * identity::BYTES_PER_ROW
+        2 * cells * identity::BYTES_PER_ROW
     }
 
     /// The annotation `column` of the table of cells at `cells`.
@@ -93,25 +117,22 @@ impl CellLabels {
             let cause = format!("has no column {}", column.map_or("of labels".into(), |c| format!("{c:?}")));
             return Err(Error::input(path, cause, format!("its columns are {}", listing(&table.header))));
         };
-        let known = TextTable::open(&cells.path)?;
-        let places = CellLists { known: &known, given: &table, naming, labels: Some(column) }.places()?;
+        let listed = identity::listed_cells(&cells.path, &table, naming, column)?;
         // For each cell, an odd hash of its label, or 0 until it is listed.
         let mut seen = vec![0; cells.rows()];
-        for (row, place) in naming.rows(&table, &[column])?.zip(&places) {
-            let (name, fields) = row?;
-            let label = key(&label_in(&fields[0]))[0] | 1;
-            if place
-                .is_some_and(|cell| ![0, label].contains(&std::mem::replace(&mut seen[cell as usize], label)))
-            {
-                let cause = format!("cell {name:?} is listed with two different values");
-                return Err(Error::input(path, cause, "keep one row per cell"));
+        each_listed(&table, &listed, column, |cell, label| {
+            let label = key(label)[0] | 1;
+            if [0, label].contains(&std::mem::replace(&mut seen[cell], label)) {
+                return Ok(());
             }
-        }
+            let cause = format!("cell {:?} is listed with two different values", cells.name_at(cell)?);
+            Err(Error::input(path, cause, "keep one row per cell"))
+        })?;
         let unlisted = seen.iter().filter(|&&label| label == 0).count();
         if unlisted > 0 {
             log::warn!("{}: {unlisted} of {} cells are not listed", path.display(), seen.len());
         }
-        Ok(Self(Source::Table { table, places, column }))
+        Ok(Self(Source::Table { table, listed, column }))
     }
 
     /// `column` of the user's `table` if that has it, and else the annotation of that name.
@@ -145,12 +166,7 @@ impl CellLabels {
                     visit(cell, if is_float && label == "NaN" { "" } else { label })
                 })
             }
-            Source::Table { table, places, column } => {
-                table.rows(vec![*column])?.zip(places).try_for_each(|(row, place)| {
-                    let label = label_in(&row?[0]);
-                    place.map_or(Ok(()), |cell| visit(cell as usize, &label))
-                })
-            }
+            Source::Table { table, listed, column } => each_listed(table, listed, *column, visit),
         }
     }
 

@@ -57,6 +57,8 @@ pub struct HeldNotes {
     pub run: Option<PathBuf>,
     /// The layer that was fitted.
     pub layer: Option<String>,
+    /// Whether that is `raw`, which has features of its own.
+    pub is_of_raw: bool,
 }
 
 /// A fit as an AnnData holds it. Projected cells have only their proportions.
@@ -65,10 +67,14 @@ pub struct HeldFit {
     pub proportions: Dense,
     /// Each cell's total count under the model.
     pub sizes: Option<Dense>,
+    /// For each cell, a number that stands for the fit that it comes from.
+    pub origins: Option<Dense>,
     /// F, with 0 for features that were not fitted.
     pub topics: Option<Dense>,
     /// Any batches.
     pub batches: Option<HeldBatches>,
+    /// Whether it has the cells' batches or the multipliers without the other.
+    pub has_half_of_batches: bool,
     /// The rest.
     pub notes: HeldNotes,
     /// Whether the AnnData has any matrix that may hold counts.
@@ -132,18 +138,26 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
         Ok(Some((dense, names)))
     }
 
-    fn batches(&mut self, labels: &str, multipliers: &str) -> Result<Option<HeldBatches>> {
+    /// `recorded` has the batches' own names, in the order of the multipliers. HDF5 allows a column only some names.
+    fn batches(
+        &mut self,
+        labels: &str,
+        multipliers: &str,
+        recorded: Option<Vec<String>>,
+    ) -> Result<Option<HeldBatches>> {
         let (true, Some((multipliers, mut names))) = (self.root.has(labels), self.dense(multipliers)?) else {
             return Ok(None);
         };
         let Some((_, column)) = Frame::open(self.root, labels)?.columns.pop() else { return Ok(None) };
-        // HDF5 cannot have a slash in the name of a column.
-        if let Some(Meaning::Categories { values, .. }) = &column.meaning {
-            for name in &mut names {
-                let is_own = |value: &&String| !values.contains(name) && value.replace('/', "_") == *name;
-                *name = values.iter().find(is_own).unwrap_or(name).clone();
-            }
-        }
+        let categories =
+            if let Some(Meaning::Categories { values, .. }) = &column.meaning { &values[..] } else { &[] };
+        // The first layout has no record of them, and only its slashes have been replaced.
+        let original = |name: &String| {
+            categories.iter().find(|own| own.replace('/', "_") == *name).unwrap_or(name).clone()
+        };
+        names = recorded
+            .filter(|recorded| recorded.len() == names.len())
+            .unwrap_or_else(|| names.iter().map(original).collect());
         let places: std::collections::HashMap<&str, u32> =
             names.iter().map(String::as_str).zip(0..).collect();
         self.hold(column.len)?;
@@ -163,7 +177,9 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
         let (noted, prefix) = if key == DEFAULT_KEY { ("topicstream", "topic") } else { (key, key) };
         let text = |name: &str| root.single_text(&format!("uns/{noted}/{name}"));
         let layer = layer.map(str::to_owned).or_else(|| text("layer"));
-        let notes = HeldNotes { record: text("record"), run: text("run").map(PathBuf::from), layer };
+        let is_of_raw = anndata::is_raw(layer.as_deref()) && !root.has("layers/raw");
+        let notes =
+            HeldNotes { record: text("record"), run: text("run").map(PathBuf::from), layer, is_of_raw };
         let Some((proportions, _)) = self.dense(&format!("obsm/X_{key}"))? else {
             let names = listing(root.group("obsm").map(|group| group.members()).unwrap_or_default());
             let remedy =
@@ -178,20 +194,30 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
                 self.unusable(&format!("obsm/X_{key}"), "has a row of proportions that does not sum to 1")
             );
         }
-        let varm = if anndata::is_raw(notes.layer.as_deref()) { "raw/varm" } else { "varm" };
+        let varm = if is_of_raw { "raw/varm" } else { "varm" };
         let topics = self.dense(&format!("{varm}/{key}"))?.map(|topics| topics.0);
         if topics.as_ref().is_some_and(|topics| topics.width != proportions.width) {
             return Err(
                 self.unusable(&format!("{varm}/{key}"), "has another number of topics than the proportions")
             );
         }
+        let record =
+            notes.record.as_deref().and_then(|text| serde_json::from_str::<serde_json::Value>(text).ok());
+        let batch_names =
+            record.and_then(|record| serde_json::from_value(record.get("batches")?.clone()).ok());
+        let [labels, multipliers] =
+            [format!("obsm/{prefix}_batches"), format!("{varm}/{prefix}_multipliers")];
+        let mut by_cell = |name: &str| {
+            let values = self.dense(&format!("obsm/{prefix}_{name}"))?.map(|values| values.0);
+            Result::Ok(
+                values.filter(|values| values.width == 1 && values.values.len() == proportions.rows().len()),
+            )
+        };
         Ok(HeldFit {
-            sizes: self
-                .dense(&format!("obsm/{prefix}_sizes"))?
-                .map(|sizes| sizes.0)
-                .filter(|sizes| sizes.width == 1),
-            batches: self
-                .batches(&format!("obsm/{prefix}_batches"), &format!("{varm}/{prefix}_multipliers"))?,
+            sizes: by_cell("sizes")?,
+            origins: by_cell("fit")?,
+            batches: self.batches(&labels, &multipliers, batch_names)?,
+            has_half_of_batches: root.has(&labels) != root.has(&multipliers),
             has_matrix: root.has("X") || notes.layer.is_some(),
             proportions,
             topics,

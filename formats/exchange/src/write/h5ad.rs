@@ -38,6 +38,8 @@ pub struct Tables<'a> {
     pub topics: &'a Path,
     /// H and the column sums of W, whose product is `obsm["topic_sizes"]`.
     pub sizes: Option<(&'a Path, &'a [f64])>,
+    /// The number that stands for the fit, which each cell gets in `obsm["topic_fit"]`.
+    pub origin: f64,
     /// Each cell's batch, for `obsm["topic_batches"]`, and the multipliers, for `varm["topic_multipliers"]`.
     pub batches: Option<[&'a Path; 2]>,
 }
@@ -339,6 +341,9 @@ pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &W
                 values.chunks(k).map(size).collect()
             })?;
         }
+        factor(&by_cell, "topic_fit", tables.proportions, (cells, 1), watch, |values| {
+            vec![tables.origin; values.len() / k]
+        })?;
         embeddings(&by_cell, tables.cells)?;
         factor(&by_feature, "topics", tables.topics, (features, k), watch, identity)?;
         if let Some([batches, multipliers]) = tables.batches {

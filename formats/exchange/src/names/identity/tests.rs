@@ -6,7 +6,7 @@ use tempfile::TempDir;
 use topicstream_store::output::{Existing, Outputs};
 
 use super::*;
-use crate::names::{CellLabels, FeatureWriter};
+use crate::names::{CellLabels, Feature, FeatureWriter};
 use crate::table::{self, TableWriter};
 
 fn draft(path: &Path) -> topicstream_store::output::Draft {
@@ -119,6 +119,17 @@ fn row_numbers_are_no_names() {
     let folder = TempDir::new().unwrap();
     let numbered = feature_table(folder.path().join("numbered"), &[("0", ""), ("1", ""), ("2", "")]);
     assert!(feature_places(&numbered, &numbered).unwrap_err().to_string().contains("no names"));
+    let renumbered = feature_table(folder.path().join("renumbered"), &[("1", ""), ("0", "")]);
+    assert!(feature_places(&numbered, &renumbered).is_err());
     let subset = feature_table(folder.path().join("subset"), &[("2", ""), ("0", "")]);
     assert_eq!(feature_places(&numbered, &subset).unwrap(), [Some(2), Some(0)]);
+}
+
+#[test]
+fn another_sample_s_barcodes_are_not_the_fit_s_cells() {
+    let folder = TempDir::new().unwrap();
+    let cells = [(1, 0), (2, 0), (1, 1), (2, 1)];
+    let [first, second] =
+        [[0, 1], [2, 3]].map(|rows| cell_table(folder.path().join(rows[0].to_string()), &cells, &rows, true));
+    assert!(cell_places(&first, &second).unwrap_err().to_string().contains("may be other cells"));
 }
