@@ -56,7 +56,9 @@ put_in_experiment <- function(x, name, held, notes) {
 put_in_seurat <- function(x, name, held, notes, assay) {
   key <- paste0(gsub("[^[:alnum:]]", "", name), "_")
   colnames(held$proportions) <- colnames(held$topics) <- paste0(key, seq_len(ncol(held$topics)))
-  if (!is.null(held$multipliers)) notes <- c(notes, list(multipliers = held$multipliers, keys = feature_keys(held$topics)))
+  if (!is.null(held$multipliers)) {
+    notes <- c(notes, list(multipliers = held$multipliers, keys = feature_keys(held$topics)))
+  }
   # Seurat names a graph after its reduction's assay, and then looks for it under that of the default assay.
   default <- SeuratObject::DefaultAssay(x)
   has_cells <- all(rownames(held$proportions) %in% colnames(x[[default]]))
