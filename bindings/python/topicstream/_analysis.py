@@ -260,7 +260,8 @@ def compare(
     Parameters
     ----------
     sources
-        Two or more runs or tables; ``Fit(adata, key=...)`` is one of an AnnData's fits. The result's ``source`` columns give their places in this list.
+        Two or more runs or tables; ``Fit(adata, key=...)`` is one of an AnnData's fits. The result's ``source``
+        columns give their places in this list.
     min_similarity
         Topics form a group while their mean cosine is at least this.
     min_support

@@ -81,8 +81,8 @@ def fit(
     Parameters
     ----------
     data
-        AnnData in memory, backed or lazy; MuData; a SciPy, NumPy or pandas matrix of cells by features; or the paths of count
-        files or of a store. A matrix must not be changed while this runs.
+        AnnData in memory, backed or lazy; MuData; a SciPy, NumPy or pandas matrix of cells by features; or the
+        paths of count files or of a store. A matrix must not be changed while this runs.
     k
         The number of topics.
     batch

@@ -63,7 +63,7 @@ def notes_of(adata: ad.AnnData, key: str) -> dict[str, Any]:
 
 
 def find_fit(data: Any, key: str | None) -> tuple[Annotated, str]:
-    """The AnnData in ``data`` that has the fit ``key``, and that key. By default it is the usual one or the only one."""
+    """The AnnData in ``data`` that has the fit ``key``, and that key: by default the usual or the only one."""
     modalities = {None: data} if isinstance(data, ad.AnnData) else dict(data.mod)
     held = [(name, own[2:]) for name, adata in modalities.items() for own in adata.obsm if own.startswith("X_")]
     fits = [(name, own) for name, own in held if "topic_shares" in notes_of(modalities[name], own)]
@@ -94,7 +94,7 @@ def record_in(notes: Mapping[str, Any]) -> str | None:
 def matrices_like_var(
     annotated: Annotated, first: str, accepts_fractions: bool
 ) -> Iterator[tuple[str, _matrices.Matrix]]:
-    """The layers that may hold the counts of the features in ``var``, and their matrices. ``first`` is the likeliest."""
+    """The layers that may hold the counts of the features in ``var``, with their matrices, ``first`` first."""
     layers = annotated.layers() if accepts_fractions else annotated.layers_with_counts()
     for layer in sorted(layers, key=lambda layer: (layer != first, layer != "counts")):
         if not annotated.is_raw(layer):
