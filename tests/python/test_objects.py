@@ -350,3 +350,17 @@ def test_objects_of_each_layout_go_on_working(layout, has_run):
     assert np.allclose(topicstream.contrast(adata[4:], "condition", "donor")["effect"], effects(adata[4:]))
     assert "Topics of run" in topicstream.report(adata, "report.html").read_text()
     assert "Contrast by" in topicstream.report("run", "earlier.html").read_text()
+
+
+def test_fits_under_similar_keys_stay_apart(adata):
+    usual = topicstream.fit(adata, 3)
+    other = topicstream.fit(adata, 2, key_added="topic")
+    adata.write_h5ad("both.h5ad")
+    for key, fit in [("topics", usual), ("topic", other)]:
+        part = topicstream.Fit(adata[::-1], key=key)
+        assert np.allclose(part.h.to_numpy()[::-1] @ part.w.to_numpy().T, fit.h.to_numpy() @ fit.w.to_numpy().T)
+        run("restore", "both.h5ad", "--key", key, "-o", key)
+        assert np.allclose(topicstream.Fit(key).proportions, fit.proportions)
+    for options in [{"key_added": "topicstream"}, {"key_added": "topic", "batch": "donor"}]:
+        with pytest.raises(topicstream.OptionError, match="would overwrite parts of 'topics'"):
+            topicstream.fit(adata, 2, **options)

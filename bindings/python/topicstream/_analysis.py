@@ -112,7 +112,6 @@ def project(
     Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, or with ``copy`` the annotated copy. The
     table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered`` and ``unconverged_cells``.
     """
-    check_key(key_added)
     data = copy_of(data) if copy else data
     with scratch_folder() as scratch:
         source = Source.of(data, layer, batch, options, scratch)
@@ -128,6 +127,7 @@ def project(
         table = read_result(own["out"], None, **figures).set_index("cell")
         if annotates:
             target = Target.of_source(source, own.get("store") or source.arguments["store"])
+            check_key(target.annotated.adata, key_added, adds_batches=False)
             if notes_of(target.annotated.adata, key_added):
                 warn(f"the projection replaces the fit in {target.annotated.name}; another `key_added` would keep both")
             target.put_proportions(table.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)

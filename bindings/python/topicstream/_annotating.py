@@ -11,7 +11,7 @@ import pandas as pd
 
 from . import _matrices, _native
 from ._anndata import Annotated, write_annotations
-from ._held import USUAL, Slots, matrices_like_var
+from ._held import USUAL, Slots, check_key, matrices_like_var
 from ._inputs import IN_MEMORY, Source
 from ._running import warn
 from ._scratch import Scratch
@@ -81,6 +81,7 @@ class Target:
         with h5py.File(scratch.path / "fit.h5ad") as file:
             obsm, varm, uns = (ad.io.read_elem(file[name]) for name in ["obsm", "varm", "uns"])
         adata, slots = self.annotated.adata, Slots.of(key)
+        check_key(adata, key, adds_batches=USUAL.batches in obsm)
         self.put_proportions(obsm[USUAL.proportions], key)
         for usual, name in zip(USUAL.by_cell[1:], slots.by_cell[1:], strict=True):
             if usual in obsm:

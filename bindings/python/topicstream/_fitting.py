@@ -111,10 +111,11 @@ def fit(
     The fit, or with ``copy`` the annotated copy. An AnnData gets the whole fit, so that every analysis of it works
     without the folder.
     """
-    check_key(key_added)
     data = copy_of(data) if copy else data
     with output_folder(out) as folder, scratch_folder() as scratch:
         source = Source.of(data, layer, batch, options, scratch)
+        if source.annotated:
+            check_key(source.annotated.adata, key_added, adds_batches=batch is not None)
         source.run(_native.fit, k=k, seed=seed, out=folder, force=force)
         result = Fit(folder)
         notes = {"layer": layer, "allow_fractional": options.get("allow_fractional")}

@@ -34,9 +34,15 @@ class Slots:
 
     @classmethod
     def of(cls, key: str) -> "Slots":
-        notes, prefix = ("topicstream", "topic") if key == DEFAULT_KEY else (key, key)
+        notes, prefix, owner = ("topicstream", "topic", "") if key == DEFAULT_KEY else (key, key, f"{key}_")
         return cls(
-            f"X_{key}", f"{prefix}_sizes", f"{prefix}_fit", f"{prefix}_batches", key, f"{prefix}_multipliers", notes
+            proportions=f"X_{key}",
+            sizes=f"{owner}topic_sizes",
+            origins=f"{owner}topic_fit",
+            batches=f"{prefix}_batches",
+            topics=key,
+            multipliers=f"{prefix}_multipliers",
+            notes=notes,
         )
 
     @property
@@ -52,9 +58,14 @@ class Slots:
 USUAL = Slots.of(DEFAULT_KEY)
 
 
-def check_key(key_added: str) -> None:
-    if key_added in ("topic", "topicstream"):
-        raise OptionError(f"`key_added={key_added!r}` would overwrite parts of a usual fit\n  remedy: choose another")
+def check_key(adata: ad.AnnData, key_added: str, adds_batches: bool) -> None:
+    """Refuses a key whose parts would overwrite those of another fit, as with "topic" and "topics" with batches."""
+    new = Slots.of(key_added)
+    for key in [name[2:] for name in adata.obsm if name.startswith("X_") and name != new.proportions]:
+        old = Slots.of(key)
+        shares_batches = old.batches == new.batches and (adds_batches or new.batches in adata.obsm)
+        if shares_batches or old.notes == new.notes:
+            raise OptionError(f"`key_added={key_added!r}` would overwrite parts of {key!r}\n  remedy: choose another")
 
 
 def notes_of(adata: ad.AnnData, key: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from . import _native
 from ._anndata import Annotated, is_annotated
 from ._annotating import Target
 from ._errors import OptionError
-from ._held import HeldFit, check_key, notes_of
+from ._held import HeldFit, notes_of
 from ._options import MuData, StrPath
 from ._scratch import Scratch, is_path, scratch_folder
 from ._temporary import TemporaryRun, cache_of
@@ -183,7 +183,6 @@ class Fit:
         Cells and features are matched by name. Where names repeat or are missing, samples, ids or the counts
         themselves must show which is which, or else the AnnData is refused.
         """
-        check_key(key_added)
         with scratch_folder() as scratch:
             self._put_into(self._target(Annotated.of(adata, modality), key_added, scratch), key_added, scratch)
 

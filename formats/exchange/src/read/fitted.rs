@@ -207,8 +207,9 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
             record.and_then(|record| serde_json::from_value(record.get("batches")?.clone()).ok());
         let [labels, multipliers] =
             [format!("obsm/{prefix}_batches"), format!("{varm}/{prefix}_multipliers")];
+        let owner = if key == DEFAULT_KEY { String::new() } else { format!("{key}_") };
         let mut by_cell = |name: &str| {
-            let values = self.dense(&format!("obsm/{prefix}_{name}"))?.map(|values| values.0);
+            let values = self.dense(&format!("obsm/{owner}topic_{name}"))?.map(|values| values.0);
             Result::Ok(
                 values.filter(|values| values.width == 1 && values.values.len() == proportions.rows().len()),
             )
