@@ -87,11 +87,14 @@ def test_layers_raw_and_labels(adata):
 
 def test_python_copies_no_view():
     adata = ad.AnnData(sp.csr_matrix(np.ones((4000, 1000), np.float32)))
-    tracemalloc.start()
-    topicstream.convert(adata[::2], "store")
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert peak < adata.X.data.nbytes / 8
+    peaks = []
+    # A copy would be made each time, whereas Python's own tables, of several MB, only grow now and then.
+    for store in ["first", "second"]:
+        tracemalloc.start()
+        topicstream.convert(adata[::2], store)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert min(peaks) < adata.X.data.nbytes / 8
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
