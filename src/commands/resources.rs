@@ -19,6 +19,7 @@ pub struct Resources {
     pub(crate) host_bytes: u64,
     checkpoint_every: Option<Duration>,
     deadline: Option<Instant>,
+    has_no_time: bool,
     stop: Arc<AtomicBool>,
     observer: Option<Arc<Observer>>,
     team: Team,
@@ -67,6 +68,7 @@ impl Default for Resources {
             host_bytes: 0,
             checkpoint_every: None,
             deadline: None,
+            has_no_time: false,
             stop: Arc::default(),
             observer: None,
             team: Team::ALONE,
@@ -102,7 +104,7 @@ impl Resources {
     /// Stops, with the work saved, this long from now.
     #[must_use]
     pub fn max_time(self, limit: Duration) -> Self {
-        Self { deadline: Instant::now().checked_add(limit), ..self }
+        Self { deadline: Instant::now().checked_add(limit), has_no_time: limit.is_zero(), ..self }
     }
 
     /// Stops, with the work saved, once `flag` is raised.
@@ -135,6 +137,9 @@ impl Resources {
         self.idle_note.iter().for_each(|note| log::warn!("{note}"));
         let watch =
             Watch::new(Arc::clone(&self.stop), self.deadline, self.checkpoint_every, self.observer.clone());
+        if self.has_no_time {
+            watch.stop_at_first_advance();
+        }
         memory::on_threads(self.threads, || {
             work(&Attempt {
                 memory: Memory::beside_host(self.memory, self.host_bytes),

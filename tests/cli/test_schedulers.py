@@ -13,10 +13,7 @@ from common import STOPPED, bits, command, counts, info, run, summary, wait_for,
 
 
 def requeue(*words):
-    """Repeats a command that has no time at all until it ends. Returns how often it stopped.
-
-    An attempt gets half as long as it took to prepare, so a busy machine stops less often.
-    """
+    """Repeats a command that has no time at all until it ends. Returns how often it stopped."""
     for stops in itertools.count():
         code = run(*words, "--max-time 0", code=None).returncode
         assert code in (0, STOPPED) and stops < 600

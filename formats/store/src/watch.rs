@@ -37,6 +37,8 @@ struct Clock {
     next_save: Option<Instant>,
     /// Whether a stop now would keep some work of this attempt.
     has_advanced: bool,
+    /// Whether the deadline stays where it is, however long preparing takes.
+    is_firm: bool,
 }
 
 /// The stop flag, deadline and progress observer of one attempt at a command.
@@ -57,8 +59,14 @@ impl Watch {
         observer: Option<Arc<Observer>>,
     ) -> Self {
         let next_save = Instant::now().checked_add(save_interval.unwrap_or(DEFAULT_SAVE_INTERVAL));
-        let clock = Arc::new(Mutex::new(Clock { deadline, next_save, has_advanced: false }));
+        let clock = Arc::new(Mutex::new(Clock { deadline, next_save, ..Clock::default() }));
         Self { stop, observer, save_interval, clock }
+    }
+
+    /// Ends the attempt at the first point that keeps some work, however slow the machine is.
+    pub fn stop_at_first_advance(&self) {
+        let mut clock = self.clock();
+        (clock.deadline, clock.is_firm) = (Some(Instant::now()), true);
     }
 
     /// For work of which nothing can be kept halfway: it obeys only the stop flag, and never saves.
@@ -102,7 +110,7 @@ impl Watch {
     /// If that left little time, it gets half as long again for work that can be kept.
     pub fn allow_for_preparation(&self, began: Instant) {
         let mut clock = self.clock();
-        if !clock.has_advanced {
+        if !clock.has_advanced && !clock.is_firm {
             clock.deadline = clock.deadline.map(|end| end.max(Instant::now() + began.elapsed() / 2));
         }
     }
@@ -168,5 +176,15 @@ mod tests {
         let mut saves = 0;
         assert!(watch.save_point(|| Ok(()).inspect(|()| saves += 1)).is_err());
         assert!(saves == 1 && watch.check().is_err() && watch.without_deadline().check().is_ok());
+    }
+
+    #[test]
+    fn preparing_earns_more_time_unless_there_was_none_at_all() {
+        let long_ago = Instant::now().checked_sub(Duration::from_secs(20)).unwrap();
+        let [short, none] = [(); 2].map(|()| Watch::new(Arc::default(), Some(Instant::now()), None, None));
+        none.stop_at_first_advance();
+        short.allow_for_preparation(long_ago);
+        none.allow_for_preparation(long_ago);
+        assert!(short.clock().deadline >= Some(long_ago + Duration::from_secs(30)) && none.should_pause());
     }
 }
