@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from . import _matrices, _native
-from ._anndata import stored_name
+from ._anndata import is_annotated, stored_name
 from ._annotating import Target
 from ._errors import OptionError
 from ._fitting import can_annotate, copy_of
@@ -122,7 +122,7 @@ def project(
         if annotates and source.arguments.get("store") is None:
             # The store says which cells the filters kept. As it is temporary, no time limit may stop its making.
             own |= {"store": scratch.path / "store", "max_time": None}
-        is_stored = transfer and hasattr(topics, "obsm")
+        is_stored = transfer and is_annotated(topics)
         figures = source.run(_native.project, **own, transfer=stored_name(str(transfer)) if is_stored else transfer)
         table = read_result(own["out"], None, **figures).set_index("cell")
         if annotates:

@@ -141,16 +141,12 @@ class Annotated:
         is_named = layer in whole.layers
         return _matrices.describe(whole.layers[layer] if is_named else whole.X, cells, features)
 
-    def layers_with_counts(self) -> list[str]:
-        """The layers whose first values are counts."""
-
-        def has_counts(layer: str) -> bool:
-            try:
-                return self.matrix(layer).starts_with_counts()
-            except InputError:
-                return False
-
-        return [layer for layer in self.layers() if has_counts(layer)]
+    def has_counts(self, layer: str) -> bool:
+        """Whether the first values of a layer are counts."""
+        try:
+            return self.matrix(layer).starts_with_counts()
+        except InputError:
+            return False
 
     def embeddings(self) -> dict[str, _matrices.Array]:
         """The coordinates that the report can draw. Text becomes numbers, or NaN."""

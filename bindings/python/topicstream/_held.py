@@ -58,10 +58,15 @@ class Slots:
 USUAL = Slots.of(DEFAULT_KEY)
 
 
+def keys_in(adata: ad.AnnData) -> list[str]:
+    """The keys under which the AnnData may hold proportions."""
+    return [name.removeprefix("X_") for name in adata.obsm if name.startswith("X_")]
+
+
 def check_key(adata: ad.AnnData, key_added: str, adds_batches: bool) -> None:
     """Refuses a key whose parts would overwrite those of another fit, as with "topic" and "topics" with batches."""
     new = Slots.of(key_added)
-    for key in [name[2:] for name in adata.obsm if name.startswith("X_") and name != new.proportions]:
+    for key in [key for key in keys_in(adata) if key != key_added]:
         old = Slots.of(key)
         shares_batches = old.batches == new.batches and (adds_batches or new.batches in adata.obsm)
         if shares_batches or old.notes == new.notes:
@@ -76,7 +81,7 @@ def notes_of(adata: ad.AnnData, key: str) -> dict[str, Any]:
 def find_fit(data: Any, key: str | None) -> tuple[Annotated, str]:
     """The AnnData in ``data`` that has the fit ``key``, and that key: by default the usual or the only one."""
     modalities = {None: data} if isinstance(data, ad.AnnData) else dict(data.mod)
-    held = [(name, own[2:]) for name, adata in modalities.items() for own in adata.obsm if own.startswith("X_")]
+    held = [(name, own) for name, adata in modalities.items() for own in keys_in(adata)]
     fits = [(name, own) for name, own in held if "topic_shares" in notes_of(modalities[name], own)]
     found = [pair for pair in held if pair[1] == (key or DEFAULT_KEY)] or (fits if key is None else [])
     if len(found) == 1:
@@ -106,8 +111,9 @@ def matrices_like_var(
     annotated: Annotated, first: str, accepts_fractions: bool
 ) -> Iterator[tuple[str, _matrices.Matrix]]:
     """The layers that may hold the counts of the features in ``var``, with their matrices, ``first`` first."""
-    layers = annotated.layers() if accepts_fractions else annotated.layers_with_counts()
-    for layer in sorted(layers, key=lambda layer: (layer != first, layer != "counts")):
+    for layer in sorted(annotated.layers(), key=lambda layer: (layer != first, layer != "counts")):
+        if not (accepts_fractions or annotated.has_counts(layer)):
+            continue
         if not annotated.is_raw(layer):
             yield layer, annotated.matrix(layer)
         elif ((places := annotated.places_in_raw()) >= 0).all():

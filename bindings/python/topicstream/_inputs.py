@@ -127,8 +127,10 @@ class Source:
             return self.scratch.run(command, {**self.arguments, **more})
         except InputError as error:
             cause, needs_counts, rest = str(error).partition("topic models need raw counts")
-            others = self.annotated.layers_with_counts() if self.annotated and needs_counts else []
-            if others := [layer for layer in others if layer != self.layer]:
+            if not (self.annotated and needs_counts):
+                raise
+            others = [layer for layer in self.annotated.layers() if layer != self.layer]
+            if others := list(filter(self.annotated.has_counts, others)):
                 advice = f"pass `layer={others[0]!r}` (layers with counts: {others})"
                 error.args = (f"{cause}{advice}; {needs_counts}{rest}",)
             raise
