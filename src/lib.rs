@@ -23,14 +23,9 @@ mod analysis;
 #[cfg(feature = "cli")]
 mod cli;
 pub mod commands;
-mod kernels;
-mod pipeline;
-mod random;
 #[cfg(feature = "report")]
 mod report;
 mod run;
-mod search;
-mod solver;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub mod testing;

@@ -6,6 +6,14 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::Instant;
 
+use topicstream_engine::search::start::random;
+use topicstream_engine::solver::engine::{Engine, Stage};
+use topicstream_engine::solver::passes::Passes;
+use topicstream_engine::solver::sharing::{ALONE, TILES_PER_STRIPE};
+use topicstream_engine::solver::{Factor, Model, Pair};
+use topicstream_kernels::fused::FusedPass;
+use topicstream_kernels::reference::Line;
+use topicstream_kernels::{Isa, Steps};
 use topicstream_store::chunks::ChunkFile;
 use topicstream_store::codec::Decoder;
 use topicstream_store::digest::Digest;
@@ -14,15 +22,7 @@ use topicstream_store::store::{Store, check_manifest};
 use topicstream_store::{Memory, Result, checkpoint};
 
 use crate::Resources;
-use crate::kernels::fused::FusedPass;
-use crate::kernels::reference::Line;
-use crate::kernels::{Isa, Steps};
-use crate::search::start::random;
-use crate::solver::engine::{Engine, Stage};
-use crate::solver::passes::Passes;
-use crate::solver::schedule::Schedule;
-use crate::solver::sharing::{ALONE, TILES_PER_STRIPE};
-use crate::solver::{Factor, Model, Pair};
+use crate::run::schedule::Schedule;
 
 /// Parses `bytes` as a manifest, a checkpoint and a chunk; returns whether one of the first two took
 /// them. Their last 12 bytes are replaced by a valid trailer, or no mutation would get past it.
@@ -86,7 +86,7 @@ impl Trial {
                 Ok(Timing { audit: began.elapsed().as_secs_f64(), ..timing })
             };
             repeat_n(scheduled, self.scheduled)
-                .chain(repeat_n(crate::search::route::TUNED, self.tuned))
+                .chain(repeat_n(topicstream_engine::search::route::TUNED, self.tuned))
                 .map(time)
                 .collect()
         })
@@ -113,7 +113,7 @@ pub fn time_fused_pass(store: &Path, k: usize, resources: &Resources) -> Result<
         let window = (!own.is_empty()).then(|| rows.map(own.clone()).expect("a sound store"))?;
         let chunks = own
             .map(|index| (window.decoder(index).expect("a sound store"), h.span(rows.chunks[index].span())));
-        isa.run(FusedPass { k, w: w.values(), chunks }).ok()
+        isa.fused_pass(FusedPass { k, w: w.values(), chunks: Box::new(chunks) }).ok()
     };
     let time = |isa: Isa| {
         let began = Instant::now();

@@ -1,13 +1,12 @@
 //! The multipliers of batches that a fit has not seen, with its topics held fixed.
 
+use topicstream_engine::solver::batches::Batches;
+use topicstream_engine::solver::passes::{Cursor, Passes};
+use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
+use topicstream_engine::solver::{Factor, Pair, normalise};
+use topicstream_kernels::{Isa, Steps};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
-
-use crate::kernels::{Isa, Steps};
-use crate::solver::batches::Batches;
-use crate::solver::passes::{Cursor, Passes};
-use crate::solver::whole_lines::{self, LinearTerms, Subproblems};
-use crate::solver::{Factor, Pair, normalise};
 
 const STEPS: Steps = Steps { em: 2, sweeps: 4, skip_settled: true, newton: 2, ..Steps::NONE };
 /// The multipliers have converged when a pass moves less than this share of a batch's counts to any topic.

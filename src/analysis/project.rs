@@ -3,14 +3,17 @@
 use std::path::Path;
 
 use arrow_array::ArrayRef;
+use topicstream_engine::solver::batches::{Assignment, Batches, Strength};
+use topicstream_engine::solver::buffers::PassBuffers;
+use topicstream_engine::solver::{Factor, log_poisson, normalise};
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{FeatureMatch, FeatureMatcher, FeatureMatching, Matcher, features};
 use topicstream_exchange::table::{self, ColumnStream, TableWriter};
+use topicstream_kernels::{Isa, LineValues, Problem, Solve, Steps};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::codec::{self, Decoder};
 use topicstream_store::matrix::saturated_loglik;
 use topicstream_store::output::Draft;
-
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, Rows, listing};
 
@@ -18,12 +21,8 @@ use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
 use super::reference::{Reference, Topics};
 use super::transfer::Voters;
-use crate::kernels::{Isa, LineValues, Problem, Solve, Steps};
 use crate::run::state::Data;
 use crate::run::{Attempt, BatchOptions, batch_options};
-use crate::solver::batches::{Assignment, Batches, Strength};
-use crate::solver::buffers::PassBuffers;
-use crate::solver::{Factor, log_poisson, normalise};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
@@ -255,7 +254,7 @@ impl<'a> Projector<'a> {
         let sums: Vec<f64> = chunk.span().flat_map(|cell| self.sums(cell)).copied().collect();
         Decoder::new(&bytes, shared.ends.len(), width, width)
             .and_then(|decoder| {
-                self.isa.run(Solve {
+                self.isa.solve(Solve {
                     problem,
                     decoder,
                     unknowns: &mut h,

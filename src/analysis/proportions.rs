@@ -1,8 +1,8 @@
 //! Takes one cell's subproblem to its optimum, and proves how near it has come.
 
-use crate::kernels::FLOOR;
-use crate::kernels::quadratic::Quadratic;
-use crate::solver::{Factor, dot};
+use topicstream_engine::solver::{Factor, dot};
+use topicstream_kernels::FLOOR;
+use topicstream_kernels::quadratic::Quadratic;
 
 /// A cell has converged when its log-likelihood is provably within this of the best. Its proportions
 /// are then within a seventh of a standard error of the optimum.

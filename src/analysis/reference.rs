@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use topicstream_engine::solver::{Factor, dot};
 use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::names::{Feature, features};
 use topicstream_exchange::programs::Programs;
@@ -11,7 +12,6 @@ use topicstream_store::output::kinds::{F, FEATURES};
 use topicstream_store::{Error, Memory, Result};
 
 use crate::run::{Results, locate};
-use crate::solver::{Factor, dot};
 
 /// A feature whose expected count in the whole fit is below this had no counts there.
 const UNSEEN_COUNT: f64 = 1e-4;

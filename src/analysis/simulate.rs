@@ -8,13 +8,13 @@ use rand::RngExt;
 use rand_distr::weighted::WeightedAliasIndex;
 use rand_distr::{Distribution, Gamma, Poisson, StandardNormal};
 use rayon::prelude::*;
+use topicstream_engine::random::{Generator, Purpose, stream};
 use topicstream_exchange::table::{self, TableWriter};
 use topicstream_exchange::{factors, write};
 use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::output::{Draft, OutputFile};
 use topicstream_store::{Error, Result, Rows, Watch};
 
-use crate::random::{Generator, Purpose, stream};
 use crate::run::{Attempt, FitOptions, require};
 
 /// Standard deviations, on the log scale, of features' overall levels, of a topic's effects on the

@@ -4,9 +4,10 @@ use std::io::{IsTerminal, Write};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::Progress;
 use indicatif::{ProgressBar, ProgressStyle};
 use log::{Level, LevelFilter, Log, Metadata, Record};
+
+use crate::Progress;
 
 const BAR_INTERVAL: Duration = Duration::from_millis(100);
 /// Lines in a log come this far apart at first, then twice as far each time, up to a minute.

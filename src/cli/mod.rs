@@ -20,10 +20,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::commands::{Output, Ranks};
-use crate::{Error, ErrorKind, Resources, Result};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use log::LevelFilter;
+
+use crate::commands::{Output, Ranks};
+use crate::{Error, ErrorKind, Resources, Result};
 
 /// The exit code of work that stopped with its state saved: `EX_TEMPFAIL` of sysexits.h.
 const STOPPED: u8 = 75;

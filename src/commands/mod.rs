@@ -63,8 +63,8 @@ pub use crate::analysis::simulate::SimulateOptions;
 #[cfg(feature = "report")]
 pub use crate::report::ReportOptions;
 pub use crate::run::restore::RestoreOptions;
+pub use crate::run::schedule::Schedule;
 pub use crate::run::{
     BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping,
 };
-pub use crate::solver::schedule::Schedule;
-pub use crate::solver::team::Ranks;
+pub use topicstream_engine::solver::team::Ranks;

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
+use topicstream_engine::solver::team::{Ranks, Team};
 use topicstream_store::{Memory, Observer, Progress, Result, Watch, memory};
 
 use super::available_memory::default_budget;
 use crate::run::Attempt;
-use crate::solver::team::{Ranks, Team};
 
 /// Limits on a command, and the handles that follow and interrupt it. None of them changes its results.
 #[derive(Clone)]

@@ -1,8 +1,7 @@
 //! What one call of a command has to work with.
 
+use topicstream_engine::solver::team::Team;
 use topicstream_store::{Memory, Watch};
-
-use crate::solver::team::Team;
 
 /// The memory budget, and the means to show progress and to learn when to stop.
 #[derive(Clone)]

@@ -3,18 +3,16 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
+use topicstream_engine::solver::batches::{Assignment, Strength};
 use topicstream_exchange::convert::unmeasured_features;
-
 use topicstream_exchange::names::{CellLabels, Levels};
 use topicstream_exchange::table::TableReader;
-
 use topicstream_store::digest::Digest;
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Memory, Result, listing, message, option};
 
 use super::options::require;
 use super::settings::Description;
-use crate::solver::batches::{Assignment, Strength};
 
 /// The defaults of [`Strength`]. `docs/batches.md` has the scores that they were chosen by.
 const SHRINKAGE: f64 = 15.0;

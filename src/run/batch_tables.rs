@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array};
 use rayon::prelude::*;
+use topicstream_engine::solver::Factor;
+use topicstream_engine::solver::batches::{Assignment, Batches};
 use topicstream_exchange::table::{self, TableReader, TableWriter};
+use topicstream_kernels::Real;
 use topicstream_store::output::Draft;
 use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS};
 use topicstream_store::{Error, Result, Watch};
 
 use super::results::Results;
-use crate::kernels::Real;
-use crate::solver::Factor;
-use crate::solver::batches::{Assignment, Batches};
 
 /// Multipliers written or read at a time: 4 MB.
 const BATCH_VALUES: usize = 1 << 19;

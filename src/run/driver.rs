@@ -2,16 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use topicstream_engine::search::route::{Scale, TOPICS_HELD};
+use topicstream_engine::search::{Found, Search, Workspace};
+use topicstream_engine::solver::engine::Engine;
+use topicstream_engine::solver::team::Traffic;
+use topicstream_kernels::Real;
 use topicstream_store::{Error, Result, Watch, message, option};
 
 use super::folder::RunFolder;
 use super::history::{self, Record};
 use super::state::{Phase, State};
-use crate::kernels::Real;
-use crate::search::route::{Scale, TOPICS_HELD};
-use crate::search::{Found, Search, Workspace};
-use crate::solver::engine::Engine;
-use crate::solver::team::Traffic;
 
 /// A pass is paused for a checkpoint only once that is this much overdue, since pausing idles threads.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -107,7 +107,7 @@ fn prepare<T: Real>(
             if engine.fit_h(&space.passes(&pause), &plain)?.is_paused() {
                 return Ok(());
             }
-            match std::mem::replace(&mut state.phase, Phase::Searching(Search::new())) {
+            match std::mem::replace(&mut state.phase, Phase::Searching(Search::default())) {
                 Phase::FittingProportions(engine) => (engine, false),
                 _ => unreachable!("matched above"),
             }

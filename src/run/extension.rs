@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use topicstream_store::{Error, Result, message, option};
 
 use super::options::{Stopping, require};
+use super::schedule::Schedule;
 use super::state::Header;
 use super::wire;
-use crate::solver::schedule::Schedule;
 
 /// How to go on with a run. With nothing set, it is taken to the end that it was started with.
 #[derive(Clone, Debug, Default)]

@@ -2,7 +2,12 @@
 
 use std::path::Path;
 
+use topicstream_engine::search::Workspace;
+use topicstream_engine::solver::batches::Assignment;
+use topicstream_engine::solver::passes::Passes;
+use topicstream_engine::solver::sharing::Sharing;
 use topicstream_exchange::convert::{is_of_object, source_files};
+use topicstream_kernels::{Isa, Real};
 use topicstream_store::checkpoint::Checkpoints;
 use topicstream_store::output::kinds::{BATCHES, CELLS, MULTIPLIERS, RUN, SUMMARY};
 use topicstream_store::output::{Existing, Outputs, look_again};
@@ -19,11 +24,6 @@ use super::settings::Settings;
 use super::state::{Header, State};
 use super::user_start::{self, StartReader};
 use super::{driver, locate, tables, wire, with_precision};
-use crate::kernels::{Isa, Real};
-use crate::search::Workspace;
-use crate::solver::batches::Assignment;
-use crate::solver::passes::Passes;
-use crate::solver::sharing::Sharing;
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
 const MOST_SOURCES: usize = 64;

@@ -4,6 +4,9 @@
 
 use std::path::{Path, PathBuf};
 
+use topicstream_engine::solver::sharing::Sharing;
+use topicstream_engine::solver::team::Team;
+use topicstream_kernels::Real;
 use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::kinds::{FolderKind, WORK};
 use topicstream_store::output::{Outputs, OwnFolder, WorkFiles, look_again, resolve};
@@ -11,9 +14,6 @@ use topicstream_store::{Error, Result};
 
 use super::state::{Header, State};
 use super::wire::{self, SlabFiles};
-use crate::kernels::Real;
-use crate::solver::sharing::Sharing;
-use crate::solver::team::Team;
 
 /// All the ranks must lock, load and save together.
 pub struct RunFolder {

@@ -1,18 +1,18 @@
 //! The memory that a fit will need, worked out before anything is allocated.
 
+use topicstream_engine::search::route::{self, Scale};
+use topicstream_engine::solver::batches::Batches;
+use topicstream_engine::solver::buffers::PassBuffers;
+use topicstream_engine::solver::remix::Remix;
+use topicstream_engine::solver::sharing::Sharing;
 use topicstream_exchange::table::TableWriter;
+use topicstream_kernels::newton::MAX_TOPICS;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::{Error, Memory, Result, message, option};
 
 use super::batch_tables::BYTES_PER_COLUMN;
 use super::settings::Settings;
-use crate::kernels::newton::MAX_TOPICS;
-use crate::search::route::{self, Scale};
-use crate::solver::batches::Batches;
-use crate::solver::buffers::PassBuffers;
-use crate::solver::remix::Remix;
-use crate::solver::sharing::Sharing;
 
 /// An MPI library and its buffers.
 const MPI_BYTES: usize = 30_000_000;

@@ -16,6 +16,7 @@ pub mod provisional;
 pub mod restore;
 mod results;
 pub mod rows;
+pub mod schedule;
 pub mod settings;
 pub mod state;
 mod summary;

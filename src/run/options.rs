@@ -6,7 +6,7 @@ use topicstream_exchange::names::CellLabels;
 use topicstream_store::{Error, Result, message, option};
 
 use super::batch_options::BatchOptions;
-use crate::solver::schedule::Schedule;
+use super::schedule::Schedule;
 
 /// The most topics in a fit.
 pub const MAX_K: usize = 4096;

@@ -2,6 +2,10 @@
 
 use std::path::Path;
 
+use topicstream_engine::search::Workspace;
+use topicstream_engine::solver::sharing::Sharing;
+use topicstream_engine::solver::team::Team;
+use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::checkpoint::Checkpoints;
 use topicstream_store::output::kinds::{RUN, SUMMARY};
@@ -15,10 +19,6 @@ use super::results::Results;
 use super::state::Phase;
 use super::summary::Summary;
 use super::{driver, locate, tables, wire, with_precision};
-use crate::kernels::Real;
-use crate::search::Workspace;
-use crate::solver::sharing::Sharing;
-use crate::solver::team::Team;
 
 /// Writes the best fit so far of `run` to the folder `into`.
 fn write<T: Real>(

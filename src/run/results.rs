@@ -2,10 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use topicstream_engine::solver::Factor;
 use topicstream_exchange::convert::is_of_object;
 use topicstream_exchange::names::CellLabels;
 use topicstream_exchange::table::TableReader;
 use topicstream_exchange::{factors, headers, names};
+use topicstream_kernels::{Real, SPARE};
 use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::Scratch;
 use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W};
@@ -14,8 +16,6 @@ use topicstream_store::{Error, IoContext, Memory, Result, Watch};
 
 use super::summary::Summary;
 use super::{locate, wire};
-use crate::kernels::{Real, SPARE};
-use crate::solver::Factor;
 
 /// The results of a run, open for reading.
 pub struct Results {

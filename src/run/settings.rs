@@ -4,6 +4,12 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
+use topicstream_engine::search::route::{Opening, Route, TOLERANCE};
+use topicstream_engine::solver::batches::Assignment;
+use topicstream_engine::solver::batches::usage_block_rows;
+use topicstream_engine::solver::block_rows;
+use topicstream_engine::solver::sharing::{Sharing, Striping};
+use topicstream_engine::solver::team::Team;
 use topicstream_exchange::names::CellLabels;
 use topicstream_exchange::{factors, names};
 use topicstream_store::digest::Digest;
@@ -14,13 +20,7 @@ use topicstream_store::{Difference, Result};
 use super::batch_options::BatchSettings;
 use super::history;
 use super::options::{FitOptions, Labels, Precision, PriorShape, Start};
-use crate::search::route::{Opening, Route, TOLERANCE};
-use crate::solver::batches::Assignment;
-use crate::solver::batches::usage_block_rows;
-use crate::solver::block_rows;
-use crate::solver::schedule::Schedule;
-use crate::solver::sharing::{Sharing, Striping};
-use crate::solver::team::Team;
+use super::schedule::Schedule;
 
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
 /// log-likelihood's last units.

@@ -2,18 +2,18 @@
 
 use std::path::PathBuf;
 
+use topicstream_engine::search::{Search, start};
+use topicstream_engine::solver::batches::{Assignment, Batches};
+use topicstream_engine::solver::engine::{Engine, Stage};
+use topicstream_engine::solver::sharing::Sharing;
+use topicstream_engine::solver::{Model, Pair};
 use topicstream_exchange::read::SourceFile;
+use topicstream_kernels::{Isa, Real};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
 
 use super::history::Record;
 use super::settings::Settings;
-use crate::kernels::{Isa, Real};
-use crate::search::{Search, start};
-use crate::solver::batches::{Assignment, Batches};
-use crate::solver::engine::{Engine, Stage};
-use crate::solver::sharing::Sharing;
-use crate::solver::{Model, Pair};
 
 /// The counts that a run belongs to.
 #[derive(Clone, Debug, PartialEq)]
@@ -107,7 +107,7 @@ impl<T: Real> State<T> {
                 start::random(matrix, sharing, settings.k, settings.seed),
                 &model,
             )),
-            None => Phase::Searching(Search::new()),
+            None => Phase::Searching(Search::default()),
         };
         Self::new(matrix, settings, model, phase)
     }

@@ -1,6 +1,9 @@
 //! Writes the result files of a run.
 
+use topicstream_engine::search::Workspace;
+use topicstream_engine::solver::{Factor, Pair, topic_model};
 use topicstream_exchange::{factors, table};
+use topicstream_kernels::Real;
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{
     BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W,
@@ -14,9 +17,6 @@ use super::history::{self, Record};
 use super::state::State;
 use super::summary::Summary;
 use super::{batch_tables, derived, wire};
-use crate::kernels::Real;
-use crate::search::Workspace;
-use crate::solver::{Factor, Pair, topic_model};
 
 /// Lets the folder's summary attest the results beside it, and returns it.
 fn vouch(folder: &OwnFolder) -> Result<Option<Summary>> {

@@ -3,8 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use topicstream_engine::random::Purpose;
+use topicstream_engine::search::{Search, start};
+use topicstream_engine::solver::engine::Engine;
+use topicstream_engine::solver::passes::Passes;
+use topicstream_engine::solver::sharing::Slab;
+use topicstream_engine::solver::{Factor, Model, Pair, Prior, topic_model};
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{Levels, Matcher};
+use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Memory, Result, listing, message, option};
@@ -12,13 +19,6 @@ use topicstream_store::{Error, Memory, Result, listing, message, option};
 use super::options::{FitOptions, Labels, PriorShape, Start};
 use super::settings::Settings;
 use super::state::{Phase, State};
-use crate::kernels::Real;
-use crate::random::Purpose;
-use crate::search::{Search, start};
-use crate::solver::engine::Engine;
-use crate::solver::passes::Passes;
-use crate::solver::sharing::Slab;
-use crate::solver::{Factor, Model, Pair, Prior, topic_model};
 
 /// The square of a larger value would overflow single precision.
 const LARGEST_VALUE: f64 = 1e18;

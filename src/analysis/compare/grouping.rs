@@ -1,12 +1,12 @@
 //! How alike the topics of different sources are, and which of them are the same.
 
 use rayon::prelude::*;
+use topicstream_engine::solver::{Factor, dot};
 use topicstream_store::Result;
 use topicstream_store::memory::Held;
 
 use super::shared::SharedFeatures;
 use crate::run::Attempt;
-use crate::solver::{Factor, dot};
 
 pub struct Similarities {
     source_of: Vec<usize>,

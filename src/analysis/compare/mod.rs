@@ -4,6 +4,7 @@ mod grouping;
 mod shared;
 pub mod tables;
 
+use topicstream_engine::solver::Factor;
 use topicstream_exchange::names::FeatureMatching;
 use topicstream_store::Result;
 
@@ -11,7 +12,6 @@ use self::grouping::Similarities;
 use self::shared::SharedFeatures;
 use super::reference::Reference;
 use crate::run::{Attempt, require};
-use crate::solver::Factor;
 
 /// The features that are listed for each group.
 const TOP_FEATURES: usize = 10;

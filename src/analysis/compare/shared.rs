@@ -1,12 +1,12 @@
 //! All the sources' topics, on the features that they have in common.
 
+use topicstream_engine::solver::normalise;
 use topicstream_exchange::names::{FeatureMatcher, FeatureMatching, Matcher};
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Result};
 
 use crate::analysis::reference::Reference;
 use crate::run::{Attempt, Results};
-use crate::solver::normalise;
 
 pub struct Topic {
     pub source: usize,

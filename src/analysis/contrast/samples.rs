@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use topicstream_engine::solver::{Factor, normalise};
 use topicstream_exchange::names::{CellLabels, Levels};
 use topicstream_exchange::table::parse_number;
 use topicstream_store::memory::Held;
@@ -9,7 +10,6 @@ use topicstream_store::{Error, Result};
 
 use super::ContrastOptions;
 use crate::run::{Attempt, Results, batch_tables};
-use crate::solver::{Factor, normalise};
 
 const UNUSED: u32 = u32::MAX;
 /// More "samples" of one cell each than this are cells, not bulk libraries.

@@ -1,12 +1,12 @@
 //! How much more each feature varies than a Poisson count would: its variance is μ + φ μ².
 
+use topicstream_engine::solver::{Factor, dot};
+use topicstream_kernels::Real;
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Rows, Watch};
 
 use super::rates::Finding;
-use crate::kernels::Real;
-use crate::solver::{Factor, dot};
 
 /// The multipliers of a fit with batches.
 pub struct Multipliers {

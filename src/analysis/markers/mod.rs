@@ -25,10 +25,10 @@ pub(super) use self::fold_changes::invert;
 use self::rates::Findings;
 use self::shrinkage::Shrinkage;
 use self::table::FeatureNames;
-use crate::kernels::Real;
 use crate::run::{Attempt, Results, batch_tables, derived, with_precision};
-use crate::solver::buffers::PassBuffers;
-use crate::solver::{Factor, normalise};
+use topicstream_engine::solver::buffers::PassBuffers;
+use topicstream_engine::solver::{Factor, normalise};
+use topicstream_kernels::Real;
 
 /// The keys, in the table's metadata, of the fit that it belongs to and of its unconverged features.
 const FIT_KEY: &str = "topicstream.fit";

@@ -5,15 +5,15 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nalgebra::{DMatrix, DVector};
+use topicstream_engine::solver::line_sums::{LineSums, Summed, Terms};
+use topicstream_engine::solver::passes::{Cursor, Passes};
+use topicstream_engine::solver::{Factor, dot};
+use topicstream_kernels::{Isa, Real};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
 
 use super::fold_changes::{self, Design, PSEUDOCOUNT, TopicRate};
 use super::step::Model;
-use crate::kernels::{Isa, Real};
-use crate::solver::line_sums::{LineSums, Summed, Terms};
-use crate::solver::passes::{Cursor, Passes};
-use crate::solver::{Factor, dot};
 
 /// A feature has converged once a Newton step promises less log-likelihood than this, which puts its
 /// rates within a twentieth of a standard error.

@@ -1,9 +1,9 @@
 //! The Newton step on one feature's rates, and the gain that is still to be had.
 
 use nalgebra::{DMatrix, DVector};
+use topicstream_kernels::newton::Row;
 
 use super::fold_changes::PSEUDOCOUNT;
-use crate::kernels::newton::Row;
 
 /// One step leaves at least this share of a rate. The quadratic model cannot see that the loss is
 /// infinite where a count meets a zero rate.

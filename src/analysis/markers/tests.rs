@@ -2,13 +2,13 @@
 
 use rand::RngExt;
 use rand_distr::{Distribution, Gamma, Poisson};
+use topicstream_engine::random::{Purpose, stream};
+use topicstream_engine::solver::{Factor, normalise};
 use topicstream_store::matrix_writer::ScratchMatrix;
 use topicstream_store::{Rows, Watch};
 
 use super::fold_changes::{TopicRate, false_discovery_rates};
 use super::rates::estimate;
-use crate::random::{Purpose, stream};
-use crate::solver::{Factor, normalise};
 
 const K: usize = 5;
 const CELLS: usize = 1500;

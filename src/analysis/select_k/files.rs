@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
+use topicstream_engine::solver::Factor;
+use topicstream_kernels::SPARE;
 use topicstream_store::digest::{open_own, starts_with};
 use topicstream_store::envelope::{self, Format, Reader, Writer};
 use topicstream_store::output::kinds::{PLAN, SCORE_TABLE, SCORES, TRIAL_MAGIC, TRIAL_RESULT};
@@ -11,11 +13,9 @@ use topicstream_store::store::Store;
 use topicstream_store::{Difference, Error, Result};
 
 use super::scores::{KScore, Selection, Trial};
-use crate::kernels::SPARE;
 use crate::run::batch_options::BatchSettings;
 use crate::run::state::Data;
 use crate::run::{locate, wire};
-use crate::solver::Factor;
 
 const VERSION: u32 = 1;
 const TRIAL: Format = Format { magic: TRIAL_MAGIC, version: VERSION };

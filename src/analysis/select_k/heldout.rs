@@ -4,17 +4,16 @@ use std::path::Path;
 
 use rand::RngExt;
 use rand_distr::{Binomial, Distribution};
+use topicstream_engine::random::{Generator, Purpose, stream};
+use topicstream_engine::solver::batches::{Assignment, Batches, Strength};
+use topicstream_engine::solver::passes::{Cursor, Passes};
+use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
+use topicstream_engine::solver::{Factor, Pair, dot};
+use topicstream_kernels::{Isa, Real, Steps};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::ScratchMatrix;
 use topicstream_store::{Result, Rows, Watch};
-
-use crate::kernels::{Isa, Real, Steps};
-use crate::random::{Generator, Purpose, stream};
-use crate::solver::batches::{Assignment, Batches, Strength};
-use crate::solver::passes::{Cursor, Passes};
-use crate::solver::whole_lines::{self, LinearTerms, Subproblems};
-use crate::solver::{Factor, Pair, dot};
 
 /// The share of a prediction that comes from the features' overall frequencies. A fit has exact
 /// zeros, and without this a few counts that meet them would decide the score.

@@ -1,7 +1,7 @@
 //! Scores the trials of each K, and recommends one.
 
-use crate::search::similarity::similarity;
-use crate::solver::Factor;
+use topicstream_engine::search::similarity::similarity;
+use topicstream_engine::solver::Factor;
 
 /// A finished trial.
 pub struct Trial {

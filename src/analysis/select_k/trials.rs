@@ -3,6 +3,12 @@
 use std::path::Path;
 use std::time::Instant;
 
+use topicstream_engine::search::Workspace;
+use topicstream_engine::solver::Model;
+use topicstream_engine::solver::batches::{Assignment, Batches};
+use topicstream_engine::solver::sharing::ALONE;
+use topicstream_engine::solver::team::Team;
+use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::output::Outputs;
@@ -13,17 +19,11 @@ use topicstream_store::{Error, Result};
 use super::files;
 use super::heldout::{self, Split};
 use super::scores::{KScore, Selection, Trial};
-use crate::kernels::Real;
 use crate::run::folder::RunFolder;
 use crate::run::memory::FitMemory;
 use crate::run::settings::Settings;
 use crate::run::state::State;
 use crate::run::{Attempt, BatchOptions, FitOptions, driver, require, with_precision};
-use crate::search::Workspace;
-use crate::solver::Model;
-use crate::solver::batches::{Assignment, Batches};
-use crate::solver::sharing::ALONE;
-use crate::solver::team::Team;
 
 /// One of several processes' shares of some work: every `of`th item, from item number `index` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

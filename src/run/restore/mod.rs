@@ -7,6 +7,7 @@ mod tables;
 
 use std::path::{Path, PathBuf};
 
+use topicstream_engine::solver::dot;
 use topicstream_exchange::convert::{Listing, Recipe};
 use topicstream_exchange::names;
 use topicstream_exchange::read::fitted::{DEFAULT_KEY, Dense, HeldFit};
@@ -25,7 +26,6 @@ use super::state::Data;
 use super::summary::{Restoration, Summary};
 use super::wire::Record;
 use super::{Attempt, Results};
-use crate::solver::dot;
 
 /// How to restore a run from a fitted AnnData.
 #[derive(Clone, Debug, Default)]

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use topicstream_engine::solver::{dot, normalise};
 use topicstream_exchange::convert::Kept;
 use topicstream_exchange::factors;
 use topicstream_exchange::read::fitted::{Dense, HeldFit};
@@ -12,7 +13,6 @@ use topicstream_store::{Error, Result};
 use crate::run::settings::Settings;
 use crate::run::wire::Record;
 use crate::run::{Results, Summary};
-use crate::solver::{dot, normalise};
 
 /// The fitted counts' totals differ from the model's by less than this share, also after few iterations.
 const TOTALS_WITHIN: f64 = 0.05;

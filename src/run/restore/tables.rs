@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array};
+use topicstream_engine::solver::batches::Assignment;
 use topicstream_exchange::factors;
 use topicstream_exchange::read::fitted::{Dense, HeldBatches};
 use topicstream_exchange::table::{self, TableReader, TableWriter};
@@ -14,7 +15,6 @@ use topicstream_store::{Result, Watch};
 use super::part::Part;
 use crate::run::batch_tables;
 use crate::run::wire::Record;
-use crate::solver::batches::Assignment;
 
 fn multipliers(draft: Draft, names: &NameTables, batches: &HeldBatches) -> Result<Draft> {
     let key = table::unused_name("feature", |key| batches.names.iter().any(|name| name == key));

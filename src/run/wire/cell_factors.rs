@@ -3,12 +3,11 @@
 use std::io::{Read, Seek};
 use std::sync::Arc;
 
+use topicstream_engine::solver::Factor;
+use topicstream_engine::solver::sharing::Slab;
+use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::envelope::Reader;
-
-use crate::kernels::Real;
-use crate::solver::Factor;
-use crate::solver::sharing::Slab;
 
 pub enum CellFactors<'a, T> {
     /// From the checkpoint, whole.

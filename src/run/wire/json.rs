@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+use topicstream_engine::search::route::Opening;
+use topicstream_engine::solver::batches::Strength;
 use topicstream_exchange::read::SourceFile;
 use topicstream_store::digest::Digest;
 
@@ -12,8 +14,6 @@ use crate::run::batch_options::BatchSettings;
 use crate::run::options::Precision;
 use crate::run::settings::{self, Description, Origin};
 use crate::run::{state, summary};
-use crate::search::route::Opening;
-use crate::solver::batches::Strength;
 
 /// The counts that a run or a `select-k` folder belongs to.
 #[derive(Serialize, Deserialize)]

@@ -12,7 +12,6 @@ mod v3;
 
 use std::io::{Read, Seek};
 use std::path::Path;
-
 use std::sync::Arc;
 
 use topicstream_store::checkpoint::Checkpoints;
@@ -31,11 +30,11 @@ use super::options::MAX_K;
 use super::state::{Header, Phase, State};
 use super::summary::Summary;
 use super::with_precision;
-use crate::kernels::Real;
-use crate::solver::Pair;
-use crate::solver::batches::Assignment;
-use crate::solver::engine::Engine;
-use crate::solver::sharing::Slab;
+use topicstream_engine::solver::Pair;
+use topicstream_engine::solver::batches::Assignment;
+use topicstream_engine::solver::engine::Engine;
+use topicstream_engine::solver::sharing::Slab;
+use topicstream_kernels::Real;
 
 const SUMMARY_VERSION: u32 = 1;
 

@@ -6,18 +6,18 @@
 use std::io::{Read, Seek};
 
 use serde::{Deserialize, Serialize};
+use topicstream_engine::search::Search;
+use topicstream_engine::solver::engine::{self, Engine};
+use topicstream_engine::solver::momentum::Beta;
+use topicstream_engine::solver::passes::Cursor;
+use topicstream_engine::solver::{Factor, Model, Pair, Prior};
+use topicstream_kernels::{Real, SPARE, Score};
 use topicstream_store::Result;
 use topicstream_store::envelope::Reader;
 
 use super::cell_factors::CellFactors;
-use crate::kernels::{Real, SPARE, Score};
 use crate::run::history;
 use crate::run::state::{Header, Phase, State};
-use crate::search::Search;
-use crate::solver::engine::{self, Engine};
-use crate::solver::momentum::Beta;
-use crate::solver::passes::Cursor;
-use crate::solver::{Factor, Model, Pair, Prior};
 
 /// A line of the history. `Kkt` is how the residual is stored.
 #[derive(Serialize, Deserialize)]

@@ -9,20 +9,20 @@
 use std::io::{Read, Seek};
 
 use serde::{Deserialize, Serialize};
+use topicstream_engine::search::Progress;
+use topicstream_engine::search::Search;
+use topicstream_engine::search::route::EDITION;
+use topicstream_engine::solver::Factor;
+use topicstream_engine::solver::batches::Assignment;
+use topicstream_engine::solver::dense::DenseFit;
+use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::envelope::{Reader, Writer};
 
 use super::cell_factors::CellFactors;
 use super::v1::{Record, Scalars, adopt, read_factor, read_model, read_pair};
-use crate::kernels::Real;
 use crate::run::history;
 use crate::run::state::{self, Header, State};
-use crate::search::Progress;
-use crate::search::Search;
-use crate::search::route::EDITION;
-use crate::solver::Factor;
-use crate::solver::batches::Assignment;
-use crate::solver::dense::DenseFit;
 
 #[derive(Serialize, Deserialize)]
 enum Phase {

@@ -8,17 +8,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use topicstream_engine::solver::Factor;
+use topicstream_engine::solver::engine::Engine;
+use topicstream_engine::solver::sharing::Slab;
+use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::digest::open_own;
 use topicstream_store::envelope::{Format, Reader, Writer};
 use topicstream_store::output::WorkFiles;
 use topicstream_store::output::kinds::WORK;
 
-use crate::kernels::Real;
 use crate::run::state::Header;
-use crate::solver::Factor;
-use crate::solver::engine::Engine;
-use crate::solver::sharing::Slab;
 
 const SLAB_FORMAT: Format = Format { magic: b"TSSLAB\0\0", version: 1 };
 

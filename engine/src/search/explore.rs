@@ -1,0 +1,172 @@
+//! Collects the best distinct optima of the stand-ins.
+
+use rand::RngExt;
+use rayon::prelude::*;
+use topicstream_kernels::{Isa, Real};
+use topicstream_store::matrix::Totals;
+use topicstream_store::{Result, Watch};
+
+use super::moves::Mover;
+use super::route::{self, Route};
+use super::similarity::Departures;
+use super::stand_in::{StandIn, StandIns};
+use crate::random::{Purpose, stream};
+use crate::solver::dense::DenseFit;
+use crate::solver::team::Team;
+use crate::solver::{Factor, Pair};
+
+/// The trials in one round, which run side by side, and the optima that are kept between rounds.
+pub const TRIALS: usize = 16;
+/// Moves start from one of this many best optima.
+const PARENTS: usize = 4;
+/// A fit ends when three iterations gain less than this for each nonzero of the pilot.
+const TOLERANCE: f64 = 2e-5;
+/// The best optimum on real cells has been seen at most half this share behind the best loss on the
+/// coarse stand-in, and on the fine one.
+const COARSE_MARGIN: f64 = 0.03;
+const FINE_MARGIN: f64 = 0.015;
+/// An optimum whose topics all have partners with this cosine in a better one is a variant of that. The
+/// stand-in misjudges the two alike, so a variant races only if there is room.
+const VARIANT: f64 = 0.75;
+/// The optima that are carried to the fine stand-in, and those over which stability is measured.
+const LEADERS: usize = 10;
+
+/// The best of `fits` in order, without those that repeat a better one.
+fn distinct(mut fits: Vec<DenseFit>, shares: &[f64]) -> Vec<DenseFit> {
+    fits.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+    let mut kept: Vec<(DenseFit, Departures)> = Vec::new();
+    for fit in fits {
+        let topics = Departures::of(&fit.pair.w, shares);
+        if kept.len() < TRIALS && !kept.iter().any(|other| topics.is_same_optimum(&other.1)) {
+            kept.push((fit, topics));
+        }
+    }
+    kept.into_iter().map(|fit| fit.0).collect()
+}
+
+/// The first of `optima`, which are in order: at most `most`, within the share `margin` of the best loss.
+fn leaders(optima: &[DenseFit], most: usize, margin: f64) -> &[DenseFit] {
+    let limit = optima[0].loss + margin * optima[0].loss.abs();
+    &optima[..optima.partition_point(|fit| fit.loss <= limit).min(most)]
+}
+
+/// For each topic of each of the best `optima`, its mean cosine with its partners in all of those.
+fn stabilities(optima: &[DenseFit], shares: &[f64]) -> Vec<Vec<f64>> {
+    let seen: Vec<_> = optima.iter().take(LEADERS).map(|fit| Departures::of(&fit.pair.w, shares)).collect();
+    let stability = |topics: &Departures| {
+        let cosines: Vec<Vec<f64>> = seen.iter().map(|others| topics.cosines(others)).collect();
+        let sum = |topic: usize| cosines.iter().map(|cosines| cosines[topic].clamp(0.0, 1.0)).sum::<f64>();
+        (0..cosines[0].len()).map(|topic| sum(topic) / seen.len() as f64).collect()
+    };
+    seen.par_iter().map(stability).collect()
+}
+
+/// A start on the pilot.
+pub struct Finalist<T> {
+    pub pair: Pair<T>,
+    /// For each topic, its mean cosine with its partners in the best optima.
+    pub stability: Vec<f64>,
+}
+
+pub struct Explorer<'a> {
+    pub stand_ins: &'a StandIns,
+    /// The pilot's totals.
+    pub totals: &'a Totals,
+    pub route: &'a Route,
+    pub isa: Isa,
+    pub team: &'a Team,
+    pub watch: &'a Watch,
+}
+
+impl Explorer<'_> {
+    fn mover<'m>(&'m self, matrix: &'m crate::solver::dense::DenseMatrix) -> Mover<'m> {
+        Mover::new(matrix, self.isa, TOLERANCE * self.totals.nonzeros as f64, self.watch)
+    }
+
+    /// Makes `count` fits side by side. The ranks take them in turns, and all get all of them.
+    fn share_out(
+        &self,
+        count: usize,
+        fit: impl Fn(usize) -> Result<DenseFit> + Sync,
+    ) -> Result<Vec<DenseFit>> {
+        let team = self.team;
+        let maker = |number: usize| number % team.size();
+        let make = |number: usize| (maker(number) == team.rank()).then(|| fit(number)).transpose();
+        let made = (0..count).into_par_iter().with_max_len(1).map(make).collect::<Result<Vec<_>>>()?;
+        let pass_on = |(number, own): (usize, Option<DenseFit>)| {
+            let mut shape =
+                own.as_ref().map_or([0; 3], |own| [own.pair.h.rows(), own.pair.w.rows(), own.pair.h.k()]);
+            team.broadcast(maker(number), &mut shape);
+            let [rows, columns, k] = shape;
+            let blank = || DenseFit {
+                pair: Pair { h: Factor::zeros(rows, k), w: Factor::zeros(columns, k) },
+                loss: 0.0,
+            };
+            let mut fit = own.unwrap_or_else(blank);
+            team.broadcast(maker(number), fit.pair.h.values_mut());
+            team.broadcast(maker(number), fit.pair.w.values_mut());
+            team.broadcast(maker(number), std::slice::from_mut(&mut fit.loss));
+            fit
+        };
+        Ok(made.into_iter().enumerate().map(pass_on).collect())
+    }
+
+    /// The best of `optima` and of a round of trials, which move from `parents` or else start afresh.
+    pub fn round(
+        &self,
+        stand_in: &StandIn,
+        round: u32,
+        optima: &[DenseFit],
+        parents: &[DenseFit],
+    ) -> Result<Vec<DenseFit>> {
+        let mover = self.mover(&stand_in.matrix);
+        let stabilities = stabilities(parents, &mover.shares);
+        let trial = |number: usize| {
+            let rng = &mut stream(self.route.seed, Purpose::Move, round as usize * TRIALS + number);
+            if parents.is_empty() {
+                return mover.fresh(self.route.k, rng);
+            }
+            let chosen = rng.random_range(0..parents.len().min(PARENTS));
+            let parent = &parents[chosen].pair;
+            match number % 8 {
+                0 => mover.renew(parent, rng),
+                1 if parents.len() > 1 => {
+                    mover.cross(parent, &parents[rng.random_range(0..parents.len())].pair, rng)
+                }
+                _ => mover.redivide(parent, &stabilities[chosen], rng),
+            }
+        };
+        let mut fits = self.share_out(TRIALS, trial)?;
+        fits.extend_from_slice(optima);
+        Ok(distinct(fits, &mover.shares))
+    }
+
+    /// Refits the best optima of the coarse stand-in on the fine one.
+    pub fn screen(&self, optima: &[DenseFit]) -> Result<Vec<DenseFit>> {
+        let StandIns { coarse, fine } = self.stand_ins;
+        let mover = self.mover(&fine.matrix);
+        let close = leaders(optima, LEADERS, COARSE_MARGIN);
+        let refit = |fit: &DenseFit| mover.converge(&fine.sum(&coarse.lift(&fit.pair, self.totals)));
+        Ok(distinct(self.share_out(close.len(), |number| refit(&close[number]))?, &mover.shares))
+    }
+
+    /// The optima of the fine stand-in that could end best on real cells, the most likely first.
+    pub fn finalists<T: Real>(&self, optima: &[DenseFit]) -> Vec<Finalist<T>> {
+        let fine = &self.stand_ins.fine;
+        let shares = self.mover(&fine.matrix).shares;
+        let topics = |fit: &DenseFit| Departures::of(&fit.pair.w, &shares);
+        let close = leaders(optima, LEADERS, FINE_MARGIN);
+        let is_variant = |place: usize| {
+            let own = topics(&close[place]);
+            close[..place].iter().any(|better| own.least_cosine(&topics(better)) >= VARIANT)
+        };
+        let mut entries: Vec<_> = close.iter().zip(stabilities(optima, &shares)).enumerate().collect();
+        entries.sort_by_cached_key(|&(place, _)| is_variant(place));
+        entries.truncate(route::finalists(self.route));
+        let finalist = |(_, (fit, stability)): (_, (&DenseFit, _))| Finalist {
+            pair: fine.lift(&fit.pair, self.totals),
+            stability,
+        };
+        entries.into_iter().map(finalist).collect()
+    }
+}

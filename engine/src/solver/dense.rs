@@ -1,0 +1,166 @@
+//! Fits a matrix that is small enough to be held densely, on one thread.
+
+use topicstream_kernels::Isa;
+use topicstream_kernels::dense::{BLOCK, DenseLines, DenseStep, FLOOR, TILE};
+
+use super::factor::Factor;
+use super::pair::Pair;
+
+/// The fit has settled when this many iterations together gain less than the tolerance.
+const WINDOW: usize = 3;
+/// An extrapolated entry keeps at least this share of its value.
+const GUARD: f32 = 0.3;
+/// Steps are halved while they fail to gain. Below this share of a Newton step, only rounding is left.
+const SHORTEST_STEP: f32 = 0.1;
+
+/// The lines of one orientation, as [`DenseLines`] describes them.
+struct Lines {
+    count: usize,
+    blocks: Vec<f32>,
+}
+
+impl Lines {
+    fn new(count: usize, width: usize, value: impl Fn(usize, usize) -> f32) -> Self {
+        let entry = |at: usize| {
+            let line = at / (BLOCK * width) * BLOCK + at % BLOCK;
+            if line < count { value(line, at / BLOCK % width) } else { 0.0 }
+        };
+        Self { count, blocks: (0..count.next_multiple_of(BLOCK) * width).map(entry).collect() }
+    }
+
+    /// Takes a Newton step on each line, and returns the lines' losses before it.
+    fn step(&self, isa: Isa, k: usize, other: &[f32], unknowns: &mut [f32], length: f32) -> Vec<f32> {
+        isa.dense_step(DenseStep { lines: DenseLines { counts: &self.blocks, other, k }, unknowns, length })
+    }
+}
+
+/// The factor with padded rows, and with each topic multiplied by its scale.
+fn pad(factor: &Factor<f32>, scales: &[f64]) -> Vec<f32> {
+    let stride = factor.k().next_multiple_of(TILE);
+    let mut padded = vec![0.0; factor.rows() * stride];
+    for (slots, row) in padded.chunks_mut(stride).zip(factor.values().chunks(factor.k())) {
+        slots
+            .iter_mut()
+            .zip(row)
+            .zip(scales)
+            .for_each(|((slot, &value), scale)| *slot = (f64::from(value) * scale).max(FLOOR) as f32);
+    }
+    padded
+}
+
+fn unpad(padded: &[f32], k: usize, scale: f32) -> Factor<f32> {
+    let stride = k.next_multiple_of(TILE);
+    Factor::from_rows(padded.len() / stride, k, |line, row| {
+        row.iter_mut().zip(&padded[line * stride..]).for_each(|(slot, value)| *slot = value * scale)
+    })
+}
+
+/// Replaces `before` by `now`, and carries `now` on by β times their difference. Padding stays zero.
+fn extrapolate(now: &mut [f32], before: &mut [f32], beta: f32) {
+    for (now, before) in now.iter_mut().zip(before) {
+        let ahead = *now + beta * (*now - std::mem::replace(before, *now));
+        *now = if ahead > GUARD * *now { ahead } else { GUARD * *now };
+    }
+}
+
+/// When a fit ends.
+#[derive(Clone, Copy)]
+pub struct Effort {
+    pub most_iterations: usize,
+    pub tolerance: f64,
+}
+
+/// A fit, and half its deviance.
+#[derive(Clone)]
+pub struct DenseFit {
+    pub pair: Pair<f32>,
+    pub loss: f64,
+}
+
+/// A matrix in both orientations, scaled to a mean of 1.
+pub struct DenseMatrix {
+    rows: Lines,
+    columns: Lines,
+    mean: f64,
+}
+
+impl DenseMatrix {
+    /// `counts` holds rows of `columns` counts, not all zero.
+    pub fn new(counts: &[f32], columns: usize) -> Self {
+        let rows = counts.len() / columns;
+        let mean = counts.iter().map(|&count| f64::from(count)).sum::<f64>() / counts.len() as f64;
+        let value = |i: usize, j: usize| (f64::from(counts[i * columns + j]) / mean) as f32;
+        Self {
+            rows: Lines::new(rows, columns, value),
+            columns: Lines::new(columns, rows, |j, i| value(i, j)),
+            mean,
+        }
+    }
+
+    /// The numbers of rows and of columns.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.rows.count, self.columns.count)
+    }
+
+    pub fn count(&self, row: usize, column: usize) -> f32 {
+        self.rows.blocks[(row / BLOCK * self.columns.count + column) * BLOCK + row % BLOCK] * self.mean as f32
+    }
+
+    /// H and W as the kernel takes them, with each topic's two means equal.
+    fn pad(&self, Pair { h, w }: &Pair<f32>) -> [Vec<f32>; 2] {
+        let shape = self.columns.count as f64 / self.rows.count as f64;
+        let balance = |(h, w): (f64, f64)| {
+            (h.max(f64::MIN_POSITIVE.sqrt()) / w.max(f64::MIN_POSITIVE.sqrt()) * shape).sqrt()
+        };
+        let balances = h.column_sums().into_iter().zip(w.column_sums()).map(balance);
+        let root = self.mean.sqrt();
+        let (for_h, for_w): (Vec<f64>, Vec<f64>) =
+            balances.map(|balance| ((balance * root).recip(), balance / root)).unzip();
+        [pad(h, &for_h), pad(w, &for_w)]
+    }
+
+    /// How badly each row, and each column, is fitted.
+    pub fn misfits(&self, isa: Isa, pair: &Pair<f32>) -> [Vec<f32>; 2] {
+        let k = pair.h.k();
+        let [mut h, mut w] = self.pad(pair);
+        [self.rows.step(isa, k, &w, &mut h, 1.0), self.columns.step(isa, k, &h, &mut w, 1.0)]
+    }
+
+    /// Steps H and then W, from a point that Nesterov's momentum has carried ahead. The loss is taken
+    /// between the two steps. An iteration that does not gain is undone, and the momentum starts again.
+    pub fn fit(&self, isa: Isa, start: &Pair<f32>, effort: Effort) -> DenseFit {
+        let k = start.h.k();
+        let mut best = self.pad(start);
+        let mut ahead = best.clone();
+        let mut losses: Vec<f64> = Vec::new();
+        let mut streak = 0.0;
+        let mut length = 1.0;
+        for _ in 0..effort.most_iterations {
+            let [h, w] = &mut ahead;
+            self.rows.step(isa, k, w, h, length);
+            let loss =
+                self.columns.step(isa, k, h, w, length).into_iter().map(f64::from).sum::<f64>() * self.mean;
+            if !losses.last().is_none_or(|&last| loss < last) {
+                length /= if streak <= 1.0 { 2.0 } else { 1.0 };
+                if length < SHORTEST_STEP {
+                    break;
+                }
+                streak = 0.0;
+                ahead.clone_from(&best);
+                continue;
+            }
+            ahead
+                .iter_mut()
+                .zip(&mut best)
+                .for_each(|(now, before)| extrapolate(now, before, streak / (streak + 2.0)));
+            streak += 1.0;
+            length = (2.0 * length).min(1.0);
+            losses.push(loss);
+            if losses.len() > WINDOW && losses[losses.len() - 1 - WINDOW] - loss < effort.tolerance {
+                break;
+            }
+        }
+        let [h, w] = best.map(|padded| unpad(&padded, k, self.mean.sqrt() as f32));
+        DenseFit { pair: Pair { h, w }, loss: losses[losses.len() - 1] }
+    }
+}

@@ -1,0 +1,358 @@
+//! One iteration, plain or extrapolated, as a state machine that can pause inside any pass.
+//!
+//! The comments use the symbols of Ang and Gillis: (Hn, Wn) is the accepted pair, (Hy, Wy) the
+//! extrapolated one, and H' and W' the solutions of the subproblems. Where W is updated first, the
+//! two letters change places.
+
+use std::sync::Arc;
+
+use topicstream_kernels::{FLOOR, Real, Score, Steps};
+use topicstream_store::Result;
+
+use super::factor::{Factor, raise};
+use super::model::Model;
+use super::momentum::{Beta, Momentum};
+use super::pair::Pair;
+use super::passes::{Cursor, Passes, Status};
+use super::plan::{ColumnPass, Order, Plan};
+use super::remix::Remix;
+use super::sharing::Slab;
+use super::updates::{PassState, Scoring, pass_columns, pass_rows};
+
+/// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
+const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2, ..Steps::NONE };
+
+/// The pass in hand.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    /// Between iterations.
+    Idle,
+    /// Scoring the start, which the first extrapolated step must beat.
+    Baseline,
+    Rows,
+    /// The pass over the columns with this number.
+    Columns(u8),
+}
+
+/// An engine's state, apart from its factors.
+#[derive(Clone, Copy, Debug)]
+pub struct Scalars {
+    pub stage: Stage,
+    pub cursor: Cursor,
+    /// Iterations done.
+    pub iterations: u64,
+    /// The loss of the latest iteration: half the deviance, plus the prior's penalty.
+    pub last_loss: f64,
+    /// The loss and deviance of the best pair; infinite until known.
+    pub loss: f64,
+    pub deviance: f64,
+    /// The KKT residual when it was last measured.
+    pub kkt: f64,
+    /// An iteration gives the best pair's residual for only one factor. This holds that part until
+    /// [`Engine::measure_kkt`] adds the other. It is NaN if neither part is known, as with batches, whose
+    /// multipliers move after the pass.
+    pub partial_kkt: Option<f64>,
+    pub beta: Beta,
+}
+
+pub struct Engine<T> {
+    pub scalars: Scalars,
+    /// The reported fit. Passes never leave it half updated.
+    pub best: Pair<T>,
+    /// (Hy, Wy), updated in place.
+    pub current: Pair<T>,
+    /// (Hn, Wn); held only while extrapolating.
+    pub accepted: Option<Pair<T>>,
+    /// See [`PassState::terms`].
+    pub terms: Option<Factor<f64>>,
+}
+
+impl<T: Real> Engine<T> {
+    pub fn new(mut start: Pair<T>, model: &Model<T>) -> Self {
+        start.h.raise_to_floor();
+        start.w.raise_to_floor();
+        start.rescale(model);
+        let unknown = f64::INFINITY;
+        let scalars = Scalars {
+            stage: Stage::Idle,
+            cursor: Cursor::default(),
+            iterations: 0,
+            last_loss: unknown,
+            loss: unknown,
+            deviance: unknown,
+            kkt: unknown,
+            partial_kkt: None,
+            beta: Beta::default(),
+        };
+        Self { scalars, current: start.clone(), best: start, accepted: None, terms: None }
+    }
+
+    /// Works on an iteration. After a pause, it must be called again with the same plan.
+    pub fn iterate(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+        loop {
+            let status = self.advance(passes, model, plan)?;
+            if status.is_paused() || self.scalars.stage == Stage::Idle {
+                return Ok(status);
+            }
+        }
+    }
+
+    /// Does the stage in hand and moves to the next.
+    pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+        let order = plan.order(passes.matrix);
+        let column_passes = plan.column_passes(passes.matrix, self.scalars.iterations);
+        let Scalars { stage, iterations, .. } = self.scalars;
+        let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
+        let (first, second, row_scoring) = match order {
+            Order::HFirst => (Stage::Rows, Stage::Columns(0), Scoring::Unscored),
+            Order::WFirst => (Stage::Columns(0), Stage::Rows, Scoring::Scored),
+        };
+        let status = match stage {
+            Stage::Idle => Status::Done,
+            Stage::Baseline => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, state)?,
+            Stage::Rows => pass_rows(&mut self.current, passes, plan.steps, row_scoring, state)?,
+            Stage::Columns(number) => {
+                let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
+                pass_columns(&mut self.current, passes, model, pass, plan.steps, iterations, state)?
+            }
+        };
+        if status.is_paused() {
+            return Ok(status);
+        }
+        let score = self.end_pass();
+        self.scalars.stage = match (stage, order) {
+            (Stage::Idle, _) => {
+                self.prepare(plan);
+                if plan.momentum.is_some() && self.scalars.beta.value > 0.0 && self.scalars.loss.is_infinite()
+                {
+                    Stage::Baseline
+                } else {
+                    first
+                }
+            }
+            (Stage::Baseline, _) => {
+                self.set_baseline(passes, model, score);
+                first
+            }
+            (Stage::Columns(number), _) if usize::from(number) + 1 < column_passes.len() => {
+                Stage::Columns(number + 1)
+            }
+            (Stage::Rows, Order::HFirst) | (Stage::Columns(_), Order::WFirst) => {
+                self.extrapolate_first(plan.momentum, order);
+                second
+            }
+            _ => {
+                let is_plain = passes.batches.is_none() && model.prior.is_none() && model.fixed == 0;
+                if is_plain && order == Order::WFirst && iterations < 2 * plan.remixes {
+                    self.conclude_remixing(passes, model, score, plan.momentum);
+                } else {
+                    self.conclude(passes, model, score, plan.momentum, order);
+                }
+                self.scalars.iterations += 1;
+                Stage::Idle
+            }
+        };
+        Ok(Status::Done)
+    }
+
+    /// Forgets the pass that has just ended, and returns its score.
+    fn end_pass(&mut self) -> Score {
+        self.terms = None;
+        std::mem::take(&mut self.scalars.cursor).score
+    }
+
+    /// Between iterations, completes the best pair's KKT residual. That takes a pass, or two with batches.
+    pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+        while let Some(known) = self.scalars.partial_kkt {
+            let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
+            let status = match (plan.order(passes.matrix), known.is_nan()) {
+                (Order::WFirst, false) | (Order::HFirst, true) => {
+                    pass_columns(&mut self.best, passes, model, ColumnPass::Score, Steps::NONE, 0, state)?
+                }
+                _ => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, state)?,
+            };
+            if status.is_paused() {
+                return Ok(status);
+            }
+            self.scalars.kkt = self.end_pass().kkt.max(known);
+            self.scalars.partial_kkt = known.is_nan().then_some(self.scalars.kkt);
+        }
+        Ok(Status::Done)
+    }
+
+    /// Whether [`Self::measure_kkt`] has paused.
+    pub fn is_measuring_kkt(&self) -> bool {
+        self.scalars.stage == Stage::Idle && self.scalars.cursor.chunk > 0
+    }
+
+    /// The best pair, the current one, and the accepted one if there is one.
+    pub fn pairs(&self) -> impl Iterator<Item = &Pair<T>> {
+        [&self.best, &self.current].into_iter().chain(&self.accepted)
+    }
+
+    /// Frees the rows of H that `slab` does not hold.
+    pub fn cut_to(&mut self, slab: &Arc<Slab>) {
+        let pairs = [&mut self.best, &mut self.current].into_iter().chain(&mut self.accepted);
+        pairs.for_each(|pair| pair.h.cut_to(slab));
+    }
+
+    /// Frees all but the best pair.
+    pub fn into_best(self) -> Pair<T> {
+        self.best
+    }
+
+    /// Gives up the iteration in hand and the momentum, so that any plan can go on from the best pair.
+    pub fn return_to_best(&mut self) {
+        self.accepted = None;
+        self.terms = None;
+        self.current.copy_from(&self.best);
+        self.scalars = Scalars {
+            stage: Stage::Idle,
+            cursor: Cursor::default(),
+            last_loss: self.scalars.loss,
+            ..self.scalars
+        };
+    }
+
+    /// Goes on from the best pair with a loss that has changed, so that earlier values no longer count.
+    pub fn start_afresh(&mut self) {
+        self.scalars.loss = f64::INFINITY;
+        self.scalars.beta = Beta::default();
+        self.return_to_best();
+    }
+
+    /// Before the first iteration, fits H alone.
+    pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>) -> Result<Status> {
+        let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
+        let status = pass_rows(&mut self.current, passes, FIT_H, Scoring::Scored, state)?;
+        if !status.is_paused() {
+            self.best.h.copy_from(&self.current.h);
+            let score = self.end_pass();
+            self.set_baseline(passes, model, score);
+        }
+        Ok(status)
+    }
+
+    fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
+        let (deviance, loss) = self.best.deviance_and_loss(score.divergence, passes, model);
+        self.scalars = Scalars {
+            deviance,
+            loss,
+            last_loss: loss,
+            partial_kkt: Some(if passes.batches.is_some() { f64::NAN } else { score.kkt }),
+            ..self.scalars
+        };
+    }
+
+    fn prepare(&mut self, plan: Plan) {
+        if let Some(momentum) = plan.momentum {
+            if self.accepted.is_none() {
+                self.accepted = Some(self.current.clone());
+                momentum.start(&mut self.scalars.beta);
+            }
+        } else if self.accepted.take().is_some() {
+            self.current.copy_from(&self.best);
+        }
+    }
+
+    /// Turns H' into Hy = H' + β (H' − Hn), in place.
+    ///
+    /// If the step is accepted H' is needed again, and to save a copy it is then recovered from Hy and
+    /// Hn. Raising Hy to the floor would make that impossible, so the next pass raises it as it reads.
+    fn extrapolate_first(&mut self, momentum: Option<Momentum>, order: Order) {
+        if let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) {
+            let beta = T::from_f64(self.scalars.beta.value);
+            let guard = T::from_f64(momentum.guard());
+            let [first, _] = self.current.in_order(order);
+            let [before, _] = accepted.in_order(order);
+            first.zip_with(before, |h, before| *h = raise(*h + beta * (*h - *before), guard * *h));
+        }
+    }
+
+    /// Like [`Self::conclude`], with a remix after every second iteration. The iteration between mends what
+    /// the last remix has upset, so that the next step of W shows the force on the mixing and little else.
+    fn conclude_remixing(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        score: Score,
+        momentum: Option<Momentum>,
+    ) {
+        let Scalars { iterations, last_loss, loss, .. } = self.scalars;
+        let began_at_best = last_loss == loss;
+        let remix = (iterations % 2 == 1 && began_at_best)
+            .then(|| Remix::after_step(&self.best, &self.current.w, &passes.matrix.totals.cells, passes.isa));
+        self.conclude(passes, model, score, momentum, Order::WFirst);
+        self.scalars.beta.value = 0.0;
+        if let Some(remix) = remix.flatten().filter(|_| self.scalars.loss < loss) {
+            remix.apply(&mut self.current);
+            self.accepted.iter_mut().for_each(|accepted| accepted.copy_from(&self.current));
+            // The remixed pair has not been scored, so the next step is accepted whatever its loss.
+            self.scalars.last_loss = f64::INFINITY;
+        }
+    }
+
+    /// Accepts or rejects the pair (Hy, W') that `score` describes.
+    fn conclude(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        score: Score,
+        momentum: Option<Momentum>,
+        order: Order,
+    ) {
+        let (deviance, loss) = self.current.deviance_and_loss(score.divergence, passes, model);
+        let scalars = &mut self.scalars;
+        let went_down = momentum.is_some_and(|momentum| momentum.accepts(loss, scalars.last_loss));
+        let is_best = loss < scalars.loss || momentum.is_none();
+        scalars.last_loss = loss;
+        if is_best {
+            *scalars = Scalars {
+                loss,
+                deviance,
+                partial_kkt: Some(if passes.batches.is_some() { f64::NAN } else { score.kkt }),
+                ..*scalars
+            };
+        }
+        let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
+            self.current.rescale(model);
+            self.best.copy_from(&self.current);
+            return;
+        };
+        if !went_down {
+            self.current.copy_from(accepted);
+            return momentum.reject(&mut scalars.beta);
+        }
+        let beta = T::from_f64(scalars.beta.value);
+        let guard = T::from_f64(momentum.guard());
+        let floor = T::from_f64(FLOOR);
+        let undo_beta = T::from_f64((1.0 + scalars.beta.value).recip());
+        let undo_guard = T::from_f64(momentum.guard().recip());
+        // Hn becomes H'. Hy is the larger of two increasing functions of H', so H' is the smaller of
+        // their inverses.
+        let [first, _] = self.current.in_order(order);
+        let [before, _] = accepted.in_order(order);
+        first.zip_with(before, |ahead, before| {
+            let free = (*ahead + beta * *before) * undo_beta;
+            let guarded = *ahead * undo_guard;
+            *before = if free < guarded { free } else { guarded };
+            *ahead = raise(*ahead, floor);
+        });
+        if is_best {
+            self.best.copy_from(&self.current);
+            self.best.rescale(model);
+        }
+        // Wn becomes W', and W' becomes Wy.
+        let beta = T::from_f64(momentum.for_second(scalars.beta));
+        let [_, second] = self.current.in_order(order);
+        let [_, before] = accepted.in_order(order);
+        second.zip_with(before, |w, before| {
+            let solved = *w;
+            *w = raise(solved + beta * (solved - *before), raise(guard * solved, floor));
+            *before = solved;
+        });
+        accepted.rescale(model);
+        self.current.rescale(model);
+        momentum.accept(&mut scalars.beta);
+    }
+}

@@ -1,0 +1,119 @@
+//! The passes of an iteration: those that update or score H, and those that do so for W.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use topicstream_kernels::multipliers::Level;
+use topicstream_kernels::newton::{self, Row};
+use topicstream_kernels::{Real, Steps};
+use topicstream_store::Result;
+
+use super::factor::Factor;
+use super::line_sums::{LineSums, Summed, Terms};
+use super::model::Model;
+use super::pair::Pair;
+use super::passes::{Cursor, Passes, Status};
+use super::plan::ColumnPass;
+use super::whole_lines::{self, LinearTerms, Subproblems};
+
+/// Whether a pass over the rows also takes their score, which costs a logarithm for each nonzero.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scoring {
+    Scored,
+    Unscored,
+}
+
+/// What a pass that has paused needs in order to go on.
+pub struct PassState<'a> {
+    pub cursor: &'a mut Cursor,
+    /// With batches, the linear terms as they were when the pass began. They depend on the factor that
+    /// the pass changes, so they cannot be worked out again.
+    pub terms: &'a mut Option<Factor<f64>>,
+}
+
+/// Takes `steps` on each row of H.
+pub fn pass_rows<T: Real>(
+    pair: &mut Pair<T>,
+    passes: &Passes,
+    steps: Steps,
+    scoring: Scoring,
+    PassState { cursor, terms }: PassState,
+) -> Result<Status> {
+    let shared = pair.w.column_sums();
+    let sums = match passes.batches {
+        Some(batches) => LinearTerms::PerBatch(
+            terms.get_or_insert_with(|| batches.cell_terms(passes.isa, pair, passes.mixing)),
+            &batches.assignment.of_cell,
+        ),
+        None => LinearTerms::Shared(&shared),
+    };
+    let is_scored = scoring == Scoring::Scored;
+    let subproblems =
+        Subproblems { other: pair.w.as_stored(), sums, steps, first_free: 0, pseudo: None, is_scored };
+    whole_lines::solve(passes, &passes.matrix.rows, subproblems, &mut pair.h, cursor)
+}
+
+/// Makes one pass over the columns, in the iteration that follows `done` others.
+pub fn pass_columns<T: Real>(
+    pair: &mut Pair<T>,
+    passes: &Passes,
+    model: &Model<T>,
+    pass: ColumnPass,
+    steps: Steps,
+    done: u64,
+    PassState { cursor, terms }: PassState,
+) -> Result<Status> {
+    if let Some(batches) = passes.batches.filter(|_| terms.is_none() && pass != ColumnPass::Skip) {
+        // With a prior or fixed topics, a feature's level is not free to move.
+        let level = if pass == ColumnPass::Score || model.prior.is_some() || model.fixed > 0 {
+            Level::AsItIs
+        } else {
+            Level::Best
+        };
+        terms
+            .insert(batches.feature_terms(passes.isa, pair, passes.mixing, level))
+            .update_rows(|_, row| model.add_rates(row));
+    }
+    let other = match pass {
+        // These come first in their iteration, so H has not been extrapolated since it was raised.
+        ColumnPass::BentNewton | ColumnPass::GuardedNewton => pair.h.as_stored(),
+        _ => pair.h.raised_to_floor(),
+    };
+    let mut shared = other.column_sums();
+    model.add_rates(&mut shared);
+    let sums = terms.as_ref().map_or(LinearTerms::Shared(&shared), LinearTerms::PerLine);
+    let first_free = model.fixed;
+    let pseudo = model.prior.as_ref().map(|prior| &prior.pseudo);
+    let file = &passes.matrix.columns;
+    let choose = |line, row: &[T]| newton::choose_topics(row, sums.of(line), first_free, done as usize);
+    let terms = match pass {
+        ColumnPass::Whole => {
+            let subproblems = Subproblems { other, sums, steps, first_free, pseudo, is_scored: true };
+            return whole_lines::solve(passes, file, subproblems, &mut pair.w, cursor);
+        }
+        ColumnPass::Skip => return Ok(Status::Done),
+        ColumnPass::Em => Terms::Slopes,
+        ColumnPass::Newton => Terms::Hessian(&choose),
+        ColumnPass::BentNewton | ColumnPass::GuardedNewton => Terms::SampledHessian(&choose, done),
+        ColumnPass::Score => Terms::SlopesAndDivergence,
+    };
+    // Floats that are not negative have the order of their bits.
+    let kkt = AtomicU64::new(cursor.score.kkt.to_bits());
+    let finish = |Summed { line, row, slopes, topics, hessian }: Summed<T>| {
+        let mut row =
+            Row { b: row, sums: sums.of(line), pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };
+        match pass {
+            ColumnPass::Em => row.em_step(slopes),
+            ColumnPass::Newton => row.newton_step(slopes, topics, hessian),
+            ColumnPass::BentNewton => row.bent_step(slopes, topics, hessian),
+            ColumnPass::GuardedNewton => row.guarded_step(slopes, topics, hessian),
+            ColumnPass::Whole | ColumnPass::Score | ColumnPass::Skip => {
+                _ = kkt.fetch_max(row.kkt(slopes).to_bits(), Ordering::Relaxed)
+            }
+        }
+    };
+    let status = LineSums { file, other, terms }.run(passes, &mut pair.w, cursor, finish)?;
+    if pass == ColumnPass::Score {
+        cursor.score.kkt = passes.sharing.team.max(f64::from_bits(kkt.into_inner()));
+    }
+    Ok(status)
+}

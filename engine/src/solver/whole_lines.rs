@@ -1,0 +1,103 @@
+//! The pass that solves each line's subproblem within the chunk that holds the whole line.
+
+use std::ops::Range;
+
+use topicstream_kernels::{LineValues, Problem, Real, Score, Solve, Steps};
+use topicstream_store::Result;
+use topicstream_store::chunks::{ChunkFile, Window};
+
+use super::factor::{Factor, FixedFactor};
+use super::passes::{Cursor, Passes, Status};
+use super::sharing::chunks_from;
+use crate::pipeline::Job;
+
+/// The linear term u of each line's subproblem.
+#[derive(Clone, Copy)]
+pub enum LinearTerms<'a> {
+    Shared(&'a [f64]),
+    /// A row for each line.
+    PerLine(&'a Factor<f64>),
+    /// A row for each batch, and the batch of each line.
+    PerBatch(&'a Factor<f64>, &'a [u32]),
+}
+
+impl<'a> LinearTerms<'a> {
+    pub fn of(self, line: usize) -> &'a [f64] {
+        match self {
+            Self::Shared(sums) => sums,
+            Self::PerLine(rows) => rows.row(line),
+            Self::PerBatch(rows, batches) => rows.row(batches[line] as usize),
+        }
+    }
+}
+
+/// The subproblems of one pass. [`Problem`] and [`Solve`] describe the fields.
+pub struct Subproblems<'a, T> {
+    pub other: FixedFactor<'a, T>,
+    pub sums: LinearTerms<'a>,
+    pub steps: Steps,
+    pub first_free: usize,
+    pub pseudo: Option<&'a Factor<T>>,
+    pub is_scored: bool,
+}
+
+/// Solves each line of `file`, from the cursor on, for its row of `unknowns`.
+pub fn solve<T: Real>(
+    passes: &Passes,
+    file: &ChunkFile,
+    subproblems: Subproblems<T>,
+    unknowns: &mut Factor<T>,
+    cursor: &mut Cursor,
+) -> Result<Status> {
+    let Subproblems { other, sums, steps, first_free, pseudo, is_scored } = subproblems;
+
+    let problem = Problem { other: other.all_rows(), steps, first_free, is_scored };
+    let k = unknowns.k();
+    let team = &passes.sharing.team;
+    let portions = team.portions(cursor.chunk..file.chunks.len(), |index| file.chunks[index].work());
+    let left = |chunks: Range<usize>| chunks.start.max(cursor.chunk)..chunks.end.max(cursor.chunk);
+    let [solved, scored] = match unknowns.slab() {
+        Some(slab) => [&slab.held, &slab.own()].map(|cells| left(chunks_from(&file.chunks, cells))),
+        None => [(); 2].map(|()| portions[team.rank()].clone()),
+    };
+    let mut rest = if solved.is_empty() { &mut [] } else { unknowns.span_mut(file.lines_of(&solved)) };
+    let wanted_until = solved.end;
+    let jobs = solved.clone().map(move |index| {
+        let payload = rest.split_off_mut(..file.chunks[index].span().len() * k).expect("a row for each line");
+        Job { chunks: index..index + 1, may_pause: true, wanted_until, payload }
+    });
+    let work = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
+        let decoder = window.decoder(chunks.start)?;
+        let lines = file.chunks[chunks.start].span();
+        let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
+        let is_shared = matches!(sums, LinearTerms::Shared(_));
+        let rows = lines.take(if is_shared { 1 } else { usize::MAX });
+        let sums: Vec<T> = rows.flat_map(|line| sums.of(line)).map(|&sum| T::from_f64(sum)).collect();
+        let sums = if is_shared { LineValues::Shared(&sums) } else { LineValues::PerLine(&sums) };
+        passes
+            .isa
+            .solve(Solve { problem, decoder, unknowns, sums, pseudo })
+            .map_err(|_| file.malformed(chunks.start))
+    };
+    let mut scores = Vec::new();
+    let reduce = |score| {
+        scores.push(score);
+        Ok(())
+    };
+    let paused_at = passes.run(file, jobs, work, reduce)?;
+    let mut totals = [cursor.score.divergence, cursor.score.kkt];
+    team.fold(&mut totals, |totals| {
+        let mut total = Score { divergence: totals[0], kkt: totals[1] };
+        solved
+            .zip(scores)
+            .filter(|(index, _)| scored.contains(index))
+            .for_each(|(_, score)| total.add(score));
+        totals.copy_from_slice(&[total.divergence, total.kkt]);
+    });
+    cursor.score = Score { divergence: totals[0], kkt: totals[1] };
+    if unknowns.slab().is_none() {
+        let lines = portions.iter().map(|chunks| file.lines_of(chunks));
+        team.gather(unknowns.values_mut(), lines.map(|lines| lines.start * k..lines.end * k));
+    }
+    Ok(cursor.stop_at(paused_at))
+}

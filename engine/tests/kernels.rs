@@ -1,0 +1,353 @@
+//! Every kernel, on every instruction set of this processor, against the scalar reference.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use rand::RngExt;
+use topicstream_engine::random::{Purpose, stream};
+use topicstream_engine::solver::Factor;
+use topicstream_kernels::reference::Line;
+use topicstream_kernels::sample::Sample;
+use topicstream_kernels::*;
+use topicstream_store::Rows;
+use topicstream_store::codec::{Decoder, encode};
+
+const WIDTH: usize = 400;
+
+struct Case {
+    other: Factor<f64>,
+    sums: Vec<f64>,
+    start: Factor<f64>,
+    rows: Rows,
+    bytes: Vec<u8>,
+    /// The prior's pseudo-counts, shaped like `start`.
+    pseudo: Option<Factor<f64>>,
+    first_free: usize,
+    /// Linear terms that differ between the lines, as they do with batches.
+    line_sums: Option<Factor<f64>>,
+}
+
+impl Case {
+    /// Lines of every kind: empty, short enough to share a vector, and long.
+    fn new(seed: u64, k: usize) -> Self {
+        let factor = |rows, purpose| {
+            topicstream_engine::search::start::random_factor::<f32>(rows, k, seed, purpose).cast::<f64>()
+        };
+        let mut rng = stream(seed, Purpose::Thinning, 0);
+        let mut rows = Rows::default();
+        for _ in 0..rng.random_range(1..60) {
+            let density = [0.0, 0.01, 0.1, 0.3, 1.0][rng.random_range(0..5)];
+            for index in 0..WIDTH as u32 {
+                if rng.random_bool(density) {
+                    rows.push(index, f64::from(rng.random_range(1..20)));
+                }
+            }
+            rows.end_line();
+        }
+        let other = factor(WIDTH, Purpose::StartW);
+        let bytes = encode(&rows.ends, &rows.indices, &rows.values);
+        Self {
+            sums: other.column_sums(),
+            other,
+            start: factor(rows.ends.len(), Purpose::StartH),
+            rows,
+            bytes,
+            pseudo: None,
+            first_free: 0,
+            line_sums: None,
+        }
+    }
+
+    fn line(&self, line: usize) -> Line<'_> {
+        let (indices, counts) = self.rows.line(line);
+        Line {
+            other: self.other.values(),
+            sums: self.line_sums.as_ref().map_or(&self.sums, |sums| sums.row(line)),
+            indices,
+            counts,
+            pseudo: self.pseudo.as_ref().map(|pseudo| pseudo.row(line)),
+            first_free: self.first_free,
+        }
+    }
+
+    fn decoder<T: Real>(&self) -> Decoder<'_, T> {
+        Decoder::new(&self.bytes, self.rows.ends.len(), WIDTH as u32, WIDTH as u32).unwrap()
+    }
+
+    fn solve<T: Real>(&self, isa: Isa, steps: Steps) -> (Score, Factor<f64>) {
+        let other = self.other.cast::<T>();
+        let mut found = self.start.cast::<T>();
+        let sums: Vec<T> = self
+            .line_sums
+            .as_ref()
+            .map_or(&self.sums[..], Factor::values)
+            .iter()
+            .map(|&sum| T::from_f64(sum))
+            .collect();
+        let problem = Problem {
+            other: other.as_stored().rows(0..WIDTH),
+            steps,
+            first_free: self.first_free,
+            is_scored: true,
+        };
+        let pseudo = self.pseudo.as_ref().map(Factor::cast::<T>);
+        let kernel = Solve {
+            problem,
+            decoder: self.decoder(),
+            unknowns: found.values_mut(),
+            sums: if self.line_sums.is_some() {
+                LineValues::PerLine(&sums)
+            } else {
+                LineValues::Shared(&sums)
+            },
+            pseudo: pseudo.as_ref().map(Factor::values),
+        };
+        (isa.solve(kernel).unwrap(), found.cast())
+    }
+
+    fn check_score(&self, score: Score, found: &Factor<f64>, tolerance: f64) {
+        let mut expected = Score::default();
+        (0..found.rows()).for_each(|line| expected.add(self.line(line).score(found.row(line))));
+        let scale = tolerance * (self.rows.values.iter().sum::<f64>() + 1.0) / 100.0;
+        assert!((score.divergence - expected.divergence).abs() <= scale, "{score:?} against {expected:?}");
+        assert!((score.kkt - expected.kkt).abs() <= scale, "{score:?} against {expected:?}");
+    }
+
+    fn check_solve<T: Real>(&self, isa: Isa, steps: Steps, tolerance: f64) {
+        let (score, found) = self.solve::<T>(isa, steps);
+        for line in 0..self.rows.ends.len() {
+            let mut b = self.start.row(line).to_vec();
+            self.line(line).solve(&mut b, steps);
+            let scale = b.iter().sum::<f64>() + 1e-9;
+            for (found, b) in found.row(line).iter().zip(&b) {
+                assert!((found - b).abs() <= tolerance * scale, "{}: {found} against {b}", isa.name());
+            }
+        }
+        self.check_score(score, &found, tolerance);
+    }
+
+    /// Five Newton steps must reach the optimum of each full line, which five sweeps are far from.
+    fn check_newton<T: Real>(&self, isa: Isa, tolerance: f64) {
+        let (score, found) = self
+            .solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, spare_needed: true, newton: 5 });
+        self.check_score(score, &found, tolerance);
+        for line in (0..found.rows()).filter(|&line| self.rows.line(line).0.len() == WIDTH) {
+            let b = found.row(line);
+            for ((slope, sum), &b) in self.line(line).slopes(b).iter().zip(&self.sums).zip(b) {
+                let excess = slope / sum - 1.0;
+                assert!(
+                    excess < 1e-5 && (excess > -1e-5 || b < 2.0 * FLOOR),
+                    "{}: {excess} at {b}",
+                    isa.name()
+                );
+            }
+        }
+    }
+
+    fn moments<T: Real>(&self, isa: Isa, entries: Entries<T>, topics: &[Vec<u16>]) -> Sums {
+        let other = self.other.cast::<T>();
+        let at = self.start.cast::<T>();
+        let mut sums = Sums::new(at.rows(), at.k(), topics);
+        let other = other.as_stored().rows(0..WIDTH);
+        let at = Some(at.values());
+        isa.moments(Moments { other, entries, at, topics, divergence: false, sums: &mut sums }).unwrap();
+        sums
+    }
+
+    fn check_moments<T: Real>(&self, isa: Isa, tolerance: f64) {
+        let k = self.sums.len();
+        let lines = self.rows.ends.len();
+        let topics = vec![(0..k as u16).rev().step_by(2).collect::<Vec<_>>(); lines];
+        let mut sample = Sample::new(lines, WIDTH / 4, 0);
+        let sums = self.moments::<T>(isa, Entries::Chunk(self.decoder(), Some(&mut sample)), &topics);
+        let drawn = self.moments(isa, Entries::Sample(&sample), &topics);
+        let is_close =
+            |(found, expected): (&f64, f64)| (found - expected).abs() <= tolerance * expected + 1e-20;
+        for line in 0..lines {
+            let reference = self.line(line);
+            let b = self.start.row(line);
+            let topics = &topics[line];
+            assert!(sums.slopes[line * k..].iter().zip(reference.slopes(b)).all(is_close));
+            let pairs =
+                (0..topics.len()).flat_map(|p| (0..=p).map(move |q| (topics[p].into(), topics[q].into())));
+            assert!(
+                sums.hessians[line].iter().zip(pairs.map(|(p, q)| reference.hessian(b, p, q))).all(is_close)
+            );
+            assert!(
+                sums.diagonals[line * k..]
+                    .iter()
+                    .zip((0..k).map(|p| reference.hessian(b, p, p)))
+                    .all(is_close)
+            );
+            assert!(drawn.slopes.iter().all(|&slope| slope == 0.0));
+            let error = if reference.counts.len() <= WIDTH / 4 { tolerance } else { 0.7 };
+            for (estimate, exact) in drawn.hessians[line].iter().zip(&sums.hessians[line]) {
+                assert!((estimate - exact).abs() <= error * exact, "{estimate} against {exact}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_sweep_spares_the_only_topic_that_explains_a_count() {
+    // The first topic alone explains one count, and is a poor way to explain a hundred others.
+    let rows = Rows { ends: vec![2], indices: vec![0, 1], values: vec![1.0, 100.0] };
+    let topics = |feature: usize| [[1e-3, FLOOR], [0.1, 1.0]].get(feature).copied().unwrap_or([FLOOR; 2]);
+    let case = Case {
+        other: Factor::from_rows(WIDTH, 2, |feature, row| row.copy_from_slice(&topics(feature))),
+        sums: vec![1.0; 2],
+        start: Factor::from_rows(1, 2, |_, row| row.fill(10.0)),
+        bytes: encode(&rows.ends, &rows.indices, &rows.values),
+        rows,
+        ..Case::new(0, 2)
+    };
+    for isa in Isa::available() {
+        let first =
+            |spare_needed| case.solve::<f32>(isa, Steps { sweeps: 1, spare_needed, ..Steps::CD }).1.row(0)[0];
+        assert!(first(false) < 2.0 * FLOOR, "{}", isa.name());
+        assert!((first(true) - 1.009).abs() < 1e-3, "{}: {}", isa.name(), first(true));
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: std::env::var("PROPTEST_CASES").map_or(60, |cases| cases.parse().unwrap()), rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn solvers_match_the_reference(seed: u64, k in 1usize..40) {
+        let case = Case::new(seed, k);
+        for isa in Isa::available() {
+            for steps in [Steps::NONE, Steps::EM, Steps::CD, Steps { skip_settled: true, ..Steps::CD }] {
+                case.check_solve::<f64>(isa, steps, 1e-9);
+                case.check_solve::<f32>(isa, steps, 1e-3);
+            }
+        }
+    }
+
+    #[test]
+    fn priors_batches_and_fixed_topics_match_the_reference(seed: u64, k in 1usize..40, has_prior: bool, has_batches: bool, fixed in 0usize..4) {
+        let mut case = Case::new(seed, k);
+        case.first_free = fixed.min(k);
+        let vary = |line: usize, row: &mut [f64]| (0..k).for_each(|topic| row[topic] = case.sums[topic] * (1.0 + ((line + topic) % 5) as f64 / 50.0));
+        case.line_sums = has_batches.then(|| Factor::from_rows(case.start.rows(), k, vary));
+        case.pseudo = has_prior.then(|| topicstream_engine::search::start::random_factor::<f32>(case.start.rows(), k, seed, Purpose::Restart).cast());
+        for isa in Isa::available() {
+            for steps in [Steps::NONE, Steps::EM, Steps::CD] {
+                case.check_solve::<f64>(isa, steps, 1e-9);
+                case.check_solve::<f32>(isa, steps, 1e-3);
+            }
+            let found = case.solve::<f32>(isa, Steps { newton: 2, ..Steps::CD }).1;
+            let fixed = ..case.first_free;
+            prop_assert!((0..found.rows()).all(|line| found.row(line)[fixed] == case.start.row(line)[fixed]));
+        }
+    }
+
+    #[test]
+    fn entries_at_the_floor_stay_finite_and_can_leave_it(seed: u64, k in 2usize..12) {
+        let mut case = Case::new(seed, k);
+        // Every other line starts with one topic at the floor, and the rest with all of them there.
+        case.start.update_rows(|line, row| row[..if line % 2 == 0 { 1 } else { k }].fill(FLOOR));
+        for isa in Isa::available() {
+            for steps in [Steps::EM, Steps::CD, Steps { skip_settled: true, newton: 2, ..Steps::CD }] {
+                for (score, found) in [case.solve::<f64>(isa, steps), case.solve::<f32>(isa, steps)] {
+                    prop_assert!(score.divergence.is_finite() && score.kkt.is_finite());
+                    prop_assert!(found.values().iter().all(|&b| b >= 0.999 * FLOOR && b.is_finite()));
+                    for (line, (_, counts)) in case.rows.lines().enumerate() {
+                        let expected = topicstream_engine::solver::dot(found.row(line), &case.sums);
+                        let total: f64 = counts.iter().sum();
+                        prop_assert!((expected - total).abs() <= 0.5 * total + 1e-9, "{expected} for {total} counts");
+                    }
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn rows_below_the_floor_are_read_as_the_floor(seed: u64, k in 1usize..40) {
+        let mut case = Case::new(seed, k);
+        case.other.update_rows(|j, row| row[j % k] = -0.5);
+        let below = case.other.clone();
+        case.other.raise_to_floor();
+        for isa in Isa::available() {
+            let slopes = |other: FixedRows<f64>| {
+                let mut sums = Sums::new(case.start.rows(), k, &[]);
+                let entries = Entries::Chunk(case.decoder(), None);
+                isa.moments(Moments { other, entries, at: Some(case.start.values()), topics: &[], divergence: false, sums: &mut sums }).unwrap();
+                sums.slopes
+            };
+            prop_assert_eq!(slopes(below.raised_to_floor().rows(0..WIDTH)), slopes(case.other.as_stored().rows(0..WIDTH)));
+        }
+    }
+
+    #[test]
+    fn newton_steps_reach_the_optimum(seed: u64, k in 1usize..=WIDTH / 16, has_twins: bool) {
+        let mut case = Case::new(seed, k);
+        if has_twins {
+            case.other.update_rows(|_, row| row[0] = row[k - 1]);
+            case.sums = case.other.column_sums();
+        }
+        for isa in Isa::available() {
+            case.check_newton::<f64>(isa, 1e-9);
+            case.check_newton::<f32>(isa, 1e-3);
+        }
+    }
+
+    #[test]
+    fn dense_steps_score_each_line_and_reach_its_optimum(seed: u64, k in 1usize..40, lines in 1usize..20) {
+        let case = Case::new(seed, k);
+        let stride = k.next_multiple_of(dense::TILE);
+        let padded = |row: &[f64]| (0..stride).map(|topic| row.get(topic).map_or(0.0, |&value| value as f32)).collect::<Vec<_>>();
+        // A high power makes the topics distinct, so that groups of them converge quickly.
+        let other = Factor::from_rows(WIDTH, k, |j, row: &mut [f64]| row.iter_mut().zip(case.other.row(j)).for_each(|(slot, a)| *slot = a.powi(9)));
+        let count = |line: usize, j: usize| ((line + 3) * (j + 1) % 7) as f64;
+        let block = |at: usize| count(at / (dense::BLOCK * WIDTH) * dense::BLOCK + at % dense::BLOCK, at / dense::BLOCK % WIDTH) as f32;
+        let counts: Vec<f32> = (0..lines.next_multiple_of(dense::BLOCK) * WIDTH).map(block).collect();
+        let rows: Vec<f32> = other.values().chunks(k).flat_map(padded).collect();
+        let sums = other.column_sums();
+        let indices: Vec<u32> = (0..WIDTH as u32).collect();
+        for isa in Isa::available() {
+            let mut unknowns = padded(&vec![1.0; k]).repeat(lines);
+            let step = |_| isa.dense_step(dense::DenseStep { lines: dense::DenseLines { counts: &counts, other: &rows, k }, unknowns: &mut unknowns, length: 1.0 });
+            let losses = (0..40).map(step).last().unwrap();
+            for (line, row) in unknowns.chunks(stride).enumerate() {
+                let b: Vec<f64> = row[..k].iter().map(|&value| value.into()).collect();
+                let counts: Vec<f64> = (0..WIDTH).map(|j| count(line, j)).collect();
+                let reference = Line { other: other.values(), sums: &sums, indices: &indices, counts: &counts, pseudo: None, first_free: 0 };
+                let term = |(j, &y): (usize, &f64)| {
+                    let rate = topicstream_engine::solver::dot(other.row(j), &b);
+                    rate - y + if y > 0.0 { y * (y / rate).ln() } else { 0.0 }
+                };
+                let loss: f64 = counts.iter().enumerate().map(term).sum();
+                prop_assert!((f64::from(losses[line]) - loss).abs() < 1e-3 * loss + 0.01, "{} against {loss}", losses[line]);
+                for ((slope, sum), b) in reference.slopes(&b).iter().zip(&sums).zip(&b) {
+                    prop_assert!((b * (slope - sum)).abs() < 0.1 && slope / sum < 1.01, "{}: {slope} for {sum} at {b}", isa.name());
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn expected_hessians_match_their_formula(seed: u64, k in 1usize..40) {
+        let case = Case::new(seed, k);
+        let other = case.other.cast::<f32>();
+        let at = case.start.cast::<f32>();
+        let weights: Vec<f32> = (0..WIDTH - 3).map(|j| (1 + j % 5) as f32).collect();
+        for isa in Isa::available() {
+            let kernel = information::Information { other: other.as_stored().all_rows(), weights: &weights, at: at.values() };
+            let found = isa.information(kernel).pop().unwrap();
+            let b = case.start.row(at.rows() - 1);
+            for (place, entry) in found.iter().enumerate() {
+                let term = |(a, &weight): (&[f64], &f32)| f64::from(weight) * a[place / k] * a[place % k] / topicstream_engine::solver::dot(a, b);
+                let expected: f64 = case.other.values().chunks(k).zip(&weights).map(term).sum();
+                prop_assert!((entry / expected - 1.0).abs() < 1e-4, "{}: {entry} against {expected}", isa.name());
+            }
+        }
+    }
+
+    #[test]
+    fn moments_match_the_reference(seed: u64, k in 1usize..40) {
+        let case = Case::new(seed, k);
+        for isa in Isa::available() {
+            case.check_moments::<f64>(isa, 1e-12);
+            case.check_moments::<f32>(isa, 1e-5);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The arithmetic of the subproblems, on decoded counts. No I/O happens here.
+
+mod compiled;
+pub mod dense;
+pub mod fused;
+mod gather;
+mod hessian;
+pub mod information;
+mod isa;
+mod lanes;
+mod line;
+mod moments;
+pub mod multipliers;
+pub mod newton;
+mod panel;
+pub mod quadratic;
+pub mod reference;
+pub mod sample;
+mod solve;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+pub use self::compiled::Real;
+pub use self::isa::Isa;
+use self::isa::Kernel;
+use self::lanes::Scalar;
+pub use self::moments::{Entries, Moments, Sums};
+pub use self::solve::{LineValues, Problem, Solve, takes_newton_steps};
+
+/// The least value of a factor, and what is added to rates and curvatures. It is fastTopics' value.
+pub const FLOOR: f64 = 1e-15;
+/// What an EM step adds to rates instead: it must hand out a count in full even where μ is tiny.
+const EM_OFFSET: f64 = 1e-25;
+/// Numbers that must be readable after a factor's last row, because rows are loaded in blocks.
+pub const SPARE: usize = 3;
+
+/// The work done on one subproblem.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Steps {
+    /// EM steps, which come first.
+    pub em: u8,
+    /// Sweeps of coordinate descent; there are none without an EM step.
+    pub sweeps: u8,
+    /// Whether the sweeps pass over topics that are at the floor and would not leave it.
+    pub skip_settled: bool,
+    /// Whether the sweeps lower an entry only gradually while some count may depend on it alone.
+    pub spare_needed: bool,
+    /// Newton steps that replace the last EM step and the sweeps. A line for which one is too costly,
+    /// or fails, takes those instead.
+    pub newton: u8,
+}
+
+impl Steps {
+    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false, spare_needed: false, newton: 0 };
+    pub const EM: Self = Self { em: 4, ..Self::NONE };
+    pub const CD: Self = Self { em: 1, sweeps: 4, ..Self::NONE };
+}
+
+/// How well some lines are fitted.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Score {
+    /// Σ y log(y/μ) over the nonzeros.
+    pub divergence: f64,
+    /// The largest |b ∂loss/∂b|.
+    pub kkt: f64,
+}
+
+impl Score {
+    pub fn add(&mut self, other: Self) {
+        *self = Self { divergence: self.divergence + other.divergence, kkt: self.kkt.max(other.kkt) };
+    }
+}
+
+/// Some rows of the factor that is held fixed while the other is solved for: A in the formulas.
+#[derive(Clone, Copy)]
+pub struct FixedRows<'a, T> {
+    values: &'a [T],
+    k: usize,
+    last_row: u32,
+    /// Values are raised to this as they are read.
+    floor: Option<T>,
+}
+
+impl<'a, T: Scalar> FixedRows<'a, T> {
+    /// `values` holds `rows` rows of `k`, and then [`SPARE`] more numbers.
+    pub fn new(values: &'a [T], rows: usize, k: usize, floor: Option<f64>) -> Self {
+        assert!(rows > 0 && k > 0 && values.len() >= rows * k + SPARE && rows * k <= u32::MAX as usize);
+        Self { values, k, last_row: (rows - 1) as u32, floor: floor.map(T::from_f64) }
+    }
+
+    /// Reads the rows in order, which brings them into the cache far faster than a kernel's scattered reads.
+    pub fn bring_into_cache(&self) {
+        let values = &self.values[..(self.last_row as usize + 1) * self.k];
+        values.iter().step_by(64 / size_of::<T>()).for_each(|&value| _ = std::hint::black_box(value));
+    }
+}
