@@ -61,18 +61,18 @@ impl Trial {
     pub fn time(&self, store: &Path, resources: &Resources, before: impl Fn() + Sync) -> Result<Vec<Timing>> {
         let store = Store::open(store, &Memory::unlimited())?;
         let model = Model::default();
-        let scheduled = "cd+ex:1".parse::<Schedule>()?.plan(0).expect("one iteration");
+        let scheduled = "cd+ex:1".parse::<Schedule>()?.method(0).expect("one iteration");
         resources.attempt(|_| {
             let mut engine = Engine::new(random::<f32>(&store.matrix, &ALONE, self.k, 1), &model);
-            let passes = Passes::plain(&store.matrix, Isa::choose()?, &|_| false);
-            let time = |plan| {
+            let passes = Passes::alone(&store.matrix, Isa::choose()?, &|_| false);
+            let time = |method| {
                 let mut timing = Timing::default();
-                engine.advance(&passes, &model, plan)?.or_stopped()?;
+                engine.advance(&passes, &model, method)?.or_stopped()?;
                 while engine.scalars.stage != Stage::Idle {
                     before();
                     let stage = engine.scalars.stage;
                     let began = Instant::now();
-                    engine.advance(&passes, &model, plan)?.or_stopped()?;
+                    engine.advance(&passes, &model, method)?.or_stopped()?;
                     match stage {
                         Stage::Rows => timing.rows += began.elapsed().as_secs_f64(),
                         Stage::Columns(_) => timing.columns += began.elapsed().as_secs_f64(),
@@ -81,7 +81,7 @@ impl Trial {
                 }
                 let began = Instant::now();
                 if self.audit {
-                    engine.measure_kkt(&passes, &model, plan)?.or_stopped()?;
+                    engine.measure_kkt(&passes, &model, method)?.or_stopped()?;
                 }
                 Ok(Timing { audit: began.elapsed().as_secs_f64(), ..timing })
             };

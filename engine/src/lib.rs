@@ -4,3 +4,6 @@ mod pipeline;
 pub mod random;
 pub mod search;
 pub mod solver;
+pub mod terms;
+#[cfg(test)]
+mod test_counts;

@@ -125,15 +125,17 @@ impl Case {
         self.check_score(score, &found, tolerance);
     }
 
-    /// Five Newton steps must reach the optimum of each full line, which five sweeps are far from.
-    fn check_newton<T: Real>(&self, isa: Isa, tolerance: f64) {
-        let (score, found) = self
-            .solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, spare_needed: true, newton: 5 });
+    /// A few Newton steps must reach the optimum of each full line, which as many sweeps are far from.
+    fn check_newton<T: Real>(&self, isa: Isa, newton: u8, tolerance: f64) {
+        let (score, found) =
+            self.solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, spare_needed: true, newton });
         self.check_score(score, &found, tolerance);
         for line in (0..found.rows()).filter(|&line| self.rows.line(line).0.len() == WIDTH) {
             let b = found.row(line);
-            for ((slope, sum), &b) in self.line(line).slopes(b).iter().zip(&self.sums).zip(b) {
-                let excess = slope / sum - 1.0;
+            let slopes = self.line(line).slopes(b);
+            for (topic, &b) in b.iter().enumerate().skip(self.first_free) {
+                let pseudo = self.pseudo.as_ref().map_or(0.0, |pseudo| pseudo.row(line)[topic]);
+                let excess = (slopes[topic] + pseudo / b) / self.sums[topic] - 1.0;
                 assert!(
                     excess < 1e-5 && (excess > -1e-5 || b < 2.0 * FLOOR),
                     "{}: {excess} at {b}",
@@ -285,8 +287,19 @@ proptest! {
             case.sums = case.other.column_sums();
         }
         for isa in Isa::available() {
-            case.check_newton::<f64>(isa, 1e-9);
-            case.check_newton::<f32>(isa, 1e-3);
+            case.check_newton::<f64>(isa, 5, 1e-9);
+            case.check_newton::<f32>(isa, 5, 1e-3);
+        }
+    }
+
+    #[test]
+    fn newton_steps_reach_the_optimum_under_a_prior_and_beside_fixed_topics(seed: u64, k in 2usize..=WIDTH / 16, has_prior: bool, fixed in 0usize..2) {
+        let mut case = Case::new(seed, k);
+        case.first_free = fixed;
+        case.pseudo = has_prior.then(|| topicstream_engine::search::start::random_factor::<f32>(case.start.rows(), k, seed, Purpose::Restart).cast());
+        for isa in Isa::available() {
+            case.check_newton::<f64>(isa, 10, 1e-9);
+            case.check_newton::<f32>(isa, 10, 1e-3);
         }
     }
 
@@ -305,7 +318,7 @@ proptest! {
         let indices: Vec<u32> = (0..WIDTH as u32).collect();
         for isa in Isa::available() {
             let mut unknowns = padded(&vec![1.0; k]).repeat(lines);
-            let step = |_| isa.dense_step(dense::DenseStep { lines: dense::DenseLines { counts: &counts, other: &rows, k }, unknowns: &mut unknowns, length: 1.0 });
+            let step = |_| isa.dense_step(dense::DenseStep { lines: dense::DenseLines { counts: &counts, other: &rows, k }, unknowns: &mut unknowns, length: 1.0, first_free: 0, pseudo: None });
             let losses = (0..40).map(step).last().unwrap();
             for (line, row) in unknowns.chunks(stride).enumerate() {
                 let b: Vec<f64> = row[..k].iter().map(|&value| value.into()).collect();

@@ -40,6 +40,18 @@ pub struct DenseStep<'a> {
     pub unknowns: &'a mut [f32],
     /// The share of the Newton step that is taken.
     pub length: f32,
+    /// Topics before this one are left as they are.
+    pub first_free: usize,
+    pub pseudo: Option<DensePseudoCounts<'a>>,
+}
+
+/// Counts that each line has in single topics. The losses that the kernel returns leave them out.
+#[derive(Clone, Copy)]
+pub struct DensePseudoCounts<'a> {
+    /// A padded row for each line.
+    pub counts: &'a [f32],
+    /// What they add to each topic's column sum.
+    pub usages: &'a [f32],
 }
 
 /// The sums of one group of topics.
@@ -105,9 +117,19 @@ impl<L: Lanes<T = f32>> Sums<L> {
         }
     }
 
-    /// Moves `b` towards the minimum of the bent quadratic model, by coordinate descent.
+    /// Adds p/b to the slopes and p/b² to the Hessian's diagonal, for the pseudo-counts p.
     #[inline(always)]
-    fn step(&mut self, l: L, b: &mut [L::V], column_sums: &[f32], length: f32) {
+    fn add_pseudo_counts(&mut self, l: L, pseudo: &[L::V], b: &[L::V]) {
+        for (p, (&count, &b)) in pseudo.iter().zip(b).enumerate() {
+            let slope = l.div(count, b);
+            self.slopes[p] = l.add(self.slopes[p], slope);
+            self.hessian[p * self.size + p] = l.add(self.hessian[p * self.size + p], l.div(slope, b));
+        }
+    }
+
+    /// Moves `b` towards the minimum of the bent quadratic model, by coordinate descent. Its first `held` entries stay.
+    #[inline(always)]
+    fn step(&mut self, l: L, b: &mut [L::V], column_sums: &[f32], length: f32, held: usize) {
         let size = self.size;
         let zero = l.constant(0.0);
         let three = l.constant(3.0);
@@ -123,7 +145,7 @@ impl<L: Lanes<T = f32>> Sums<L> {
             residuals[p] = l.mul(l.sub(slope, sum), bends[p]);
             least[p] =
                 l.div(l.sub(l.max(l.mul(b[p], l.constant(LEAST_SHARE)), l.constant(FLOOR)), b[p]), bends[p]);
-            inverses[p] = l.div(l.constant(1.0), self.hessian[p * size + p]);
+            inverses[p] = if p < held { zero } else { l.div(l.constant(1.0), self.hessian[p * size + p]) };
         }
         for _ in 0..SWEEPS {
             for p in 0..b.len() {
@@ -161,6 +183,14 @@ fn add_rates<L: Lanes<T = f32>>(
     }
 }
 
+/// Puts one of the padded `rows` in each lane of `out`.
+#[inline(always)]
+fn load_rows<L: Lanes<T = f32>>(rows: &[f32], out: &mut [L::V]) {
+    for (lane, row) in rows.chunks(out.len()).enumerate() {
+        out.iter_mut().zip(row).for_each(|(vector, &value)| lanes_mut::<L>(vector)[lane] = value);
+    }
+}
+
 impl Kernel<f32> for DenseStep<'_> {
     type Output = Vec<f32>;
 
@@ -173,19 +203,23 @@ impl Kernel<f32> for DenseStep<'_> {
         let zero = l.constant(0.0);
         let tiny = l.constant(FLOOR * FLOOR);
         let mut column_sums = vec![0.0; stride];
+        if let Some(pseudo) = self.pseudo {
+            column_sums[..k].copy_from_slice(pseudo.usages);
+        }
         for row in other.chunks(stride) {
             column_sums.iter_mut().zip(row).for_each(|(sum, a)| *sum += a);
         }
         let mut sums = Sums::<L> { size: 0, slopes: vec![zero; group], hessian: vec![zero; group * group] };
         let mut rates = vec![zero; width];
-        let [mut b, mut changes] = [vec![zero; stride], vec![zero; stride]];
+        let [mut b, mut changes, mut pseudo] = [(); 3].map(|()| vec![zero; stride]);
         let mut weights = [[zero; 2]; SLICE];
         let mut losses = Vec::new();
         for (unknowns, first) in self.unknowns.chunks_mut(L::N * stride).zip((0..).step_by(L::N)) {
             let counts = &counts[first / BLOCK * BLOCK * width + first % BLOCK..];
             b[..k].fill(l.constant(FLOOR));
-            for (lane, row) in unknowns.chunks(stride).enumerate() {
-                b.iter_mut().zip(row).for_each(|(b, &value)| lanes_mut::<L>(b)[lane] = value);
+            load_rows::<L>(unknowns, &mut b);
+            if let Some(all) = self.pseudo {
+                load_rows::<L>(&all.counts[first * stride..][..unknowns.len()], &mut pseudo);
             }
             changes.copy_from_slice(&b);
             rates.fill(zero);
@@ -216,7 +250,17 @@ impl Kernel<f32> for DenseStep<'_> {
                     }
                 }
                 changes[topics.clone()].copy_from_slice(&b[topics.clone()]);
-                sums.step(l, &mut b[start..k.min(topics.end)], &column_sums[start..], self.length);
+                let unpadded = &mut b[start..k.min(topics.end)];
+                if self.pseudo.is_some() {
+                    sums.add_pseudo_counts(l, &pseudo[start..], unpadded);
+                }
+                sums.step(
+                    l,
+                    unpadded,
+                    &column_sums[start..],
+                    self.length,
+                    self.first_free.saturating_sub(start),
+                );
                 for topic in topics.clone() {
                     changes[topic] = l.sub(b[topic], changes[topic]);
                 }

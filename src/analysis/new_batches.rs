@@ -1,9 +1,9 @@
 //! The multipliers of batches that a fit has not seen, with its topics held fixed.
 
-use topicstream_engine::solver::batches::Batches;
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
 use topicstream_engine::solver::{Factor, Pair, normalise};
+use topicstream_engine::terms::batches::Batches;
 use topicstream_kernels::{Isa, Steps};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
@@ -50,8 +50,8 @@ pub fn estimate(
     loop {
         pass += 1;
         watch.show("estimating the new batches", pass, 0);
-        let terms = batches.topic_sizes(isa, &ahead, &pair.w);
-        let sums = LinearTerms::PerBatch(&terms, &batches.assignment.of_cell);
+        let terms = batches.sizes_at_usage(isa, &ahead, &pair.w);
+        let sums = LinearTerms::PerGroup(&terms, &batches.assignment.of_cell);
         let subproblems = Subproblems {
             other: pair.w.as_stored(),
             sums,
@@ -61,7 +61,7 @@ pub fn estimate(
             is_scored: false,
         };
         whole_lines::solve(
-            &Passes::plain(matrix, isa, &pause),
+            &Passes::alone(matrix, isa, &pause),
             &matrix.rows,
             subproblems,
             &mut pair.h,

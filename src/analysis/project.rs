@@ -3,9 +3,11 @@
 use std::path::Path;
 
 use arrow_array::ArrayRef;
-use topicstream_engine::solver::batches::{Assignment, Batches, Strength};
 use topicstream_engine::solver::buffers::PassBuffers;
+use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::solver::term::{Counts, Dimensions};
 use topicstream_engine::solver::{Factor, log_poisson, normalise};
+use topicstream_engine::terms::batches::{Batches, Strength};
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{FeatureMatch, FeatureMatcher, FeatureMatching, Matcher, features};
 use topicstream_exchange::table::{self, ColumnStream, TableWriter};
@@ -160,7 +162,7 @@ impl<'a> Projector<'a> {
     fn add_batches(
         &mut self,
         store: &Store,
-        mut assignment: Assignment,
+        mut assignment: CellGroups,
         strength: Strength,
         shares: &[f64],
         attempt: &Attempt,
@@ -175,7 +177,11 @@ impl<'a> Projector<'a> {
         let topics = Factor::from_rows(self.places.len(), self.topics.k(), |j, row| {
             self.places[j].into_iter().for_each(|place| row.copy_from_slice(self.topics.row(place as usize)));
         });
-        let batches = Batches::new(&store.matrix, None, assignment, strength, &attempt.watch)?;
+        let batches = Batches::new(
+            Counts { matrix: &store.matrix, slab: None, watch: &attempt.watch },
+            assignment,
+            strength,
+        )?;
         let batches =
             new_batches::estimate(&store.matrix, batches, topics, shares, self.isa, &attempt.watch)?;
         if !batches.has_converged {
@@ -350,10 +356,10 @@ pub fn project(
     let strength =
         Strength { shrinkage: shrinkage.unwrap_or(options.batches.strength().shrinkage), mixing: 0.0 };
     let passes = PassBuffers::of(matrix, k, size_of::<f64>(), 0);
-    let batch_bytes = |assignment: &Assignment| {
-        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.cells(), matrix.features(), k)
-            + 8 * matrix.cells() * k
-            + passes.shared
+    let batch_bytes = |assignment: &CellGroups| {
+        let dimensions = Dimensions { cells: matrix.cells(), features: matrix.features(), k };
+        let own = Batches::outline(assignment.names.len(), strength, dimensions).memory;
+        own.shared + matrix.cells() * (own.per_cell + 8 * k) + passes.shared
     };
     let parts = [
         (assignment.as_ref().map_or(0, batch_bytes), "the batches"),

@@ -54,11 +54,11 @@ impl Stopping {
 #[command(next_help_heading = "Starting")]
 struct Starting {
     /// The kind of start [default: spectral; random with --schedule]
-    #[arg(long, conflicts_with_all = ["init_h", "init_w", "init_labels", "label_column", "fixed_topics"])]
+    #[arg(long, conflicts_with_all = ["init_h", "init_w", "init_labels", "label_column"])]
     init: Option<Init>,
     /// Make the search for the best topics this many times wider [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
-    #[arg(conflicts_with_all = ["schedule", "init_h", "init_w", "init_labels", "label_column", "fixed_topics"])]
+    #[arg(conflicts_with_all = ["schedule", "init_h", "init_w", "init_labels", "label_column"])]
     restarts: Option<u32>,
     /// Start from this H: headerless TSV, or a run's H.parquet or L.parquet
     #[arg(long, value_name = "FILE")]
@@ -73,7 +73,7 @@ struct Starting {
     #[arg(long, value_name = "NAME", conflicts_with_all = ["init_h", "init_w", "fixed_topics"])]
     label_column: Option<String>,
     /// Hold the topics of this table (such as a run's F.parquet) fixed, as k1, k2, …
-    #[arg(long, value_name = "FILE", conflicts_with = "prior_shape")]
+    #[arg(long, value_name = "FILE")]
     fixed_topics: Option<PathBuf>,
     /// Which of its topics to take, such as k1,k4 [default: all]
     #[arg(long, value_name = "TOPICS", value_delimiter = ',', value_parser = values::topic, requires = "fixed_topics")]

@@ -2,6 +2,7 @@
 
 use html_escape::encode_text;
 use topicstream_exchange::names::{CellLabels, Levels, features};
+use topicstream_exchange::table;
 use topicstream_exchange::table::TableReader;
 use topicstream_exchange::{factors, headers};
 use topicstream_store::Result;
@@ -24,7 +25,7 @@ struct Spread {
 /// The section on the features that differ most by batch.
 fn multipliers(results: &Results, attempt: &Attempt) -> Result<String> {
     let batches = TableReader::open(&results.file(MULTIPLIERS)?)?.names().split_off(1);
-    let _held = attempt.memory.hold(batches.len() * batch_tables::BYTES_PER_COLUMN, "the batches")?;
+    let _held = attempt.memory.hold(batches.len() * table::BYTES_PER_COLUMN, "the batches")?;
     let mut top: Vec<Spread> = Vec::new();
     batch_tables::each_multipliers(results, |feature, multipliers| {
         let logs: Vec<(usize, f64)> =

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use topicstream_engine::solver::batches::{Assignment, Strength};
+use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::terms::batches::Strength;
 use topicstream_exchange::convert::unmeasured_features;
 use topicstream_exchange::names::{CellLabels, Levels};
 use topicstream_exchange::table::TableReader;
@@ -74,7 +75,7 @@ impl BatchOptions {
         Strength { shrinkage: self.shrinkage.unwrap_or(SHRINKAGE), mixing: self.mixing.unwrap_or(MIXING) }
     }
 
-    pub(crate) fn settings(&self, assignment: &Assignment) -> BatchSettings {
+    pub(crate) fn settings(&self, assignment: &CellGroups) -> BatchSettings {
         let mut digest = Digest::default();
         digest.extend(bytemuck::cast_slice(&assignment.of_cell));
         for (name, unmeasured) in assignment.names.iter().zip(&assignment.unmeasured) {
@@ -86,7 +87,7 @@ impl BatchOptions {
     }
 
     /// Reads the batch of each cell of `store`; `None` if there are no batches.
-    pub(crate) fn assign(&self, store: &Store, memory: &Memory) -> Result<Option<Assignment>> {
+    pub(crate) fn assign(&self, store: &Store, memory: &Memory) -> Result<Option<CellGroups>> {
         if self.columns.is_empty() {
             return Ok(None);
         }
@@ -157,7 +158,7 @@ impl BatchOptions {
 }
 
 /// Completes the batches of the cells of `store` with the features that none of a batch's samples measured.
-pub fn assignment(names: Vec<String>, of_cell: Vec<u32>, store: &Store) -> Result<Assignment> {
+pub fn assignment(names: Vec<String>, of_cell: Vec<u32>, store: &Store) -> Result<CellGroups> {
     let by_sample: HashMap<String, Vec<u8>> = unmeasured_features(&store.origin);
     let mut lacks: Vec<Option<(Vec<u8>, &str)>> = vec![None; names.len()];
     let mut mixed = std::collections::BTreeSet::new();
@@ -185,5 +186,5 @@ pub fn assignment(names: Vec<String>, of_cell: Vec<u32>, store: &Store) -> Resul
         );
     }
     let unmeasured = lacks.into_iter().map(|lacks| lacks.unwrap_or_default().0).collect();
-    Ok(Assignment { names, of_cell, unmeasured })
+    Ok(CellGroups { names, of_cell, unmeasured })
 }

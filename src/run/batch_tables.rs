@@ -7,7 +7,8 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Float64Array};
 use rayon::prelude::*;
 use topicstream_engine::solver::Factor;
-use topicstream_engine::solver::batches::{Assignment, Batches};
+use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::terms::batches::Batches;
 use topicstream_exchange::table::{self, TableReader, TableWriter};
 use topicstream_kernels::Real;
 use topicstream_store::output::Draft;
@@ -18,11 +19,9 @@ use super::results::Results;
 
 /// Multipliers written or read at a time: 4 MB.
 const BATCH_VALUES: usize = 1 << 19;
-/// The memory that a Parquet reader or writer takes for each column.
-pub const BYTES_PER_COLUMN: usize = 48 << 10;
 
 /// Writes `cell` and `batch`. The names come from the table `cells`.
-pub fn write_batches(draft: Draft, cells: &Path, assignment: &Assignment) -> Result<Draft> {
+pub fn write_batches(draft: Draft, cells: &Path, assignment: &CellGroups) -> Result<Draft> {
     let mut writer = TableWriter::parquet(draft);
     let mut left = &assignment.of_cell[..];
     for columns in TableReader::open(cells)?.batches(&["cell"], table::BATCH)? {
@@ -38,7 +37,7 @@ pub fn write_batches(draft: Draft, cells: &Path, assignment: &Assignment) -> Res
 }
 
 /// Writes the features' ids, and a column for each batch that is null where it did not measure.
-/// `usage` is from [`Assignment::usage`].
+/// `usage` is from [`CellGroups::usage`].
 pub fn write_multipliers<T: Real>(
     draft: Draft,
     features: &Path,
@@ -70,7 +69,7 @@ pub fn write_multipliers<T: Real>(
 }
 
 /// The batch of each cell of a finished run.
-pub fn read_assignment(results: &Results) -> Result<Assignment> {
+pub fn read_assignment(results: &Results) -> Result<CellGroups> {
     let names = TableReader::open(&results.file(MULTIPLIERS)?)?.names().split_off(1);
     let places: HashMap<&str, u32> = names.iter().map(String::as_str).zip(0..).collect();
     let path = results.file(BATCHES)?;
@@ -79,7 +78,7 @@ pub fn read_assignment(results: &Results) -> Result<Assignment> {
         of_cell.push(*places.get(name).ok_or_else(|| Error::damaged(&path, "it names an unknown batch"))?);
         Ok(())
     })?;
-    Ok(Assignment { unmeasured: vec![Vec::new(); names.len()], names, of_cell })
+    Ok(CellGroups { unmeasured: vec![Vec::new(); names.len()], names, of_cell })
 }
 
 /// Calls `visit` with the number of each feature and its multipliers, which are NaN where it was not measured.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use topicstream_engine::search::route::{Scale, TOPICS_HELD};
+use topicstream_engine::search::route::TOPICS_HELD;
 use topicstream_engine::search::{Found, Search, Workspace};
 use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::team::Traffic;
@@ -11,17 +11,23 @@ use topicstream_store::{Error, Result, Watch, message, option};
 
 use super::folder::RunFolder;
 use super::history::{self, Record};
+use super::plan::Plan;
 use super::state::{Phase, State};
 
 /// A pass is paused for a checkpoint only once that is this much overdue, since pausing idles threads.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Runs to the end, or to a stop, and leaves a checkpoint either way.
-pub fn run<T: Real>(state: &mut State<T>, space: &Workspace, folder: &mut RunFolder) -> Result<()> {
+pub fn run<T: Real>(
+    state: &mut State<T>,
+    plan: &Plan,
+    space: &Workspace<T>,
+    folder: &mut RunFolder,
+) -> Result<()> {
     let watch = space.watch;
     let pause = || watch.should_pause() || watch.is_save_overdue(PATIENCE);
     while !state.is_finished() {
-        let outcome = step(state, space, &pause);
+        let outcome = step(state, plan, space, &pause);
         let save = || folder.save(state);
         match outcome {
             Err(Error::Stopped { .. }) => return watch.save(save).and(outcome),
@@ -38,7 +44,8 @@ pub fn run<T: Real>(state: &mut State<T>, space: &Workspace, folder: &mut RunFol
 /// or stop if the `watch` of any says so.
 pub fn run_together<T: Real>(
     state: &mut State<T>,
-    space: &Workspace,
+    plan: &Plan,
+    space: &Workspace<T>,
     folder: &mut RunFolder,
     watch: &Watch,
 ) -> Result<()> {
@@ -46,7 +53,7 @@ pub fn run_together<T: Real>(
     while !state.is_finished() {
         let done = state.header.iterations;
         team.take_traffic();
-        step(state, space, &|| false)?;
+        step(state, plan, space, &|| false)?;
         if state.header.iterations > done {
             let Traffic { messages, bytes, seconds } = team.take_traffic();
             log::debug!(
@@ -70,14 +77,15 @@ pub fn run_together<T: Real>(
 /// Does a step of the search or an iteration, or as much of one as `pause` allows.
 pub fn step<T: Real>(
     state: &mut State<T>,
-    space: &Workspace,
+    plan: &Plan,
+    space: &Workspace<T>,
     pause: &(dyn Fn() -> bool + Sync),
 ) -> Result<()> {
     let began = Instant::now();
     let recorded = state.history.len();
     let outcome = match state.phase {
-        Phase::Iterating(_) => iterate(state, space, pause),
-        _ => prepare(state, space, pause),
+        Phase::Iterating(_) => iterate(state, plan, space, pause),
+        _ => prepare(state, plan, space, pause),
     };
     state.seconds += began.elapsed().as_secs_f64();
     state.history[recorded..].iter_mut().for_each(|record| record.seconds = state.seconds);
@@ -87,13 +95,13 @@ pub fn step<T: Real>(
 /// Works on what comes before the iterations on all cells.
 fn prepare<T: Real>(
     state: &mut State<T>,
-    space: &Workspace,
+    plan: &Plan,
+    space: &Workspace<T>,
     pause: &(dyn Fn() -> bool + Sync),
 ) -> Result<()> {
-    let plain = state.model.without_prior();
     let (engine, lacks_h) = match &mut state.phase {
         Phase::Searching(search) => {
-            let found = search.step(space, &state.header.settings.route(), &plain, pause)?;
+            let found = search.step(space, &plan.route, pause)?;
             let Some(Found { mut engine, lacks_h, stability }) = found else { return Ok(()) };
             space.sharing.slab.iter().for_each(|slab| engine.cut_to(slab));
             state.header.topic_stability = stability;
@@ -104,7 +112,7 @@ fn prepare<T: Real>(
                 space.watch.show_share("fitting proportions to the topics", share);
                 pause()
             };
-            if engine.fit_h(&space.passes(&pause), &plain)?.is_paused() {
+            if engine.fit_h(&space.passes(&pause), space.model)?.is_paused() {
                 return Ok(());
             }
             match std::mem::replace(&mut state.phase, Phase::Searching(Search::default())) {
@@ -116,11 +124,11 @@ fn prepare<T: Real>(
     };
     state.phase = if lacks_h {
         Phase::FittingProportions(engine)
-    } else if engine.scalars.iterations == 0 && state.model.prior.is_none() {
+    } else if engine.scalars.iterations == 0 {
         Phase::Iterating(engine)
     } else {
-        // The count of iterations starts afresh, and a prior changes the loss.
-        Phase::Iterating(Engine::new(engine.into_best(), &state.model))
+        // The count of iterations starts afresh.
+        Phase::Iterating(Engine::new(engine.into_best(), space.model))
     };
     Ok(())
 }
@@ -128,10 +136,11 @@ fn prepare<T: Real>(
 /// Works on an iteration on all cells, and records it once it and any measurement that is due are done.
 fn iterate<T: Real>(
     state: &mut State<T>,
-    space: &Workspace,
+    plan: &Plan,
+    space: &Workspace<T>,
     pause: &(dyn Fn() -> bool + Sync),
 ) -> Result<()> {
-    state.lift_penalty_if_due();
+    state.begin_last_stage_if_due();
     let mut losses = state.losses();
     let Phase::Iterating(engine) = &mut state.phase else { unreachable!("the caller has checked") };
     let matrix = space.matrix;
@@ -147,15 +156,12 @@ fn iterate<T: Real>(
         space.watch.show_detail("fitting", done, expected, &detail);
         pause()
     };
-    let mut passes = space.passes(&pause);
-    let scheduled = settings.schedule.as_ref().and_then(|schedule| schedule.plan(done));
-    let route = settings.route();
-    let mut plan = scheduled.unwrap_or_else(|| Scale::of(matrix, &route).plan(matrix.cells(), &route));
-    if state.header.topics_held_after.is_some() {
-        plan = TOPICS_HELD;
-        passes.mixing = 0.0;
-    }
-    if engine.scalars.iterations == done && engine.iterate(&passes, &state.model, plan)?.is_paused() {
+    let passes = space.passes(&pause);
+    let (model, method) = match state.header.topics_held_after {
+        None => (space.model.clone(), plan.method(done)),
+        Some(_) => (space.model.with_topics_held(settings.k), TOPICS_HELD),
+    };
+    if engine.scalars.iterations == done && engine.iterate(&passes, &model, method)?.is_paused() {
         return Ok(());
     }
     if !engine.scalars.loss.is_finite() {
@@ -166,21 +172,21 @@ fn iterate<T: Real>(
     losses.push(engine.scalars.loss);
     let may_end = done + 1 >= last
         || (settings.fixed_end().is_none() && settings.has_settled(&losses, matrix.totals.nonzeros));
-    let starts_schedule = done == 0 && scheduled.is_some();
+    let starts_schedule = done == 0 && settings.schedule.is_some();
     let is_kkt_due = may_end
         || starts_schedule
         || (done + 1).is_multiple_of(settings.kkt_every)
         || engine.is_measuring_kkt();
-    if is_kkt_due && engine.measure_kkt(&passes, &state.model, plan)?.is_paused() {
+    if is_kkt_due && engine.measure_kkt(&passes, &model, method)?.is_paused() {
         return Ok(());
     }
     let scalars = engine.scalars;
     let loglik = matrix.totals.saturated_loglik - scalars.deviance / 2.0;
     state.history.push(Record {
         loglik,
-        loglik_multinom: loglik - engine.best.size_loglik(&passes),
+        loglik_multinom: loglik - model.size_loglik(&engine.best, &passes),
         deviance: scalars.deviance,
-        kkt: is_kkt_due.then_some(scalars.kkt),
+        kkt: scalars.kkt.of_both().filter(|_| is_kkt_due),
         beta: scalars.beta.value,
         seconds: 0.0,
         loss: scalars.loss,

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use topicstream_engine::search::Workspace;
-use topicstream_engine::solver::batches::Assignment;
+use topicstream_engine::solver::Model;
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::passes::Passes;
-use topicstream_engine::solver::sharing::Sharing;
 use topicstream_exchange::convert::{is_of_object, source_files};
 use topicstream_kernels::{Isa, Real};
 use topicstream_store::checkpoint::Checkpoints;
@@ -19,11 +19,12 @@ use super::extension::ResumeOptions;
 use super::folder::RunFolder;
 use super::memory::FitMemory;
 use super::options::FitOptions;
+use super::plan::Plan;
 use super::results::Results;
 use super::settings::Settings;
 use super::state::{Header, State};
 use super::user_start::{self, StartReader};
-use super::{driver, locate, tables, wire, with_precision};
+use super::{driver, locate, tables, terms, wire, with_precision};
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
 const MOST_SOURCES: usize = 64;
@@ -102,14 +103,16 @@ impl<'a> Run<'a> {
     }
 
     /// Runs `state` to its end and writes the results, unless they are there already. `saved` is the
-    /// header that is on disk.
+    /// header that is on disk, and `model` is the state's if that has been made.
     fn complete<T: Real>(
         mut self,
         mut state: State<T>,
         saved: Option<Header>,
+        model: Option<Model<T>>,
         store: &Store,
-        sharing: &Sharing,
+        plan: &Plan,
     ) -> Result<()> {
+        let sharing = &plan.sharing;
         let matrix = &store.matrix;
         let Attempt { memory, team, .. } = self.attempt;
         let watch = &self.attempt.watch_in_step();
@@ -143,12 +146,13 @@ impl<'a> Run<'a> {
             isa.name(),
             state.header.settings.precision.name(),
         );
-        let batches = state.batches(matrix, sharing, watch)?;
+        plan.describe(matrix).iter().for_each(|line| log::debug!("{line}"));
+        let model = &model.map_or_else(|| terms::model(&state.terms, matrix, sharing, watch), Ok)?;
         let scratch = &self.folder.path.clone();
-        let space = Workspace { matrix, batches: batches.as_ref(), isa, sharing, scratch, memory, watch };
+        let space = Workspace { matrix, model, isa, sharing, scratch, memory, watch };
         match team.is_alone() {
-            true => driver::run(&mut state, &space, &mut self.folder),
-            false => driver::run_together(&mut state, &space, &mut self.folder, &self.attempt.watch),
+            true => driver::run(&mut state, plan, &space, &mut self.folder),
+            false => driver::run_together(&mut state, plan, &space, &mut self.folder, &self.attempt.watch),
         }?;
         let unhurried = Workspace { watch: &watch.without_deadline(), ..space };
         tables::write(&self.folder, &state, store, &unhurried)?.inspect(|summary| summary.log(self.name));
@@ -170,37 +174,40 @@ fn begin<T: Real>(
     run: Run,
     store: &Store,
     options: &FitOptions,
-    settings: &Settings,
-    assignment: Option<Assignment>,
-    sharing: &Sharing,
+    assignment: Option<CellGroups>,
+    plan: &Plan,
 ) -> Result<()> {
+    let Plan { settings, sharing, .. } = plan;
     let watch = run.attempt.watch_in_step();
     let pause = |_| watch.should_abandon();
-    let passes = Passes { sharing, ..Passes::plain(&store.matrix, Isa::choose()?, &pause) };
-    let state = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
-        .state::<T>()?;
+    let passes = Passes { sharing, ..Passes::alone(&store.matrix, Isa::choose()?, &pause) };
+    let terms = terms::read::<T>(options, store, assignment)?;
+    let model = terms::model(&terms, &store.matrix, sharing, &watch)?;
+    let phase = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
+        .first_phase(&model)?;
+    let state = State::new(&store.matrix, settings.clone(), terms, phase)?;
     // Only now, with every input read and found good, does an earlier run give way.
     run.attempt.team.wait();
     run.check_writable(settings)?;
     run.folder.change(tables::remove)?;
     run.folder.clear_checkpoints()?;
-    run.complete(State { assignment, ..state }, None, store, sharing)
+    run.complete(state, None, Some(model), store, plan)
 }
 
-fn proceed<T: Real>(mut run: Run, store: &Store, header: Header, sharing: &Sharing) -> Result<()> {
-    let mut state = run.folder.load::<T>(sharing)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
+fn proceed<T: Real>(mut run: Run, store: &Store, header: Header, plan: &Plan) -> Result<()> {
+    let mut state = run.folder.load::<T>(&plan.sharing)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
     log::info!("{}: resuming after {} iterations", run.name.display(), state.header.iterations);
     let header = Header { settings: header.settings, extension: header.extension, ..state.header.clone() };
     let saved = std::mem::replace(&mut state.header, header);
-    run.complete(state, Some(saved), store, sharing)
+    run.complete(state, Some(saved), None, store, plan)
 }
 
 /// Goes on from the checkpoint, towards the end that `header` sets.
 fn proceed_within_memory(run: Run, store: &Store, header: Header) -> Result<()> {
     let Attempt { memory, team, .. } = run.attempt;
-    let sharing = header.settings.sharing(&store.matrix, team);
-    FitMemory::of(&store.matrix, &header.settings, &sharing)?
-        .run(memory, || with_precision!(header.settings.precision, proceed(run, store, header, &sharing)))
+    let plan = Plan::decide(&store.matrix, &header.settings, team);
+    FitMemory::of(&store.matrix, &plan)?
+        .run(memory, || with_precision!(header.settings.precision, proceed(run, store, header, &plan)))
 }
 
 /// Starts a run in `folder`, or continues the equal one that is there.
@@ -248,15 +255,12 @@ pub fn fit(
             proceed_within_memory(run, store, header)
         }
         None => {
-            let sharing = settings.sharing(matrix, &attempt.team);
-            let plan = FitMemory::of(matrix, &settings, &sharing)?
-                .with(user_start::matching_bytes(options, matrix), "matching names");
-            plan.run(&attempt.memory, || {
-                with_precision!(
-                    settings.precision,
-                    begin(run, store, options, &settings, assignment, &sharing)
-                )
-            })
+            let plan = Plan::decide(matrix, &settings, &attempt.team);
+            FitMemory::of(matrix, &plan)?
+                .with(user_start::matching_bytes(options, matrix), "matching names")
+                .run(&attempt.memory, || {
+                    with_precision!(settings.precision, begin(run, store, options, assignment, &plan))
+                })
         }
     }
 }

@@ -1,18 +1,15 @@
 //! The memory that a fit will need, worked out before anything is allocated.
 
-use topicstream_engine::search::route::{self, Scale};
-use topicstream_engine::solver::batches::Batches;
 use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::remix::Remix;
-use topicstream_engine::solver::sharing::Sharing;
+use topicstream_engine::solver::term::Outline;
 use topicstream_exchange::table::TableWriter;
 use topicstream_kernels::newton::MAX_TOPICS;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::{Error, Memory, Result, message, option};
 
-use super::batch_tables::BYTES_PER_COLUMN;
-use super::settings::Settings;
+use super::plan::Plan;
 
 /// An MPI library and its buffers.
 const MPI_BYTES: usize = 30_000_000;
@@ -24,14 +21,12 @@ pub struct FitMemory {
 }
 
 impl FitMemory {
-    pub fn of(matrix: &Matrix, settings: &Settings, sharing: &Sharing) -> Result<Self> {
+    pub fn of(matrix: &Matrix, Plan { settings, terms, route, sharing }: &Plan) -> Result<Self> {
         let cells = matrix.cells();
         let held = sharing.slab.as_ref().map_or(cells, |slab| slab.held.len());
         let features = matrix.features();
         let k = settings.k;
-        let route = settings.route();
-        let scale = Scale::of(matrix, &route);
-        let widest = scale.stand_in.map_or(k, |size| size.dimensions.max(k));
+        let widest = route.stand_in.map_or(k, |size| size.dimensions.max(k));
         // The kernels index the rows of W, or of a tile of H, with 32 bits.
         if features.max(1 << 15) * k.max(64) > u32::MAX as usize {
             let cause = format!("{features} features times {k} topics is above the limit of 2^32");
@@ -40,50 +35,48 @@ impl FitMemory {
         let size = settings.precision.bytes();
         let copies =
             if settings.schedule.as_ref().is_none_or(|schedule| schedule.extrapolates()) { 3 } else { 2 };
-        let lines = scale.pilot + features;
-        // The engine's three pairs and the one that it is made from lie beside those that are kept. A cut
-        // holds two of the fits again in double precision.
-        let racing = (lines * (4 + route::finalists(&route))).max((scale.largest_subsample() + features) * 5)
-            * k
-            * size;
-        let exploring = scale.stand_in.map_or(0, |stand_in| {
-            stand_in.shared_bytes(lines, k) + lines * k * size * (1 + route::finalists(&route))
+        let lines = route.pilot + features;
+        // A race holds the finalists, the engine's three pairs and the pair that it is made from.
+        let racing =
+            (lines * (4 + route.finalists())).max((route.largest_subsample() + features) * 5) * k * size;
+        let exploring = route.stand_in.map_or(0, |stand_in| {
+            stand_in.shared_bytes(lines, k) + lines * k * size * (1 + route.finalists())
         });
-        let search = route.opening.map_or(0, |_| racing.max(exploring));
-        let prior = settings.prior_shape.as_ref().map_or(0, |_| features * k);
+        // A cut compares the topics of the finalists in double precision.
+        let racing = racing + 8 * features * k * route.finalists().div_ceil(2);
+        let search = if route.has_search { racing.max(exploring) } else { 0 };
         let hessian = if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 };
         let passes = PassBuffers::of(matrix, widest, size, hessian);
-        let mut plan = Self {
+        let mut needs = Self {
             parts: vec![
-                ((copies * (held + features) * k * size).max(search) + prior * size, "the factors"),
+                ((copies * (held + features) * k * size).max(search), "the factors"),
                 (passes.shared, "reading ahead"),
                 // L and H are written at once.
                 (2 * TableWriter::bytes(cells.max(features), k), "writing the results"),
             ],
             per_thread: passes.per_thread
-                + scale.stand_in.map_or(0, |stand_in| stand_in.bytes_per_thread(lines, k)),
+                + route.stand_in.map_or(0, |stand_in| stand_in.bytes_per_thread(lines, k)),
         };
         if !sharing.team.is_alone() {
             // The total that is being passed on, and its copy, take as much as the sums of one stripe.
             let stripes = sharing.slab.as_ref().map_or(0, |slab| slab.stripes.len() + 1);
-            plan = plan.with(MPI_BYTES + stripes * passes.per_stripe, "exchanges between ranks");
+            needs = needs.with(MPI_BYTES + stripes * passes.per_stripe, "exchanges between ranks");
         }
-        if matrix.columns.tiles() > 1 && scale.plan(cells, &route).remixes > 0 {
-            plan = plan.with(Remix::shared_bytes(k), "remixing the topics");
-            plan.per_thread += Remix::bytes_per_thread(k);
+        if route.method(cells).remixes > 0 {
+            needs = needs.with(Remix::shared_bytes(k), "remixing the topics");
+            needs.per_thread += Remix::bytes_per_thread(k);
         }
-        let has_subsamples = route.opening.is_some() && scale.pilot < cells;
-        if let Some(count) = settings.batches.as_ref().map(|batches| batches.count) {
-            // A subsample has sums of its own.
-            let sums = Batches::bytes(count, cells, held, features, k) * (1 + usize::from(has_subsamples));
-            plan = plan.with(sums + count * BYTES_PER_COLUMN, "the batches");
-            plan.per_thread = (plan.per_thread + Batches::bytes_per_thread(count, k))
-                .max(matrix.rows.scan_bytes_per_thread());
+        for Outline { name, memory, .. } in terms {
+            let copy = if route.draws_subsamples() { memory.for_subsample } else { 0 };
+            needs = needs.with(memory.shared + copy + held * memory.per_cell, name);
+            // A term may scan the counts when it is made.
+            needs.per_thread =
+                (needs.per_thread + memory.per_thread).max(matrix.rows.scan_bytes_per_thread());
         }
-        if has_subsamples || (scale.stand_in.is_some() && settings.batches.is_some()) {
-            plan = plan.with_scratch_matrices(BuildMemory::of(scale.largest_subsample(), features));
+        if route.writes_matrices() {
+            needs = needs.with_scratch_matrices(BuildMemory::of(route.largest_subsample(), features));
         }
-        Ok(plan)
+        Ok(needs)
     }
 
     /// Adds a further need.

@@ -155,7 +155,7 @@ pub struct FitOptions {
     pub precision: Option<Precision>,
     /// Exactly the iterations to run, in place of the default route.
     pub schedule: Option<Schedule>,
-    /// By default spectral, or random for a schedule or fixed topics.
+    /// By default spectral, or random for a schedule.
     pub start: Option<Start>,
     /// How wide the default route's search is. The default is 1.
     pub restarts: Option<u32>,
@@ -228,7 +228,7 @@ impl FitOptions {
 
     /// Whether the start is made from the user's files or labels.
     pub(super) fn has_user_start(&self) -> bool {
-        self.fixed_topics.is_some() || matches!(self.start, Some(Start::Factors { .. } | Start::Labels(_)))
+        matches!(self.start, Some(Start::Factors { .. } | Start::Labels(_)))
     }
 
     /// Refuses what cannot work, whatever the data.
@@ -261,17 +261,8 @@ impl FitOptions {
             (has_schedule && self.start == Some(Start::Spectral), spectral, "schedule"),
             (has_schedule && self.restarts.is_some(), option("restarts"), "schedule"),
             (has_schedule && self.stopping.max_iterations.is_some(), option("max_iterations"), "schedule"),
-            (has_fixed && self.prior_shape.is_some(), option("prior_shape"), "fixed_topics"),
-            (
-                has_fixed && matches!(self.start, Some(Start::Spectral | Start::Labels(_))),
-                option("start"),
-                "fixed_topics",
-            ),
-            (
-                self.has_user_start() && self.restarts.is_some(),
-                option("restarts"),
-                if has_fixed { "fixed_topics" } else { "start" },
-            ),
+            (has_fixed && matches!(self.start, Some(Start::Labels(_))), option("start"), "fixed_topics"),
+            (self.has_user_start() && self.restarts.is_some(), option("restarts"), "start"),
         ];
         if let Some((_, first, second)) = conflicts.into_iter().find(|conflict| conflict.0) {
             return Err(Error::setting(

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use topicstream_engine::search::Workspace;
-use topicstream_engine::solver::sharing::Sharing;
 use topicstream_engine::solver::team::Team;
 use topicstream_kernels::Real;
 use topicstream_store::Result;
@@ -15,26 +14,28 @@ use topicstream_store::store::Store;
 use super::attempt::Attempt;
 use super::folder::RunFolder;
 use super::memory::FitMemory;
+use super::plan::Plan;
 use super::results::Results;
 use super::state::Phase;
 use super::summary::Summary;
-use super::{driver, locate, tables, wire, with_precision};
+use super::{driver, locate, tables, terms, wire, with_precision};
 
 /// Writes the best fit so far of `run` to the folder `into`.
 fn write<T: Real>(
     run: &Path,
     store: &Store,
     into: &Path,
-    sharing: &Sharing,
+    plan: &Plan,
     Attempt { memory, watch, .. }: &Attempt,
 ) -> Result<Summary> {
     let mut state = Checkpoints::of(run)
         .load(|reader| wire::read_state::<T>(reader, None))?
         .ok_or_else(|| locate::no_checkpoint(run))?;
-    let batches = state.batches(&store.matrix, sharing, watch)?;
+    let sharing = &plan.sharing;
+    let model = terms::model(&state.terms, &store.matrix, sharing, watch)?;
     let space = Workspace {
         matrix: &store.matrix,
-        batches: batches.as_ref(),
+        model: &model,
         isa: state.kernels()?,
         sharing,
         scratch: into,
@@ -50,7 +51,7 @@ fn write<T: Real>(
         {
             search.cut_short(store.matrix.cells());
         }
-        driver::step(&mut state, &space, &|| watch.should_pause())?;
+        driver::step(&mut state, plan, &space, &|| watch.should_pause())?;
     }
     let folder = RunFolder::lock(into, &RUN, &Outputs::default(), &sharing.team)?;
     Ok(tables::write(&folder, &state, store, &space)?.expect("a lone process writes the summary"))
@@ -80,9 +81,9 @@ pub fn open_latest(
     );
     let store = locate::open_store(store, &header, run, &attempt.memory)?;
     let folder = output.scratch()?;
-    let sharing = header.settings.sharing(&store.matrix, &Team::ALONE);
+    let plan = Plan::decide(&store.matrix, &header.settings, &Team::ALONE);
     let work =
-        || with_precision!(header.settings.precision, write(run, &store, folder.path(), &sharing, attempt));
-    let summary = FitMemory::of(&store.matrix, &header.settings, &sharing)?.run(&attempt.memory, work)?;
+        || with_precision!(header.settings.precision, write(run, &store, folder.path(), &plan, attempt));
+    let summary = FitMemory::of(&store.matrix, &plan)?.run(&attempt.memory, work)?;
     Ok(Results { run: run.to_owned(), summary, provisional: Some(folder) })
 }

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use topicstream_engine::solver::method::{Method, TiledUpdate};
 use topicstream_engine::solver::momentum::Momentum;
-use topicstream_engine::solver::plan::{Plan, TiledUpdate};
 use topicstream_kernels::Steps;
 use topicstream_store::{Error, Result};
 
@@ -12,22 +12,22 @@ use topicstream_store::{Error, Result};
 const RESET_EVERY: u64 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-struct Method {
+struct NamedMethod {
     name: &'static str,
     steps: Steps,
     momentum: Option<Momentum>,
 }
 
-const METHODS: [Method; 4] = [
-    Method { name: "em", steps: Steps::EM, momentum: None },
-    Method { name: "cd", steps: Steps::CD, momentum: None },
-    Method { name: "em+ex", steps: Steps::EM, momentum: Some(Momentum::Published) },
-    Method { name: "cd+ex", steps: Steps::CD, momentum: Some(Momentum::Published) },
+const METHODS: [NamedMethod; 4] = [
+    NamedMethod { name: "em", steps: Steps::EM, momentum: None },
+    NamedMethod { name: "cd", steps: Steps::CD, momentum: None },
+    NamedMethod { name: "em+ex", steps: Steps::EM, momentum: Some(Momentum::Published) },
+    NamedMethod { name: "cd+ex", steps: Steps::CD, momentum: Some(Momentum::Published) },
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Phase {
-    method: Method,
+    method: NamedMethod,
     iterations: u32,
 }
 
@@ -45,12 +45,12 @@ impl Schedule {
         self.0.iter().any(|phase| phase.method.momentum.is_some())
     }
 
-    /// The plan of the iteration that follows `done` others; `None` past the end.
-    pub(crate) fn plan(&self, mut done: u64) -> Option<Plan> {
+    /// The method of the iteration that follows `done` others; `None` past the end.
+    pub(crate) fn method(&self, mut done: u64) -> Option<Method> {
         for Phase { method, iterations } in &self.0 {
             if done < u64::from(*iterations) {
                 let momentum = method.momentum.filter(|_| !(done + 1).is_multiple_of(RESET_EVERY));
-                return Some(Plan {
+                return Some(Method {
                     steps: method.steps,
                     momentum,
                     tiled: TiledUpdate::PassPerStep,

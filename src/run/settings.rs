@@ -4,12 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
-use topicstream_engine::search::route::{Opening, Route, TOLERANCE};
-use topicstream_engine::solver::batches::Assignment;
-use topicstream_engine::solver::batches::usage_block_rows;
-use topicstream_engine::solver::block_rows;
-use topicstream_engine::solver::sharing::{Sharing, Striping};
-use topicstream_engine::solver::team::Team;
+use topicstream_engine::search::route::{Opening, TOLERANCE};
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_exchange::names::CellLabels;
 use topicstream_exchange::{factors, names};
 use topicstream_store::digest::Digest;
@@ -68,6 +64,8 @@ pub struct Settings {
     pub start: Origin,
     pub restarts: u32,
     pub fixed_topics: Option<Description>,
+    /// How many topics are fixed. Earlier releases did not record it, and made no search with any.
+    pub fixed_count: Option<usize>,
     pub prior_shape: Option<Description>,
     pub prior_rate: Vec<f64>,
     pub batches: Option<BatchSettings>,
@@ -87,12 +85,23 @@ fn describe_file(path: &Path) -> Result<String> {
     Ok(format!("file of {bytes} bytes, CRC {crc32:08x}"))
 }
 
+fn count_fixed_topics(path: &Path, options: &FitOptions) -> Result<usize> {
+    let mut count = options.fix.len();
+    if count == 0 {
+        factors::read(path, |batch| {
+            count = batch.k;
+            Ok(())
+        })?;
+    }
+    Ok(count.min(options.k))
+}
+
 fn origin(options: &FitOptions) -> Result<Origin> {
     let (files, column) = match &options.start {
         Some(Start::Factors { h, w }) => (vec![("H", h.as_deref()), ("W", w.as_deref())], None),
         Some(Start::Labels(labels)) => (vec![("labels", labels.table())], labels.column()),
         Some(Start::Random) => return Ok(Origin::Own(Opening::Random)),
-        None if options.schedule.is_some() || options.fixed_topics.is_some() => {
+        None if options.schedule.is_some() => {
             return Ok(Origin::Own(Opening::Random));
         }
         Some(Start::Spectral) | None => return Ok(Origin::Own(Opening::Spectral)),
@@ -107,7 +116,7 @@ fn origin(options: &FitOptions) -> Result<Origin> {
 
 impl Settings {
     /// Makes the choices that `options` leave open.
-    pub fn new(options: &FitOptions, matrix: &Matrix, assignment: Option<&Assignment>) -> Result<Self> {
+    pub fn new(options: &FitOptions, matrix: &Matrix, assignment: Option<&CellGroups>) -> Result<Self> {
         let totals = &matrix.totals;
         let is_deep = totals.squares > DEEP_COUNTS.powi(2) * totals.nonzeros as f64;
         let columns: String =
@@ -130,6 +139,11 @@ impl Settings {
                 .map(describe_file)
                 .transpose()?
                 .map(|file| Description(file + &columns)),
+            fixed_count: options
+                .fixed_topics
+                .as_deref()
+                .map(|path| count_fixed_topics(path, options))
+                .transpose()?,
             prior_shape: options.prior_shape.as_ref().map(shape).transpose()?.map(Description),
             prior_rate: options.prior_rate.clone(),
             batches: assignment.map(|assignment| options.batches.settings(assignment)),
@@ -160,7 +174,7 @@ impl Settings {
     }
 
     /// Like [`Self::new`], for options whose tables or labels are read against the names of `store`.
-    pub fn for_store(options: &FitOptions, store: &Store, assignment: Option<&Assignment>) -> Result<Self> {
+    pub fn for_store(options: &FitOptions, store: &Store, assignment: Option<&CellGroups>) -> Result<Self> {
         let mut settings = Self::new(options, &store.matrix, assignment)?;
         if options.has_user_start() || !options.files().is_empty() {
             let tables = store.name_tables()?;
@@ -234,20 +248,6 @@ impl Settings {
             && self.tolerance == TOLERANCE * nonzeros as f64;
         history::has_settled(losses, self.tolerance)
             || (may_forecast && history::is_settling(losses, self.tolerance))
-    }
-
-    pub fn sharing(&self, matrix: &Matrix, team: &Team) -> Sharing {
-        let striping = if self.schedule.is_some() { Striping::Full } else { Striping::Even };
-        let by_batch = self.batches.as_ref().map(|batches| usage_block_rows(matrix.cells(), batches.count));
-        Sharing::new(team, matrix, striping, &[block_rows(self.k), by_batch.unwrap_or(1)])
-    }
-
-    pub fn route(&self) -> Route {
-        let opening = match self.start {
-            Origin::Own(opening) if self.schedule.is_none() && self.fixed_topics.is_none() => Some(opening),
-            _ => None,
-        };
-        Route { k: self.k, seed: self.seed, restarts: self.restarts, opening }
     }
 
     /// The iteration at which the run ends, if that does not depend on convergence.

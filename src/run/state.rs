@@ -3,17 +3,18 @@
 use std::path::PathBuf;
 
 use topicstream_engine::search::{Search, start};
-use topicstream_engine::solver::batches::{Assignment, Batches};
 use topicstream_engine::solver::engine::{Engine, Stage};
 use topicstream_engine::solver::sharing::Sharing;
+use topicstream_engine::solver::term::Saved;
 use topicstream_engine::solver::{Model, Pair};
 use topicstream_exchange::read::SourceFile;
 use topicstream_kernels::{Isa, Real};
+use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
-use topicstream_store::{Result, Watch};
 
 use super::history::Record;
 use super::settings::Settings;
+use super::{plan, terms};
 
 /// The counts that a run belongs to.
 #[derive(Clone, Debug, PartialEq)]
@@ -54,7 +55,7 @@ pub struct Header {
     pub extension: Option<u32>,
     /// For each topic, how closely it recurs in the best optima that the search saw. Empty without a search.
     pub topic_stability: Vec<f64>,
-    /// With batches, the iterations after which the topics had converged and were held.
+    /// In a fit with a last stage, the iterations after which the topics had converged and were held.
     pub topics_held_after: Option<u64>,
 }
 
@@ -68,19 +69,30 @@ pub enum Phase<T> {
     Iterating(Engine<T>),
 }
 
+impl<T: Real> Phase<T> {
+    /// That of a run which makes its own start.
+    pub fn unstarted(matrix: &Matrix, sharing: &Sharing, settings: &Settings, model: &Model<T>) -> Self {
+        match settings.schedule {
+            Some(_) => {
+                Self::Iterating(Engine::new(start::random(matrix, sharing, settings.k, settings.seed), model))
+            }
+            None => Self::Searching(Search::default()),
+        }
+    }
+}
+
 pub struct State<T> {
     pub header: Header,
     /// Time spent fitting, over all attempts.
     pub seconds: f64,
     pub history: Vec<Record>,
-    pub model: Model<T>,
-    /// The batch of each cell. It is saved, so that the table that it came from need not be kept.
-    pub assignment: Option<Assignment>,
+    /// The terms of the model. They are saved, so that the tables that they came from need not be kept.
+    pub terms: Vec<Saved<T>>,
     pub phase: Phase<T>,
 }
 
 impl<T: Real> State<T> {
-    pub fn new(matrix: &Matrix, settings: Settings, model: Model<T>, phase: Phase<T>) -> Result<Self> {
+    pub fn new(matrix: &Matrix, settings: Settings, terms: Vec<Saved<T>>, phase: Phase<T>) -> Result<Self> {
         let header = Header {
             settings,
             data: Data::of(matrix),
@@ -92,24 +104,7 @@ impl<T: Real> State<T> {
             topic_stability: Vec::new(),
             topics_held_after: None,
         };
-        Ok(Self { header, seconds: 0.0, history: Vec::new(), model, assignment: None, phase })
-    }
-
-    /// The state of a run that makes its own start.
-    pub fn unstarted(
-        matrix: &Matrix,
-        sharing: &Sharing,
-        settings: Settings,
-        model: Model<T>,
-    ) -> Result<Self> {
-        let phase = match settings.schedule {
-            Some(_) => Phase::Iterating(Engine::new(
-                start::random(matrix, sharing, settings.k, settings.seed),
-                &model,
-            )),
-            None => Phase::Searching(Search::default()),
-        };
-        Self::new(matrix, settings, model, phase)
+        Ok(Self { header, seconds: 0.0, history: Vec::new(), terms, phase })
     }
 
     /// The kernels that the run began with if this processor has them, since results depend on them.
@@ -124,18 +119,6 @@ impl<T: Real> State<T> {
             isa.name()
         );
         Ok(isa)
-    }
-
-    /// The batches of `matrix`, which is the run's, if the run has any.
-    pub fn batches(&self, matrix: &Matrix, sharing: &Sharing, watch: &Watch) -> Result<Option<Batches>> {
-        let Some((assignment, settings)) = self.assignment.clone().zip(self.header.settings.batches.as_ref())
-        else {
-            return Ok(None);
-        };
-        let began = std::time::Instant::now();
-        let batches = Batches::new(matrix, sharing.slab.as_deref(), assignment, settings.strength, watch)?;
-        watch.allow_for_preparation(began);
-        Ok(Some(batches))
     }
 
     /// The engine in hand, in any phase.
@@ -162,30 +145,27 @@ impl<T: Real> State<T> {
         self.history[first..].iter().map(|record| record.loss).collect()
     }
 
-    /// Whether the penalty on uneven topics is still to be lifted. It is needed to find topics that the
-    /// batches share, but it also makes their compositions look more alike than they are.
-    fn has_penalty_to_lift(&self) -> bool {
-        let Header { settings, topics_held_after, .. } = &self.header;
-        let is_penalised = settings.batches.as_ref().is_some_and(|batches| batches.strength.mixing > 0.0);
-        is_penalised && settings.schedule.is_none() && topics_held_after.is_none()
+    fn has_last_stage_to_come(&self) -> bool {
+        let Header { settings, data, topics_held_after, .. } = &self.header;
+        topics_held_after.is_none()
+            && plan::has_last_stage(settings, &terms::outlines(settings, data.cells, data.features))
     }
 
-    /// Once the topics have converged under that penalty, holds them, and goes on without it.
-    pub fn lift_penalty_if_due(&mut self) {
-        let is_due = self.has_penalty_to_lift() && self.meets_stopping_rules();
+    /// Once the topics have converged, begins the last stage if the fit has one.
+    pub fn begin_last_stage_if_due(&mut self) {
+        let is_due = self.has_last_stage_to_come() && self.meets_stopping_rules();
         let Phase::Iterating(engine) = &mut self.phase else { return };
         if is_due
             && engine.scalars.stage == Stage::Idle
             && engine.scalars.iterations == self.header.iterations
         {
             engine.start_afresh();
-            self.model.fixed = self.header.settings.k;
             self.header.topics_held_after = Some(self.header.iterations);
         }
     }
 
     pub fn has_converged(&self) -> bool {
-        self.meets_stopping_rules() && !self.has_penalty_to_lift()
+        self.meets_stopping_rules() && !self.has_last_stage_to_come()
     }
 
     fn meets_stopping_rules(&self) -> bool {

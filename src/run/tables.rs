@@ -2,6 +2,7 @@
 
 use topicstream_engine::search::Workspace;
 use topicstream_engine::solver::{Factor, Pair, topic_model};
+use topicstream_engine::terms::batches::Batches;
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::digest::Digest;
@@ -82,9 +83,9 @@ type Fill<'a> = &'a (dyn Fn(usize, &mut [f64]) + Sync);
 
 /// Writes two tables of the cells, which have the names in `names`, side by side. Where H is in slabs,
 /// each rank writes its own rows, and the first joins them. Only that one gets the drafts.
-fn write_by_cell(
+fn write_by_cell<T>(
     folder: &RunFolder,
-    Workspace { matrix, sharing, watch, .. }: &Workspace,
+    Workspace { matrix, sharing, watch, .. }: &Workspace<T>,
     names: &std::path::Path,
     k: usize,
     tables: [(&str, Fill); 2],
@@ -126,9 +127,9 @@ pub fn write<T: Real>(
     folder: &RunFolder,
     state: &State<T>,
     store: &Store,
-    space: &Workspace,
+    space: &Workspace<T>,
 ) -> Result<Option<Summary>> {
-    let Workspace { batches, watch, .. } = *space;
+    let Workspace { model, watch, .. } = *space;
     let fit = state.fit().expect("an iteration has been done");
     let Pair { h, w } = fit;
     let last = state.history[state.history.len() - 1];
@@ -145,7 +146,7 @@ pub fn write<T: Real>(
     };
     let frequencies = |feature: usize, out: &mut [f64]| topic_model::frequencies(w.row(feature), &sums, out);
     let topic_shares = fit.topic_shares();
-    let batches = batches.map(|batches| (batches, batches.assignment.usage(h)));
+    let batches = model.term::<Batches>().map(|batches| (batches, batches.assignment.usage(h)));
     let by_cell =
         write_by_cell(folder, space, cells, k, [(L, &proportions), (H, &|cell, out| plain(h, cell, out))])?;
     let Some((folder, [l_draft, h_draft])) = folder.own.as_ref().zip(by_cell) else { return Ok(None) };

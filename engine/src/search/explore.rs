@@ -6,23 +6,22 @@ use topicstream_kernels::{Isa, Real};
 use topicstream_store::matrix::Totals;
 use topicstream_store::{Result, Watch};
 
-use super::moves::Mover;
-use super::route::{self, Route};
-use super::similarity::Departures;
+use super::moves::{Mover, Parent};
+use super::route::Route;
+use super::similarity::{Departures, distinct};
+use super::size::TRIALS;
 use super::stand_in::{StandIn, StandIns};
 use crate::random::{Purpose, stream};
 use crate::solver::dense::DenseFit;
 use crate::solver::team::Team;
 use crate::solver::{Factor, Pair};
 
-/// The trials in one round, which run side by side, and the optima that are kept between rounds.
-pub const TRIALS: usize = 16;
 /// Moves start from one of this many best optima.
 const PARENTS: usize = 4;
 /// A fit ends when three iterations gain less than this for each nonzero of the pilot.
 const TOLERANCE: f64 = 2e-5;
-/// The best optimum on real cells has been seen at most half this share behind the best loss on the
-/// coarse stand-in, and on the fine one.
+/// An optimum is dropped if its loss exceeds the best by this share, on the coarse stand-in and on the fine
+/// one. Each is twice the largest gap that an optimum which then won on real cells was seen to have.
 const COARSE_MARGIN: f64 = 0.03;
 const FINE_MARGIN: f64 = 0.015;
 /// An optimum whose topics all have partners with this cosine in a better one is a variant of that. The
@@ -32,16 +31,9 @@ const VARIANT: f64 = 0.75;
 const LEADERS: usize = 10;
 
 /// The best of `fits` in order, without those that repeat a better one.
-fn distinct(mut fits: Vec<DenseFit>, shares: &[f64]) -> Vec<DenseFit> {
+fn best_distinct(mut fits: Vec<DenseFit>, stand_in: &StandIn) -> Vec<DenseFit> {
     fits.sort_by(|a, b| a.loss.total_cmp(&b.loss));
-    let mut kept: Vec<(DenseFit, Departures)> = Vec::new();
-    for fit in fits {
-        let topics = Departures::of(&fit.pair.w, shares);
-        if kept.len() < TRIALS && !kept.iter().any(|other| topics.is_same_optimum(&other.1)) {
-            kept.push((fit, topics));
-        }
-    }
-    kept.into_iter().map(|fit| fit.0).collect()
+    distinct(fits, TRIALS, |fit| Departures::of(&fit.pair.w, &stand_in.shares))
 }
 
 /// The first of `optima`, which are in order: at most `most`, within the share `margin` of the best loss.
@@ -50,15 +42,16 @@ fn leaders(optima: &[DenseFit], most: usize, margin: f64) -> &[DenseFit] {
     &optima[..optima.partition_point(|fit| fit.loss <= limit).min(most)]
 }
 
-/// For each topic of each of the best `optima`, its mean cosine with its partners in all of those.
-fn stabilities(optima: &[DenseFit], shares: &[f64]) -> Vec<Vec<f64>> {
-    let seen: Vec<_> = optima.iter().take(LEADERS).map(|fit| Departures::of(&fit.pair.w, shares)).collect();
-    let stability = |topics: &Departures| {
-        let cosines: Vec<Vec<f64>> = seen.iter().map(|others| topics.cosines(others)).collect();
-        let sum = |topic: usize| cosines.iter().map(|cosines| cosines[topic].clamp(0.0, 1.0)).sum::<f64>();
-        (0..cosines[0].len()).map(|topic| sum(topic) / seen.len() as f64).collect()
-    };
-    seen.par_iter().map(stability).collect()
+/// The topics of the best `optima`.
+fn leading_topics(optima: &[DenseFit], stand_in: &StandIn) -> Vec<Departures> {
+    optima.iter().take(LEADERS).map(|fit| Departures::of(&fit.pair.w, &stand_in.shares)).collect()
+}
+
+/// For each of `topics`, its mean cosine with its partners in all the optima that were `seen`.
+fn stability(topics: &Departures, seen: &[Departures]) -> Vec<f64> {
+    let cosines: Vec<Vec<f64>> = seen.par_iter().map(|others| topics.cosines(others)).collect();
+    let sum = |topic: usize| cosines.iter().map(|cosines| cosines[topic].clamp(0.0, 1.0)).sum::<f64>();
+    (0..cosines[0].len()).map(|topic| sum(topic) / seen.len() as f64).collect()
 }
 
 /// A start on the pilot.
@@ -79,8 +72,8 @@ pub struct Explorer<'a> {
 }
 
 impl Explorer<'_> {
-    fn mover<'m>(&'m self, matrix: &'m crate::solver::dense::DenseMatrix) -> Mover<'m> {
-        Mover::new(matrix, self.isa, TOLERANCE * self.totals.nonzeros as f64, self.watch)
+    fn mover<'m>(&'m self, stand_in: &'m StandIn) -> Mover<'m> {
+        Mover::new(stand_in, self.isa, TOLERANCE * self.totals.nonzeros as f64, self.watch)
     }
 
     /// Makes `count` fits side by side. The ranks take them in turns, and all get all of them.
@@ -119,54 +112,62 @@ impl Explorer<'_> {
         optima: &[DenseFit],
         parents: &[DenseFit],
     ) -> Result<Vec<DenseFit>> {
-        let mover = self.mover(&stand_in.matrix);
-        let stabilities = stabilities(parents, &mover.shares);
+        let mover = self.mover(stand_in);
+        let seen = leading_topics(parents, stand_in);
+        let parent = |place: usize| {
+            let pair = &parents[place].pair;
+            Parent {
+                pair,
+                stability: stability(&seen[place], &seen),
+                misfits: stand_in.matrix.misfits(self.isa, pair),
+            }
+        };
+        let best: Vec<Parent> = (0..parents.len().min(PARENTS)).into_par_iter().map(parent).collect();
         let trial = |number: usize| {
             let rng = &mut stream(self.route.seed, Purpose::Move, round as usize * TRIALS + number);
-            if parents.is_empty() {
+            if best.is_empty() {
                 return mover.fresh(self.route.k, rng);
             }
-            let chosen = rng.random_range(0..parents.len().min(PARENTS));
-            let parent = &parents[chosen].pair;
+            let parent = &best[rng.random_range(0..best.len())];
             match number % 8 {
-                0 => mover.renew(parent, rng),
+                0 => mover.renew(parent.pair, rng),
                 1 if parents.len() > 1 => {
-                    mover.cross(parent, &parents[rng.random_range(0..parents.len())].pair, rng)
+                    mover.cross(parent.pair, &parents[rng.random_range(0..parents.len())].pair, rng)
                 }
-                _ => mover.redivide(parent, &stabilities[chosen], rng),
+                _ => mover.redivide(parent, rng),
             }
         };
         let mut fits = self.share_out(TRIALS, trial)?;
         fits.extend_from_slice(optima);
-        Ok(distinct(fits, &mover.shares))
+        Ok(best_distinct(fits, stand_in))
     }
 
     /// Refits the best optima of the coarse stand-in on the fine one.
     pub fn screen(&self, optima: &[DenseFit]) -> Result<Vec<DenseFit>> {
         let StandIns { coarse, fine } = self.stand_ins;
-        let mover = self.mover(&fine.matrix);
+        let mover = self.mover(fine);
         let close = leaders(optima, LEADERS, COARSE_MARGIN);
         let refit = |fit: &DenseFit| mover.converge(&fine.sum(&coarse.lift(&fit.pair, self.totals)));
-        Ok(distinct(self.share_out(close.len(), |number| refit(&close[number]))?, &mover.shares))
+        Ok(best_distinct(self.share_out(close.len(), |number| refit(&close[number]))?, fine))
+    }
+
+    /// The first of `optima` as a start on the pilot, which any edition of the route could go on from.
+    pub fn best_so_far<T: Real>(&self, stand_in: &StandIn, optima: &[DenseFit]) -> Finalist<T> {
+        Finalist { pair: stand_in.lift(&optima[0].pair, self.totals), stability: Vec::new() }
     }
 
     /// The optima of the fine stand-in that could end best on real cells, the most likely first.
     pub fn finalists<T: Real>(&self, optima: &[DenseFit]) -> Vec<Finalist<T>> {
         let fine = &self.stand_ins.fine;
-        let shares = self.mover(&fine.matrix).shares;
-        let topics = |fit: &DenseFit| Departures::of(&fit.pair.w, &shares);
-        let close = leaders(optima, LEADERS, FINE_MARGIN);
-        let is_variant = |place: usize| {
-            let own = topics(&close[place]);
-            close[..place].iter().any(|better| own.least_cosine(&topics(better)) >= VARIANT)
+        let seen = leading_topics(optima, fine);
+        let is_variant =
+            |&place: &usize| seen[..place].iter().any(|better| seen[place].least_cosine(better) >= VARIANT);
+        let mut places: Vec<usize> = (0..leaders(optima, LEADERS, FINE_MARGIN).len()).collect();
+        places.sort_by_cached_key(is_variant);
+        let finalist = |place: usize| Finalist {
+            pair: fine.lift(&optima[place].pair, self.totals),
+            stability: stability(&seen[place], &seen),
         };
-        let mut entries: Vec<_> = close.iter().zip(stabilities(optima, &shares)).enumerate().collect();
-        entries.sort_by_cached_key(|&(place, _)| is_variant(place));
-        entries.truncate(route::finalists(self.route));
-        let finalist = |(_, (fit, stability)): (_, (&DenseFit, _))| Finalist {
-            pair: fine.lift(&fit.pair, self.totals),
-            stability,
-        };
-        entries.into_iter().map(finalist).collect()
+        places.into_iter().take(self.route.finalists()).map(finalist).collect()
     }
 }

@@ -49,8 +49,15 @@ impl Profile {
     }
 }
 
-/// Merges topics of `pair` until `k` are left.
-pub fn merge<T: Real>(pair: &Pair<T>, k: usize, criterion: Criterion, watch: &Watch) -> Result<Pair<T>> {
+/// Merges topics of `pair` until `k` are left. The first `held` keep their places and their shapes, and only
+/// take over the usage of those that merge with them.
+pub fn merge<T: Real>(
+    pair: &Pair<T>,
+    k: usize,
+    held: usize,
+    criterion: Criterion,
+    watch: &Watch,
+) -> Result<Pair<T>> {
     let h_sums = pair.h.column_sums();
     let w_sums = pair.w.column_sums();
     let mut features: Vec<usize> = (0..pair.w.rows()).collect();
@@ -67,7 +74,7 @@ pub fn merge<T: Real>(pair: &Pair<T>, k: usize, criterion: Criterion, watch: &Wa
     let mut by_cell = profiles(&pair.h, &cells, &w_sums);
     let mut groups: Vec<Vec<usize>> = (0..h_sums.len()).map(|topic| vec![topic]).collect();
     let mut unknown: Vec<(usize, usize)> =
-        (0..groups.len()).flat_map(|p| (0..p).map(move |q| (p, q))).collect();
+        (held..groups.len()).flat_map(|p| (0..p).map(move |q| (p, q))).collect();
     let mut costs: Vec<(f64, usize, usize)> = Vec::new();
     for _ in k..groups.len() {
         let cost = |(p, q): (usize, usize)| {
@@ -89,20 +96,21 @@ pub fn merge<T: Real>(pair: &Pair<T>, k: usize, criterion: Criterion, watch: &Wa
         let members = std::mem::take(&mut groups[gone]);
         groups[kept].extend(members);
         costs.retain(|&(_, p, q)| ![p, q].contains(&gone) && ![p, q].contains(&kept));
-        unknown =
-            (0..groups.len()).filter(|&p| p != kept && !groups[p].is_empty()).map(|p| (p, kept)).collect();
+        let others = (0..groups.len()).filter(|&p| p != kept && p.max(kept) >= held && !groups[p].is_empty());
+        unknown = others.map(|p| if p < held { (kept, p) } else { (p, kept) }).collect();
     }
     groups.retain(|group| !group.is_empty());
-    let combine = |factor: &Factor<T>, sums: &[f64]| {
+    let combine = |factor: &Factor<T>, sums: &[f64], groups: &[Vec<usize>]| {
         Factor::from_rows(factor.rows(), k, |i, row| {
             let total = |group: &Vec<usize>| {
                 group.iter().map(|&topic| factor.row(i)[topic].into() * sums[topic]).sum()
             };
-            row.iter_mut().zip(&groups).for_each(|(slot, group)| *slot = T::from_f64(total(group)));
+            row.iter_mut().zip(groups).for_each(|(slot, group)| *slot = T::from_f64(total(group)));
         })
     };
-    let h = combine(&pair.h, &w_sums);
-    let mut w = combine(&pair.w, &h_sums);
+    let h = combine(&pair.h, &w_sums, &groups);
+    groups[..held].iter_mut().for_each(|group| group.truncate(1));
+    let mut w = combine(&pair.w, &h_sums, &groups);
     w.normalise_columns();
     Ok(Pair { h, w })
 }

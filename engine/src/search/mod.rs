@@ -1,18 +1,21 @@
 //! Finds where the iterations on all cells start: starts, moves between optima, and the default route.
 
 mod cluster;
-mod corrected;
 mod explore;
 mod merge;
 mod moves;
+mod order;
 pub mod route;
 mod searcher;
 pub mod similarity;
+mod size;
 mod spectral;
 mod stand_in;
 pub mod start;
 mod subsample;
+mod tasks;
 mod workspace;
 
 pub use self::searcher::{Found, Progress, Search};
+pub use self::tasks::EDITION;
 pub use self::workspace::Workspace;

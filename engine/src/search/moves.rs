@@ -1,13 +1,17 @@
 //! Moves between the optima of a dense matrix. Each changes a few topics, and fits to the end.
+//!
+//! Held topics stay first throughout. Pseudo-cells need one topic each, so they act only in the fit to the end.
 
 use rand::RngExt;
 use topicstream_kernels::Isa;
 use topicstream_store::{Result, Watch};
 
 use super::merge::{self, Criterion};
+use super::order::best_order;
 use super::similarity::Departures;
+use super::stand_in::StandIn;
 use crate::random::Generator;
-use crate::solver::dense::{DenseFit, DenseMatrix, Effort};
+use crate::solver::dense::{Constraints, DenseFit, DenseMatrix, Effort};
 use crate::solver::{Factor, Pair};
 
 /// A new topic starts with this share of every line, which is enough for a sweep to see its use.
@@ -54,38 +58,67 @@ fn draw(weights: &mut [f64], rng: &mut Generator) -> usize {
     drawn
 }
 
-/// What the moves on one matrix share.
+/// An optimum that moves start from.
+pub struct Parent<'a> {
+    pub pair: &'a Pair<f32>,
+    /// For each topic, its mean cosine with its partners in the best optima.
+    pub stability: Vec<f64>,
+    /// How badly each row, and each column, is fitted.
+    pub misfits: [Vec<f32>; 2],
+}
+
+/// What the moves on one stand-in share.
 pub struct Mover<'a> {
+    stand_in: &'a StandIn,
     matrix: &'a DenseMatrix,
     isa: Isa,
-    /// The fit with one topic: the rows' totals, and the columns' shares.
-    flat: Pair<f32>,
-    /// Each column's share of the counts.
-    pub shares: Vec<f64>,
     tolerance: f64,
     watch: &'a Watch,
 }
 
 impl<'a> Mover<'a> {
     /// Fits end once a few iterations gain less than `tolerance`.
-    pub fn new(matrix: &'a DenseMatrix, isa: Isa, tolerance: f64, watch: &'a Watch) -> Self {
-        let (rows, columns) = matrix.shape();
-        let h = Factor::from_rows(rows, 1, |i, row| row[0] = (0..columns).map(|j| matrix.count(i, j)).sum());
-        let mut w =
-            Factor::from_rows(columns, 1, |j, row| row[0] = (0..rows).map(|i| matrix.count(i, j)).sum());
-        w.normalise_columns();
-        let shares = w.values().iter().map(|&share| f64::from(share)).collect();
-        Self { matrix, isa, flat: Pair { h, w }, shares, tolerance, watch }
+    pub fn new(stand_in: &'a StandIn, isa: Isa, tolerance: f64, watch: &'a Watch) -> Self {
+        Self { stand_in, matrix: &stand_in.matrix, isa, tolerance, watch }
+    }
+
+    fn held(&self) -> usize {
+        self.stand_in.held_topics.as_ref().map_or(0, Factor::k)
+    }
+
+    fn fit_with(
+        &self,
+        pair: &Pair<f32>,
+        pseudo: Option<&Factor<f32>>,
+        most_iterations: usize,
+    ) -> Result<DenseFit> {
+        self.watch.check()?;
+        let effort = Effort { most_iterations, tolerance: self.tolerance };
+        Ok(self.matrix.fit(self.isa, pair, Constraints { held: self.held(), pseudo }, effort))
     }
 
     fn fit(&self, pair: &Pair<f32>, most_iterations: usize) -> Result<DenseFit> {
-        self.watch.check()?;
-        Ok(self.matrix.fit(self.isa, pair, Effort { most_iterations, tolerance: self.tolerance }))
+        self.fit_with(pair, None, most_iterations)
     }
 
     /// The optimum that `pair` leads to.
     pub fn converge(&self, pair: &Pair<f32>) -> Result<DenseFit> {
-        self.fit(pair, CONVERGING)
+        match self.stand_in.pseudo_counts.as_ref() {
+            None => self.fit(pair, CONVERGING),
+            pseudo => {
+                self.fit_with(&pair.select(&best_order(pair, 1.0, self.held(), pseudo)), pseudo, CONVERGING)
+            }
+        }
+    }
+
+    /// The fit with one topic besides the held ones.
+    fn smallest_fit(&self) -> Result<Pair<f32>> {
+        let flat = &self.stand_in.flat;
+        let Some(held) = &self.stand_in.held_topics else { return Ok(flat.clone()) };
+        let mut pair = flat.select(&vec![0; held.k() + 1]);
+        pair.h.scale(&vec![1.0 / pair.w.k() as f64; pair.w.k()]);
+        pair.replace_first_topics(held);
+        Ok(self.fit(&pair, JUDGING)?.pair)
     }
 
     /// Topics for what `pair` fits worst.
@@ -101,7 +134,7 @@ impl<'a> Mover<'a> {
         let mut misfits = misfits
             .each_ref()
             .map(|side| side.iter().map(|&loss| f64::from(loss.max(0.0)).powi(2)).collect::<Vec<_>>());
-        let [totals, shares] = [&self.flat.h, &self.flat.w].map(Factor::values);
+        let [totals, shares] = [&self.stand_in.flat.h, &self.stand_in.flat.w].map(Factor::values);
         let topic = |_| {
             if rng.random_bool(0.5) {
                 let i = draw(&mut misfits[0], rng);
@@ -125,8 +158,8 @@ impl<'a> Mover<'a> {
         while fit.pair.h.k() > k {
             let left = k + (fit.pair.h.k() - k) / 3;
             // Either criterion can pick a pair that is dear to merge, so where they differ both are tried.
-            let first = merge::merge(&fit.pair, left, Criterion::FeaturesAndCells, self.watch)?;
-            let second = merge::merge(&fit.pair, left, Criterion::Features, self.watch)?;
+            let first = merge::merge(&fit.pair, left, self.held(), Criterion::FeaturesAndCells, self.watch)?;
+            let second = merge::merge(&fit.pair, left, self.held(), Criterion::Features, self.watch)?;
             let other =
                 (first.h.values() != second.h.values()).then(|| self.fit(&second, JUDGING)).transpose()?;
             fit = self.fit(&first, JUDGING)?;
@@ -138,7 +171,7 @@ impl<'a> Mover<'a> {
     /// An optimum that owes nothing to any other: topics are added in doubling stages, beyond `k`.
     pub fn fresh(&self, k: usize, rng: &mut Generator) -> Result<DenseFit> {
         let most = k + (k / 3 + 1).min(16);
-        let mut pair = self.flat.clone();
+        let mut pair = self.smallest_fit()?;
         loop {
             let added = (pair.h.k() + 2).min(most - pair.h.k());
             pair = with_topics(&pair, &self.missing_topics(&pair, added, rng));
@@ -156,18 +189,23 @@ impl<'a> Mover<'a> {
         self.reduce(&with_topics(pair, &self.missing_topics(pair, count, rng)), k)
     }
 
-    /// Takes out a few topics, mostly those of low `stability`, and puts in as many new ones for the rows
+    /// Takes out a few topics, mostly those of low stability, and puts in as many new ones for the rows
     /// and columns that lose most by that. Good optima differ in how a few topics divide their work.
-    pub fn redivide(&self, pair: &Pair<f32>, stability: &[f64], rng: &mut Generator) -> Result<DenseFit> {
+    pub fn redivide(
+        &self,
+        Parent { pair, stability, misfits }: &Parent,
+        rng: &mut Generator,
+    ) -> Result<DenseFit> {
         let k = pair.h.k();
-        let count = rng.random_range(2..=MOST_REDIVIDED).min(k - 1);
+        let held = self.held();
+        let count = rng.random_range(2..=MOST_REDIVIDED).min(k - held.max(1));
         let mut doubts: Vec<f64> =
             stability.iter().map(|stability| (1.0 - stability + LEAST_DOUBT).powi(2)).collect();
-        (0..count).for_each(|_| _ = draw(&mut doubts, rng));
+        (0..count).for_each(|_| _ = draw(&mut doubts[held..], rng));
         let kept: Vec<usize> = (0..k).filter(|&topic| doubts[topic] > 0.0).collect();
         let fewer = self.fit(&pair.select(&kept), JUDGING)?.pair;
         let mut rises = self.matrix.misfits(self.isa, &fewer);
-        for (after, before) in rises.iter_mut().zip(self.matrix.misfits(self.isa, pair)) {
+        for (after, before) in rises.iter_mut().zip(misfits) {
             after.iter_mut().zip(before).for_each(|(after, before)| *after -= before);
         }
         self.converge(&with_topics(&fewer, &self.topics_for(&rises, count, rng)))
@@ -176,7 +214,8 @@ impl<'a> Mover<'a> {
     /// Tries the topics of `other` that `pair` lacks most.
     pub fn cross(&self, pair: &Pair<f32>, other: &Pair<f32>, rng: &mut Generator) -> Result<DenseFit> {
         let k = pair.h.k();
-        let cosines = Departures::of(&other.w, &self.shares).cosines(&Departures::of(&pair.w, &self.shares));
+        let shares = &self.stand_in.shares;
+        let cosines = Departures::of(&other.w, shares).cosines(&Departures::of(&pair.w, shares));
         let mut novelties: Vec<f64> = cosines.iter().map(|cosine| (1.0 - cosine).powi(2)).collect();
         let borrow = |_| {
             let topic = draw(&mut novelties, rng);

@@ -9,21 +9,23 @@ use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::matrix::Totals;
 
-use super::corrected::corrected;
 use super::explore::{Explorer, Finalist};
 use super::merge::{self, Criterion};
-use super::route::{self, Route, Scale, Task};
-use super::similarity::Departures;
-use super::stand_in::StandIns;
+use super::order::best_order;
+use super::route::{self, Route};
+use super::similarity::{Departures, distinct};
+use super::stand_in::{StandIn, StandIns};
 use super::start;
 use super::subsample::{self, Subsample};
+use super::tasks::{self, ONLY_BEST, Task};
 use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
+use crate::solver::Pair;
 use crate::solver::dense::DenseFit;
-use crate::solver::engine::Engine;
-use crate::solver::passes::{Passes, Status};
+use crate::solver::engine::{Engine, Scalars};
+use crate::solver::passes::Passes;
 use crate::solver::sharing::ALONE;
-use crate::solver::{Model, Pair};
+use crate::solver::term::{Multipliers, Scratch};
 
 /// A fit in a race is taken to have at most this many times its last gain still to come.
 const GAINS_TO_COME: f64 = 5.0;
@@ -43,7 +45,7 @@ struct Standing {
 }
 
 /// A search's state, apart from its factors. A checkpoint holds it as it is, together with
-/// [`route::EDITION`], and a release with another edition does not read it.
+/// [`tasks::EDITION`], and a release with another edition does not read it.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Progress {
     tasks: VecDeque<Task>,
@@ -51,11 +53,12 @@ pub struct Progress {
     kept: VecDeque<Standing>,
 }
 
-impl Progress {
-    /// Whether this is a search of [`Search::settling`], whose one fit is of all the cells.
-    pub fn is_settling(&self) -> bool {
-        self.tasks.len() == 1 && matches!(self.tasks[0], Task::Em)
-    }
+/// Whether a step of the search has finished its task.
+#[derive(PartialEq)]
+enum TaskState {
+    Finished,
+    /// A pass has paused, or further iterations are due.
+    Open,
 }
 
 /// What a search ends with.
@@ -69,8 +72,8 @@ pub struct Found<T> {
 
 /// What can be made again from the counts after a restart.
 #[derive(Default)]
-struct Derived {
-    subsample: Option<Subsample>,
+struct Derived<T> {
+    subsample: Option<Subsample<T>>,
     stand_ins: Option<StandIns>,
 }
 
@@ -82,18 +85,18 @@ pub struct Search<T> {
     pub kept: Vec<Pair<T>>,
     /// The best optima of the coarse stand-in.
     pub optima: Vec<DenseFit>,
-    derived: Derived,
+    derived: Derived<T>,
 }
 
 /// The workspace on this many cells: all of them, or a subsample, which is kept for next time.
-fn level<'a>(
-    space: &Workspace<'a>,
+fn level<'a, T: Real>(
+    space: &Workspace<'a, T>,
     cells: usize,
     seed: u64,
-    kept: &'a mut Option<Subsample>,
-) -> Result<Workspace<'a>> {
+    kept: &'a mut Option<Subsample<T>>,
+) -> Result<Workspace<'a, T>> {
     kept.take_if(|held| held.matrix.cells() != cells);
-    let Subsample { matrix, batches } = match kept {
+    let Subsample { matrix, model } = match kept {
         _ if cells >= space.matrix.cells() => return Ok(*space),
         Some(held) => held,
         None => {
@@ -103,39 +106,36 @@ fn level<'a>(
             kept.insert(drawn)
         }
     };
-    Ok(Workspace { matrix, batches: batches.as_ref(), ..*space })
+    Ok(Workspace { matrix, model, ..*space })
 }
 
-impl Derived {
-    /// With batches, the stand-ins are made from counts that are corrected by the multipliers of `fit`.
-    fn explorer<'a, T: Real>(
+/// Makes the stand-ins of the pilot. Any multipliers are first divided out, as they are under `fit`.
+fn make_stand_ins<T: Real>(pilot: &Workspace<T>, route: &Route, fit: Option<&Pair<T>>) -> Result<StandIns> {
+    let Workspace { matrix, model, scratch, memory, watch, .. } = *pilot;
+    let began = Instant::now();
+    let scratch = Scratch { folder: scratch, bytes: memory.spare(), watch };
+    let corrected = model.multipliers().map(|own| own.divide_out(matrix, fit, scratch)).transpose()?;
+    let pause = |_| watch.should_abandon();
+    let passes =
+        Passes { matrix: corrected.as_ref().map_or(matrix, |own| &own.matrix), ..pilot.passes(&pause) };
+    let weights = corrected.as_ref().map(|own| &own.feature_weights[..]);
+    let size = route.stand_in.ok_or_else(|| pilot.inconsistent())?;
+    StandIns::new(&passes, model, weights, size, route.seed, watch)
+        .inspect(|_| watch.allow_for_preparation(began))
+}
+
+impl<T: Real> Derived<T> {
+    fn explorer<'a>(
         &'a mut self,
-        space: &Workspace<'a>,
+        space: &Workspace<'a, T>,
         route: &'a Route,
-        fit: Option<&Pair<T>>,
+        in_hand: Option<&Engine<T>>,
     ) -> Result<Explorer<'a>> {
         let Workspace { isa, sharing, watch, .. } = *space;
-        let scale = Scale::of(space.matrix, route);
-        let pilot = level(space, scale.pilot, route.seed, &mut self.subsample)?;
+        let pilot = level(space, route.pilot, route.seed, &mut self.subsample)?;
         let stand_ins = match &mut self.stand_ins {
             Some(stand_ins) => stand_ins,
-            none => {
-                let began = Instant::now();
-                let corrected = pilot.batches.map(|batches| corrected(&pilot, batches, fit)).transpose()?;
-                let pause = |_| watch.should_abandon();
-                let passes = Passes {
-                    sharing,
-                    ..Passes::plain(corrected.as_ref().unwrap_or(pilot.matrix), isa, &pause)
-                };
-                let made = StandIns::new(
-                    &passes,
-                    scale.stand_in.ok_or_else(|| space.inconsistent())?,
-                    route.seed,
-                    watch,
-                )?;
-                watch.allow_for_preparation(began);
-                none.insert(made)
-            }
+            none => none.insert(make_stand_ins(&pilot, route, in_hand.map(|engine| &engine.best))?),
         };
         Ok(Explorer { stand_ins, totals: &pilot.matrix.totals, route, isa, team: &sharing.team, watch })
     }
@@ -149,16 +149,6 @@ impl<T: Real> Default for Search<T> {
 }
 
 impl<T: Real> Search<T> {
-    /// A few EM iterations on all cells, which settle a start whose free topics are random.
-    pub fn settling(engine: Engine<T>) -> Self {
-        Self::resumed(
-            Progress { tasks: [Task::Em].into(), ..Progress::default() },
-            Some(engine),
-            Vec::new(),
-            Vec::new(),
-        )
-    }
-
     pub fn resumed(
         mut progress: Progress,
         engine: Option<Engine<T>>,
@@ -178,79 +168,59 @@ impl<T: Real> Search<T> {
     /// must be such a fit.
     pub fn cut_short(&mut self, cells: usize) {
         self.engine.iter_mut().for_each(Engine::return_to_best);
-        let best_kept =
-            [Task::Cut { most: 1, margin: 0.0 }, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
+        let best_kept = [ONLY_BEST, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
         self.progress.tasks = best_kept.chain([Task::Merge, Task::Grow { cells }]).collect();
+    }
+
+    /// Sets the fit in hand aside, unless others are. That forgets its loss, and has its topics numbered again.
+    pub fn set_aside(&mut self) {
+        if let Some(engine) = self.engine.take_if(|_| self.kept.is_empty()) {
+            self.progress.kept.push_back(std::mem::take(&mut self.progress.in_hand));
+            self.kept.push(engine.into_best());
+        }
     }
 
     /// Does a task or an iteration, or as much of one as `pause` allows.
     pub fn step(
         &mut self,
-        space: &Workspace,
+        space: &Workspace<T>,
         route: &Route,
-        model: &Model<T>,
         pause: &(dyn Fn() -> bool + Sync),
     ) -> Result<Option<Found<T>>> {
         if self.progress.tasks.is_empty() {
-            self.progress.tasks = route::plan(space, route);
+            self.progress.tasks = tasks::of(route);
         }
         let task = self.progress.tasks[0];
         let mut follow_ups = Vec::new();
+        let mut state = TaskState::Finished;
         match task {
-            Task::Explore { .. } | Task::Screen | Task::Refine { .. } | Task::Nominate => {
-                self.explore(task, space, route)?
-            }
-            Task::RandomStart { attempt } => {
-                let matrix = level(
-                    space,
-                    Scale::of(space.matrix, route).pilot,
-                    route.seed,
-                    &mut self.derived.subsample,
-                )?
-                .matrix;
-                let seed = if attempt == 0 {
-                    route.seed
-                } else {
-                    stream(route.seed, Purpose::Restart, attempt as usize).next_u64()
-                };
-                // Fits that race are whole on every rank, even if the pilot has all the cells.
-                self.engine = Some(Engine::new(start::random(matrix, &ALONE, route.k, seed), model));
-            }
+            Task::Explore { round, is_fresh } => self.explore(round, is_fresh, space, route)?,
+            Task::Screen => self.screen(space, route)?,
+            Task::Refine { round } => self.refine(round, space, route)?,
+            Task::Nominate => self.nominate(space, route)?,
+            Task::DropStandIns => (self.optima, self.derived.stand_ins) = (Vec::new(), None),
+            Task::RandomStart { attempt } => self.start_at_random(attempt, space, route)?,
             Task::Heat { cells, iterations } if self.kept.len() > 1 => {
                 let iterate = Task::Iterate { cells, most: iterations, least_gain: None };
                 follow_ups = [Task::Take, Task::Grow { cells }, Task::FitH, iterate, Task::Keep]
                     .repeat(self.kept.len());
             }
             Task::Heat { .. } => {}
-            Task::DropStandIns => {
-                self.optima = Vec::new();
-                self.derived.stand_ins = None;
-            }
             Task::Cut { most, margin } => self.cut(most, margin, &space.matrix.totals),
-            Task::Take => {
-                let mut standing = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
-                let pair = self.kept.remove(0);
-                // In order of size, the topics of one optimum get the same numbers from any seed.
-                let shares = pair.topic_shares();
-                let mut order: Vec<usize> = (0..shares.len()).collect();
-                order[model.fixed..].sort_by(|&p, &q| shares[q].total_cmp(&shares[p]));
-                standing.stability =
-                    order.iter().filter_map(|&topic| standing.stability.get(topic).copied()).collect();
-                self.progress.in_hand = standing;
-                self.engine = Some(Engine::new(pair.select(&order), model));
-            }
+            Task::Take => self.take(space, route)?,
             Task::Keep => {
                 let engine = self.engine.take().ok_or_else(|| space.inconsistent())?;
                 let loss = Some(engine.scalars.loss).filter(|loss| loss.is_finite());
                 self.progress.kept.push_back(Standing { loss, ..std::mem::take(&mut self.progress.in_hand) });
                 self.kept.push(engine.into_best());
             }
-            Task::Merge | Task::Grow { .. } => self.reshape(task, space, route, model)?,
+            Task::Merge | Task::Grow { .. } => self.reshape(task, space, route)?,
             Task::Em | Task::Iterate { .. } | Task::FitH => {
-                if self.improve(task, space, route, model, pause)?.is_paused() {
-                    return Ok(None);
-                }
+                state = self.improve(task, space, route, pause)?
             }
+        }
+        if state == TaskState::Open {
+            return Ok(None);
         }
         self.progress.tasks.pop_front();
         follow_ups.into_iter().rev().for_each(|task| self.progress.tasks.push_front(task));
@@ -265,44 +235,87 @@ impl<T: Real> Search<T> {
         }))
     }
 
-    /// Does a task on the stand-ins.
-    fn explore(&mut self, task: Task, space: &Workspace, route: &Route) -> Result<()> {
+    fn show_round(&self, round: u32, space: &Workspace<T>) {
         let is_round = |task: &&Task| matches!(task, Task::Explore { .. } | Task::Refine { .. });
-        if let Task::Explore { round, .. } | Task::Refine { round } = task {
-            let rounds = round as usize + self.progress.tasks.iter().filter(is_round).count();
-            space.watch.show("searching for the best topics", round as usize, rounds);
-        }
-        let explorer =
-            self.derived.explorer(space, route, self.engine.as_ref().map(|engine| &engine.best))?;
-        let StandIns { coarse, fine } = explorer.stand_ins;
-        let (from, to) = match task {
-            Task::Explore { .. } => (coarse, coarse),
-            Task::Screen => (coarse, fine),
-            _ => (fine, fine),
-        };
-        let shape = |fit: &DenseFit| ((fit.pair.h.rows(), fit.pair.w.rows()), fit.pair.h.k(), fit.pair.w.k());
-        // Kernels that round differently can make another stand-in, which the saved optima do not fit.
-        self.optima.retain(|fit| shape(fit) == (from.matrix.shape(), route.k, route.k));
-        let optima = &self.optima;
-        self.optima = match task {
-            Task::Explore { round, is_fresh: true } => explorer.round(to, round, optima, &[])?,
-            Task::Explore { round, .. } | Task::Refine { round } => {
-                explorer.round(to, round, optima, optima)?
-            }
-            _ if optima.is_empty() => explorer.round(to, 0, &[], &[])?,
-            Task::Screen => explorer.screen(optima)?,
-            _ => std::mem::take(&mut self.optima),
-        };
-        let best = &self.optima[0];
-        log::debug!("{task:?}: {} optima, the best with a loss of {:.0}", self.optima.len(), best.loss);
-        let finalists = match task {
-            Task::Nominate => explorer.finalists(&self.optima),
-            // The best so far is kept as a start too, which any edition of the route can go on from.
-            _ => vec![Finalist { pair: to.lift(&best.pair, explorer.totals), stability: Vec::new() }],
-        };
-        let parts = |Finalist { pair, stability }| (pair, Standing { stability, ..Standing::default() });
-        (self.kept, self.progress.kept) = finalists.into_iter().map(parts).unzip();
+        let rounds = round as usize + self.progress.tasks.iter().filter(is_round).count();
+        space.watch.show("searching for the best topics", round as usize, rounds);
+    }
 
+    fn explore(&mut self, round: u32, is_fresh: bool, space: &Workspace<T>, route: &Route) -> Result<()> {
+        self.show_round(round, space);
+        let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
+        let coarse = &explorer.stand_ins.coarse;
+        let optima = usable(&mut self.optima, coarse, route.k);
+        self.optima = explorer.round(coarse, round, optima, if is_fresh { &[] } else { optima })?;
+        let best = explorer.best_so_far(coarse, &self.optima);
+        self.keep_starts(vec![best]);
+        Ok(())
+    }
+
+    fn screen(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
+        let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
+        let StandIns { coarse, fine } = explorer.stand_ins;
+        self.optima = match usable(&mut self.optima, coarse, route.k) {
+            [] => explorer.round(fine, 0, &[], &[])?,
+            optima => explorer.screen(optima)?,
+        };
+        let best = explorer.best_so_far(fine, &self.optima);
+        self.keep_starts(vec![best]);
+        Ok(())
+    }
+
+    fn refine(&mut self, round: u32, space: &Workspace<T>, route: &Route) -> Result<()> {
+        self.show_round(round, space);
+        let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
+        let fine = &explorer.stand_ins.fine;
+        let optima = usable(&mut self.optima, fine, route.k);
+        self.optima = explorer.round(fine, round, optima, optima)?;
+        let best = explorer.best_so_far(fine, &self.optima);
+        self.keep_starts(vec![best]);
+        Ok(())
+    }
+
+    fn nominate(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
+        let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
+        let fine = &explorer.stand_ins.fine;
+        if usable(&mut self.optima, fine, route.k).is_empty() {
+            self.optima = explorer.round(fine, 0, &[], &[])?;
+        }
+        let finalists = explorer.finalists(&self.optima);
+        self.keep_starts(finalists);
+        Ok(())
+    }
+
+    /// Replaces the kept fits, after a task on the stand-ins.
+    fn keep_starts(&mut self, starts: Vec<Finalist<T>>) {
+        let (task, best) = (self.progress.tasks[0], self.optima[0].loss);
+        log::debug!("{task:?}: {} optima, the best with a loss of {best:.0}", self.optima.len());
+        let parts = |Finalist { pair, stability }| (pair, Standing { stability, ..Standing::default() });
+        (self.kept, self.progress.kept) = starts.into_iter().map(parts).unzip();
+    }
+
+    fn start_at_random(&mut self, attempt: u32, space: &Workspace<T>, route: &Route) -> Result<()> {
+        let pilot = level(space, route.pilot, route.seed, &mut self.derived.subsample)?;
+        let seed = match attempt {
+            0 => route.seed,
+            _ => stream(route.seed, Purpose::Restart, attempt as usize).next_u64(),
+        };
+        // Fits that race are whole on every rank, even if the pilot has all the cells.
+        self.engine = Some(Engine::new(start::random(pilot.matrix, &ALONE, route.k, seed), pilot.model));
+        Ok(())
+    }
+
+    fn take(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
+        let mut standing = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
+        let pair = self.kept.remove(0);
+        // The model of all cells serves here, since the fit's own subsample may not be needed again.
+        let model = space.model;
+        let growth = route.extent.filled_cells as f64 / pair.h.rows().min(route.extent.filled_cells) as f64;
+        let order = best_order(&pair, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
+        standing.stability =
+            order.iter().filter_map(|&topic| standing.stability.get(topic).copied()).collect();
+        self.progress.in_hand = standing;
+        self.engine = Some(Engine::new(pair.select(&order), model));
         Ok(())
     }
 
@@ -315,36 +328,33 @@ impl<T: Real> Search<T> {
             loss(fit) == best || loss(fit) - GAINS_TO_COME * fit.1.gain - best <= margin * best.abs()
         });
         let shares: Vec<f64> = totals.features.iter().map(|sum| (sum + 1.0) / totals.total).collect();
-        let topics = |pair: &Pair<T>| Departures::of(&pair.w, &shares);
-        for (pair, standing) in fits {
-            let repeats = |better: &Pair<T>| topics(&pair).is_same_optimum(&topics(better));
-            if self.kept.len() < most && !self.kept.iter().any(repeats) {
-                self.kept.push(pair);
-                self.progress.kept.push_back(standing);
-            }
-        }
+        (self.kept, self.progress.kept) =
+            distinct(fits, most, |fit| Departures::of(&fit.0.w, &shares)).into_iter().unzip();
     }
 
     /// Gives the fit in hand other topics, or other cells.
-    fn reshape(&mut self, task: Task, space: &Workspace, route: &Route, model: &Model<T>) -> Result<()> {
+    fn reshape(&mut self, task: Task, space: &Workspace<T>, route: &Route) -> Result<()> {
         let best = &self.engine.as_ref().ok_or_else(|| space.inconsistent())?.best;
         match task {
             Task::Merge if best.h.k() > route.k => {
-                self.engine = Some(Engine::new(
-                    merge::merge(best, route.k, Criterion::FeaturesAndCells, space.watch)?,
-                    model,
-                ));
+                let merged = merge::merge(
+                    best,
+                    route.k,
+                    space.model.held(),
+                    Criterion::FeaturesAndCells,
+                    space.watch,
+                )?;
+                self.engine = Some(Engine::new(merged, space.model));
             }
             Task::Grow { cells } if cells > best.h.rows() => {
                 let larger = level(space, cells, route.seed, &mut self.derived.subsample)?;
                 let fit = self.engine.take().expect("just seen").into_best();
                 let chosen = || subsample::choose(space.matrix, fit.h.rows(), route.seed);
-                let usage = space.batches.map(|all| all.assignment.of_cells(&chosen()).usage(&fit.h));
-                let assignment = larger.batches.map(|batches| &batches.assignment);
-                self.engine = Some(Engine::new(
-                    start::grown(larger.matrix, space.sharing, fit, model.fixed, usage.zip(assignment)),
-                    model,
-                ));
+                let usage =
+                    space.model.multipliers().map(|all| all.groups().of_cells(&chosen()).usage(&fit.h));
+                let groups = usage.zip(larger.model.multipliers().map(Multipliers::groups));
+                self.engine =
+                    Some(Engine::new(start::grown(larger.matrix, space.sharing, fit, groups), larger.model));
                 self.progress.in_hand.lacks_h = true;
             }
             _ => {}
@@ -356,53 +366,49 @@ impl<T: Real> Search<T> {
     fn improve(
         &mut self,
         task: Task,
-        space: &Workspace,
+        space: &Workspace<T>,
         route: &Route,
-        model: &Model<T>,
         pause: &(dyn Fn() -> bool + Sync),
-    ) -> Result<Status> {
+    ) -> Result<TaskState> {
         let engine = self.engine.as_mut().ok_or_else(|| space.inconsistent())?;
         let cells = engine.best.h.rows();
         let pause = |_| pause();
-        let passes = level(space, cells, route.seed, &mut self.derived.subsample)?.passes(&pause);
-        let (plan, most, least_gain) = match task {
-            Task::Iterate { cells: meant, .. } if cells > meant => return Ok(Status::Done),
-            Task::Iterate { most, least_gain, .. } => {
-                (Scale::of(space.matrix, route).plan(cells, route), most, least_gain)
-            }
+        let own = level(space, cells, route.seed, &mut self.derived.subsample)?;
+        let passes = own.passes(&pause);
+        let (method, most, least_gain) = match task {
+            Task::Iterate { cells: meant, .. } if cells > meant => return Ok(TaskState::Finished),
+            Task::Iterate { most, least_gain, .. } => (route.method(cells), most, least_gain),
             Task::Em => (route::EM, route::EM_ITERATIONS, None),
-            _ if self.progress.in_hand.lacks_h => {
-                let status = engine.fit_h(&passes, model)?;
-                self.progress.in_hand.lacks_h = status.is_paused();
-                return Ok(status);
+            _ => {
+                let lacks_h = &mut self.progress.in_hand.lacks_h;
+                *lacks_h = *lacks_h && engine.fit_h(&passes, own.model)?.is_paused();
+                return Ok(if *lacks_h { TaskState::Open } else { TaskState::Finished });
             }
-            _ => return Ok(Status::Done),
         };
-        space.watch.show(
-            &format!("refining the topics on {cells} cells"),
-            engine.scalars.iterations as usize,
-            most as usize,
-        );
+        let done = engine.scalars.iterations as usize;
+        space.watch.show(&format!("refining the topics on {cells} cells"), done, most as usize);
         let before = engine.scalars.loss;
-        if engine.iterate(&passes, model, plan)?.is_paused() {
-            return Ok(Status::Paused);
+        if engine.iterate(&passes, own.model, method)?.is_paused() {
+            return Ok(TaskState::Open);
         }
+        let Scalars { loss, iterations, .. } = engine.scalars;
         // A rejected step gains nothing, and the first steps have little momentum, so neither is a sign of the end.
-        let gain = before - engine.scalars.loss;
+        let gain = before - loss;
         if gain > 0.0 && gain.is_finite() {
             self.progress.in_hand.gain = gain;
         }
-        let has_settled =
-            engine.scalars.iterations >= 3 && gain > 0.0 && least_gain.is_some_and(|least| gain < least);
-
-        if !has_settled && engine.scalars.iterations < most {
-            return Ok(Status::Paused);
+        let has_settled = iterations >= 3 && gain > 0.0 && least_gain.is_some_and(|least| gain < least);
+        if !has_settled && iterations < most {
+            return Ok(TaskState::Open);
         }
-        log::debug!(
-            "{cells} cells: a loss of {:.1} after {} iterations",
-            engine.scalars.loss,
-            engine.scalars.iterations
-        );
-        Ok(Status::Done)
+        log::debug!("{cells} cells: a loss of {loss:.1} after {iterations} iterations");
+        Ok(TaskState::Finished)
     }
+}
+
+/// The optima that belong to `stand_in`. After a restart, kernels that round differently can have made another.
+fn usable<'a>(optima: &'a mut Vec<DenseFit>, stand_in: &StandIn, k: usize) -> &'a [DenseFit] {
+    let shape = |fit: &DenseFit| ((fit.pair.h.rows(), fit.pair.w.rows()), fit.pair.h.k(), fit.pair.w.k());
+    optima.retain(|fit| shape(fit) == (stand_in.matrix.shape(), k, k));
+    optima
 }

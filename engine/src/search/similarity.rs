@@ -52,10 +52,18 @@ impl Departures {
     pub fn least_cosine(&self, others: &Self) -> f64 {
         self.cosines(others).into_iter().fold(1.0, f64::min)
     }
+}
 
-    pub fn is_same_optimum(&self, others: &Self) -> bool {
-        self.least_cosine(others) >= SAME
-    }
+/// The first `most` of `fits` that do not repeat the optimum of an earlier one.
+pub fn distinct<Fit>(fits: Vec<Fit>, most: usize, topics: impl Fn(&Fit) -> Departures) -> Vec<Fit> {
+    let mut seen: Vec<Departures> = Vec::new();
+    let is_new = |fit: &Fit| {
+        let own = topics(fit);
+        let is_new = !seen.iter().any(|earlier| own.least_cosine(earlier) >= SAME);
+        seen.extend(is_new.then_some(own));
+        is_new
+    };
+    fits.into_iter().filter(is_new).take(most).collect()
 }
 
 /// The mean cosine between the partnered topics of two fits.

@@ -8,75 +8,25 @@ use topicstream_store::matrix::Totals;
 use topicstream_store::{Result, Rows, Watch};
 
 use super::cluster::{self, Grouping};
+use super::size::Size;
 use super::spectral;
 use crate::solver::dense::DenseMatrix;
 use crate::solver::passes::Passes;
-use crate::solver::{Factor, Pair, dot};
+use crate::solver::{Factor, Model, Pair, dot};
 
 /// The share of each row that a lifted factor spreads over all topics. The members of a group differ, so
 /// none may start at zero because its group is.
 const DOUBT: f64 = 0.02;
 
-/// The fine stand-in has this many times the entries of the coarse one, and at most so many times its
-/// rows or its columns.
-const FINER: usize = 9;
-const MOST_FINER_SIDE: usize = 6;
-/// The coarse stand-in has at most one entry for this many nonzeros, or it would not be worth its while.
-const NONZEROS_PER_ENTRY: f64 = 20.0;
-
-/// The rows and columns of a stand-in.
-#[derive(Clone, Copy)]
-pub struct Shape {
-    pub rows: usize,
-    pub columns: usize,
-}
-
-impl Shape {
-    pub fn entries(self) -> usize {
-        self.rows * self.columns
-    }
-}
-
-/// How large the stand-ins are at most.
-#[derive(Clone, Copy)]
-pub struct Size {
-    pub coarse: Shape,
-    pub fine: Shape,
-    /// The spectral directions in which cells and features are compared.
-    pub dimensions: usize,
-}
-
-impl Size {
-    /// For a pilot of this shape, from a matrix with this many `nonzeros`.
-    pub fn of(cells: usize, features: usize, k: usize, nonzeros: f64) -> Self {
-        let rows = (24 * k).clamp(128, (4 * k).max(1024)).min(cells);
-        let columns = (12 * k + 16).clamp(96, (3 * k).max(512)).min(features);
-        let scale = (nonzeros / NONZEROS_PER_ENTRY / (rows * columns) as f64).sqrt().min(1.0);
-        // However small it is made, it must have room for the topics.
-        let shrunk = |side: usize| ((side as f64 * scale) as usize).max(3 * k + 16).min(side);
-        let coarse = Shape { rows: shrunk(rows), columns: shrunk(columns) };
-        // Summing features hides the topics that change many of them a little, so columns come first.
-        let columns = (MOST_FINER_SIDE * coarse.columns).min(features);
-        let rows = (FINER * coarse.entries() / columns).min(MOST_FINER_SIDE * coarse.rows).min(cells);
-        Self { coarse, fine: Shape { rows, columns }, dimensions: (2 * k).clamp(16, 64).next_multiple_of(4) }
-    }
-
-    /// The memory for the stand-ins of a pilot with this many cells and features, and for making them.
-    pub fn shared_bytes(self, lines: usize, k: usize) -> usize {
-        let Self { coarse, fine, dimensions } = self;
-        let optima = 2 * super::explore::TRIALS * (fine.rows + 2 * fine.columns) * k;
-        12 * (coarse.entries() + fine.entries()) + lines * (8 * dimensions + 32) + 4 * optima
-    }
-
-    /// The memory that a thread takes for a trial, or to carry a fit from one stand-in to the other.
-    pub fn bytes_per_thread(self, lines: usize, k: usize) -> usize {
-        let Shape { rows, columns } = self.fine;
-        4 * (k + 20) * (8 * (rows + columns) + lines) + 64 * rows.max(columns) + 32 * (k + 16).pow(2)
-    }
-}
-
 pub struct StandIn {
     pub matrix: DenseMatrix,
+    /// The fit with one topic: the rows' totals, and the columns' shares.
+    pub flat: Pair<f32>,
+    /// Each column's share of the counts.
+    pub shares: Vec<f64>,
+    /// The model's held topics, and the counts of its pseudo-cells, summed like the features.
+    pub held_topics: Option<Factor<f32>>,
+    pub pseudo_counts: Option<Factor<f32>>,
     cells: Grouping,
     features: Grouping,
 }
@@ -88,8 +38,15 @@ pub struct StandIns {
 }
 
 impl StandIns {
-    /// The matrix must have some counts.
-    pub fn new(passes: &Passes, size: Size, seed: u64, watch: &Watch) -> Result<Self> {
+    /// The matrix must have some counts. `feature_weights` says if those of `model` have been scaled to make it.
+    pub fn new<T: Real>(
+        passes: &Passes,
+        model: &Model<T>,
+        feature_weights: Option<&[f64]>,
+        size: Size,
+        seed: u64,
+        watch: &Watch,
+    ) -> Result<Self> {
         let matrix = passes.matrix;
         let [cells, features] = spectral::embed(passes, size.dimensions, seed)?;
         let ([coarse, fine], [coarse_features, features]) = rayon::join(
@@ -133,15 +90,40 @@ impl StandIns {
             let sums = &mut coarse_counts[row * coarse_features.groups..];
             counts.iter().zip(&columns).for_each(|(count, &column)| sums[column] += count);
         }
+        let stand_in = |counts: &[f32], cells: Grouping, features: Grouping| {
+            let summed = |table: &Factor<T>| sum_rows(table, &features, feature_weights);
+            let matrix = DenseMatrix::new(counts, features.groups);
+            let flat = matrix.fit_with_one_topic();
+            let mut held_topics = model.held_topics().map(summed);
+            held_topics.iter_mut().for_each(Factor::normalise_columns);
+            StandIn {
+                matrix,
+                shares: flat.w.values().iter().map(|&share| f64::from(share)).collect(),
+                flat,
+                held_topics,
+                pseudo_counts: model.pseudo_cells().map(|cells| summed(cells.counts)),
+                cells,
+                features,
+            }
+        };
         Ok(Self {
-            coarse: StandIn {
-                matrix: DenseMatrix::new(&coarse_counts, coarse_features.groups),
-                cells: coarse,
-                features: coarse_features,
-            },
-            fine: StandIn { matrix: DenseMatrix::new(&counts, width), cells: fine, features },
+            coarse: stand_in(&coarse_counts, coarse, coarse_features),
+            fine: stand_in(&counts, fine, features),
         })
     }
+}
+
+/// The sum of the rows of `factor` in each group, with any `weights` on them.
+fn sum_rows<T: Real>(factor: &Factor<T>, grouping: &Grouping, weights: Option<&[f64]>) -> Factor<f32> {
+    let mut sums = Factor::zeros(grouping.groups, factor.k());
+    for (line, &group) in grouping.of.iter().enumerate() {
+        let weight = weights.map_or(1.0, |weights| weights[line]);
+        let sums = &mut sums.values_mut()[group as usize * factor.k()..];
+        sums.iter_mut()
+            .zip(factor.row(line))
+            .for_each(|(sum, &value)| *sum += (weight * value.into()) as f32);
+    }
+    sums
 }
 
 /// Gives each member its group's row, scaled to expect the member's total. `weights` holds the column
@@ -164,17 +146,9 @@ fn lift<T: Real>(grouped: &Factor<f32>, weights: &[f64], grouping: &Grouping, to
 impl StandIn {
     /// A fit of the matrix that the stand-in was made from, as a start for the stand-in.
     pub fn sum(&self, Pair { h, w }: &Pair<f32>) -> Pair<f32> {
-        let sum = |factor: &Factor<f32>, grouping: &Grouping| {
-            let mut sums = Factor::zeros(grouping.groups, factor.k());
-            for (row, &group) in factor.values().chunks(factor.k()).zip(&grouping.of) {
-                sums.values_mut()[group as usize * factor.k()..]
-                    .iter_mut()
-                    .zip(row)
-                    .for_each(|(sum, value)| *sum += value);
-            }
-            sums
-        };
-        Pair { h: sum(h, &self.cells), w: sum(w, &self.features) }
+        let mut pair = Pair { h: sum_rows(h, &self.cells, None), w: sum_rows(w, &self.features, None) };
+        self.held_topics.iter().for_each(|topics| pair.replace_first_topics(topics));
+        pair
     }
 
     /// A fit of the stand-in, as a start for the matrix that it was made from.
@@ -182,33 +156,6 @@ impl StandIn {
         Pair {
             h: lift(h, &w.column_sums(), &self.cells, &totals.cells),
             w: lift(w, &h.column_sums(), &self.features, &totals.features),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_fine_stand_in_gets_columns_first_and_rows_if_features_run_out() {
-        let fine = |features| Size::of(10_000, features, 20, 1e8).fine;
-        assert_eq!(
-            [fine(30_000), fine(384)].map(|shape| (shape.rows, shape.columns)),
-            [(720, 1536), (2880, 384)]
-        );
-    }
-
-    #[test]
-    fn the_fine_stand_in_is_never_the_smaller() {
-        for (cells, features, k, nonzeros) in
-            [(41, 16_773, 3, 6e5), (4, 4, 2, 9.0), (900, 50, 25, 1e3), (1 << 20, 9000, 999, 1e9)]
-        {
-            let Size { coarse, fine, .. } = Size::of(cells, features, k, nonzeros);
-            assert!(
-                (coarse.rows..=cells).contains(&fine.rows)
-                    && (coarse.columns..=features).contains(&fine.columns)
-            );
         }
     }
 }

@@ -6,7 +6,7 @@ use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
 
 use crate::random::{Purpose, stream};
-use crate::solver::batches::Assignment;
+use crate::solver::groups::CellGroups;
 use crate::solver::passes::Passes;
 use crate::solver::sharing::Sharing;
 use crate::solver::{Factor, Pair, line_sums};
@@ -88,16 +88,15 @@ pub fn from_labels<T: Real>(
     from_shares(passes, shares)
 }
 
-/// Carries the topics of a fit over to a larger matrix. The first `fixed` keep their shape.
+/// Carries the topics of a fit over to a larger matrix.
 ///
-/// `batches` holds the fit's sums of H in each batch, and the batches of the larger matrix. Each cell
-/// then starts with its batch's composition, which carries the multipliers over too.
+/// `groups` holds the fit's sums of H in each group of cells, and the groups of the larger matrix. Each cell
+/// then starts with its group's composition, which carries the groups' multipliers over too.
 pub fn grown<T: Real>(
     matrix: &Matrix,
     sharing: &Sharing,
     Pair { h, mut w }: Pair<T>,
-    fixed: usize,
-    batches: Option<(Factor<f64>, &Assignment)>,
+    groups: Option<(Factor<f64>, &CellGroups)>,
 ) -> Pair<T> {
     let topic_sums = w.column_sums();
     w.scale(&h.column_sums());
@@ -105,14 +104,14 @@ pub fn grown<T: Real>(
     let sizes = w.column_sums();
     let all = matrix.totals.total.max(1.0);
     w.update_rows(|j, row| {
-        for (count, size) in row.iter_mut().zip(&sizes).skip(fixed) {
+        for (count, size) in row.iter_mut().zip(&sizes) {
             *count = *count + T::from_f64(UNSEEN_COUNTS.min(size * matrix.totals.features[j] / all));
         }
     });
     let mut pair = from_topics(matrix, sharing, w);
-    if let Some((mut compositions, assignment)) = batches {
+    if let Some((mut compositions, groups)) = groups {
         compositions.scale(&topic_sums);
-        // One average cell is added, so that no topic is absent and a batch that was not sampled has a composition.
+        // One average cell is added, so that no topic is absent and a group that was not sampled has a composition.
         compositions.update_rows(|_, row| {
             row.iter_mut().zip(&sizes).for_each(|(count, size)| {
                 *count += size / sizes.iter().sum::<f64>() * all / matrix.cells() as f64
@@ -120,7 +119,7 @@ pub fn grown<T: Real>(
         });
         pair.h.update_rows(|cell, row| {
             row.iter_mut()
-                .zip(compositions.row(assignment.of_cell[cell] as usize))
+                .zip(compositions.row(groups.of_cell[cell] as usize))
                 .for_each(|(slot, &count)| *slot = T::from_f64(count));
             crate::solver::normalise(row, matrix.totals.cells[cell]);
         });

@@ -1,6 +1,7 @@
 //! Subsamples of the cells, as scratch matrices.
 
 use rand::RngExt;
+use topicstream_kernels::Real;
 use topicstream_store::chunks::{Chunk, ChunkFile, ChunkWriter, Encoded};
 use topicstream_store::codec::Decoder;
 use topicstream_store::matrix::Matrix;
@@ -10,14 +11,15 @@ use topicstream_store::{Result, Rows};
 
 use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
-use crate::solver::batches::Batches;
+use crate::solver::Model;
 use crate::solver::sharing::chunks_from;
 use crate::solver::team::Team;
+use crate::solver::term::{Counts, Subset};
 
 /// Some of the cells.
-pub struct Subsample {
+pub struct Subsample<T> {
     pub matrix: Matrix,
-    pub batches: Option<Batches>,
+    pub model: Model<T>,
 }
 
 /// One cell from each of `count` equal stretches of the cells that have counts. So empty barcodes do
@@ -49,11 +51,11 @@ fn gather(team: &Team, picked: &ChunkFile, writer: &mut ScratchMatrix) -> Result
 }
 
 /// Copies the cells that [`choose`] picks. Every rank gets all of them.
-pub fn draw(
-    &Workspace { matrix, batches, sharing, scratch, memory, watch, .. }: &Workspace,
+pub fn draw<T: Real>(
+    &Workspace { matrix, model, sharing, scratch, memory, watch, .. }: &Workspace<T>,
     count: usize,
     seed: u64,
-) -> Result<Subsample> {
+) -> Result<Subsample<T>> {
     let chosen = choose(matrix, count, seed);
     let filled = matrix.cells() - matrix.totals.empty_cells();
     let mut writer = ScratchMatrix::new(
@@ -88,9 +90,12 @@ pub fn draw(
     } else {
         scan(0..matrix.cells(), &mut |rows| writer.push(&rows))?;
     }
-    let matrix = writer.finish(memory.spare(), watch)?;
-    let batches = batches
-        .map(|all| Batches::new(&matrix, None, all.assignment.of_cells(&chosen), all.strength, watch))
-        .transpose()?;
-    Ok(Subsample { matrix, batches })
+    let drawn = writer.finish(memory.spare(), watch)?;
+    let counts = Counts { matrix: &drawn, slab: None, watch };
+    let model = model.on_subsample(Subset {
+        counts,
+        cells: &chosen,
+        share: drawn.totals.total / matrix.totals.total,
+    })?;
+    Ok(Subsample { matrix: drawn, model })
 }

@@ -6,14 +6,15 @@ use topicstream_kernels::Isa;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Error, Memory, Watch};
 
-use crate::solver::batches::Batches;
+use crate::solver::Model;
 use crate::solver::passes::Passes;
 use crate::solver::sharing::Sharing;
 
 #[derive(Clone, Copy)]
-pub struct Workspace<'a> {
+pub struct Workspace<'a, T> {
     pub matrix: &'a Matrix,
-    pub batches: Option<&'a Batches>,
+    /// The model, as it was made for this matrix.
+    pub model: &'a Model<T>,
     pub isa: Isa,
     pub sharing: &'a Sharing,
     /// Where subsamples may be put.
@@ -22,17 +23,9 @@ pub struct Workspace<'a> {
     pub watch: &'a Watch,
 }
 
-impl<'a> Workspace<'a> {
+impl<'a, T> Workspace<'a, T> {
     pub fn passes(&self, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Passes<'a> {
-        let mixing = self.batches.map_or(0.0, |batches| batches.strength.mixing_on(self.matrix));
-        Passes {
-            matrix: self.matrix,
-            batches: self.batches,
-            mixing,
-            isa: self.isa,
-            sharing: self.sharing,
-            pause,
-        }
+        Passes { matrix: self.matrix, isa: self.isa, sharing: self.sharing, pause }
     }
 
     pub(super) fn inconsistent(&self) -> Error {

@@ -1,7 +1,7 @@
 //! Fits a matrix that is small enough to be held densely, on one thread.
 
 use topicstream_kernels::Isa;
-use topicstream_kernels::dense::{BLOCK, DenseLines, DenseStep, FLOOR, TILE};
+use topicstream_kernels::dense::{BLOCK, DenseLines, DensePseudoCounts, DenseStep, FLOOR, TILE};
 
 use super::factor::Factor;
 use super::pair::Pair;
@@ -28,10 +28,36 @@ impl Lines {
         Self { count, blocks: (0..count.next_multiple_of(BLOCK) * width).map(entry).collect() }
     }
 
-    /// Takes a Newton step on each line, and returns the lines' losses before it.
-    fn step(&self, isa: Isa, k: usize, other: &[f32], unknowns: &mut [f32], length: f32) -> Vec<f32> {
-        isa.dense_step(DenseStep { lines: DenseLines { counts: &self.blocks, other, k }, unknowns, length })
+    /// The kernel that takes a whole Newton step on each line, and returns the lines' losses before it.
+    fn step<'a>(&'a self, k: usize, other: &'a [f32], unknowns: &'a mut [f32]) -> DenseStep<'a> {
+        let lines = DenseLines { counts: &self.blocks, other, k };
+        DenseStep { lines, unknowns, length: 1.0, first_free: 0, pseudo: None }
     }
+}
+
+/// What the model's terms ask of W, with a row for each column of the matrix.
+#[derive(Clone, Copy, Default)]
+pub struct Constraints<'a> {
+    /// How many leading topics keep their shape.
+    pub held: usize,
+    /// The counts of a pseudo-cell for each topic.
+    pub pseudo: Option<&'a Factor<f32>>,
+}
+
+/// The best usage of each pseudo-cell for the padded `w`, and half the deviance of those from `held` on.
+fn fit_pseudo_cells(counts: &[f32], w: &[f32], k: usize, held: usize) -> (Vec<f32>, f64) {
+    let entries = |topic: usize| {
+        let pairs = counts[topic..].iter().zip(&w[topic..]).step_by(k.next_multiple_of(TILE));
+        pairs.map(|(&count, &w)| (f64::from(count), f64::from(w)))
+    };
+    let usage = |topic| {
+        entries(topic).map(|entry| entry.0).sum::<f64>() / entries(topic).map(|entry| entry.1).sum::<f64>()
+    };
+    let usages: Vec<f64> = (0..k).map(usage).collect();
+    let loss = |topic: usize| {
+        entries(topic).map(|(count, w)| count * libm::log(count / (usages[topic] * w))).sum::<f64>()
+    };
+    (usages.iter().map(|&usage| usage as f32).collect(), (held..k).map(loss).sum())
 }
 
 /// The factor with padded rows, and with each topic multiplied by its scale.
@@ -70,7 +96,7 @@ pub struct Effort {
     pub tolerance: f64,
 }
 
-/// A fit, and half its deviance.
+/// A fit, and half its deviance with that of any pseudo-cells.
 #[derive(Clone)]
 pub struct DenseFit {
     pub pair: Pair<f32>,
@@ -106,6 +132,16 @@ impl DenseMatrix {
         self.rows.blocks[(row / BLOCK * self.columns.count + column) * BLOCK + row % BLOCK] * self.mean as f32
     }
 
+    /// The rows' totals, and the columns' shares.
+    pub fn fit_with_one_topic(&self) -> Pair<f32> {
+        let (rows, columns) = self.shape();
+        let h = Factor::from_rows(rows, 1, |i, row| row[0] = (0..columns).map(|j| self.count(i, j)).sum());
+        let mut w =
+            Factor::from_rows(columns, 1, |j, row| row[0] = (0..rows).map(|i| self.count(i, j)).sum());
+        w.normalise_columns();
+        Pair { h, w }
+    }
+
     /// H and W as the kernel takes them, with each topic's two means equal.
     fn pad(&self, Pair { h, w }: &Pair<f32>) -> [Vec<f32>; 2] {
         let shape = self.columns.count as f64 / self.rows.count as f64;
@@ -123,13 +159,15 @@ impl DenseMatrix {
     pub fn misfits(&self, isa: Isa, pair: &Pair<f32>) -> [Vec<f32>; 2] {
         let k = pair.h.k();
         let [mut h, mut w] = self.pad(pair);
-        [self.rows.step(isa, k, &w, &mut h, 1.0), self.columns.step(isa, k, &h, &mut w, 1.0)]
+        [isa.dense_step(self.rows.step(k, &w, &mut h)), isa.dense_step(self.columns.step(k, &h, &mut w))]
     }
 
     /// Steps H and then W, from a point that Nesterov's momentum has carried ahead. The loss is taken
     /// between the two steps. An iteration that does not gain is undone, and the momentum starts again.
-    pub fn fit(&self, isa: Isa, start: &Pair<f32>, effort: Effort) -> DenseFit {
+    pub fn fit(&self, isa: Isa, start: &Pair<f32>, constraints: Constraints, effort: Effort) -> DenseFit {
         let k = start.h.k();
+        let Constraints { held, pseudo } = constraints;
+        let pseudo = pseudo.map(|counts| pad(counts, &vec![self.mean.recip(); k]));
         let mut best = self.pad(start);
         let mut ahead = best.clone();
         let mut losses: Vec<f64> = Vec::new();
@@ -137,9 +175,13 @@ impl DenseMatrix {
         let mut length = 1.0;
         for _ in 0..effort.most_iterations {
             let [h, w] = &mut ahead;
-            self.rows.step(isa, k, w, h, length);
-            let loss =
-                self.columns.step(isa, k, h, w, length).into_iter().map(f64::from).sum::<f64>() * self.mean;
+            isa.dense_step(DenseStep { length, ..self.rows.step(k, w, h) });
+            let (usages, penalty) =
+                pseudo.as_ref().map(|counts| fit_pseudo_cells(counts, w, k, held)).unwrap_or_default();
+            let pseudo = pseudo.as_ref().map(|counts| DensePseudoCounts { counts, usages: &usages });
+            let columns =
+                isa.dense_step(DenseStep { length, first_free: held, pseudo, ..self.columns.step(k, h, w) });
+            let loss = (columns.into_iter().map(f64::from).sum::<f64>() + penalty) * self.mean;
             if !losses.last().is_none_or(|&last| loss < last) {
                 length /= if streak <= 1.0 { 2.0 } else { 1.0 };
                 if length < SHORTEST_STEP {

@@ -10,11 +10,11 @@ use topicstream_kernels::{FLOOR, Real, Score, Steps};
 use topicstream_store::Result;
 
 use super::factor::{Factor, raise};
+use super::method::{ColumnPass, Method, Order};
 use super::model::Model;
 use super::momentum::{Beta, Momentum};
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
-use super::plan::{ColumnPass, Order, Plan};
 use super::remix::Remix;
 use super::sharing::Slab;
 use super::updates::{PassState, Scoring, pass_columns, pass_rows};
@@ -34,6 +34,22 @@ pub enum Stage {
     Columns(u8),
 }
 
+/// What is known of the best pair's KKT residual, which is the larger of those of its two factors.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Residual {
+    Unknown,
+    /// That of the factor which an iteration updates second. Its pass measures it on the way.
+    OfSecondFactor(f64),
+    OfBoth(f64),
+}
+
+impl Residual {
+    /// The residual, if all of it has been measured.
+    pub fn of_both(self) -> Option<f64> {
+        if let Self::OfBoth(residual) = self { Some(residual) } else { None }
+    }
+}
+
 /// An engine's state, apart from its factors.
 #[derive(Clone, Copy, Debug)]
 pub struct Scalars {
@@ -41,17 +57,12 @@ pub struct Scalars {
     pub cursor: Cursor,
     /// Iterations done.
     pub iterations: u64,
-    /// The loss of the latest iteration: half the deviance, plus the prior's penalty.
+    /// The loss of the latest iteration: half the deviance, plus the model's penalties.
     pub last_loss: f64,
     /// The loss and deviance of the best pair; infinite until known.
     pub loss: f64,
     pub deviance: f64,
-    /// The KKT residual when it was last measured.
-    pub kkt: f64,
-    /// An iteration gives the best pair's residual for only one factor. This holds that part until
-    /// [`Engine::measure_kkt`] adds the other. It is NaN if neither part is known, as with batches, whose
-    /// multipliers move after the pass.
-    pub partial_kkt: Option<f64>,
+    pub kkt: Residual,
     pub beta: Beta,
 }
 
@@ -63,15 +74,16 @@ pub struct Engine<T> {
     pub current: Pair<T>,
     /// (Hn, Wn); held only while extrapolating.
     pub accepted: Option<Pair<T>>,
-    /// See [`PassState::terms`].
-    pub terms: Option<Factor<f64>>,
+    /// See [`PassState::linear_terms`].
+    pub linear_terms: Option<Factor<f64>>,
 }
 
 impl<T: Real> Engine<T> {
     pub fn new(mut start: Pair<T>, model: &Model<T>) -> Self {
+        model.held_topics().inspect(|topics| start.replace_first_topics(topics));
         start.h.raise_to_floor();
         start.w.raise_to_floor();
-        start.rescale(model);
+        model.rescale(&mut start);
         let unknown = f64::INFINITY;
         let scalars = Scalars {
             stage: Stage::Idle,
@@ -80,17 +92,16 @@ impl<T: Real> Engine<T> {
             last_loss: unknown,
             loss: unknown,
             deviance: unknown,
-            kkt: unknown,
-            partial_kkt: None,
+            kkt: Residual::Unknown,
             beta: Beta::default(),
         };
-        Self { scalars, current: start.clone(), best: start, accepted: None, terms: None }
+        Self { scalars, current: start.clone(), best: start, accepted: None, linear_terms: None }
     }
 
-    /// Works on an iteration. After a pause, it must be called again with the same plan.
-    pub fn iterate(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
+    /// Works on an iteration. After a pause, it must be called again with the same method.
+    pub fn iterate(&mut self, passes: &Passes, model: &Model<T>, method: Method) -> Result<Status> {
         loop {
-            let status = self.advance(passes, model, plan)?;
+            let status = self.advance(passes, model, method)?;
             if status.is_paused() || self.scalars.stage == Stage::Idle {
                 return Ok(status);
             }
@@ -98,22 +109,22 @@ impl<T: Real> Engine<T> {
     }
 
     /// Does the stage in hand and moves to the next.
-    pub fn advance(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
-        let order = plan.order(passes.matrix);
-        let column_passes = plan.column_passes(passes.matrix, self.scalars.iterations);
+    pub fn advance(&mut self, passes: &Passes, model: &Model<T>, method: Method) -> Result<Status> {
+        let order = method.order(passes.matrix);
+        let column_passes = method.column_passes(passes.matrix, self.scalars.iterations);
         let Scalars { stage, iterations, .. } = self.scalars;
-        let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
+        let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
         let (first, second, row_scoring) = match order {
             Order::HFirst => (Stage::Rows, Stage::Columns(0), Scoring::Unscored),
             Order::WFirst => (Stage::Columns(0), Stage::Rows, Scoring::Scored),
         };
         let status = match stage {
             Stage::Idle => Status::Done,
-            Stage::Baseline => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, state)?,
-            Stage::Rows => pass_rows(&mut self.current, passes, plan.steps, row_scoring, state)?,
+            Stage::Baseline => pass_rows(&mut self.best, passes, model, Steps::NONE, Scoring::Scored, state)?,
+            Stage::Rows => pass_rows(&mut self.current, passes, model, method.steps, row_scoring, state)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
-                pass_columns(&mut self.current, passes, model, pass, plan.steps, iterations, state)?
+                pass_columns(&mut self.current, passes, model, pass, method.steps, iterations, state)?
             }
         };
         if status.is_paused() {
@@ -122,8 +133,10 @@ impl<T: Real> Engine<T> {
         let score = self.end_pass();
         self.scalars.stage = match (stage, order) {
             (Stage::Idle, _) => {
-                self.prepare(plan);
-                if plan.momentum.is_some() && self.scalars.beta.value > 0.0 && self.scalars.loss.is_infinite()
+                self.prepare(method);
+                if method.momentum.is_some()
+                    && self.scalars.beta.value > 0.0
+                    && self.scalars.loss.is_infinite()
                 {
                     Stage::Baseline
                 } else {
@@ -138,15 +151,14 @@ impl<T: Real> Engine<T> {
                 Stage::Columns(number + 1)
             }
             (Stage::Rows, Order::HFirst) | (Stage::Columns(_), Order::WFirst) => {
-                self.extrapolate_first(plan.momentum, order);
+                self.extrapolate_first(method.momentum, order);
                 second
             }
             _ => {
-                let is_plain = passes.batches.is_none() && model.prior.is_none() && model.fixed == 0;
-                if is_plain && order == Order::WFirst && iterations < 2 * plan.remixes {
-                    self.conclude_remixing(passes, model, score, plan.momentum);
+                if order == Order::WFirst && iterations < 2 * method.remixes {
+                    self.conclude_remixing(passes, model, score, method.momentum);
                 } else {
-                    self.conclude(passes, model, score, plan.momentum, order);
+                    self.conclude(passes, model, score, method.momentum, order);
                 }
                 self.scalars.iterations += 1;
                 Stage::Idle
@@ -157,27 +169,34 @@ impl<T: Real> Engine<T> {
 
     /// Forgets the pass that has just ended, and returns its score.
     fn end_pass(&mut self) -> Score {
-        self.terms = None;
+        self.linear_terms = None;
         std::mem::take(&mut self.scalars.cursor).score
     }
 
-    /// Between iterations, completes the best pair's KKT residual. That takes a pass, or two with batches.
-    pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, plan: Plan) -> Result<Status> {
-        while let Some(known) = self.scalars.partial_kkt {
-            let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
-            let status = match (plan.order(passes.matrix), known.is_nan()) {
-                (Order::WFirst, false) | (Order::HFirst, true) => {
+    /// Between iterations, completes the best pair's KKT residual, with a pass for each factor that lacks it.
+    pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, method: Method) -> Result<Status> {
+        loop {
+            let is_of_w = match (self.scalars.kkt, method.order(passes.matrix)) {
+                (Residual::OfBoth(_), _) => return Ok(Status::Done),
+                (Residual::Unknown, order) => order == Order::HFirst,
+                (Residual::OfSecondFactor(_), order) => order == Order::WFirst,
+            };
+            let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
+            let status = match is_of_w {
+                true => {
                     pass_columns(&mut self.best, passes, model, ColumnPass::Score, Steps::NONE, 0, state)?
                 }
-                _ => pass_rows(&mut self.best, passes, Steps::NONE, Scoring::Scored, state)?,
+                false => pass_rows(&mut self.best, passes, model, Steps::NONE, Scoring::Scored, state)?,
             };
             if status.is_paused() {
                 return Ok(status);
             }
-            self.scalars.kkt = self.end_pass().kkt.max(known);
-            self.scalars.partial_kkt = known.is_nan().then_some(self.scalars.kkt);
+            let measured = self.end_pass().kkt;
+            self.scalars.kkt = match self.scalars.kkt {
+                Residual::OfSecondFactor(known) => Residual::OfBoth(measured.max(known)),
+                _ => Residual::OfSecondFactor(measured),
+            };
         }
-        Ok(Status::Done)
     }
 
     /// Whether [`Self::measure_kkt`] has paused.
@@ -201,10 +220,10 @@ impl<T: Real> Engine<T> {
         self.best
     }
 
-    /// Gives up the iteration in hand and the momentum, so that any plan can go on from the best pair.
+    /// Gives up the iteration in hand and the momentum, so that any method can go on from the best pair.
     pub fn return_to_best(&mut self) {
         self.accepted = None;
-        self.terms = None;
+        self.linear_terms = None;
         self.current.copy_from(&self.best);
         self.scalars = Scalars {
             stage: Stage::Idle,
@@ -223,8 +242,8 @@ impl<T: Real> Engine<T> {
 
     /// Before the first iteration, fits H alone.
     pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>) -> Result<Status> {
-        let state = PassState { cursor: &mut self.scalars.cursor, terms: &mut self.terms };
-        let status = pass_rows(&mut self.current, passes, FIT_H, Scoring::Scored, state)?;
+        let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
+        let status = pass_rows(&mut self.current, passes, model, FIT_H, Scoring::Scored, state)?;
         if !status.is_paused() {
             self.best.h.copy_from(&self.current.h);
             let score = self.end_pass();
@@ -234,18 +253,12 @@ impl<T: Real> Engine<T> {
     }
 
     fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
-        let (deviance, loss) = self.best.deviance_and_loss(score.divergence, passes, model);
-        self.scalars = Scalars {
-            deviance,
-            loss,
-            last_loss: loss,
-            partial_kkt: Some(if passes.batches.is_some() { f64::NAN } else { score.kkt }),
-            ..self.scalars
-        };
+        let (deviance, loss) = model.deviance_and_loss(&self.best, score.divergence, passes);
+        self.scalars = Scalars { deviance, loss, last_loss: loss, kkt: Residual::Unknown, ..self.scalars };
     }
 
-    fn prepare(&mut self, plan: Plan) {
-        if let Some(momentum) = plan.momentum {
+    fn prepare(&mut self, method: Method) {
+        if let Some(momentum) = method.momentum {
             if self.accepted.is_none() {
                 self.accepted = Some(self.current.clone());
                 momentum.start(&mut self.scalars.beta);
@@ -269,8 +282,8 @@ impl<T: Real> Engine<T> {
         }
     }
 
-    /// Like [`Self::conclude`], with a remix after every second iteration. The iteration between mends what
-    /// the last remix has upset, so that the next step of W shows the force on the mixing and little else.
+    /// Like [`Self::conclude`], with a remix after every second iteration. A remix takes its gradient from the
+    /// last step of W, so the iteration between must first absorb the errors of the remix before.
     fn conclude_remixing(
         &mut self,
         passes: &Passes,
@@ -301,21 +314,22 @@ impl<T: Real> Engine<T> {
         momentum: Option<Momentum>,
         order: Order,
     ) {
-        let (deviance, loss) = self.current.deviance_and_loss(score.divergence, passes, model);
+        let (deviance, loss) = model.deviance_and_loss(&self.current, score.divergence, passes);
         let scalars = &mut self.scalars;
         let went_down = momentum.is_some_and(|momentum| momentum.accepts(loss, scalars.last_loss));
         let is_best = loss < scalars.loss || momentum.is_none();
         scalars.last_loss = loss;
         if is_best {
-            *scalars = Scalars {
-                loss,
-                deviance,
-                partial_kkt: Some(if passes.batches.is_some() { f64::NAN } else { score.kkt }),
-                ..*scalars
+            // Multipliers move with the factor that the pass has changed, which outdates the pass's residual.
+            let kkt = if model.multipliers().is_some() {
+                Residual::Unknown
+            } else {
+                Residual::OfSecondFactor(score.kkt)
             };
+            *scalars = Scalars { loss, deviance, kkt, ..*scalars };
         }
         let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
-            self.current.rescale(model);
+            model.rescale(&mut self.current);
             self.best.copy_from(&self.current);
             return;
         };
@@ -340,7 +354,7 @@ impl<T: Real> Engine<T> {
         });
         if is_best {
             self.best.copy_from(&self.current);
-            self.best.rescale(model);
+            model.rescale(&mut self.best);
         }
         // Wn becomes W', and W' becomes Wy.
         let beta = T::from_f64(momentum.for_second(scalars.beta));
@@ -351,8 +365,11 @@ impl<T: Real> Engine<T> {
             *w = raise(solved + beta * (solved - *before), raise(guard * solved, floor));
             *before = solved;
         });
-        accepted.rescale(model);
-        self.current.rescale(model);
+        model.rescale(accepted);
+        model.rescale(&mut self.current);
         momentum.accept(&mut scalars.beta);
     }
 }
+
+#[cfg(test)]
+mod tests;

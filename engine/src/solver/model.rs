@@ -1,45 +1,123 @@
-//! The terms of the model besides the Poisson likelihood.
+//! The terms of a fit taken together. [`super::term`] says what each may do.
 
-use topicstream_kernels::Real;
+use std::any::Any;
+use std::sync::Arc;
 
-use super::factor::Factor;
+use topicstream_kernels::multipliers::Level;
+use topicstream_kernels::{Isa, Real};
+use topicstream_store::Result;
 
-/// A Gamma(a, b) prior on W.
-#[derive(Clone)]
-pub struct Prior<T> {
-    /// a − 1, for each feature and topic.
-    pub pseudo: Factor<T>,
-    /// b, for each topic.
-    pub rates: Vec<f64>,
-}
+use super::factor::{Factor, dot};
+use super::pair::{Pair, log_poisson};
+use super::passes::Passes;
+use super::term::{Loss, Multipliers, Point, PseudoCells, Subset, Term};
 
-/// What constrains W.
+/// What is minimised on one matrix. The default is the likelihood alone.
 #[derive(Clone, Default)]
 pub struct Model<T> {
-    pub prior: Option<Prior<T>>,
-    /// How many leading topics are held fixed.
-    pub fixed: usize,
+    terms: Vec<Arc<dyn Term<T>>>,
+    /// The number of topics, once all of them are held for the last stage of a fit.
+    all_held: Option<usize>,
 }
 
 impl<T: Real> Model<T> {
-    /// The model for the search. A prior is stated for K topics on all cells, so the search has none.
-    pub fn without_prior(&self) -> Self {
-        Self { prior: None, fixed: self.fixed }
+    pub fn new(terms: Vec<Arc<dyn Term<T>>>) -> Self {
+        Self { terms, all_held: None }
     }
 
-    /// Adds the prior's rates to the linear term of a feature's subproblem.
-    pub fn add_rates(&self, sums: &mut [f64]) {
-        let rates = self.prior.iter().flat_map(|prior| &prior.rates);
-        sums.iter_mut().zip(rates).for_each(|(sum, rate)| *sum += rate);
+    /// The model of the last stage: all `k` topics are held, and guiding penalties are lifted.
+    #[must_use]
+    pub fn with_topics_held(&self, k: usize) -> Self {
+        Self { all_held: Some(k), ..self.clone() }
     }
 
-    /// What the prior adds to the loss: Σ b w − (a − 1) log w.
-    pub fn penalty(&self, w: &Factor<T>) -> f64 {
-        let Some(Prior { pseudo, rates }) = &self.prior else { return 0.0 };
-        w.sum_rows(|j, row| {
-            let term =
-                |k: usize| rates[k] * row[k].into() - pseudo.row(j)[k].into() * libm::log(row[k].into());
-            (self.fixed..row.len()).map(term).sum()
-        })
+    pub fn on_subsample(&self, subset: Subset) -> Result<Self> {
+        let terms = self.terms.iter().map(|term| Arc::clone(term).on_subsample(subset));
+        Ok(Self { terms: terms.collect::<Result<_>>()?, all_held: self.all_held })
+    }
+
+    /// The term of this type, for code that writes its results.
+    pub fn term<Wanted: Term<T>>(&self) -> Option<&Wanted> {
+        self.terms.iter().find_map(|term| (&**term as &dyn Any).downcast_ref())
+    }
+
+    /// The answer of the one term that has one.
+    fn sole<'a, Answer>(&'a self, ask: impl Fn(&'a dyn Term<T>) -> Option<Answer>) -> Option<Answer> {
+        let mut answers = self.terms.iter().filter_map(|term| ask(&**term));
+        answers.next().inspect(|_| assert!(answers.next().is_none(), "two terms change the same thing"))
+    }
+
+    pub fn held_topics(&self) -> Option<&Factor<T>> {
+        self.sole(Term::held_topics)
+    }
+
+    pub fn pseudo_cells(&self) -> Option<PseudoCells<'_, T>> {
+        self.sole(Term::pseudo_cells)
+    }
+
+    pub fn multipliers(&self) -> Option<&dyn Multipliers<T>> {
+        self.sole(Term::multipliers)
+    }
+
+    /// How many leading topics are held.
+    pub fn held(&self) -> usize {
+        self.all_held.or(self.held_topics().map(Factor::k)).unwrap_or(0)
+    }
+
+    pub fn at<'a>(&self, pair: &'a Pair<T>, isa: Isa) -> Point<'a, T> {
+        Point { pair, isa, held: self.held(), is_guided: self.all_held.is_none() }
+    }
+
+    /// The level at which a step on W should take the multipliers. A feature's level cannot move freely if
+    /// anything but its counts bears on its row.
+    pub fn level_for_step(&self) -> Level {
+        if self.held() > 0 || self.pseudo_cells().is_some() { Level::AsItIs } else { Level::Best }
+    }
+
+    /// Adds the pseudo-cells to the linear term of a feature's subproblem.
+    pub fn add_pseudo_usages(&self, sums: &mut [f64]) {
+        let usages = self.pseudo_cells().map_or(&[][..], |cells| cells.usages);
+        sums.iter_mut().zip(usages).for_each(|(sum, usage)| *sum += usage);
+    }
+
+    /// Rescales each free topic, leaving H Wᵀ as it is: so that its pseudo-cell expects as many counts as it
+    /// has, or without one to equal column means of H and W.
+    pub fn rescale(&self, Pair { h, w }: &mut Pair<T>) {
+        let w_sums = w.column_sums();
+        let mut scales: Vec<f64> = match self.pseudo_cells() {
+            Some(PseudoCells { counts, usages }) => {
+                counts.column_sums().iter().enumerate().map(|(k, sum)| sum / usages[k] / w_sums[k]).collect()
+            }
+            None => {
+                let shape = w.rows() as f64 / h.rows() as f64;
+                h.column_sums().iter().zip(&w_sums).map(|(h, w)| (h / w * shape).sqrt()).collect()
+            }
+        };
+        scales[..self.held()].fill(1.0);
+        w.scale(&scales);
+        h.scale(&scales.iter().map(|scale| scale.recip()).collect::<Vec<_>>());
+    }
+
+    /// The deviance, and the loss, which is half of it plus the penalties. `divergence` is Σ x log(x/μ), with μ
+    /// the entries of H Wᵀ.
+    pub fn deviance_and_loss(&self, pair: &Pair<T>, divergence: f64, passes: &Passes) -> (f64, f64) {
+        let mut loss = Loss::default();
+        self.terms.iter().for_each(|term| term.add_to_loss(self.at(pair, passes.isa), &mut loss));
+        let expected =
+            loss.expected_counts.unwrap_or_else(|| dot(&pair.h.column_sums(), &pair.w.column_sums()));
+        let deviance = 2.0 * (divergence + expected - passes.matrix.totals.total);
+        (deviance, deviance / 2.0 + loss.penalty)
+    }
+
+    /// Σ log Poisson(t_i; s_i), for the cells' totals t and their expected totals s. The Poisson log-likelihood
+    /// exceeds the multinomial one by this.
+    pub fn size_loglik(&self, pair: &Pair<T>, passes: &Passes) -> f64 {
+        let shared = pair.w.column_sums();
+        let by_group =
+            self.multipliers().map(|own| (own.topic_sizes(self.at(pair, passes.isa)), &own.groups().of_cell));
+        let sizes = |cell: usize| {
+            by_group.as_ref().map_or(&shared[..], |(sizes, groups)| sizes.row(groups[cell] as usize))
+        };
+        pair.h.sum_rows(|cell, row| log_poisson(passes.matrix.totals.cells[cell], dot(row, sizes(cell))))
     }
 }

@@ -1,12 +1,10 @@
-//! A pair (H, W) and its likelihoods.
+//! A pair (H, W).
 
 use topicstream_kernels::Real;
 use topicstream_store::matrix::saturated_loglik;
 
-use super::factor::{Factor, dot, normalise};
-use super::model::{Model, Prior};
-use super::passes::Passes;
-use super::plan::Order;
+use super::factor::{Factor, normalise};
+use super::method::Order;
 
 /// The two factors of a fit, whose rates are H Wᵀ.
 #[derive(Clone)]
@@ -41,56 +39,16 @@ impl<T: Real> Pair<T> {
         Self { h: pick(&self.h), w: pick(&self.w) }
     }
 
+    /// Puts `topics`, whose columns sum to 1, in place of the first ones. They take over their expected counts.
+    pub fn replace_first_topics(&mut self, topics: &Factor<T>) {
+        self.h.scale(&self.w.column_sums());
+        self.w.normalise_columns();
+        self.w.update_rows(|j, row| row[..topics.k()].copy_from_slice(topics.row(j)));
+    }
+
     /// The factor that an iteration updates first, and the other.
     pub fn in_order(&mut self, order: Order) -> [&mut Factor<T>; 2] {
         if order == Order::WFirst { [&mut self.w, &mut self.h] } else { [&mut self.h, &mut self.w] }
-    }
-
-    /// Rescales each free topic, leaving H Wᵀ as it is: to equal column means of H and W, or under a
-    /// prior to the scale that the prior favours.
-    pub fn rescale(&mut self, model: &Model<T>) {
-        let w_sums = self.w.column_sums();
-        let mut scales: Vec<f64> = match &model.prior {
-            Some(Prior { pseudo, rates }) => pseudo
-                .column_sums()
-                .iter()
-                .enumerate()
-                .map(|(k, pseudo)| pseudo / rates[k] / w_sums[k])
-                .collect(),
-            None => {
-                let shape = self.w.rows() as f64 / self.h.rows() as f64;
-                self.h.column_sums().iter().zip(&w_sums).map(|(h, w)| (h / w * shape).sqrt()).collect()
-            }
-        };
-        scales[..model.fixed].fill(1.0);
-        self.w.scale(&scales);
-        self.h.scale(&scales.iter().map(|scale| scale.recip()).collect::<Vec<_>>());
-    }
-
-    /// The deviance, and the loss, which is half of it plus the model's penalties. `divergence` is
-    /// Σ x log(x/μ), with μ the entries of H Wᵀ.
-    pub fn deviance_and_loss(&self, divergence: f64, passes: &Passes, model: &Model<T>) -> (f64, f64) {
-        let (rates, penalty) = match passes.batches {
-            Some(batches) => batches.loss(passes.isa, self, passes.mixing),
-            None => (dot(&self.h.column_sums(), &self.w.column_sums()), 0.0),
-        };
-        let deviance = 2.0 * (divergence + rates - passes.matrix.totals.total);
-        (deviance, deviance / 2.0 + model.penalty(&self.w) + penalty)
-    }
-
-    /// Σ log Poisson(t_i; s_i): by how much the Poisson log-likelihood exceeds the multinomial one.
-    pub fn size_loglik(&self, passes: &Passes) -> f64 {
-        let shared = self.w.column_sums();
-        let by_batch = passes.batches.map(|batches| {
-            (
-                batches.topic_sizes(passes.isa, &batches.assignment.usage(&self.h), &self.w),
-                &batches.assignment.of_cell,
-            )
-        });
-        let sums = |cell: usize| {
-            by_batch.as_ref().map_or(&shared[..], |(sizes, batches)| sizes.row(batches[cell] as usize))
-        };
-        self.h.sum_rows(|cell, row| log_poisson(passes.matrix.totals.cells[cell], dot(row, sums(cell))))
     }
 }
 

@@ -7,7 +7,6 @@ use topicstream_store::chunks::{ChunkFile, Window};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Error, Result};
 
-use super::batches::Batches;
 use super::sharing::{ALONE, Sharing};
 use crate::pipeline::{self, Job};
 
@@ -52,9 +51,6 @@ impl Cursor {
 #[derive(Clone, Copy)]
 pub struct Passes<'a> {
     pub matrix: &'a Matrix,
-    pub batches: Option<&'a Batches>,
-    /// The weight in the loss of the topics' imbalance over the batches.
-    pub mixing: f64,
     pub isa: Isa,
     pub sharing: &'a Sharing,
     /// Is told what share of the pass has been started, and answers whether to pause. The passes of a
@@ -63,10 +59,11 @@ pub struct Passes<'a> {
 }
 
 impl<'a> Passes<'a> {
-    /// Passes of one process that take no account of batches.
-    pub fn plain(matrix: &'a Matrix, isa: Isa, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Self {
-        Self { matrix, batches: None, mixing: 0.0, isa, sharing: &ALONE, pause }
+    /// The passes of a process that works alone.
+    pub fn alone(matrix: &'a Matrix, isa: Isa, pause: &'a (dyn Fn(f64) -> bool + Sync)) -> Self {
+        Self { matrix, isa, sharing: &ALONE, pause }
     }
+
     /// See [`pipeline::run`].
     pub(super) fn run<P: Send, R: Send>(
         &self,

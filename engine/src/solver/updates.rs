@@ -9,10 +9,10 @@ use topicstream_store::Result;
 
 use super::factor::Factor;
 use super::line_sums::{LineSums, Summed, Terms};
+use super::method::ColumnPass;
 use super::model::Model;
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
-use super::plan::ColumnPass;
 use super::whole_lines::{self, LinearTerms, Subproblems};
 
 /// Whether a pass over the rows also takes their score, which costs a logarithm for each nonzero.
@@ -25,24 +25,25 @@ pub enum Scoring {
 /// What a pass that has paused needs in order to go on.
 pub struct PassState<'a> {
     pub cursor: &'a mut Cursor,
-    /// With batches, the linear terms as they were when the pass began. They depend on the factor that
+    /// With multipliers, the linear terms as they were when the pass began. They depend on the factor that
     /// the pass changes, so they cannot be worked out again.
-    pub terms: &'a mut Option<Factor<f64>>,
+    pub linear_terms: &'a mut Option<Factor<f64>>,
 }
 
 /// Takes `steps` on each row of H.
 pub fn pass_rows<T: Real>(
     pair: &mut Pair<T>,
     passes: &Passes,
+    model: &Model<T>,
     steps: Steps,
     scoring: Scoring,
-    PassState { cursor, terms }: PassState,
+    PassState { cursor, linear_terms }: PassState,
 ) -> Result<Status> {
     let shared = pair.w.column_sums();
-    let sums = match passes.batches {
-        Some(batches) => LinearTerms::PerBatch(
-            terms.get_or_insert_with(|| batches.cell_terms(passes.isa, pair, passes.mixing)),
-            &batches.assignment.of_cell,
+    let sums = match model.multipliers() {
+        Some(multipliers) => LinearTerms::PerGroup(
+            linear_terms.get_or_insert_with(|| multipliers.cell_terms(model.at(pair, passes.isa))),
+            &multipliers.groups().of_cell,
         ),
         None => LinearTerms::Shared(&shared),
     };
@@ -60,18 +61,15 @@ pub fn pass_columns<T: Real>(
     pass: ColumnPass,
     steps: Steps,
     done: u64,
-    PassState { cursor, terms }: PassState,
+    PassState { cursor, linear_terms }: PassState,
 ) -> Result<Status> {
-    if let Some(batches) = passes.batches.filter(|_| terms.is_none() && pass != ColumnPass::Skip) {
-        // With a prior or fixed topics, a feature's level is not free to move.
-        let level = if pass == ColumnPass::Score || model.prior.is_some() || model.fixed > 0 {
-            Level::AsItIs
-        } else {
-            Level::Best
-        };
-        terms
-            .insert(batches.feature_terms(passes.isa, pair, passes.mixing, level))
-            .update_rows(|_, row| model.add_rates(row));
+    if let Some(multipliers) =
+        model.multipliers().filter(|_| linear_terms.is_none() && pass != ColumnPass::Skip)
+    {
+        let level = if pass == ColumnPass::Score { Level::AsItIs } else { model.level_for_step() };
+        linear_terms
+            .insert(multipliers.feature_terms(model.at(pair, passes.isa), level))
+            .update_rows(|_, row| model.add_pseudo_usages(row));
     }
     let other = match pass {
         // These come first in their iteration, so H has not been extrapolated since it was raised.
@@ -79,10 +77,10 @@ pub fn pass_columns<T: Real>(
         _ => pair.h.raised_to_floor(),
     };
     let mut shared = other.column_sums();
-    model.add_rates(&mut shared);
-    let sums = terms.as_ref().map_or(LinearTerms::Shared(&shared), LinearTerms::PerLine);
-    let first_free = model.fixed;
-    let pseudo = model.prior.as_ref().map(|prior| &prior.pseudo);
+    model.add_pseudo_usages(&mut shared);
+    let sums = linear_terms.as_ref().map_or(LinearTerms::Shared(&shared), LinearTerms::PerLine);
+    let first_free = model.held();
+    let pseudo = model.pseudo_cells().map(|cells| cells.counts);
     let file = &passes.matrix.columns;
     let choose = |line, row: &[T]| newton::choose_topics(row, sums.of(line), first_free, done as usize);
     let terms = match pass {

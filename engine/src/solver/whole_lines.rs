@@ -17,8 +17,8 @@ pub enum LinearTerms<'a> {
     Shared(&'a [f64]),
     /// A row for each line.
     PerLine(&'a Factor<f64>),
-    /// A row for each batch, and the batch of each line.
-    PerBatch(&'a Factor<f64>, &'a [u32]),
+    /// A row for each group of lines, and the group of each line.
+    PerGroup(&'a Factor<f64>, &'a [u32]),
 }
 
 impl<'a> LinearTerms<'a> {
@@ -26,7 +26,7 @@ impl<'a> LinearTerms<'a> {
         match self {
             Self::Shared(sums) => sums,
             Self::PerLine(rows) => rows.row(line),
-            Self::PerBatch(rows, batches) => rows.row(batches[line] as usize),
+            Self::PerGroup(rows, groups) => rows.row(groups[line] as usize),
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::output::kinds::{CHECKPOINT, CHECKPOINT_MAGIC, PREVIOUS_CHECKPOINT};
 use crate::{Error, ErrorKind, Result};
 
 /// The envelope of a checkpoint.
-pub const FORMAT: Format = Format { magic: CHECKPOINT_MAGIC, version: 3 };
+pub const FORMAT: Format = Format { magic: CHECKPOINT_MAGIC, version: 4 };
 
 /// The checkpoints in a run's folder.
 pub struct Checkpoints {
@@ -35,14 +35,13 @@ impl Checkpoints {
         [&self.latest, &self.previous].into_iter().filter(|p| p.exists()).cloned().collect()
     }
 
-    /// Writes a new checkpoint in this `version` of the format, and only once that is on disk retires the older ones.
+    /// Writes a new checkpoint, and only once that is on disk retires the older ones.
     pub fn save(
         &mut self,
         folder: &OwnFolder,
-        version: u32,
         contents: impl FnOnce(&mut Writer) -> Result<()>,
     ) -> Result<()> {
-        let mut writer = Writer::new(folder.draft(CHECKPOINT)?, Format { version, ..FORMAT })?;
+        let mut writer = Writer::new(folder.draft(CHECKPOINT)?, FORMAT)?;
         contents(&mut writer)?;
         let mut draft = writer.seal()?;
         draft.sync()?;

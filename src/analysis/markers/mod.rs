@@ -14,6 +14,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::table::BYTES_PER_COLUMN;
 use topicstream_exchange::table::{TableReader, TableWriter};
 use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKERS, W};
 use topicstream_store::output::{OutputFile, Outputs, Scratch};
@@ -133,7 +134,7 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
     let batch_bytes = batches.map_or(0, |batches| {
         4 * matrix.cells()
             + 8 * matrix.features() * k
-            + batches.count * (batch_tables::BYTES_PER_COLUMN + 600 * k + 4 * matrix.features())
+            + batches.count * (BYTES_PER_COLUMN + 600 * k + 4 * matrix.features())
     });
     let parts = [
         (batch_bytes, "the batches"),

@@ -135,7 +135,7 @@ pub fn estimate<T: Real>(
         let line_sums =
             LineSums { file: &matrix.columns, other: exposures.as_stored(), terms: Terms::Hessian(&choose) };
         let is_open = |feature: usize| findings[feature].get().is_none();
-        let passes = Passes::plain(matrix, Isa::choose()?, &pause);
+        let passes = Passes::alone(matrix, Isa::choose()?, &pause);
         line_sums.run_where(&passes, &mut rates, &mut Cursor::default(), is_open, finish)?.or_stopped()?;
         unconverged = left.into_inner();
         log::debug!("pass {pass}: {unconverged} features have not converged");

@@ -1,14 +1,17 @@
 //! Splits counts at random into a part to fit and a part to predict.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use rand::RngExt;
 use rand_distr::{Binomial, Distribution};
 use topicstream_engine::random::{Generator, Purpose, stream};
-use topicstream_engine::solver::batches::{Assignment, Batches, Strength};
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::passes::{Cursor, Passes};
+use topicstream_engine::solver::term::{Counts, Term};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
-use topicstream_engine::solver::{Factor, Pair, dot};
+use topicstream_engine::solver::{Factor, Model, Pair, dot};
+use topicstream_engine::terms::batches::{Batches, Strength};
 use topicstream_kernels::{Isa, Real, Steps};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
@@ -30,7 +33,7 @@ pub struct Split {
     pub train: Matrix,
     test: Matrix,
     /// The batches of the part to fit, and of the part to predict.
-    pub batches: Option<[Batches; 2]>,
+    batches: Option<[Arc<Batches>; 2]>,
     fraction: f64,
 }
 
@@ -48,7 +51,7 @@ impl Split {
         matrix: &Matrix,
         fraction: f64,
         seed: u64,
-        batches: Option<(&Assignment, Strength)>,
+        batches: Option<(&CellGroups, Strength)>,
         folder: &Path,
         memory: usize,
         watch: &Watch,
@@ -76,13 +79,18 @@ impl Split {
         })?;
         let train = train.finish(memory, watch)?;
         let test = test.finish(memory, watch)?;
-        let both = |(assignment, strength): (&Assignment, Strength)| {
-            Result::Ok([
-                Batches::new(&train, None, assignment.clone(), strength, watch)?,
-                Batches::new(&test, None, assignment.clone(), strength, watch)?,
-            ])
+        let both = |(assignment, strength): (&CellGroups, Strength)| {
+            let of = |matrix| {
+                Batches::new(Counts { matrix, slab: None, watch }, assignment.clone(), strength).map(Arc::new)
+            };
+            Result::Ok([of(&train)?, of(&test)?])
         };
         Ok(Self { batches: batches.map(both).transpose()?, train, test, fraction })
+    }
+
+    /// The model of the part to fit.
+    pub fn model<T: Real>(&self) -> Model<T> {
+        Model::new(self.batches.iter().map(|[train, _]| Arc::clone(train) as Arc<dyn Term<T>>).collect())
     }
 
     /// The Poisson log-likelihood of the held-out counts under a fit to the others.
@@ -115,7 +123,7 @@ impl Split {
             is_scored: true,
         };
         let pause = |_| watch.should_abandon();
-        let passes = Passes::plain(&self.test, isa, &pause);
+        let passes = Passes::alone(&self.test, isa, &pause);
         whole_lines::solve(&passes, &self.test.rows, subproblems, &mut h, &mut cursor)?.or_stopped()?;
         let rates = match self.batches.as_ref().zip(fitted) {
             None => dot(&h.column_sums(), &sums),

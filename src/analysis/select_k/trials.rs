@@ -4,9 +4,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use topicstream_engine::search::Workspace;
-use topicstream_engine::solver::Model;
-use topicstream_engine::solver::batches::{Assignment, Batches};
-use topicstream_engine::solver::sharing::ALONE;
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::team::Team;
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
@@ -21,8 +19,9 @@ use super::heldout::{self, Split};
 use super::scores::{KScore, Selection, Trial};
 use crate::run::folder::RunFolder;
 use crate::run::memory::FitMemory;
+use crate::run::plan::Plan;
 use crate::run::settings::Settings;
-use crate::run::state::State;
+use crate::run::state::{Phase, State};
 use crate::run::{Attempt, BatchOptions, FitOptions, driver, require, with_precision};
 
 /// One of several processes' shares of some work: every `of`th item, from item number `index` on.
@@ -82,7 +81,7 @@ impl SelectKOptions {
     fn settings(
         &self,
         matrix: &Matrix,
-        assignment: Option<&Assignment>,
+        assignment: Option<&CellGroups>,
         k: usize,
         restart: u64,
     ) -> Result<Settings> {
@@ -106,16 +105,28 @@ fn run_trial<T: Real>(
     settings: Settings,
     Attempt { memory, watch, .. }: &Attempt,
 ) -> Result<()> {
-    let sharing = &settings.sharing(&split.train, &Team::ALONE);
+    let matrix = &split.train;
+    let plan = Plan::decide(matrix, &settings, &Team::ALONE);
+    let sharing = &plan.sharing;
+    // Every attempt makes the split and its model again, so a trial saves no terms.
+    let model = &split.model();
     let mut state = match folder.load::<T>(sharing)? {
         Some(state) => state,
-        None => State::unstarted(&split.train, sharing, settings, Model::default())?,
+        None => State::new(
+            matrix,
+            settings,
+            Vec::new(),
+            Phase::unstarted(matrix, sharing, &plan.settings, model),
+        )?,
     };
     let isa = state.kernels()?;
-    let batches = split.batches.as_ref().map(|[train, _]| train);
     let scratch = &folder.path.clone();
-    let space = Workspace { matrix: &split.train, batches, isa, sharing, scratch, memory, watch };
-    driver::run(&mut state, &space, &mut folder)?;
+    driver::run(
+        &mut state,
+        &plan,
+        &Workspace { matrix, model, isa, sharing, scratch, memory, watch },
+        &mut folder,
+    )?;
     let train_loglik = state.history[state.history.len() - 1].loglik;
     let fit = state.into_fit().expect("the fit has finished");
     let mut topics = fit.w.cast::<f32>();
@@ -144,21 +155,20 @@ pub fn run(
     let topics = matrix.features() * largest * (4 * options.restarts as usize + 16);
     let assignment = options.batches.assign(store, &attempt.memory)?;
     let assignment = assignment.as_ref();
-    let held_out = assignment.map_or(0, |assignment| {
-        Batches::bytes(assignment.names.len(), matrix.cells(), matrix.cells(), matrix.features(), largest)
-    });
-    let plan = FitMemory::of(matrix, &options.settings(matrix, assignment, largest, 0)?, &ALONE)?
+    let plan = Plan::decide(matrix, &options.settings(matrix, assignment, largest, 0)?, &Team::ALONE);
+    let held_out = plan.terms.iter().map(|term| term.memory.for_subsample).sum();
+    let needs = FitMemory::of(matrix, &plan)?
         .with(held_out, "the batches")
         .with_scratch_matrices(BuildMemory { shared: 2 * build.shared, per_thread: 2 * build.per_thread })
         .with(topics, "comparing restarts");
-    plan.run(&attempt.memory, || run_trials(store, folder, &ks, assignment, options, attempt))
+    needs.run(&attempt.memory, || run_trials(store, folder, &ks, assignment, options, attempt))
 }
 
 fn run_trials(
     store: &Store,
     folder: &Path,
     ks: &[usize],
-    assignment: Option<&Assignment>,
+    assignment: Option<&CellGroups>,
     options: &SelectKOptions,
     attempt: &Attempt,
 ) -> Result<Option<Selection>> {

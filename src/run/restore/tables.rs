@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array};
-use topicstream_engine::solver::batches::Assignment;
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_exchange::factors;
 use topicstream_exchange::read::fitted::{Dense, HeldBatches};
 use topicstream_exchange::table::{self, TableReader, TableWriter};
@@ -68,7 +68,7 @@ pub fn drafts(
     }
     if let Some(batches) = &fit.batches {
         let of_cell = batches.of_cell.iter().flatten().copied().collect();
-        let assignment = Assignment { names: batches.names.clone(), of_cell, unmeasured: Vec::new() };
+        let assignment = CellGroups { names: batches.names.clone(), of_cell, unmeasured: Vec::new() };
         drafts
             .push((BATCHES, batch_tables::write_batches(folder.draft(BATCHES)?, &names.cells, &assignment)?));
         drafts.push((MULTIPLIERS, multipliers(folder.draft(MULTIPLIERS)?, names, batches)?));

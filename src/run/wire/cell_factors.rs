@@ -26,7 +26,7 @@ impl<T: Real> CellFactors<'_, T> {
 
     pub fn next(&mut self, reader: &mut Reader<impl Read + Seek>) -> Result<Factor<T>> {
         let h = match *self {
-            Self::Whole => return super::v1::read_factor(reader),
+            Self::Whole => return super::factors::read_factor(reader),
             Self::Loaded(ref mut copies) => copies.next(),
             Self::Cut(slab, k) => {
                 let mut h = Factor::zeros_in(Some(slab), slab.cells, k);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use topicstream_engine::search::route::Opening;
-use topicstream_engine::solver::batches::Strength;
+use topicstream_engine::terms::batches::Strength;
 use topicstream_exchange::read::SourceFile;
 use topicstream_store::digest::Digest;
 
@@ -74,6 +74,8 @@ struct Settings {
     init: String,
     restarts: u32,
     fixed_topics: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    fixed_count: Option<usize>,
     prior_shape: Option<String>,
     prior_rate: Vec<f64>,
     tolerance: f64,
@@ -98,6 +100,7 @@ impl Settings {
             init: live.start.name().to_owned(),
             restarts: live.restarts,
             fixed_topics: live.fixed_topics.map(|description| description.0),
+            fixed_count: live.fixed_count,
             prior_shape: live.prior_shape.map(|description| description.0),
             prior_rate: live.prior_rate,
             tolerance: live.tolerance,
@@ -143,6 +146,7 @@ impl Settings {
             start: own.unwrap_or(Origin::User(Description(self.init))),
             restarts: self.restarts,
             fixed_topics: self.fixed_topics.map(Description),
+            fixed_count: self.fixed_count.map(|count| count.min(self.k)),
             prior_shape: self.prior_shape.map(Description),
             prior_rate: self.prior_rate,
             tolerance: self.tolerance,

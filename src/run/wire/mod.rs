@@ -4,11 +4,13 @@
 //! optional fields. Readers branch on the version and convert to the live types.
 
 mod cell_factors;
+mod factors;
 mod json;
 mod record;
 mod v1;
 mod v2;
 mod v3;
+mod v4;
 
 use std::io::{Read, Seek};
 use std::path::Path;
@@ -31,9 +33,10 @@ use super::state::{Header, Phase, State};
 use super::summary::Summary;
 use super::with_precision;
 use topicstream_engine::solver::Pair;
-use topicstream_engine::solver::batches::Assignment;
 use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::sharing::Slab;
+use topicstream_engine::solver::term::Dimensions;
+use topicstream_engine::terms;
 use topicstream_kernels::Real;
 
 const SUMMARY_VERSION: u32 = 1;
@@ -58,16 +61,19 @@ pub fn save_state<T: Real>(
     folder: &OwnFolder,
     checkpoints: &mut Checkpoints,
 ) -> Result<()> {
-    checkpoints.save(folder, if slabs.is_some() { 3 } else { 2 }, |writer| {
+    checkpoints.save(folder, |writer| {
         writer.value(&serde_json::json!(json::Header::of(&state.header)).to_string())?;
+        writer.value(&slabs.is_some())?;
         slabs.iter().try_for_each(|slabs| writer.value(slabs))?;
+        v4::write_terms(&state.terms, writer)?;
         v2::write(state, writer)
     })
 }
 
 fn read_opening(reader: &mut Reader<impl Read + Seek>) -> Result<(Header, Option<SlabFiles>)> {
     let header = read_header(reader)?;
-    let slabs = (reader.version() == 3).then(|| SlabFiles::read(&header, reader)).transpose()?;
+    let has_slabs = if reader.version() < 4 { reader.version() == 3 } else { reader.value()? };
+    let slabs = has_slabs.then(|| SlabFiles::read(&header, reader)).transpose()?;
     Ok((header, slabs))
 }
 
@@ -96,7 +102,8 @@ fn read_rest<T: Real>(
     };
     let state = match reader.version() {
         1 => v1::read(header, h, reader),
-        2 | 3 => v2::read(header, h, reader),
+        2 | 3 => v2::read(header, Vec::new(), h, reader),
+        4 => v2::read(header, v4::read_terms(reader)?, h, reader),
         _ => unreachable!("the envelope refuses other versions"),
     }?;
     state.filter(is_consistent).ok_or_else(|| reader.damaged("its parts do not fit together"))
@@ -133,23 +140,10 @@ fn is_consistent<T: Real>(state: &State<T>) -> bool {
             is_pair(best) && (best.h.rows(), best.h.k()) == (data.cells, k)
         }
     };
-    let has_prior = state
-        .model
-        .prior
-        .iter()
-        .all(|p| (p.pseudo.rows(), p.pseudo.k(), p.rates.len()) == (data.features, k, k));
-    let batches = settings.batches.as_ref().map(|batches| batches.count);
-    let is_assignment = |Assignment { names, of_cell, unmeasured }: &Assignment| {
-        [names.len(), unmeasured.len()].map(Some) == [batches; 2]
-            && of_cell.len() == data.cells
-            && of_cell.iter().all(|&batch| (batch as usize) < names.len())
-    };
     has_pairs
-        && has_prior
-        && state.assignment.iter().all(is_assignment)
-        && state.model.fixed <= k
+        && terms::are_sound(&state.terms, Dimensions { cells: data.cells, features: data.features, k })
         && state.history.len() as u64 == *iterations
-        && state.header.topics_held_after.is_none_or(|after| after <= *iterations && state.model.fixed == k)
+        && state.header.topics_held_after.is_none_or(|after| after <= *iterations)
 }
 
 /// The CRC-32 of a summary's compact form, less the checksum itself.

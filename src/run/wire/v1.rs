@@ -7,15 +7,18 @@ use std::io::{Read, Seek};
 
 use serde::{Deserialize, Serialize};
 use topicstream_engine::search::Search;
-use topicstream_engine::solver::engine::{self, Engine};
+use topicstream_engine::solver::engine::{self, Engine, Residual};
 use topicstream_engine::solver::momentum::Beta;
 use topicstream_engine::solver::passes::Cursor;
-use topicstream_engine::solver::{Factor, Model, Pair, Prior};
-use topicstream_kernels::{Real, SPARE, Score};
+use topicstream_engine::solver::term::Saved;
+use topicstream_engine::solver::{Factor, Pair};
+use topicstream_engine::terms::{fixed, prior};
+use topicstream_kernels::{Real, Score};
 use topicstream_store::Result;
 use topicstream_store::envelope::Reader;
 
 use super::cell_factors::CellFactors;
+use super::factors::{read_factor, read_pair};
 use crate::run::history;
 use crate::run::state::{Header, Phase, State};
 
@@ -69,6 +72,7 @@ pub(super) struct Scalars {
     loss: f64,
     deviance: f64,
     kkt: f64,
+    /// `None` if `kkt` is the residual, NaN if nothing of it is known, and otherwise that of the second factor.
     partial_kkt: Option<f64>,
     beta: f64,
     last_good_beta: f64,
@@ -78,8 +82,13 @@ pub(super) struct Scalars {
 
 impl Scalars {
     pub fn of<T>(engine: &Engine<T>) -> Self {
-        let engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, partial_kkt, beta } =
+        let engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, beta } =
             engine.scalars;
+        let (kkt, partial_kkt) = match kkt {
+            Residual::Unknown => (f64::INFINITY, Some(f64::NAN)),
+            Residual::OfSecondFactor(part) => (f64::INFINITY, Some(part)),
+            Residual::OfBoth(kkt) => (kkt, None),
+        };
         Self {
             stage: match stage {
                 engine::Stage::Idle => Stage::Idle,
@@ -110,7 +119,12 @@ impl Scalars {
         reader: &mut Reader<impl Read + Seek>,
     ) -> Result<Engine<T>> {
         let mut next_pair = || Result::Ok(Pair { h: h.next(reader)?, w: read_factor(reader)? });
-        let Self { iterations, last_loss, loss, deviance, kkt, partial_kkt, .. } = self;
+        let Self { iterations, last_loss, loss, deviance, .. } = self;
+        let kkt = match self.partial_kkt {
+            None if self.kkt.is_finite() => Residual::OfBoth(self.kkt),
+            Some(part) if !part.is_nan() => Residual::OfSecondFactor(part),
+            _ => Residual::Unknown,
+        };
         let stage = match self.stage {
             Stage::Idle => engine::Stage::Idle,
             Stage::Baseline => engine::Stage::Baseline,
@@ -123,21 +137,11 @@ impl Scalars {
         };
         let beta = Beta { value: self.beta, last_good: self.last_good_beta, most: self.most_beta };
         let engine = Engine {
-            scalars: engine::Scalars {
-                stage,
-                cursor,
-                iterations,
-                last_loss,
-                loss,
-                deviance,
-                kkt,
-                partial_kkt,
-                beta,
-            },
+            scalars: engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, beta },
             best: next_pair()?,
             current: next_pair()?,
             accepted: self.has_accepted.then(next_pair).transpose()?,
-            terms: None,
+            linear_terms: None,
         };
         let shape = |pair: &Pair<T>| [pair.h.rows(), pair.h.k(), pair.w.rows(), pair.w.k()];
         let agree = engine.pairs().all(|pair| shape(pair) == shape(&engine.best));
@@ -156,31 +160,31 @@ struct Body {
     best_start_loss: Option<f64>,
 }
 
-/// A factor is its number of topics, and then its values.
-pub(super) fn read_factor<T: Real>(reader: &mut Reader<impl Read + Seek>) -> Result<Factor<T>> {
-    let k: usize = reader.value()?;
-    Factor::from_values(reader.array(SPARE)?, k).ok_or_else(|| reader.damaged("a factor is not valid"))
-}
-
-pub(super) fn read_pair<T: Real>(reader: &mut Reader<impl Read + Seek>) -> Result<Pair<T>> {
-    Ok(Pair { h: read_factor(reader)?, w: read_factor(reader)? })
-}
-
-pub(super) fn read_model<T: Real>(
-    fixed: usize,
-    prior_rates: Option<Vec<f64>>,
+/// The prior as versions 1 to 3 hold it, if it has `rates`.
+pub(super) fn read_prior<T: Real>(
+    rates: Option<Vec<f64>>,
     reader: &mut Reader<impl Read + Seek>,
-) -> Result<Model<T>> {
-    let prior =
-        prior_rates.map(|rates| read_factor(reader).map(|pseudo| Prior { pseudo, rates })).transpose()?;
-    Ok(Model { prior, fixed })
+) -> Result<Option<Saved<T>>> {
+    rates.map(|rates| read_factor(reader).map(|pseudo| prior::saved(pseudo, rates))).transpose()
+}
+
+/// Versions 1 to 3 hold any fixed topics only as the first `count` of the engine's.
+pub(super) fn fixed_topics_of<T: Real>(engine: Option<&Engine<T>>, count: usize) -> Option<Saved<T>> {
+    let w = &engine.filter(|engine| (1..=engine.best.w.k()).contains(&count))?.best.w;
+    Some(fixed::saved(Factor::from_rows(w.rows(), count, |j, row| row.copy_from_slice(&w.row(j)[..count]))))
 }
 
 /// Takes over a phase that another edition of the default route saved. A schedule goes on exactly,
 /// and the default route from its best factors.
 pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
     match &mut phase {
-        Phase::Searching(search) if search.has_fit() => search.cut_short(header.data.cells),
+        Phase::Searching(search) if search.has_fit() => {
+            // Editions before the fourth searched without the prior, which knows other losses and another order.
+            if header.settings.prior_shape.is_some() {
+                search.set_aside();
+            }
+            search.cut_short(header.data.cells)
+        }
         Phase::Iterating(engine) if header.settings.schedule.is_none() => engine.return_to_best(),
         _ => {}
     }
@@ -194,9 +198,10 @@ pub(super) fn read<T: Real>(
     reader: &mut Reader<impl Read + Seek>,
 ) -> Result<Option<State<T>>> {
     let Body { seconds, history, tasks, fixed, prior_rates, engine, best_start_loss } = reader.value()?;
-    let model = read_model(fixed, prior_rates, reader)?;
+    let prior = read_prior(prior_rates, reader)?;
     let h = if matches!(tasks[..], [] | [Task::FitH]) { h } else { h.uncut() };
     let engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
+    let terms = prior.into_iter().chain(fixed_topics_of(engine.as_ref(), fixed)).collect();
     let best_start = best_start_loss.map(|_| read_pair(reader)).transpose()?;
     let phase = match (&tasks[..], engine) {
         ([], None) => return Ok(None),
@@ -217,5 +222,5 @@ pub(super) fn read<T: Real>(
         .enumerate()
         .map(|(line, record)| record.live(is_measured(line).then_some(record.kkt)))
         .collect();
-    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, model, assignment: None }))
+    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, terms }))
 }

@@ -9,18 +9,19 @@
 use std::io::{Read, Seek};
 
 use serde::{Deserialize, Serialize};
-use topicstream_engine::search::Progress;
+use topicstream_engine::search::EDITION;
 use topicstream_engine::search::Search;
-use topicstream_engine::search::route::EDITION;
-use topicstream_engine::solver::Factor;
-use topicstream_engine::solver::batches::Assignment;
 use topicstream_engine::solver::dense::DenseFit;
+use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::solver::term::Saved;
+use topicstream_engine::terms::batches::Batches;
 use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::envelope::{Reader, Writer};
 
 use super::cell_factors::CellFactors;
-use super::v1::{Record, Scalars, adopt, read_factor, read_model, read_pair};
+use super::factors::{read_factor, read_pair, write_factor};
+use super::v1::{Record, Scalars, adopt, fixed_topics_of, read_prior};
 use crate::run::history;
 use crate::run::state::{self, Header, State};
 
@@ -40,17 +41,12 @@ struct Body {
     edition: u32,
     phase: Phase,
     engine: Option<Scalars>,
-    has_terms: bool,
+    has_linear_terms: bool,
     /// The batches' names, and the bits of the features that each did not measure.
     batches: Option<(Vec<String>, Vec<Vec<u8>>)>,
 }
 
-fn write_factor<T: Real>(factor: &Factor<T>, writer: &mut Writer) -> Result<()> {
-    writer.value(&factor.k())?;
-    writer.array(factor.values())
-}
-
-/// Streams out what follows the header. The factors are written from where they lie, and any that is
+/// Streams out the body, without any terms, and the factors. The factors are written from where they lie, and any that is
 /// held in slabs is left out.
 pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
     let (phase, engine, kept) = match &state.phase {
@@ -75,27 +71,23 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
         seconds,
         loss,
     };
-    let prior = state.model.prior.as_ref();
-
     writer.value(&Body {
         seconds: state.seconds,
         history: state.history.iter().map(record).collect(),
-        fixed: state.model.fixed,
-        prior_rates: prior.map(|prior| prior.rates.clone()),
+        fixed: 0,
+        prior_rates: None,
         edition: EDITION,
         phase,
         engine: engine.map(Scalars::of),
-        has_terms: engine.is_some_and(|engine| engine.terms.is_some()),
-        batches: state
-            .assignment
-            .as_ref()
-            .map(|assignment| (assignment.names.clone(), assignment.unmeasured.clone())),
+        has_linear_terms: engine.is_some_and(|engine| engine.linear_terms.is_some()),
+        batches: None,
     })?;
-    state.assignment.iter().try_for_each(|assignment| writer.array(&assignment.of_cell))?;
-    prior.iter().try_for_each(|prior| write_factor(&prior.pseudo, writer))?;
     let factors = engine.into_iter().flat_map(|engine| engine.pairs()).flat_map(|pair| [&pair.h, &pair.w]);
     factors.filter(|factor| factor.slab().is_none()).try_for_each(|factor| write_factor(factor, writer))?;
-    engine.iter().flat_map(|engine| &engine.terms).try_for_each(|terms| write_factor(terms, writer))?;
+    engine
+        .iter()
+        .flat_map(|engine| &engine.linear_terms)
+        .try_for_each(|terms| write_factor(terms, writer))?;
     kept.iter().flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
     let state::Phase::Searching(search) = &state.phase else { return Ok(()) };
     search
@@ -105,38 +97,43 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
         .try_for_each(|factor| write_factor(factor, writer))
 }
 
-/// `None` if the parts contradict each other.
+/// Adds any terms that the body holds to `terms`. `None` if the parts contradict each other.
 pub(super) fn read<T: Real>(
     header: Header,
+    mut terms: Vec<Saved<T>>,
     h: CellFactors<T>,
     reader: &mut Reader<impl Read + Seek>,
 ) -> Result<Option<State<T>>> {
-    let Body { seconds, history, fixed, prior_rates, edition, phase, engine, has_terms, batches } =
+    let Body { seconds, history, fixed, prior_rates, edition, phase, engine, has_linear_terms, batches } =
         reader.value()?;
     let assignment = batches
-        .map(|(names, unmeasured)| reader.array(0).map(|of_cell| Assignment { names, of_cell, unmeasured }))
+        .map(|(names, unmeasured)| reader.array(0).map(|of_cell| CellGroups { names, of_cell, unmeasured }))
         .transpose()?;
-    let model = read_model(fixed, prior_rates, reader)?;
-    let is_settling =
-        |text| serde_json::from_str(text).is_ok_and(|progress: Progress| progress.is_settling());
+    let strength = header.settings.batches.as_ref().map(|batches| batches.strength);
+    terms.extend(assignment.zip(strength).map(|(assignment, strength)| Batches::saved(assignment, strength)));
+    terms.extend(read_prior(prior_rates, reader)?);
+    // The third edition differs from the fourth only in searching without the prior.
+    let is_own_edition =
+        edition == EDITION || ((edition, EDITION) == (3, 4) && header.settings.prior_shape.is_none());
+    // With fixed topics it had no search but a few EM iterations on all the cells.
+    let is_settling = |progress: &str| fixed > 0 && progress.starts_with(r#"{"tasks":["Em"]"#);
     let h = match &phase {
         Phase::Searching { progress, .. } if !is_settling(progress) => h.uncut(),
         _ => h,
     };
     let mut engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
-    if let Some(engine) = engine.as_mut().filter(|_| has_terms) {
-        engine.terms = Some(read_factor(reader)?);
+    if let Some(engine) = engine.as_mut().filter(|_| has_linear_terms) {
+        engine.linear_terms = Some(read_factor(reader)?);
     }
+    // In the last stage all topics counted as fixed.
+    terms.extend(fixed_topics_of(engine.as_ref(), fixed).filter(|_| header.topics_held_after.is_none()));
     let phase = match (phase, engine) {
         (Phase::Searching { progress, kept, stand_in_losses }, engine) => {
-            let progress = if edition == EDITION {
-                serde_json::from_str(&progress).ok()
-            } else {
-                Some(Default::default())
-            };
+            let progress =
+                if is_own_edition { serde_json::from_str(&progress).ok() } else { Some(Default::default()) };
             let Some(progress) = progress else { return Ok(None) };
             let kept = (0..kept).map(|_| read_pair(reader)).collect::<Result<_>>()?;
-            let own_losses = stand_in_losses.into_iter().filter(|_| edition == EDITION);
+            let own_losses = stand_in_losses.into_iter().filter(|_| is_own_edition);
             let optima = own_losses
                 .map(|loss| Ok(DenseFit { pair: read_pair(reader)?, loss }))
                 .collect::<Result<_>>()?;
@@ -146,7 +143,7 @@ pub(super) fn read<T: Real>(
         (Phase::Iterating, Some(engine)) => state::Phase::Iterating(engine),
         (_, None) => return Ok(None),
     };
-    let phase = if edition == EDITION { phase } else { adopt(phase, &header) };
+    let phase = if is_own_edition { phase } else { adopt(phase, &header) };
     let history = history.iter().map(|record| record.live(record.kkt)).collect();
-    Ok(Some(State { header, seconds, history, model, assignment, phase }))
+    Ok(Some(State { header, seconds, history, terms, phase }))
 }

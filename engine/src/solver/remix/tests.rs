@@ -1,16 +1,14 @@
 use rand::RngExt;
-use topicstream_store::matrix::Matrix;
-use topicstream_store::matrix_writer::ScratchMatrix;
-use topicstream_store::{Rows, Watch};
 
 use super::*;
 use crate::random::{Purpose, stream};
 use crate::search::route::TUNED;
 use crate::solver::Model;
 use crate::solver::engine::Engine;
+use crate::solver::method::Method;
 use crate::solver::momentum::Momentum;
 use crate::solver::passes::Passes;
-use crate::solver::plan::Plan;
+use crate::test_counts::matrix_of;
 
 #[test]
 fn a_small_remix_changes_the_topics_but_not_the_rates() {
@@ -34,18 +32,6 @@ fn the_balance_is_found_off_the_diagonal() {
     assert!((mixing - DMatrix::from_row_slice(2, 2, &[0.0, 2.0, -1.0, 0.0])).amax() < 1e-9);
 }
 
-/// A matrix that holds exactly the rates of `pair`.
-fn rates_of(Pair { h, w }: &Pair<f64>) -> Matrix {
-    let mut rows = Rows::default();
-    for i in 0..h.rows() {
-        (0..w.rows()).for_each(|j| rows.push(j as u32, dot(h.row(i), w.row(j))));
-        rows.end_line();
-    }
-    let mut writer = ScratchMatrix::new(&std::env::temp_dir(), w.rows(), rows.values.len() as u64).unwrap();
-    writer.push(&rows).unwrap();
-    writer.finish(1 << 28, &Watch::default()).unwrap()
-}
-
 #[test]
 fn remixes_undo_a_mixing_that_few_zeros_resist() {
     let planted = |rows: usize, purpose: Purpose| {
@@ -56,16 +42,16 @@ fn remixes_undo_a_mixing_that_few_zeros_resist() {
         })
     };
     let truth = Pair { h: planted(33_000, Purpose::StartH), w: planted(100, Purpose::StartW) };
-    let matrix = rates_of(&truth);
-    let passes = Passes::plain(&matrix, Isa::choose().unwrap(), &|_| false);
+    let matrix = matrix_of(33_000, 100, |i, j| dot(truth.h.row(i), truth.w.row(j)));
+    let passes = Passes::alone(&matrix, Isa::choose().unwrap(), &|_| false);
     let model = Model::default();
     let mut start = truth;
     start.w.update_rows(|_, row| row[0] += 0.1 * row[1]);
     let loss_with = |remixes: u64| {
         let mut engine = Engine::new(start.clone(), &model);
         engine.fit_h(&passes, &model).unwrap().or_stopped().unwrap();
-        let plan = Plan { momentum: Some(Momentum::Nesterov), remixes, ..TUNED };
-        (0..7).for_each(|_| engine.iterate(&passes, &model, plan).unwrap().or_stopped().unwrap());
+        let method = Method { momentum: Some(Momentum::Nesterov), remixes, ..TUNED };
+        (0..7).for_each(|_| engine.iterate(&passes, &model, method).unwrap().or_stopped().unwrap());
         engine.scalars.loss
     };
     let [without, with] = [0, 3].map(loss_with);

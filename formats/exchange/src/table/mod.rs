@@ -11,3 +11,6 @@ pub use self::join::join;
 pub use self::reader::{ColumnStream, TableReader};
 pub use self::typing::{common_type, infer_type, is_missing, parse_number, typed};
 pub use self::writer::{TableFormat, TableWriter};
+
+/// The memory that a Parquet reader or writer takes for each column.
+pub const BYTES_PER_COLUMN: usize = 48 << 10;

@@ -1,4 +1,4 @@
-//! What one iteration consists of.
+//! The method of an iteration: its steps, its momentum and its passes.
 
 use topicstream_kernels::Steps;
 use topicstream_store::matrix::Matrix;
@@ -42,17 +42,17 @@ pub enum TiledUpdate {
 
 /// What an iteration does.
 #[derive(Clone, Copy, Debug)]
-pub struct Plan {
+pub struct Method {
     pub steps: Steps,
     /// `None` for an iteration that is not extrapolated.
     pub momentum: Option<Momentum>,
     pub tiled: TiledUpdate,
     /// This many first pairs of iterations each end in a [remix](super::remix), in place of momentum.
-    /// That needs an order with W first, and a loss that is the likelihood alone.
+    /// They are made only where W is updated first, and suit only a model without terms.
     pub remixes: u64,
 }
 
-impl Plan {
+impl Method {
     pub fn order(self, matrix: &Matrix) -> Order {
         match self.tiled {
             TiledUpdate::OnePass { .. } if matrix.columns.tiles() > 1 => Order::WFirst,

@@ -4,7 +4,7 @@
 //! likelihood hardly tells the two apart. A small penalty on the imbalance settles it in favour of
 //! topics that the batches share.
 
-use super::factor::Factor;
+use crate::solver::Factor;
 
 /// Keeps the slope finite where a batch lacks a topic, so that it can stay absent.
 const SMOOTHING: f64 = 0.1;

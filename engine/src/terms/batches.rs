@@ -4,69 +4,29 @@
 //! subproblems. They are always taken at their best for the H and W in hand, which leaves the state of
 //! a fit, and its extrapolation, as they are without batches.
 
+use std::sync::Arc;
+
 use rayon::prelude::*;
 use topicstream_kernels::multipliers::{BLOCK, Block, Level, MultiplierSums, Totals, UNMEASURED, multiplier};
 use topicstream_kernels::{FLOOR, Isa, Real};
+use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
-use topicstream_store::{Result, Watch};
 
-use super::factor::{Factor, dot};
+use super::corrected::corrected;
 use super::imbalance::Imbalance;
-use super::pair::Pair;
-use super::sharing::{Slab, chunks_from};
+use crate::solver::groups::{CellGroups, usage_block_rows};
+use crate::solver::sharing::{Slab, chunks_from};
+use crate::solver::term::{
+    Corrected, Counts, Dimensions, Footprint, Loss, Multipliers, Outline, Point, Saved, Scratch, Subset, Term,
+};
+use crate::solver::{Factor, Pair, dot};
 
+pub const KIND: &str = "batches";
 /// The blocks of features are shared among this many tasks. It is fixed, so that sums do not depend on
 /// the number of threads.
 const TASKS: usize = 64;
 /// The counts of a usual droplet. On cells ten times as deep, the full weight mixed batches worse.
 const FULL_DEPTH: f64 = 3000.0;
-
-/// The rows of H that are summed by batch in one task. They are few enough to reach little beyond a
-/// slab, and enough that their sums are small beside them.
-pub fn usage_block_rows(cells: usize, batches: usize) -> usize {
-    cells.div_ceil(TASKS).min(1 << 13).max(16 * batches)
-}
-
-/// Which batch each cell is in, and what each batch measured.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Assignment {
-    pub names: Vec<String>,
-    pub of_cell: Vec<u32>,
-    /// For each batch, a bit for each feature that it did not measure. Missing bits are 0.
-    pub unmeasured: Vec<Vec<u8>>,
-}
-
-impl Assignment {
-    pub fn is_unmeasured(&self, batch: usize, feature: usize) -> bool {
-        self.unmeasured[batch].get(feature / 8).is_some_and(|bits| bits >> (feature % 8) & 1 == 1)
-    }
-
-    /// The assignment of some of the cells.
-    pub fn of_cells(&self, cells: &[usize]) -> Self {
-        Self {
-            names: self.names.clone(),
-            of_cell: cells.iter().map(|&cell| self.of_cell[cell]).collect(),
-            unmeasured: self.unmeasured.clone(),
-        }
-    }
-
-    /// The sums of the rows of `h` in each batch.
-    pub fn usage<T: Real>(&self, h: &Factor<T>) -> Factor<f64> {
-        let k = h.k();
-        let part = |first: usize, rows: &[T]| {
-            let mut sums = vec![0.0; self.names.len() * k];
-            for (row, &batch) in rows.chunks(k).zip(&self.of_cell[first..]) {
-                sums[batch as usize * k..].iter_mut().zip(row).for_each(|(sum, &value)| *sum += value.into());
-            }
-            sums
-        };
-        let mut usage = Factor::zeros(self.names.len(), k);
-        let sums =
-            h.sum_blocks(usage_block_rows(self.of_cell.len(), self.names.len()), self.names.len() * k, part);
-        usage.values_mut().copy_from_slice(&sums);
-        usage
-    }
-}
 
 /// How strongly the batch term acts.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,7 +40,7 @@ pub struct Strength {
 impl Strength {
     /// The weight of the imbalance on `matrix`. The imbalance grows with the counts, and deep cells need
     /// no more of a push than cells of [`FULL_DEPTH`] do.
-    pub fn mixing_on(&self, matrix: &Matrix) -> f64 {
+    fn mixing_on(&self, matrix: &Matrix) -> f64 {
         let filled = (matrix.cells() - matrix.totals.empty_cells()) as f64;
         self.mixing * (FULL_DEPTH * filled / matrix.totals.total).min(1.0)
     }
@@ -88,32 +48,54 @@ impl Strength {
 
 /// The batches of one matrix.
 pub struct Batches {
-    pub assignment: Assignment,
-    pub strength: Strength,
+    pub assignment: CellGroups,
+    strength: Strength,
+    /// The weight of the imbalance on this matrix.
+    mixing: f64,
     /// For each block of features, each batch's counts.
     counts: Vec<Block>,
 }
 
 impl Batches {
-    /// The memory for all the `cells`, of which this process holds the rows of H of `held`.
-    pub fn bytes(batches: usize, cells: usize, held: usize, features: usize, k: usize) -> usize {
-        let tasks = TASKS.max(held / usage_block_rows(cells, batches));
-        batches * (features.next_multiple_of(BLOCK) * 8 + features / 4)
-            + 8 * cells
-            + 8 * k * (2 * features + (tasks + 8) * batches)
-    }
-
-    pub fn bytes_per_thread(batches: usize, k: usize) -> usize {
-        (batches + 2 * k) * size_of::<Block>()
-    }
-
-    /// Sums the counts of each batch, which takes a pass. With a `slab`, all the ranks do so together.
-    pub fn new(
-        matrix: &Matrix,
-        slab: Option<&Slab>,
-        assignment: Assignment,
+    /// The outline of `count` batches.
+    pub fn outline(
+        count: usize,
         strength: Strength,
-        watch: &Watch,
+        Dimensions { cells, features, k }: Dimensions,
+    ) -> Outline {
+        let block_rows = usage_block_rows(cells, count);
+        let shared = count * (features.next_multiple_of(BLOCK) * 8 + features / 4)
+            + 8 * cells
+            + 8 * k * (2 * features + (TASKS + 8) * count);
+        Outline {
+            name: "the batches",
+            corrects_stand_ins: true,
+            has_guiding_penalty: strength.mixing > 0.0,
+            block_rows: Some(block_rows),
+            memory: Footprint {
+                shared,
+                for_subsample: shared,
+                per_cell: (8 * k * count).div_ceil(block_rows),
+                per_thread: (count + 2 * k) * size_of::<Block>(),
+            },
+            ..Outline::default()
+        }
+    }
+
+    pub fn saved<T: Real>(assignment: CellGroups, Strength { shrinkage, mixing }: Strength) -> Saved<T> {
+        Saved {
+            kind: KIND.to_owned(),
+            numbers: vec![shrinkage, mixing],
+            groups: Some(assignment),
+            table: None,
+        }
+    }
+
+    /// Sums the counts of each batch, which takes a pass. With a slab, all the ranks do so together.
+    pub fn new(
+        Counts { matrix, slab, watch }: Counts,
+        assignment: CellGroups,
+        strength: Strength,
     ) -> Result<Self> {
         let batches = assignment.names.len();
         let mut counts = vec![[0.0; BLOCK]; matrix.features().div_ceil(BLOCK) * batches];
@@ -144,7 +126,7 @@ impl Batches {
                 }
             }
         });
-        Ok(Self { assignment, strength, counts })
+        Ok(Self { assignment, strength, mixing: strength.mixing_on(matrix), counts })
     }
 
     fn len(&self) -> usize {
@@ -157,7 +139,7 @@ impl Batches {
             .filter(|&count| count != UNMEASURED)
     }
 
-    /// One multiplier, or 0 if the feature was not measured. `usage` is from [`Assignment::usage`].
+    /// One multiplier, or 0 if the feature was not measured. `usage` is from [`CellGroups::usage`].
     pub fn multiplier<T: Real>(
         &self,
         usage: &Factor<f64>,
@@ -200,7 +182,7 @@ impl Batches {
     }
 
     /// Σ_j g_bj w_jk: the counts that a unit of each topic gives in each batch.
-    pub fn topic_sizes<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>) -> Factor<f64> {
+    pub fn sizes_at_usage<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>) -> Factor<f64> {
         let sums = self.sum_blocks(usage.values().len(), |block, sums| {
             self.add_block(isa, block, usage, w, Totals::ByBatch(sums))
         });
@@ -209,12 +191,63 @@ impl Batches {
         })
     }
 
-    /// The linear term of a cell's subproblem, with a row for each batch.
-    pub fn cell_terms<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>, mixing: f64) -> Factor<f64> {
+    fn mixing_at<T>(&self, at: Point<T>) -> f64 {
+        if at.is_guided { self.mixing } else { 0.0 }
+    }
+}
+
+impl<T: Real> Term<T> for Batches {
+    fn accepts(saved: &Saved<T>, dimensions: Dimensions) -> bool {
+        let is_whole = |CellGroups { names, of_cell, unmeasured }: &CellGroups| {
+            names.len() == unmeasured.len()
+                && of_cell.len() == dimensions.cells
+                && of_cell.iter().all(|&batch| (batch as usize) < names.len())
+        };
+        saved.numbers.len() == 2 && saved.groups.as_ref().is_some_and(is_whole)
+    }
+
+    fn from_saved(saved: &Saved<T>, counts: Counts) -> Result<Self> {
+        let strength = Strength { shrinkage: saved.numbers[0], mixing: saved.numbers[1] };
+        Self::new(counts, saved.groups.clone().expect("it has been accepted"), strength)
+    }
+
+    fn on_subsample(self: Arc<Self>, subset: Subset) -> Result<Arc<dyn Term<T>>> {
+        Ok(Arc::new(Self::new(subset.counts, self.assignment.of_cells(subset.cells), self.strength)?))
+    }
+
+    /// With c a feature's count in a batch and e its expected count there, Σ (g e − c log g) takes the place
+    /// of Σ e. The penalties are the shrinkage of g and the imbalance.
+    fn add_to_loss(&self, at: Point<T>, loss: &mut Loss) {
+        let Point { pair: Pair { h, w }, isa, .. } = at;
+        let usage = self.assignment.usage(h);
+        let sums = self.sum_blocks(2, |block, sums| {
+            self.add_block(isa, block, &usage, w, Totals::Loss(sums.try_into().expect("two sums")))
+        });
+        loss.expected_counts = Some(sums[0]);
+        loss.penalty += sums[1] + self.mixing_at(at) * Imbalance::of(&usage, &w.column_sums()).value;
+    }
+
+    fn multipliers(&self) -> Option<&dyn Multipliers<T>> {
+        Some(self)
+    }
+}
+
+impl<T: Real> Multipliers<T> for Batches {
+    fn groups(&self) -> &CellGroups {
+        &self.assignment
+    }
+
+    fn topic_sizes(&self, Point { pair, isa, .. }: Point<T>) -> Factor<f64> {
+        self.sizes_at_usage(isa, &self.assignment.usage(&pair.h), &pair.w)
+    }
+
+    fn cell_terms(&self, at: Point<T>) -> Factor<f64> {
+        let Point { pair: Pair { h, w }, isa, .. } = at;
+        let mixing = self.mixing_at(at);
         let usage = self.assignment.usage(h);
         let sums = w.column_sums();
         let imbalance = Imbalance::of(&usage, &sums);
-        let mut terms = self.topic_sizes(isa, &usage, w);
+        let mut terms = self.sizes_at_usage(isa, &usage, w);
         terms.update_rows(|batch, row| {
             for ((term, sum), slope) in
                 row.iter_mut().zip(&sums).zip(imbalance.slopes.chunks(w.k()).nth(batch).into_iter().flatten())
@@ -226,14 +259,9 @@ impl Batches {
         terms
     }
 
-    /// The linear term of each feature's subproblem.
-    pub fn feature_terms<T: Real>(
-        &self,
-        isa: Isa,
-        Pair { h, w }: &Pair<T>,
-        mixing: f64,
-        level: Level,
-    ) -> Factor<f64> {
+    fn feature_terms(&self, at: Point<T>, level: Level) -> Factor<f64> {
+        let Point { pair: Pair { h, w }, isa, .. } = at;
+        let mixing = self.mixing_at(at);
         let k = w.k();
         let usage = self.assignment.usage(h);
         let slopes = Imbalance::of(&usage, &w.column_sums()).slopes;
@@ -262,12 +290,20 @@ impl Batches {
         terms
     }
 
-    /// What takes the place of the sum of all rates in the loss, Σ (g e − c log g), and the penalties.
-    pub fn loss<T: Real>(&self, isa: Isa, Pair { h, w }: &Pair<T>, mixing: f64) -> (f64, f64) {
+    /// Without a fit, a multiplier is the ratio of the feature's frequency in the batch to that in all cells.
+    fn divide_out(&self, matrix: &Matrix, fit: Option<&Pair<T>>, scratch: Scratch) -> Result<Corrected> {
+        let one_topic = |totals: &[f64], all: f64| {
+            Factor::from_rows(totals.len(), 1, |line, row| row[0] = T::from_f64(totals[line] / all))
+        };
+        let totals = &matrix.totals;
+        let flat = Pair { h: one_topic(&totals.cells, 1.0), w: one_topic(&totals.features, totals.total) };
+        let Pair { h, w } = fit.unwrap_or(&flat);
         let usage = self.assignment.usage(h);
-        let sums = self.sum_blocks(2, |block, sums| {
-            self.add_block(isa, block, &usage, w, Totals::Loss(sums.try_into().expect("two sums")))
-        });
-        (sums[0], sums[1] + mixing * Imbalance::of(&usage, &w.column_sums()).value)
+        corrected(
+            matrix,
+            &self.assignment,
+            |batch, feature| self.multiplier(&usage, w, batch, feature),
+            scratch,
+        )
     }
 }

@@ -1,0 +1,91 @@
+use super::*;
+use crate::search::route::{Extent, Opening, Request};
+use crate::solver::momentum::Momentum;
+use crate::solver::term::Outline;
+
+const REQUEST: Request = Request { k: 20, seed: 1, restarts: 1, opening: Some(Opening::Spectral) };
+
+fn extent(cells: usize, nonzeros_per_cell: u64) -> Extent {
+    let nonzeros = cells as u64 * nonzeros_per_cell;
+    Extent { cells, filled_cells: cells, filled_features: 20_000, nonzeros, is_tiled: cells > 32_768 }
+}
+
+fn count(route: &Route, is_wanted: fn(&Task) -> bool) -> usize {
+    of(route).iter().filter(|task| is_wanted(task)).count()
+}
+
+fn rounds(route: &Route) -> usize {
+    count(route, |task| matches!(task, Task::Explore { .. } | Task::Refine { .. }))
+}
+
+#[test]
+fn subsamples_grow_fivefold_from_the_pilot_to_all_cells() {
+    let route = Route::decide(extent(1_000_000, 1000), REQUEST, &[]);
+    let grown = of(&route)
+        .into_iter()
+        .filter_map(|task| if let Task::Grow { cells } = task { Some(cells) } else { None });
+    assert_eq!((route.pilot, grown.collect::<Vec<_>>()), (10_000, vec![40_000, 200_000, 1_000_000]));
+    assert_eq!(Route::decide(extent(100_000_000, 1000), REQUEST, &[]).largest_subsample(), 160_000);
+}
+
+#[test]
+fn a_small_matrix_is_its_own_pilot_without_its_empty_cells() {
+    let small = extent(15_000, 1000);
+    assert!(!Route::decide(small, REQUEST, &[]).writes_matrices());
+    let raw = Route::decide(Extent { cells: 700_000, ..small }, REQUEST, &[]);
+    assert!(raw.pilot == 15_000 && raw.draws_subsamples() && raw.subsamples.is_empty());
+}
+
+#[test]
+fn restarts_widen_the_search() {
+    let [one, three] =
+        [1, 3].map(|restarts| Route::decide(extent(200_000, 1000), Request { restarts, ..REQUEST }, &[]));
+    assert!(rounds(&one) >= 2 && rounds(&three) >= 3 * rounds(&one) && three.finalists() > one.finalists());
+}
+
+#[test]
+fn only_a_problem_with_one_optimum_or_no_structure_starts_at_random() {
+    let held = |held_topics| [Outline { held_topics, ..Outline::default() }];
+    let starts_at_random = |cells, k, terms: &[Outline]| {
+        let route = Route::decide(extent(cells, 1000), Request { k, ..REQUEST }, terms);
+        assert_eq!(rounds(&route) == 0, route.stand_in.is_none());
+        count(&route, |task| matches!(task, Task::RandomStart { .. })) == 1
+    };
+    assert!(
+        starts_at_random(5000, 1, &[])
+            && starts_at_random(39, 20, &[])
+            && starts_at_random(5000, 20, &held(20))
+    );
+    assert!(!starts_at_random(40, 20, &[]) && !starts_at_random(5000, 20, &held(19)));
+}
+
+#[test]
+fn no_term_narrows_the_search_or_takes_away_newton_steps() {
+    let plain = Route::decide(extent(200_000, 1000), REQUEST, &[]);
+    let terms = [
+        Outline { held_topics: 5, ..Outline::default() },
+        Outline { tells_topics_apart: true, ..Outline::default() },
+        Outline { corrects_stand_ins: true, ..Outline::default() },
+    ];
+    for terms in [&terms[..1], &terms[1..2], &terms[2..], &terms] {
+        let route = Route::decide(extent(200_000, 1000), REQUEST, terms);
+        assert!(rounds(&route) >= rounds(&plain) && route.subsamples == plain.subsamples);
+        assert_eq!(route.method(200_000).steps, plain.method(200_000).steps);
+        assert_eq!([route.method(200_000).remixes, plain.method(200_000).remixes], [0, 3]);
+    }
+}
+
+#[test]
+fn only_long_rows_that_come_from_a_subsample_get_nesterov_s_momentum() {
+    let momentum = |depth, opening, cells| {
+        Route::decide(extent(200_000, depth), Request { opening, ..REQUEST }, &[]).method(cells).momentum
+    };
+    assert_eq!(momentum(1000, REQUEST.opening, 200_000), Some(Momentum::Nesterov));
+    for other in [
+        momentum(50, REQUEST.opening, 200_000),
+        momentum(1000, None, 200_000),
+        momentum(1000, REQUEST.opening, 10_000),
+    ] {
+        assert_eq!(other, Some(Momentum::Tuned));
+    }
+}

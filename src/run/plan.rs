@@ -1,0 +1,93 @@
+//! What a fit will do, decided once from its settings and the shape of its counts.
+
+use topicstream_engine::search::route::{Extent, Request, Route};
+use topicstream_engine::solver::block_rows;
+use topicstream_engine::solver::method::{Method, Order};
+use topicstream_engine::solver::remix::MOST_REMIXED;
+use topicstream_engine::solver::sharing::{Sharing, Striping};
+use topicstream_engine::solver::team::Team;
+use topicstream_engine::solver::term::Outline;
+use topicstream_store::matrix::Matrix;
+
+use super::settings::{Origin, Settings};
+use super::terms;
+
+pub struct Plan {
+    pub settings: Settings,
+    pub terms: Vec<Outline>,
+    pub route: Route,
+    pub sharing: Sharing,
+}
+
+/// Whether a fit ends with a stage in which the topics are held, and the penalties that only guide them are
+/// lifted. A schedule has none.
+pub fn has_last_stage(settings: &Settings, terms: &[Outline]) -> bool {
+    settings.schedule.is_none() && terms.iter().any(|term| term.has_guiding_penalty)
+}
+
+impl Plan {
+    pub fn decide(matrix: &Matrix, settings: &Settings, team: &Team) -> Self {
+        let terms = terms::outlines(settings, matrix.cells(), matrix.features());
+        let opening = match settings.start {
+            Origin::Own(opening) if settings.schedule.is_none() => Some(opening),
+            _ => None,
+        };
+        let request = Request { k: settings.k, seed: settings.seed, restarts: settings.restarts, opening };
+        let striping = if settings.schedule.is_some() { Striping::Full } else { Striping::Even };
+        let blocks: Vec<usize> =
+            terms.iter().filter_map(|term| term.block_rows).chain([block_rows(settings.k)]).collect();
+        Self {
+            route: Route::decide(Extent::of(matrix), request, &terms),
+            sharing: Sharing::new(team, matrix, striping, &blocks),
+            settings: settings.clone(),
+            terms,
+        }
+    }
+
+    /// The method of the iteration on all cells that follows `done` others, before any last stage.
+    pub fn method(&self, done: u64) -> Method {
+        let scheduled = self.settings.schedule.as_ref().and_then(|schedule| schedule.method(done));
+        scheduled.unwrap_or(self.route.method(self.route.extent.cells))
+    }
+
+    /// A line for the model, and one for each step.
+    pub fn describe(&self, matrix: &Matrix) -> Vec<String> {
+        let Settings { k, start, schedule, .. } = &self.settings;
+        let terms: String = self.terms.iter().map(|term| format!(", with {}", term.name)).collect();
+        let mut steps = match start {
+            _ if self.route.has_search => self.route.describe_search(),
+            Origin::Own(_) => vec!["take a random start".to_owned()],
+            Origin::User(given) => vec![format!("start from {}, without a search", given.0)],
+        };
+        steps.push(match schedule {
+            Some(schedule) => format!("run the schedule {schedule} on all cells"),
+            None => self.describe_iterations(matrix),
+        });
+        if has_last_stage(&self.settings, &self.terms) {
+            steps.push(
+                "hold the topics, lift the penalty that guided them, and fit the proportions again"
+                    .to_owned(),
+            );
+        }
+        let numbered = steps.into_iter().zip(1..).map(|(step, number)| format!("  {number}. {step}"));
+        [format!("plan: a Poisson model of {k} topics{terms}")].into_iter().chain(numbered).collect()
+    }
+
+    fn describe_iterations(&self, matrix: &Matrix) -> String {
+        let method = self.method(0);
+        let remixes = match (method.order(matrix), method.remixes, self.terms.first()) {
+            (Order::HFirst, ..) => String::new(),
+            (_, 0, Some(term)) => format!(", and no remixes because of {}", term.name),
+            (_, 0, None) if self.settings.k > MOST_REMIXED => {
+                format!(", and no remixes above {MOST_REMIXED} topics")
+            }
+            (_, 0, None) => ", and no remixes".to_owned(),
+            (_, count, _) => format!(", and {count} remixes"),
+        };
+        let end = match self.settings.until {
+            Some(last) => format!("up to iteration {last}"),
+            None => format!("until five iterations gain less than {:.3}", self.settings.tolerance),
+        };
+        format!("iterate on all cells {end}, with momentum, Newton steps on long lines{remixes}")
+    }
+}

@@ -1,0 +1,111 @@
+//! Which terms a run's model has, and how they are read from the user's files.
+
+use std::path::Path;
+use std::time::Instant;
+
+use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::solver::sharing::Sharing;
+use topicstream_engine::solver::term::{Counts, Dimensions, Outline, Saved};
+use topicstream_engine::solver::{Factor, Model};
+use topicstream_engine::terms::batches::Batches;
+use topicstream_engine::terms::{fixed, model_of, prior};
+use topicstream_exchange::table;
+use topicstream_kernels::Real;
+use topicstream_store::matrix::Matrix;
+use topicstream_store::store::Store;
+use topicstream_store::{Error, Result, Watch, message, option};
+
+use super::batch_options::BatchSettings;
+use super::factor_table::{Coverage, FactorTable};
+use super::options::{FitOptions, PriorShape};
+use super::settings::Settings;
+
+/// The outlines of the terms that `settings` ask for.
+pub fn outlines(settings: &Settings, cells: usize, features: usize) -> Vec<Outline> {
+    let dimensions = Dimensions { cells, features, k: settings.k };
+    let size = settings.precision.bytes();
+    let batches = |&BatchSettings { count, strength, .. }: &BatchSettings| {
+        let mut outline = Batches::outline(count, strength, dimensions);
+        // The multipliers are written with a column for each batch.
+        outline.memory.shared += count * table::BYTES_PER_COLUMN;
+        outline
+    };
+    let terms = [
+        settings.batches.as_ref().map(batches),
+        settings.prior_shape.as_ref().map(|_| prior::outline(dimensions, size)),
+        settings
+            .fixed_topics
+            .as_ref()
+            .map(|_| fixed::outline(settings.fixed_count.unwrap_or(settings.k), dimensions, size)),
+    ];
+    terms.into_iter().flatten().collect()
+}
+
+/// Makes the model of `terms` for all the cells. Every attempt at a fit has to do this again.
+pub fn model<T: Real>(
+    terms: &[Saved<T>],
+    matrix: &Matrix,
+    sharing: &Sharing,
+    watch: &Watch,
+) -> Result<Model<T>> {
+    let began = Instant::now();
+    model_of(terms, Counts { matrix, slab: sharing.slab.as_deref(), watch })
+        .inspect(|_| watch.allow_for_preparation(began))
+}
+
+/// Reads the terms that `options` ask for. The batch of each cell has been read before.
+pub fn read<T: Real>(
+    options: &FitOptions,
+    store: &Store,
+    batches: Option<CellGroups>,
+) -> Result<Vec<Saved<T>>> {
+    let terms = [
+        batches.map(|assignment| Batches::saved(assignment, options.batches.strength())),
+        options.prior_shape.as_ref().map(|shape| read_prior(shape, options, store)).transpose()?,
+        options.fixed_topics.as_ref().map(|path| read_fixed_topics(path, options, store)).transpose()?,
+    ];
+    Ok(terms.into_iter().flatten().collect())
+}
+
+fn read_prior<T: Real>(shape: &PriorShape, options: &FitOptions, store: &Store) -> Result<Saved<T>> {
+    let k = options.k;
+    let pseudo = match shape {
+        PriorShape::Constant(shape) => {
+            Factor::from_rows(store.matrix.features(), k, |_, row| row.fill(T::from_f64(shape - 1.0)))
+        }
+        PriorShape::Table(path) => {
+            let mut shapes = FactorTable::by_feature(path, store, Coverage::Complete)?.read_all::<f64>(k)?;
+            if shapes.values().iter().any(|&shape| shape <= 1.0) {
+                return Err(Error::input(
+                    path,
+                    "a shape is not above 1",
+                    "give every feature and topic a shape above 1",
+                ));
+            }
+            shapes.values_mut().iter_mut().for_each(|shape| *shape -= 1.0);
+            shapes.cast()
+        }
+    };
+    let given = &options.prior_rate;
+    Ok(prior::saved(
+        pseudo,
+        (0..k).map(|topic| given.get(topic).or(given.first()).copied().unwrap_or(1.0)).collect(),
+    ))
+}
+
+fn read_fixed_topics<T: Real>(path: &Path, options: &FitOptions, store: &Store) -> Result<Saved<T>> {
+    let k = options.k;
+    let topics = FactorTable::by_feature(path, store, Coverage::Partial)?.read(|found| {
+        let columns = if options.fix.is_empty() { (0..found).collect() } else { options.fix.clone() };
+        if columns.len() > k || columns.iter().any(|&column| column >= found) {
+            let cause = format!("has topics k1 to k{found}; {} are to be fixed, and K is {k}", columns.len());
+            return Err(Error::input(
+                path,
+                cause,
+                message!["choose at most K of its topics with ", option("fix")],
+            ));
+        }
+        Ok(columns)
+    })?;
+    Ok(fixed::saved(topics))
+}
