@@ -34,7 +34,6 @@ pub mod testing;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod command_line {
-    pub use crate::cli::values::{duration, memory, topic};
     pub use crate::cli::{Host, run};
 }
 

@@ -11,11 +11,10 @@ use rayon::prelude::*;
 use topicstream_engine::random::{Generator, Purpose, stream};
 use topicstream_exchange::table::{self, TableWriter};
 use topicstream_exchange::{factors, write};
-use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::output::{Draft, OutputFile};
 use topicstream_store::{Error, Result, Rows, Watch};
 
-use crate::run::{Attempt, FitOptions, require};
+use crate::run::Attempt;
 
 /// Standard deviations, on the log scale, of features' overall levels, of a topic's effects on the
 /// features it changes, of topics' frequencies, and of cell sizes.
@@ -198,10 +197,6 @@ pub fn simulate(
     attempt: &Attempt,
 ) -> Result<()> {
     let SimulateOptions { cells, features, k, depth, .. } = *options;
-    FitOptions::new(k).validate()?;
-    require((1..=MAX_SIDE).contains(&cells), "cells", "at least 1")?;
-    require((1..=MAX_SIDE).contains(&features), "features", "at least 1")?;
-    require(depth > 0.0 && depth <= 1e8, "depth", "a number above 0 and at most 1e8")?;
     let parts = [(features * (16 * k + 32), "the true topics"), (40 * cells, "the cells' names and offsets")];
     // A block is held as drawn, as waiting to be written, and as compressed.
     let per_thread = 48 * (BLOCK_NONZEROS as usize).max(features.min(2 * depth as usize)) + 4 * features;

@@ -2,24 +2,14 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 
-use super::Force;
-use super::batches::BatchArgs;
+use super::flags::Flags;
 use super::input::RecipeArgs;
-use crate::commands::{
-    self, ExportFormat, ExportOptions, Labels, MarkersOptions, ProjectOptions, ReportOptions,
-};
+use super::output::Force;
+use crate::commands::options::ReportRequest;
+use crate::commands::{self, ExportOptions, MarkersOptions, ProjectOptions};
 use crate::{Resources, Result};
-
-/// A run, and the way to its store.
-#[derive(Args)]
-pub struct Fitted {
-    pub run: PathBuf,
-    /// Where the run's store is now, if it has moved
-    #[arg(long)]
-    pub store: Option<PathBuf>,
-}
 
 #[derive(Args)]
 pub struct Project {
@@ -34,11 +24,8 @@ pub struct Project {
     output: Option<PathBuf>,
     #[command(flatten)]
     force: Force,
-    /// Label the new cells from this annotation of the run's cells, with a confidence
-    #[arg(long, value_name = "COLUMN")]
-    transfer: Option<String>,
     #[command(flatten)]
-    batches: BatchArgs,
+    options: Flags<ProjectOptions>,
     #[command(flatten)]
     recipe: RecipeArgs,
 }
@@ -54,7 +41,7 @@ impl Project {
             self.run,
             &self.recipe.input(self.inputs, None),
             &output,
-            &ProjectOptions { batches: self.batches.options(), transfer: self.transfer },
+            &self.options.0,
             resources,
         )?;
         log::info!("wrote {}", output.path.display());
@@ -64,22 +51,22 @@ impl Project {
 
 #[derive(Args)]
 pub struct Markers {
-    #[command(flatten)]
-    fitted: Fitted,
+    /// The folder of the run
+    run: PathBuf,
     /// Besides RUN/markers.parquet, write this table: .tsv, .csv or .parquet
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     #[command(flatten)]
     force: Force,
+    #[command(flatten)]
+    options: Flags<MarkersOptions>,
 }
 
 impl Markers {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let options = MarkersOptions {
-            store: self.fitted.store,
-            output: self.output.map(|path| self.force.output(path)),
-        };
-        let markers = commands::markers(self.fitted.run, &options, resources)?;
+        let options =
+            MarkersOptions { output: self.output.map(|path| self.force.output(path)), ..self.options.0 };
+        let markers = commands::markers(self.run, &options, resources)?;
         log::info!("wrote {}", markers.table.display());
         Ok(())
     }
@@ -87,76 +74,43 @@ impl Markers {
 
 #[derive(Args)]
 pub struct Report {
-    #[command(flatten)]
-    fitted: Fitted,
+    /// The folder of the run
+    run: PathBuf,
     /// The page to write; the figures go to a folder beside it [default: RUN/report.html]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Group the cells first by this annotation, or column of --groups [default: sample, or cell type]
-    #[arg(long, value_name = "NAME")]
-    group_by: Option<String>,
-    /// A table of cell names and labels: CSV, TSV or Parquet
-    #[arg(long, value_name = "TABLE")]
-    groups: Option<PathBuf>,
-    /// Show the scores in this `select-k` folder
-    #[arg(long, value_name = "FOLDER")]
-    select_k: Option<PathBuf>,
+    #[command(flatten)]
+    options: Flags<ReportRequest>,
     #[command(flatten)]
     force: Force,
 }
 
 impl Report {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let output = self.force.output(self.output.unwrap_or_else(|| self.fitted.run.join("report.html")));
-        let options = ReportOptions {
-            store: self.fitted.store,
-            groups: Labels::from_parts(self.groups, self.group_by),
-            select_k: self.select_k,
-        };
-        let report = commands::report(self.fitted.run, &output, &options, resources)?;
+        let output = self.force.output(self.output.unwrap_or_else(|| self.run.join("report.html")));
+        let report = commands::report(self.run, &output, &self.options.0.into_options(), resources)?;
         log::info!("wrote {} and the figures in {}", report.page.display(), report.figures.display());
         Ok(())
     }
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Format {
-    H5ad,
-    Csv,
-    Tsv,
-}
-
 #[derive(Args)]
 pub struct Export {
-    #[command(flatten)]
-    fitted: Fitted,
+    /// The folder of the run
+    run: PathBuf,
     /// An .h5ad file; a .csv or .tsv file for L alone; or a folder for L, F, cells and features
     #[arg(short, long, value_name = "PATH")]
     output: PathBuf,
-    /// The format [default: by the extension; csv for a folder]
-    #[arg(long)]
-    format: Option<Format>,
-    /// Also write the factors H and W to the folder
-    #[arg(long)]
-    factors: bool,
+    #[command(flatten)]
+    options: Flags<ExportOptions>,
     #[command(flatten)]
     force: Force,
 }
 
 impl Export {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let format = self.format.map(|format| match format {
-            Format::H5ad => ExportFormat::H5ad,
-            Format::Csv => ExportFormat::Csv,
-            Format::Tsv => ExportFormat::Tsv,
-        });
         let output = self.force.output(self.output);
-        commands::export(
-            self.fitted.run,
-            &output,
-            &ExportOptions { store: self.fitted.store, format, factors: self.factors },
-            resources,
-        )?;
+        commands::export(self.run, &output, &self.options.0, resources)?;
         log::info!("wrote {}", output.path.display());
         Ok(())
     }

@@ -4,35 +4,27 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::analysing::Fitted;
-use super::input::MatchingArgs;
-use super::{Force, print};
+use super::flags::Flags;
+use super::output::{Force, print};
 use crate::commands::{self, CompareOptions, ContrastOptions, EnrichOptions};
 use crate::{Resources, Result};
 
 #[derive(Args)]
 pub struct Enrich {
+    /// The folder of the run
+    run: PathBuf,
     #[command(flatten)]
-    fitted: Fitted,
-    /// A GMT or GMX file, or a table of gene_set and gene; genes are symbols in any letter case, or ids
-    #[arg(long, value_name = "GMT")]
-    gene_sets: PathBuf,
+    options: Flags<EnrichOptions>,
     /// The table to write: .tsv, .csv or .parquet
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
-    /// Leave out sets with fewer measured genes [default: 5]
-    #[arg(long, value_name = "N")]
-    min_size: Option<usize>,
     #[command(flatten)]
     force: Force,
 }
 
 impl Enrich {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let mut options = EnrichOptions::new(self.gene_sets);
-        options.min_size = self.min_size.unwrap_or(options.min_size);
-        options.store = self.fitted.store;
-        let found = commands::enrich(self.fitted.run, &self.force.output(self.output), &options, resources)?;
+        let found = commands::enrich(self.run, &self.force.output(self.output), &self.options.0, resources)?;
         let line = |topic: usize| match found.best(topic).next() {
             Some(best) => format!(
                 "k{}: {} (FDR {:.1e}; {})",
@@ -49,43 +41,21 @@ impl Enrich {
 
 #[derive(Args)]
 pub struct Contrast {
+    /// The folder of the run
     run: PathBuf,
-    /// The conditions: an annotation, or a column of --cell-table
-    #[arg(long, value_name = "COLUMN")]
-    by: String,
-    /// The replicates; a sample with cells in several conditions is compared with itself
-    #[arg(long, value_name = "COLUMN")]
-    sample: String,
+    #[command(flatten)]
+    options: Flags<ContrastOptions>,
     /// The table to write: .tsv, .csv or .parquet
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
-    /// The condition to compare the others with [default: the first ordered category, one named like a control, or the first]
-    #[arg(long, value_name = "LEVEL")]
-    reference: Option<String>,
-    /// A column of categories to allow for, such as the donor; repeatable
-    #[arg(long, value_name = "COLUMN")]
-    covariate: Vec<String>,
-    /// A column of numbers to allow for, such as age; repeatable
-    #[arg(long, value_name = "COLUMN")]
-    numeric_covariate: Vec<String>,
-    /// A table of cell names and labels: CSV, TSV or Parquet
-    #[arg(long, value_name = "TABLE")]
-    cell_table: Option<PathBuf>,
     #[command(flatten)]
     force: Force,
 }
 
 impl Contrast {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let options = ContrastOptions {
-            by: self.by,
-            sample: self.sample,
-            reference: self.reference,
-            covariates: self.covariate,
-            numeric_covariates: self.numeric_covariate,
-            cell_table: self.cell_table,
-        };
-        let found = commands::contrast(self.run, &self.force.output(self.output), &options, resources)?;
+        let found =
+            commands::contrast(self.run, &self.force.output(self.output), &self.options.0, resources)?;
         print(&format!(
             "against {:?}, with {} replicates and {} degrees of freedom:",
             found.reference, found.samples, found.freedom
@@ -113,27 +83,16 @@ pub struct Compare {
     /// The folder to write matches.tsv, groups.tsv and consensus.parquet into
     #[arg(short, long, value_name = "FOLDER")]
     output: PathBuf,
-    /// Topics form a group while their mean similarity is at least this [default: 0.7]
-    #[arg(long, value_name = "COSINE")]
-    min_similarity: Option<f64>,
-    /// The sources that a group needs to be in the consensus [default: more than half]
-    #[arg(long, value_name = "N")]
-    min_support: Option<usize>,
     #[command(flatten)]
-    matching: MatchingArgs,
+    options: Flags<CompareOptions>,
     #[command(flatten)]
     force: Force,
 }
 
 impl Compare {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let min_similarity = self.min_similarity.unwrap_or(CompareOptions::default().min_similarity);
-        let options = CompareOptions {
-            min_similarity,
-            min_support: self.min_support,
-            matching: self.matching.matching(),
-        };
-        let found = commands::compare(&self.sources, &self.force.output(self.output), &options, resources)?;
+        let found =
+            commands::compare(&self.sources, &self.force.output(self.output), &self.options.0, resources)?;
         let everywhere =
             found.groups.iter().filter(|group| group.members.len() == self.sources.len()).count();
         print(&format!(

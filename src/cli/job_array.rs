@@ -1,8 +1,8 @@
 //! Turns a job's number in an array into its share of the work.
 
 use clap::Args;
+use clap::builder::RangedU64ValueParser;
 
-use super::values;
 use crate::commands::Share;
 
 #[derive(Args)]
@@ -11,7 +11,7 @@ pub struct ArrayArgs {
     #[arg(long, value_name = "I", requires = "tasks")]
     task: Option<usize>,
     /// The number of jobs in the array
-    #[arg(long, value_name = "N", requires = "task", value_parser = values::up_to::<1_000_000>)]
+    #[arg(long, value_name = "N", requires = "task", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1_000_000))]
     tasks: Option<usize>,
 }
 

@@ -1,7 +1,6 @@
 //! The command line: turns flags into settings, and errors into exit codes.
 
 mod analysing;
-mod batches;
 mod console;
 mod findings;
 mod fitting;
@@ -9,13 +8,13 @@ mod flags;
 mod input;
 mod job_array;
 mod objects;
+mod output;
+#[cfg(test)]
+mod reference;
 mod signals;
 mod stores;
-pub mod values;
 
 use std::ffi::OsString;
-use std::io::Write;
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,14 +22,18 @@ use std::time::Duration;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use log::LevelFilter;
 
-use crate::commands::{Output, Ranks};
+use self::flags::Flags;
+use self::output::print;
+use crate::commands::Ranks;
+use crate::commands::options::{Limits, as_flag};
 use crate::{Error, ErrorKind, Resources, Result};
 
 /// The exit code of work that stopped with its state saved: `EX_TEMPFAIL` of sysexits.h.
 const STOPPED: u8 = 75;
 
-/// A fault that all ranks meet should be told once, so the others leave the first this long to end the job.
-const FIRST_RANK_S_LEAD: Duration = Duration::from_secs(2);
+/// After an error, the other ranks wait this long before they report it. If the first rank has met it too, that
+/// ends the job meanwhile, and the error is printed only once.
+const WAIT_FOR_FIRST_RANK: Duration = Duration::from_secs(2);
 
 /// What the program is started by.
 pub struct Host<'a> {
@@ -42,7 +45,7 @@ pub struct Host<'a> {
 
 /// Topic models (Poisson NMF) for single-cell count matrices too large for RAM
 #[derive(Parser)]
-#[command(name = "topicstream", version, max_term_width = 110)]
+#[command(name = "topicstream", version, max_term_width = 110, mut_args = |shared| shared.global(true))]
 #[command(
     after_help = "Example:\n  topicstream fit filtered_feature_bc_matrix.h5 -k 10 -o run && topicstream report run\n\n\
     Exit codes: 0 done, 1 error, 2 wrong usage, 75 stopped by a signal or --max-time (run it again to continue)."
@@ -57,23 +60,13 @@ struct Cli {
 #[derive(Args)]
 #[command(next_help_heading = "Resources and messages")]
 struct Common {
-    /// Threads to use [default: all available]
-    #[arg(long, global = true, value_name = "N", value_parser = values::up_to::<4096>)]
-    threads: Option<usize>,
-    /// The most memory to use, mapped pages included [default: 3/4 of what the cgroup, Slurm or the machine allows]
-    #[arg(long, global = true, value_name = "SIZE", value_parser = values::memory)]
-    memory: Option<u64>,
-    /// Stop after this long, such as 4h, with the work saved and exit code 75
-    #[arg(long, global = true, value_name = "TIME", value_parser = values::duration)]
-    max_time: Option<Duration>,
-    /// Time between checkpoints [default: 60s, or more if they would take over 2% of the time]
-    #[arg(long, global = true, value_name = "TIME", value_parser = values::duration)]
-    checkpoint_every: Option<Duration>,
+    #[command(flatten)]
+    limits: Flags<Limits>,
     /// Print only warnings and errors
-    #[arg(short, long, global = true)]
+    #[arg(short, long)]
     quiet: bool,
-    /// Also print the memory plan and each stage's figures
-    #[arg(short, long, global = true, conflicts_with = "quiet")]
+    /// Also print the plan of a fit, its memory, and each stage's figures
+    #[arg(short, long, conflicts_with = "quiet")]
     verbose: bool,
 }
 
@@ -136,30 +129,10 @@ enum Command {
     Simulate(fitting::Simulate),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(topicstream completions bash)")]
-    Completions { shell: clap_complete::Shell },
-}
-
-/// Prints a result on standard output, which a pipe's reader may already have closed.
-fn print(text: &str) -> Result<()> {
-    match writeln!(std::io::stdout(), "{}", console::printable(text)) {
-        Err(e) if e.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(Error::io(Path::new("standard output"), "write", &e))
-        }
-        _ => Ok(()),
-    }
-}
-
-#[derive(Args)]
-struct Force {
-    /// Replace what is already there
-    #[arg(long)]
-    force: bool,
-}
-
-impl Force {
-    fn output(&self, path: PathBuf) -> Output {
-        if self.force { Output::replacing(path) } else { Output::new(path) }
-    }
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
 }
 
 /// By default glibc keeps what each thread has freed for that thread, which can leave 20 MB unused. Under a
@@ -182,10 +155,7 @@ impl Common {
         let mut resources = Resources::default().stop_flag(stop);
         resources.host_bytes = host.bytes;
         resources = ranks.into_iter().fold(resources, Resources::ranks);
-        resources = self.threads.into_iter().fold(resources, Resources::threads);
-        resources = self.memory.into_iter().fold(resources, Resources::memory);
-        resources = self.max_time.into_iter().fold(resources, Resources::max_time);
-        resources = self.checkpoint_every.into_iter().fold(resources, Resources::checkpoint_every);
+        resources = self.limits.0.apply(resources);
         Ok(if is_quiet { resources } else { resources.progress(console::show) })
     }
 }
@@ -238,7 +208,7 @@ pub fn main() -> ExitCode {
 /// and returns 1, the caller must end the other ranks.
 pub fn run(arguments: impl IntoIterator<Item = OsString>, host: &Host) -> u8 {
     let Cli { command, common } = Cli::parse_from(arguments);
-    common.memory.into_iter().for_each(share_one_heap_if_small);
+    common.limits.0.memory().into_iter().for_each(share_one_heap_if_small);
     let ranks = command.wants_mpi().then(host.connect).transpose();
     let rank = ranks.iter().flatten().map(|ranks| ranks.rank()).next().unwrap_or(0);
     console::start(match (common.quiet, common.verbose) {
@@ -260,10 +230,10 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, host: &Host) -> u8 {
         Err(error) => {
             let mut place = String::new();
             if rank > 0 {
-                std::thread::sleep(FIRST_RANK_S_LEAD);
+                std::thread::sleep(WAIT_FOR_FIRST_RANK);
                 place = format!("rank {rank}: ");
             }
-            console::say(&format!("error: {place}{}", error.message().spelled(flags::spell)));
+            console::say(&format!("error: {place}{}", error.message().spelled(as_flag)));
             1
         }
     }
@@ -272,6 +242,17 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, host: &Host) -> u8 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// With `REWRITE=1`, this test writes the page.
+    #[test]
+    fn the_reference_page_lists_the_flags_as_they_are() {
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/options.md");
+        let page = reference::page(&Cli::command());
+        if std::env::var_os("REWRITE").is_some() {
+            std::fs::write(path, &page).unwrap();
+        }
+        assert!(std::fs::read_to_string(path).unwrap() == page, "run REWRITE=1 scripts/test-part cli");
+    }
 
     #[test]
     fn every_command_has_an_example_that_parses() {

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::flags::Flags;
 use super::input::counts;
-use super::{Force, print};
+use super::output::{Force, print};
 use crate::commands::{self, Input, RestoreOptions};
 use crate::{Resources, Result};
 
@@ -17,9 +18,8 @@ pub struct Restore {
     /// The folder to write
     #[arg(short, long, value_name = "RUN")]
     output: PathBuf,
-    /// The key that the fit was added under [default: topics]
-    #[arg(long)]
-    key: Option<String>,
+    #[command(flatten)]
+    options: Flags<RestoreOptions>,
     /// The layer with the raw counts, which only markers need [default: the one that was fitted]
     #[arg(long, value_name = "NAME")]
     layer: Option<String>,
@@ -30,8 +30,6 @@ pub struct Restore {
     force: Force,
     #[arg(long, hide = true)]
     staged: bool,
-    #[arg(long, hide = true)]
-    cache: Option<PathBuf>,
 }
 
 impl Restore {
@@ -40,12 +38,7 @@ impl Restore {
         input.recipe.read.layer = self.layer;
         input.recipe.read.allow_fractional = self.allow_fractional;
         let output = self.force.output(self.output);
-        let fit = commands::restore(
-            &input,
-            &output,
-            &RestoreOptions { key: self.key, cache: self.cache },
-            resources,
-        )?;
+        let fit = commands::restore(&input, &output, &self.options.0, resources)?;
         log::info!("restored {} in {}", fit.subset().unwrap_or("the fit".to_owned()), output.path.display());
         Ok(())
     }

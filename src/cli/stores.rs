@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::input::RecipeArgs;
 use super::job_array::ArrayArgs;
-use super::{Force, print};
+use super::output::{Force, print};
 use crate::commands::{self, Counts, StoreInfo, Verified};
 use crate::{Resources, Result};
 

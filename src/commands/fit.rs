@@ -7,6 +7,7 @@ use topicstream_store::output::kinds::{F, L, RUN};
 use topicstream_store::output::resolve;
 use topicstream_store::{Error, Result, listing};
 
+use super::options::{FitRequest, Options};
 use super::places::{Input, Output};
 use super::resources::Resources;
 use crate::run::{self, FitOptions, Results, ResumeOptions};
@@ -14,6 +15,7 @@ use crate::run::{self, FitOptions, Results, ResumeOptions};
 /// Fits a topic model into the folder `output`. If an equal fit was begun there, it is continued; if it
 /// has finished, it is returned as it is.
 pub fn fit(input: &Input, output: &Output, options: &FitOptions, resources: &Resources) -> Result<Fit> {
+    FitRequest::of(options.clone()).check()?;
     options.validate()?;
     resources.attempt(|attempt| {
         run::fit(&input.store_for(output, &RUN, attempt)?, &output.path, output.existing, options, attempt)
@@ -24,6 +26,7 @@ pub fn fit(input: &Input, output: &Output, options: &FitOptions, resources: &Res
 /// Continues the run in the folder `run` from its checkpoint, or extends it.
 pub fn resume(run: impl AsRef<Path>, options: &ResumeOptions, resources: &Resources) -> Result<Fit> {
     let run = run.as_ref();
+    options.clone().check()?;
     resources.attempt(|attempt| run::resume(run, options, attempt))?;
     Fit::open(run)
 }

@@ -26,6 +26,8 @@ mod findings;
 mod fit;
 mod markers;
 mod objects;
+#[doc(hidden)]
+pub mod options;
 mod places;
 mod project;
 #[cfg(feature = "report")]

@@ -7,6 +7,7 @@ use topicstream_exchange::table::{TableFormat, TableWriter};
 use topicstream_store::Result;
 use topicstream_store::output::{Existing, Outputs};
 
+use super::options::Options;
 use super::places::{Input, Output};
 use super::resources::Resources;
 use crate::analysis::project::{self, NewCells, ProjectOptions, Projection};
@@ -22,6 +23,7 @@ pub fn project(
     options: &ProjectOptions,
     resources: &Resources,
 ) -> Result<Projection> {
+    options.clone().check()?;
     options.batches.validate()?;
     let reference = Reference::open(topics.as_ref())?;
     let format = TableFormat::of(&output.path)?;

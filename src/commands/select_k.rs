@@ -5,6 +5,7 @@ use std::path::Path;
 use topicstream_store::Result;
 use topicstream_store::output::kinds::SELECTION;
 
+use super::options::Options;
 use super::places::{Input, Output};
 use super::resources::Resources;
 use crate::analysis::select_k::{self, SelectKOptions, Selection};
@@ -18,6 +19,7 @@ pub fn select_k(
     resources: &Resources,
 ) -> Result<Option<Selection>> {
     let output = Output::new(folder.as_ref());
+    options.clone().check()?;
     options.validate()?;
     resources.attempt(|attempt| {
         select_k::run(&input.store_for(&output, &SELECTION, attempt)?, &output.path, options, attempt)

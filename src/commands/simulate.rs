@@ -6,6 +6,7 @@ use topicstream_store::Result;
 use topicstream_store::output::Outputs;
 use topicstream_store::output::kinds::{F, L};
 
+use super::options::Options;
 use super::places::Output;
 use super::resources::Resources;
 use crate::analysis::simulate::{self, SimulateOptions};
@@ -20,6 +21,7 @@ pub struct Simulated {
 
 /// Draws counts from known topics, into a 10x HDF5 (`.h5`) or long-form Parquet (`.parquet`) file.
 pub fn simulate(output: &Output, options: &SimulateOptions, resources: &Resources) -> Result<Simulated> {
+    options.clone().check()?;
     let outputs = Outputs::default();
     let file = output.file(&outputs)?;
     let truth_files = |folder: &PathBuf| {

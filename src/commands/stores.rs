@@ -93,7 +93,7 @@ pub fn convert_share(
     share: Share,
     resources: &Resources,
 ) -> Result<Option<StoreInfo>> {
-    run::require(share.index < share.of, "share", "an index below the number of processes")?;
+    share.validate()?;
     resources.attempt(|attempt| {
         let Attempt { memory, watch, .. } = attempt.streaming();
         let conversion = Conversion::new(counts, recipe)?;

@@ -10,14 +10,13 @@ use topicstream_exchange::names::{CellLabels, Levels};
 use topicstream_exchange::table::TableReader;
 use topicstream_store::digest::Digest;
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Memory, Result, listing, message, option};
+use topicstream_store::{Error, Memory, Result, listing};
 
-use super::options::require;
-use super::settings::Description;
+use super::require::require;
 
 /// The defaults of [`Strength`]. `docs/batches.md` has the scores that they were chosen by.
-const SHRINKAGE: f64 = 15.0;
-const MIXING: f64 = 0.04;
+pub const SHRINKAGE: f64 = 15.0;
+pub const MIXING: f64 = 0.04;
 /// The multipliers of a batch with fewer cells than this largely describe those cells.
 const FEW_CELLS: usize = 10;
 
@@ -40,7 +39,7 @@ pub struct BatchOptions {
 #[derive(Clone, Debug, PartialEq)]
 pub struct BatchSettings {
     /// The columns, and a checksum of the assignment.
-    pub description: Description,
+    pub description: String,
     pub count: usize,
     pub strength: Strength,
 }
@@ -56,19 +55,7 @@ impl BatchOptions {
             self.mixing.is_none_or(|weight| (0.0..=0.1).contains(&weight)),
             "batch_mixing",
             "a number from 0 to 0.1",
-        )?;
-        let given = [
-            ("cell_table", self.cell_table.is_some()),
-            ("batch_shrinkage", self.shrinkage.is_some()),
-            ("batch_mixing", self.mixing.is_some()),
-        ];
-        match given.into_iter().find(|option| option.1 && self.columns.is_empty()) {
-            Some((name, _)) => Err(Error::setting(
-                message![option(name), " needs ", option("batch")],
-                "name the column of batches",
-            )),
-            None => Ok(()),
-        }
+        )
     }
 
     pub(crate) fn strength(&self) -> Strength {
@@ -81,8 +68,7 @@ impl BatchOptions {
         for (name, unmeasured) in assignment.names.iter().zip(&assignment.unmeasured) {
             [name.as_bytes(), &[255], unmeasured].iter().for_each(|bytes| digest.extend(bytes));
         }
-        let description =
-            Description(format!("{} (labels with CRC {:08x})", self.columns.join(" and "), digest.crc32));
+        let description = format!("{} (labels with CRC {:08x})", self.columns.join(" and "), digest.crc32);
         BatchSettings { description, count: assignment.names.len(), strength: self.strength() }
     }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use topicstream_store::{Error, Result, message, option};
 
-use super::options::{Stopping, require};
+use super::options::Stopping;
 use super::schedule::Schedule;
 use super::state::Header;
 use super::wire;
@@ -27,15 +27,12 @@ pub struct ResumeOptions {
 impl ResumeOptions {
     /// The header of the run in `folder`, with the end that these options give it.
     pub(super) fn apply(&self, mut header: Header, folder: &Path) -> Result<Header> {
-        self.stopping.validate()?;
-        require(self.iterations != Some(0), "iterations", "at least 1")?;
         let has_results =
             |end: u64| wire::read_summary(folder).is_ok_and(|summary| summary.header.iterations >= end);
         let is_under_way = self.iterations == header.extension
             && header.settings.fixed_end().is_some_and(|end| !has_results(end));
         let settings = &mut header.settings;
         if let Some(longer) = &self.schedule {
-            require(self.iterations.is_none(), "iterations", "either more iterations or a longer schedule")?;
             if !settings.schedule.as_ref().is_some_and(|own| longer.continues(own)) {
                 let own = settings
                     .schedule

@@ -15,6 +15,7 @@ pub mod memory;
 mod options;
 pub mod plan;
 pub mod provisional;
+mod require;
 pub mod restore;
 mod results;
 pub mod rows;
@@ -31,8 +32,8 @@ pub use self::attempt::Attempt;
 pub use self::batch_options::BatchOptions;
 pub use self::extension::ResumeOptions;
 pub use self::fitting::{fit, resume};
-pub(crate) use self::options::require;
 pub use self::options::{FitOptions, Labels, MAX_K, Precision, PriorShape, Start, Stopping};
+pub use self::require::require;
 pub use self::results::{Results, verify};
 pub use self::summary::Summary;
 

@@ -6,6 +6,7 @@ use topicstream_exchange::names::CellLabels;
 use topicstream_store::{Error, Result, message, option};
 
 use super::batch_options::BatchOptions;
+use super::require::require;
 use super::schedule::Schedule;
 
 /// The most topics in a fit.
@@ -121,28 +122,6 @@ pub struct Stopping {
     pub max_iterations: Option<u64>,
 }
 
-/// Fails unless `is_valid`, saying what the option `name` must be.
-pub(crate) fn require(is_valid: bool, name: &'static str, wanted: &str) -> Result<()> {
-    if is_valid {
-        Ok(())
-    } else {
-        Err(Error::setting(message![option(name), " is not valid"], format!("give {wanted}")))
-    }
-}
-
-impl Stopping {
-    pub(super) fn validate(&self) -> Result<()> {
-        for (name, value) in [("tolerance", self.tolerance), ("kkt_tolerance", self.kkt_tolerance)] {
-            require(
-                value.is_none_or(|value| value >= 0.0 && value.is_finite()),
-                name,
-                "a number that is not negative",
-            )?;
-        }
-        require(self.max_iterations != Some(0), "max_iterations", "at least 1")
-    }
-}
-
 /// What to fit. A field that is `None` or empty leaves the choice to topicstream.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -231,12 +210,9 @@ impl FitOptions {
         matches!(self.start, Some(Start::Factors { .. } | Start::Labels(_)))
     }
 
-    /// Refuses what cannot work, whatever the data.
+    /// Refuses what cannot work, beyond the bounds and exclusions in the options' definitions.
     pub(crate) fn validate(&self) -> Result<()> {
         let k = self.k;
-        require((1..=MAX_K).contains(&k), "k", &format!("between 1 and {MAX_K} topics"))?;
-        require(self.restarts != Some(0), "restarts", "at least 1")?;
-        require(self.kkt_every != Some(0), "kkt_every", "at least 1")?;
         require(
             self.start != Some(Start::Factors { h: None, w: None }),
             "start",
@@ -245,40 +221,13 @@ impl FitOptions {
         if let Some(PriorShape::Constant(shape)) = self.prior_shape {
             require(shape > 1.0 && shape < 1e9, "prior_shape", "a number above 1, such as 1.1")?;
         }
-        let are_rates = self.prior_rate.iter().all(|rate| (1e-12..=1e12).contains(rate));
         let wanted = format!("one positive number, or one for each of the {k} topics");
-        require(are_rates && [0, 1, k].contains(&self.prior_rate.len()), "prior_rate", &wanted)?;
-        self.stopping.validate()?;
-        self.batches.validate()?;
-        self.refuse_conflicts()
-    }
-
-    fn refuse_conflicts(&self) -> Result<()> {
-        let has_schedule = self.schedule.is_some();
-        let has_fixed = self.fixed_topics.is_some();
-        let spectral = option("start").set_to("Spectral");
-        let conflicts = [
-            (has_schedule && self.start == Some(Start::Spectral), spectral, "schedule"),
-            (has_schedule && self.restarts.is_some(), option("restarts"), "schedule"),
-            (has_schedule && self.stopping.max_iterations.is_some(), option("max_iterations"), "schedule"),
-            (has_fixed && matches!(self.start, Some(Start::Labels(_))), option("start"), "fixed_topics"),
-            (self.has_user_start() && self.restarts.is_some(), option("restarts"), "start"),
-        ];
-        if let Some((_, first, second)) = conflicts.into_iter().find(|conflict| conflict.0) {
-            return Err(Error::setting(
-                message![first, " cannot be combined with ", option(second)],
-                "leave one of them out",
-            ));
+        require([0, 1, k].contains(&self.prior_rate.len()), "prior_rate", &wanted)?;
+        if self.schedule.is_some() && self.start == Some(Start::Spectral) {
+            let cause =
+                message![option("start").set_to("Spectral"), " cannot be combined with ", option("schedule")];
+            return Err(Error::setting(cause, "leave one of them out"));
         }
-        let needs = [
-            (!self.fix.is_empty() && !has_fixed, "fix", "fixed_topics"),
-            (!self.prior_rate.is_empty() && self.prior_shape.is_none(), "prior_rate", "prior_shape"),
-        ];
-        match needs.into_iter().find(|need| need.0) {
-            Some((_, given, missing)) => {
-                Err(Error::setting(message![option(given), " needs ", option(missing)], "give both"))
-            }
-            None => Ok(()),
-        }
+        self.batches.validate()
     }
 }

@@ -25,7 +25,7 @@ const DEEP_COUNTS: f64 = 200.0;
 /// would confirm it take minutes, and move no proportion visibly.
 const FORECAST_NONZEROS: u64 = 50_000_000;
 /// Real data converge in tens to hundreds of iterations, so this only ends a fit that crawls.
-const MAX_ITERATIONS: u64 = 1000;
+pub const MAX_ITERATIONS: u64 = 1000;
 /// The KKT residual costs about half an iteration, so this spends a twentieth of the time on it.
 const KKT_EVERY: u64 = 10;
 /// The key in [`Settings::asked`] of the names and labels that the user's tables were matched against. Earlier
@@ -212,7 +212,7 @@ impl Settings {
             ("fixed_topics", self.fixed_topics.clone().map(|description| description.0)),
             ("prior_shape", self.prior_shape.clone().map(|description| description.0)),
             ("prior_rate", (!self.prior_rate.is_empty()).then(|| format!("{:?}", self.prior_rate))),
-            ("batch", self.batches.as_ref().map(|batches| batches.description.0.clone())),
+            ("batch", self.batches.as_ref().map(|batches| batches.description.clone())),
             ("batch_shrinkage", self.batches.as_ref().map(|batches| batches.strength.shrinkage.to_string())),
             ("batch_mixing", self.batches.as_ref().map(|batches| batches.strength.mixing.to_string())),
             ("tolerance", text(&self.tolerance)),

@@ -1,13 +1,33 @@
 //! Takes typed values out of keyword arguments, with errors that name the argument.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use topicstream::commands::Output;
+use topicstream::commands::options::{About, Kind, Options};
 
 use crate::errors::invalid_option;
+
+#[derive(FromPyObject)]
+enum NumberOrPath {
+    Number(f64),
+    Path(PathBuf),
+}
+
+impl NumberOrPath {
+    fn text(self) -> OsString {
+        match self {
+            Self::Number(number) => number.to_string().into(),
+            Self::Path(path) if path.to_string_lossy().trim().parse::<f64>().is_ok() => {
+                Path::new(".").join(path).into()
+            }
+            Self::Path(path) => path.into(),
+        }
+    }
+}
 
 /// The arguments of one call that have not been taken yet. `None` stands for an argument that is absent.
 pub struct Arguments<'py>(Bound<'py, PyDict>);
@@ -40,11 +60,6 @@ impl<'py> Arguments<'py> {
         self.optional(name)?.ok_or_else(|| PyTypeError::new_err(format!("`{name}` must be given")))
     }
 
-    /// Overwrites `field` if the argument was given.
-    pub fn set<T: FromPyObjectOwned<'py>>(&self, name: &str, field: &mut T) -> PyResult<()> {
-        self.optional(name).map(|value| value.into_iter().for_each(|value| *field = value))
-    }
-
     /// The values of an argument that may be one value or a sequence.
     pub fn list<T: FromPyObjectOwned<'py>>(&self, name: &str) -> PyResult<Vec<T>> {
         let Some(value) = self.optional::<Bound<PyAny>>(name)? else { return Ok(Vec::new()) };
@@ -55,18 +70,39 @@ impl<'py> Arguments<'py> {
         self.required(name)
     }
 
-    /// An argument that is written as on the command line, or as a plain number.
-    pub fn parsed<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> PyResult<Option<T>> {
-        let parsed = self.optional::<Bound<PyAny>>(name)?.map(|value| parse(&value.to_string()));
-        parsed.transpose().map_err(|remedy| invalid_option(self.py(), name, &remedy))
+    /// The values of an option, each written as on the command line.
+    fn texts<T: FromPyObjectOwned<'py>>(
+        &self,
+        about: &About,
+        text: impl Fn(T) -> OsString,
+    ) -> PyResult<Vec<OsString>> {
+        let values = match about {
+            About { is_list: true, name, .. } => self.list(name)?,
+            About { is_required: true, name, .. } => vec![self.required(name)?],
+            About { name, .. } => self.optional(name)?.into_iter().collect(),
+        };
+        Ok(values.into_iter().map(text).collect())
     }
 
-    /// An argument that is one of a few words.
-    pub fn choice<T: Clone>(&self, name: &str, choices: &[(&str, T)]) -> PyResult<Option<T>> {
-        let Some(word) = self.optional::<String>(name)? else { return Ok(None) };
-        let words: Vec<&str> = choices.iter().map(|choice| choice.0).collect();
-        let chosen = choices.iter().find(|choice| choice.0 == word).map(|choice| Some(choice.1.clone()));
-        chosen.ok_or_else(|| invalid_option(self.py(), name, &format!("give one of {words:?}")))
+    /// Takes the arguments that are options of `O`.
+    pub fn options<O: Options>(&self) -> PyResult<O> {
+        let mut options = O::blank();
+        for mut own in options.definitions() {
+            let about = &own.about;
+            let texts = match about.kind {
+                Kind::Switch if self.optional(about.name)? == Some(true) => vec![OsString::new()],
+                Kind::Switch => Vec::new(),
+                Kind::WholeNumber => self.texts(about, |number: u64| number.to_string().into())?,
+                Kind::Number => self.texts(about, |number: f64| number.to_string().into())?,
+                Kind::Text | Kind::Choice(_) => self.texts::<String>(about, OsString::from)?,
+                Kind::Path => self.texts(about, PathBuf::into_os_string)?,
+                Kind::NumberOrPath => self.texts(about, NumberOrPath::text)?,
+                Kind::Quantity => self.texts(about, |value: Bound<PyAny>| value.to_string().into())?,
+            };
+            let outcome = texts.iter().try_for_each(|text| own.set(text));
+            outcome.map_err(|remedy| invalid_option(self.py(), own.about.name, &remedy))?;
+        }
+        Ok(options)
     }
 
     /// The output that `out` and `force` describe.

@@ -5,17 +5,13 @@ use std::path::PathBuf;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use topicstream::commands::{
-    self, CompareOptions, ContrastOptions, EnrichOptions, ExportFormat, ExportOptions, Labels,
-    MarkersOptions, ProjectOptions, Recipe, ReportOptions, RestoreOptions, ResumeOptions, SelectKOptions,
-    SimulateOptions, SourceTopic, StoreInfo, Verified,
-};
+use topicstream::commands::options::{FitRequest, ReportRequest};
+use topicstream::commands::{self, MarkersOptions, Recipe, SourceTopic, StoreInfo, Verified};
 
 use crate::arguments::Arguments;
 use crate::counts::Source;
 use crate::errors::raised;
 use crate::job::Job;
-use crate::options;
 
 type Dict<'py> = Bound<'py, PyDict>;
 
@@ -78,7 +74,8 @@ pub fn fit(job: &Job, given: &Dict) -> PyResult<()> {
     let source = Source::new(&arguments, job)?;
     let input = source.input(&arguments)?;
     let output = arguments.output()?;
-    let options = options::fit(&arguments)?;
+    let options =
+        arguments.options::<FitRequest>()?.into_options().map_err(|error| raised(given.py(), &error))?;
     job.run(arguments, |resources| commands::fit(&input, &output, &options, resources).map(drop))
 }
 
@@ -86,11 +83,7 @@ pub fn fit(job: &Job, given: &Dict) -> PyResult<()> {
 pub fn resume(job: &Job, given: &Dict) -> PyResult<()> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
-    let mut options = ResumeOptions::default();
-    options.store = arguments.optional("store")?;
-    options.iterations = arguments.optional("iterations")?;
-    options.schedule = options::schedule(&arguments)?;
-    options.stopping = options::stopping(&arguments)?;
+    let options = arguments.options()?;
     job.run(arguments, |resources| commands::resume(run, &options, resources).map(drop))
 }
 
@@ -100,9 +93,7 @@ pub fn restore(job: &Job, given: &Dict) -> PyResult<()> {
     let source = Source::new(&arguments, job)?;
     let input = source.input(&arguments)?;
     let output = arguments.output()?;
-    let mut options = RestoreOptions::default();
-    options.key = arguments.optional("key")?;
-    options.cache = arguments.optional("cache")?;
+    let options = arguments.options()?;
     job.run(arguments, |resources| commands::restore(&input, &output, &options, resources).map(drop))
 }
 
@@ -134,11 +125,7 @@ pub fn select_k<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Option<(usize, Ve
     let source = Source::new(&arguments, job)?;
     let input = source.input(&arguments)?;
     let folder: PathBuf = arguments.required("out")?;
-    let mut options = SelectKOptions::new(arguments.list("k")?);
-    arguments.set("restarts", &mut options.restarts)?;
-    arguments.set("holdout", &mut options.holdout)?;
-    arguments.set("seed", &mut options.seed)?;
-    options.batches = options::fitted_batches(&arguments)?;
+    let options = arguments.options()?;
     let found = job.run(arguments, |resources| commands::select_k(&input, folder, &options, resources))?;
     let Some(selection) = found else { return Ok(None) };
     let mut scores = Vec::new();
@@ -155,9 +142,7 @@ pub fn project<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
     let source = Source::new(&arguments, job)?;
     let input = source.input(&arguments)?;
     let output = arguments.output()?;
-    let mut options = ProjectOptions::default();
-    options.batches = options::batches(&arguments)?;
-    options.transfer = arguments.optional("transfer")?;
+    let options = arguments.options()?;
     let done =
         job.run(arguments, |resources| commands::project(topics, &input, &output, &options, resources))?;
     Ok(fields!(given.py(), done, unconverged_cells, matched_features, counts_used, least_topic_covered))
@@ -168,8 +153,7 @@ pub fn project<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
 pub fn markers(job: &Job, given: &Dict) -> PyResult<Option<String>> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
-    let mut options = MarkersOptions::default();
-    options.store = arguments.optional("store")?;
+    let mut options: MarkersOptions = arguments.options()?;
     options.output = Some(arguments.output()?);
     job.run(arguments, |resources| commands::markers(run, &options, resources).map(|found| found.subset))
 }
@@ -180,9 +164,7 @@ pub fn enrich(job: &Job, given: &Dict) -> PyResult<Option<String>> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
     let output = arguments.output()?;
-    let mut options = EnrichOptions::new(arguments.required::<PathBuf>("gene_sets")?);
-    arguments.set("min_size", &mut options.min_size)?;
-    options.store = arguments.optional("store")?;
+    let options = arguments.options()?;
     job.run(arguments, |resources| {
         commands::enrich(run, &output, &options, resources).map(|found| found.subset)
     })
@@ -193,12 +175,7 @@ pub fn contrast<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
     let output = arguments.output()?;
-    let mut options =
-        ContrastOptions::new(arguments.required::<String>("by")?, arguments.required::<String>("sample")?);
-    options.reference = arguments.optional("reference")?;
-    options.covariates = arguments.list("covariates")?;
-    options.numeric_covariates = arguments.list("numeric_covariates")?;
-    options.cell_table = arguments.optional("cell_table")?;
+    let options = arguments.options()?;
     let found = job.run(arguments, |resources| commands::contrast(run, &output, &options, resources))?;
     Ok(fields!(given.py(), found, reference, samples, cells, freedom))
 }
@@ -209,10 +186,7 @@ pub fn compare<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Bound<'py, PyAny>>
     let arguments = Arguments::new(given)?;
     let sources: Vec<PathBuf> = arguments.required("sources")?;
     let output = arguments.output()?;
-    let mut options = CompareOptions::default();
-    arguments.set("min_similarity", &mut options.min_similarity)?;
-    options.min_support = arguments.optional("min_support")?;
-    options.matching = options::matching(&arguments)?;
+    let options = arguments.options()?;
     let found = job.run(arguments, |resources| commands::compare(&sources, &output, &options, resources))?;
     let topic = |own: &SourceTopic| (own.source, own.topic.clone(), own.group);
     let matches: Vec<_> =
@@ -233,10 +207,7 @@ pub fn report(job: &Job, given: &Dict) -> PyResult<PathBuf> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
     let output = arguments.output()?;
-    let mut options = ReportOptions::default();
-    options.store = arguments.optional("store")?;
-    options.groups = Labels::from_parts(arguments.optional("groups")?, arguments.optional("group_by")?);
-    options.select_k = arguments.optional("select_k")?;
+    let options = arguments.options::<ReportRequest>()?.into_options();
     job.run(arguments, |resources| {
         commands::report(run, &output, &options, resources).map(|report| report.page)
     })
@@ -248,11 +219,7 @@ pub fn export(job: &Job, given: &Dict) -> PyResult<Vec<PathBuf>> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
     let output = arguments.output()?;
-    let formats = [("h5ad", ExportFormat::H5ad), ("csv", ExportFormat::Csv), ("tsv", ExportFormat::Tsv)];
-    let mut options = ExportOptions::default();
-    options.store = arguments.optional("store")?;
-    options.format = arguments.choice("format", &formats)?;
-    arguments.set("factors", &mut options.factors)?;
+    let options = arguments.options()?;
     job.run(arguments, |resources| commands::export(run, &output, &options, resources).map(|done| done.files))
 }
 
@@ -260,12 +227,6 @@ pub fn export(job: &Job, given: &Dict) -> PyResult<Vec<PathBuf>> {
 pub fn simulate(job: &Job, given: &Dict) -> PyResult<()> {
     let arguments = Arguments::new(given)?;
     let output = arguments.output()?;
-    let mut options = SimulateOptions::default();
-    arguments.set("cells", &mut options.cells)?;
-    arguments.set("features", &mut options.features)?;
-    arguments.set("k", &mut options.k)?;
-    arguments.set("depth", &mut options.depth)?;
-    arguments.set("seed", &mut options.seed)?;
-    options.truth = arguments.optional("truth")?;
+    let options = arguments.options()?;
     job.run(arguments, |resources| commands::simulate(&output, &options, resources).map(drop))
 }

@@ -12,7 +12,6 @@ use topicstream::commands::{Block, Blocks, CountMatrix, Counts, Input, Numbers, 
 
 use crate::arguments::Arguments;
 use crate::job::Job;
-use crate::options;
 
 /// A contiguous array of any type of number.
 trait Array: Sync {
@@ -135,7 +134,7 @@ impl Source {
         Ok(Self {
             paths: arguments.list("paths")?,
             matrix: matrix.map(|matrix| Matrix::new(&matrix, job)).transpose()?,
-            recipe: options::recipe(arguments)?,
+            recipe: arguments.options()?,
         })
     }
 

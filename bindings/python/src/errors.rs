@@ -3,25 +3,8 @@
 use std::io::ErrorKind::NotFound;
 
 use pyo3::prelude::*;
-use topicstream::{Error, OptionName};
-
-/// The argument, with its value if the message suggests one.
-fn spell(option: &OptionName) -> String {
-    let name = match option.name {
-        "existing" => return "`force=True`".to_owned(),
-        flag @ ("allow_fractional" | "match_by_number") => return format!("`{flag}=True`"),
-        "start" => "init",
-        name => name,
-    };
-    let value = match (name, option.value.as_deref()) {
-        (_, None) => return format!("`{name}`"),
-        ("orientation", Some("CellsByFeatures")) => "cells-by-features".to_owned(),
-        ("orientation", Some("FeaturesByCells")) => "features-by-cells".to_owned(),
-        ("init" | "join" | "precision", Some(variant)) => variant.to_lowercase(),
-        (_, Some(value)) => value.to_owned(),
-    };
-    format!("`{name}={value:?}`")
-}
+use topicstream::Error;
+use topicstream::commands::options::as_python_argument;
 
 fn exception<'py>(py: Python<'py>, class: &str, message: String) -> PyResult<Bound<'py, PyAny>> {
     py.import("topicstream._errors")?.getattr(class)?.call1((message,))
@@ -46,7 +29,7 @@ pub fn raised(py: Python, error: &Error) -> PyErr {
         _ => "InputError",
     };
     let described = || {
-        let exception = exception(py, class, error.message().spelled(spell))?;
+        let exception = exception(py, class, error.message().spelled(as_python_argument))?;
         exception.setattr("path", error.path())?;
         if let Error::NotEnoughMemory { needed, .. } = error {
             exception.setattr("needed", needed)?;

@@ -5,14 +5,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use pyo3::prelude::*;
-use topicstream::command_line::{duration, memory};
+use topicstream::commands::options::Limits;
 use topicstream::{Progress, Resources};
 
 use crate::arguments::Arguments;
-use crate::errors::{invalid_option, raised};
-
-/// The most threads, as on the command line.
-const MOST_THREADS: usize = 4096;
+use crate::errors::raised;
 
 fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
@@ -85,22 +82,11 @@ impl Job {
     }
 
     fn resources(&self, arguments: &Arguments) -> PyResult<Resources> {
-        let threads: Option<usize> = arguments.optional("threads")?;
-        if threads.is_some_and(|threads| !(1..=MOST_THREADS).contains(&threads)) {
-            return Err(invalid_option(arguments.py(), "threads", &format!("give from 1 to {MOST_THREADS}")));
-        }
         let standing = Arc::clone(&self.standing);
-        let mut resources =
-            Resources::default().stop_flag(self.stop_flag()).progress(move |now: &Progress| {
-                *lock(&standing) = Some((now.task.to_owned(), now.done, now.total, now.detail.to_owned()));
-            });
-        resources = threads.into_iter().fold(resources, Resources::threads);
-        resources = arguments.parsed("memory", memory)?.into_iter().fold(resources, Resources::memory);
-        resources = arguments.parsed("max_time", duration)?.into_iter().fold(resources, Resources::max_time);
-        Ok(arguments
-            .parsed("checkpoint_every", duration)?
-            .into_iter()
-            .fold(resources, Resources::checkpoint_every))
+        let resources = Resources::default().stop_flag(self.stop_flag()).progress(move |now: &Progress| {
+            *lock(&standing) = Some((now.task.to_owned(), now.done, now.total, now.detail.to_owned()));
+        });
+        Ok(arguments.options::<Limits>()?.apply(resources))
     }
 
     /// Runs `command` without the GIL. The arguments that are left must all be limits on its resources.

@@ -6,7 +6,6 @@ mod commands;
 mod counts;
 mod errors;
 mod job;
-mod options;
 mod ranks;
 
 #[pyo3::pymodule]

@@ -94,7 +94,7 @@ pub fn join(
         batches.map_or("not given".to_owned(), |b| {
             format!(
                 "{} with shrinkage {} and mixing {}",
-                b.description.0, b.strength.shrinkage, b.strength.mixing
+                b.description, b.strength.shrinkage, b.strength.mixing
             )
         })
     };

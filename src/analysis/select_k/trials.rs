@@ -22,7 +22,7 @@ use crate::run::memory::FitMemory;
 use crate::run::plan::Plan;
 use crate::run::settings::Settings;
 use crate::run::state::{Phase, State};
-use crate::run::{Attempt, BatchOptions, FitOptions, driver, require, with_precision};
+use crate::run::{Attempt, BatchOptions, FitOptions, MAX_K, driver, require, with_precision};
 
 /// One of several processes' shares of some work: every `of`th item, from item number `index` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +36,10 @@ pub struct Share {
 impl Share {
     /// All of the work.
     pub const WHOLE: Self = Self { index: 0, of: 1 };
+
+    pub(crate) fn validate(self) -> Result<()> {
+        require(self.index < self.of, "share", "an index below the number of processes")
+    }
 }
 
 /// How to choose the number of topics.
@@ -71,11 +75,10 @@ impl SelectKOptions {
 
     pub(crate) fn validate(&self) -> Result<()> {
         require(!self.ks.is_empty(), "k", "at least one number of topics")?;
-        require(self.restarts > 0, "restarts", "at least 1")?;
-        require(self.holdout > 0.0 && self.holdout < 1.0, "holdout", "a number between 0 and 1")?;
-        require(self.share.index < self.share.of, "share", "an index below the number of processes")?;
-        self.batches.validate()?;
-        self.ks.iter().try_for_each(|&k| FitOptions::new(k).validate())
+        let are_in_range = self.ks.iter().all(|k| (1..=MAX_K).contains(k));
+        require(are_in_range, "k", &format!("whole numbers from 1 to {MAX_K}"))?;
+        self.share.validate()?;
+        self.batches.validate()
     }
 
     fn settings(

@@ -21,7 +21,6 @@ use topicstream_store::{Error, Memory, Result};
 
 use self::part::{Part, altered};
 use super::batch_options::{BatchOptions, BatchSettings};
-use super::settings::Description;
 use super::state::Data;
 use super::summary::{Restoration, Summary};
 use super::wire::Record;
@@ -82,7 +81,7 @@ fn record_of(part: &mut Part, path: &Path) -> Result<Record> {
     let mut record = Record::unknown(part.cells(), part.features(), &part.shares())
         .ok_or_else(|| altered(path, "has too many topics"))?;
     record.summary.header.settings.batches = part.fit.batches.as_ref().map(|batches| BatchSettings {
-        description: Description("unknown".to_owned()),
+        description: "unknown".to_owned(),
         count: batches.names.len(),
         strength: BatchOptions::default().strength(),
     });

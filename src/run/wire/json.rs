@@ -49,7 +49,7 @@ pub struct Batches {
 impl Batches {
     pub fn of(BatchSettings { description, count, strength }: &BatchSettings) -> Self {
         Self {
-            labels: description.0.clone(),
+            labels: description.clone(),
             count: *count,
             shrinkage: strength.shrinkage,
             mixing: strength.mixing,
@@ -58,7 +58,7 @@ impl Batches {
 
     pub fn live(self) -> BatchSettings {
         BatchSettings {
-            description: Description(self.labels),
+            description: self.labels,
             count: self.count,
             strength: Strength { shrinkage: self.shrinkage, mixing: self.mixing },
         }

@@ -1,0 +1,239 @@
+//! The options of the commands that start from a fit, and of `simulate`.
+
+#[cfg(feature = "report")]
+use std::path::PathBuf;
+
+use topicstream_store::matrix::MAX_SIDE;
+
+use super::definition::{Definition, Options, define};
+use super::fitting::{batches, moved_store};
+use super::reading::matching;
+use crate::analysis::compare::CompareOptions;
+use crate::analysis::contrast::ContrastOptions;
+use crate::analysis::enrich::EnrichOptions;
+use crate::analysis::project::ProjectOptions;
+use crate::analysis::simulate::SimulateOptions;
+use crate::commands::export::ExportOptions;
+use crate::commands::markers::MarkersOptions;
+use crate::run::restore::RestoreOptions;
+use crate::run::{BatchOptions, MAX_K};
+#[cfg(feature = "report")]
+use crate::{report::ReportOptions, run::Labels};
+
+impl Options for ProjectOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let BatchOptions { columns, cell_table, shrinkage, .. } = &mut self.batches;
+        let transfer = define("transfer", &mut self.transfer).value_name("COLUMN").help(
+            "Label the new cells from this annotation of the run's cells",
+            "The fitted cells with the most similar proportions vote, and each label comes with a confidence.",
+        );
+        [transfer].into_iter().chain(batches(columns, cell_table, shrinkage)).collect()
+    }
+}
+
+impl Options for MarkersOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![moved_store(&mut self.store)]
+    }
+}
+
+impl Options for EnrichOptions {
+    fn blank() -> Self {
+        Self::new("")
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("gene_sets", &mut self.gene_sets).value_name("GMT").required().help(
+                "The gene sets: a GMT or GMX file, or a table of gene_set and gene",
+                "Genes are ids, or symbols in any letter case.",
+            ),
+            define("min_size", &mut self.min_size).value_name("N").help(
+                "Leave out sets with fewer measured genes",
+                "Only genes that the fit has count towards a set's size.",
+            ),
+            moved_store(&mut self.store),
+        ]
+    }
+}
+
+impl Options for ContrastOptions {
+    fn blank() -> Self {
+        Self::new("", "")
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("by", &mut self.by).value_name("COLUMN").required().help(
+                "The conditions to compare",
+                "Like the other columns, it is an annotation of the cells or a column of the cell table.",
+            ),
+            define("sample", &mut self.sample).value_name("COLUMN").required().help(
+                "The replicates, such as donors or libraries",
+                "A sample with cells in several conditions is compared with itself.",
+            ),
+            define("reference", &mut self.reference)
+                .value_name("LEVEL")
+                .default("the first ordered category, one named like a control, or the first")
+                .help(
+                    "The condition to compare the others with",
+                    "A positive effect means more of the topic than there.",
+                ),
+            define("covariates", &mut self.covariates)
+                .flag("covariate")
+                .value_name("COLUMN")
+                .help("A column of categories to allow for, such as the donor", "It may be repeated."),
+            define("numeric_covariates", &mut self.numeric_covariates)
+                .flag("numeric-covariate")
+                .value_name("COLUMN")
+                .help("A column of numbers to allow for, such as age", "It may be repeated."),
+            define("cell_table", &mut self.cell_table).value_name("TABLE").help(
+                "A table of cell names and labels",
+                "It may be CSV, TSV or Parquet, with the cells in any order.",
+            ),
+        ]
+    }
+}
+
+impl Options for CompareOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let own = [
+            define("min_similarity", &mut self.min_similarity).value_name("COSINE").help(
+                "How similar topics must be, on average, to form a group",
+                "The similarity is 1 for equal topics, and near 0 for unrelated ones.",
+            ),
+            define("min_support", &mut self.min_support).value_name("N").default("more than half").help(
+                "How many sources a group needs to be in the consensus",
+                "Smaller groups are still listed.",
+            ),
+        ];
+        own.into_iter().chain(matching(&mut self.matching)).collect()
+    }
+}
+
+/// [`ReportOptions`] as the front ends take them, with the groups in two options.
+#[cfg(feature = "report")]
+#[derive(Default)]
+pub struct ReportRequest {
+    options: ReportOptions,
+    groups: Option<PathBuf>,
+    group_by: Option<String>,
+}
+
+#[cfg(feature = "report")]
+impl ReportRequest {
+    /// The options as the library takes them.
+    pub fn into_options(self) -> ReportOptions {
+        ReportOptions { groups: Labels::from_parts(self.groups, self.group_by), ..self.options }
+    }
+}
+
+#[cfg(feature = "report")]
+impl Options for ReportRequest {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("group_by", &mut self.group_by).value_name("NAME").default("sample, or cell type").help(
+                "Group the cells first by this annotation, or column of the table of groups",
+                "The reader can switch to a few other annotations.",
+            ),
+            define("groups", &mut self.groups).value_name("TABLE").help(
+                "A table of cell names and their groups",
+                "It may be CSV, TSV or Parquet, with the cells in any order.",
+            ),
+            define("select_k", &mut self.options.select_k).value_name("FOLDER").help(
+                "Show the scores in this select-k folder",
+                "They are drawn against the number of topics.",
+            ),
+            moved_store(&mut self.options.store),
+        ]
+    }
+}
+
+impl Options for ExportOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("format", &mut self.format)
+                .value_name("FORMAT")
+                .default("by the extension; csv for a folder")
+                .help("The format to write", "An h5ad file holds the fit for scanpy, without the counts."),
+            define("factors", &mut self.factors).help(
+                "Also write the factors H and W to the folder",
+                "L and F are these, scaled to sum to 1.",
+            ),
+            moved_store(&mut self.store),
+        ]
+    }
+}
+
+impl Options for RestoreOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("key", &mut self.key).value_name("KEY").default("topics").help(
+                "The key that the fit was added under",
+                "The proportions are in obsm, under X_ and this key.",
+            ),
+            define("cache", &mut self.cache),
+        ]
+    }
+}
+
+impl Options for SimulateOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("cells", &mut self.cells).value_name("N").one_to(MAX_SIDE).help(
+                "The number of cells",
+                "They are written as they are drawn, so millions fit in little memory.",
+            ),
+            define("features", &mut self.features)
+                .value_name("N")
+                .one_to(MAX_SIDE)
+                .help("The number of features", "Their overall levels differ, as those of genes do."),
+            define("k", &mut self.k)
+                .flag("topics")
+                .letter('k')
+                .value_name("K")
+                .one_to(MAX_K)
+                .help("The number of true topics", "A fit with this many should find them."),
+            define("depth", &mut self.depth)
+                .value_name("COUNTS")
+                .within(0.0_f64.next_up()..=1e8, "a number above 0 and at most 1e8")
+                .help("The mean library size", "It is the total count of an average cell."),
+            define("seed", &mut self.seed).value_name("SEED").help(
+                "The seed of all random choices",
+                "The same seed gives the same topics for any number of cells.",
+            ),
+            define("truth", &mut self.truth).value_name("FOLDER").help(
+                "Also write the true topics and proportions to this folder",
+                "They are L.parquet and F.parquet, as in a run.",
+            ),
+        ]
+    }
+}

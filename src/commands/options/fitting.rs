@@ -1,0 +1,307 @@
+//! The options of `fit`, `resume` and `select-k`.
+
+use std::path::PathBuf;
+
+use topicstream_store::Result;
+
+use super::definition::{Definition, Options, define, define_parsed, under};
+use super::value::{Init, Kind, Parsed};
+use crate::analysis::select_k::SelectKOptions;
+use crate::run::batch_options::{MIXING, SHRINKAGE};
+use crate::run::settings::MAX_ITERATIONS;
+use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping};
+
+/// Far more than a fit could finish. It keeps the list of the search's tasks within reason.
+const MOST_RESTARTS: usize = 1_000_000;
+
+/// [`FitOptions`] as the front ends take them, with the start in several options.
+pub struct FitRequest {
+    options: FitOptions,
+    init: Option<Init>,
+    init_h: Option<PathBuf>,
+    init_w: Option<PathBuf>,
+    init_labels: Option<PathBuf>,
+    label_column: Option<String>,
+}
+
+impl FitRequest {
+    pub(crate) fn of(options: FitOptions) -> Self {
+        let start = options.start.clone();
+        let mut request =
+            Self { options, init: None, init_h: None, init_w: None, init_labels: None, label_column: None };
+        match start {
+            Some(Start::Spectral) => request.init = Some(Init::Spectral),
+            Some(Start::Random) => request.init = Some(Init::Random),
+            Some(Start::Factors { h, w }) => (request.init_h, request.init_w) = (h, w),
+            Some(Start::Labels(Labels::Annotation(column))) => request.label_column = Some(column),
+            Some(Start::Labels(Labels::Table { path, column })) => {
+                (request.init_labels, request.label_column) = (Some(path), column)
+            }
+            None => {}
+        }
+        request
+    }
+
+    /// Fails if the options cannot be combined.
+    pub fn into_options(mut self) -> Result<FitOptions> {
+        self.check()?;
+        let Self { options, init, init_h: h, init_w: w, init_labels, label_column } = self;
+        let start = match init {
+            Some(Init::Spectral) => Some(Start::Spectral),
+            Some(Init::Random) => Some(Start::Random),
+            None if h.is_some() || w.is_some() => Some(Start::Factors { h, w }),
+            None => Labels::from_parts(init_labels, label_column).map(Start::Labels),
+        };
+        Ok(FitOptions { start, ..options })
+    }
+}
+
+impl Options for FitRequest {
+    fn blank() -> Self {
+        Self::of(FitOptions::new(0))
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let options = &mut self.options;
+        let own = vec![
+            define("k", &mut options.k).flag("topics").letter('k').value_name("K").required().one_to(MAX_K).help(
+                "The number of topics",
+                "It includes any fixed topics. If in doubt, select-k compares several numbers.",
+            ),
+            define("seed", &mut options.seed).value_name("SEED").default(1).help(
+                "The seed of all random choices",
+                "The same seed gives the same results on any number of threads and ranks.",
+            ),
+            define("precision", &mut options.precision).value_name("TYPE").default("f32; f64 for counts as deep as bulk RNA-seq").help(
+                "Single or double precision for the factors",
+                "Double precision takes twice the memory and more time. Sums are always in double precision.",
+            ),
+            define("schedule", &mut options.schedule).value_name("PHASES").excludes(&["max_iterations", "restarts"]).help(
+                "Run exactly these iterations, such as em:10,cd+ex:30, in place of the default route",
+                "This reproduces the methods of fastTopics: em is expectation maximisation, cd is coordinate descent, \
+                and +ex adds extrapolation. There is then no search and no stopping rule.",
+            ),
+            define("kkt_every", &mut options.kkt_every).value_name("ITERATIONS").at_least_one().default("10; 1 if f64 is asked for").help(
+                "How often to measure the KKT residual",
+                "The residual says how far the fit is from a stationary point, in counts. Measuring it takes an extra pass.",
+            ),
+        ];
+        let knowledge = vec![
+            define("fixed_topics", &mut options.fixed_topics).value_name("TABLE").excludes(&["init_labels", "label_column"]).help(
+                "Keep the topics of this table as they are, and fit the rest",
+                "The table has a row for each feature, as a run's F.parquet has. Its topics become k1, k2 and so on.",
+            ),
+            define_parsed("fix", &mut options.fix, Kind::Text, topic).value_name("TOPICS").with_commas().needs("fixed_topics").default("all").help(
+                "Which topics of that table to keep, such as k1,k4",
+                "They are counted by their place in the table, and taken in the order given.",
+            ),
+            define("prior_shape", &mut options.prior_shape).value_name("A|TABLE").help(
+                "Add A - 1 pseudocounts to each feature of each topic; A is above 1",
+                "The fit is then the MAP estimate under a Gamma prior on W with this shape, or a Dirichlet prior on F. \
+                A table has a shape for each feature and topic, and each topic follows its own column.",
+            ),
+            define("prior_rate", &mut options.prior_rate)
+                .value_name("B")
+                .with_commas()
+                .needs("prior_shape")
+                .within(1e-12..=1e12, "a number between 1e-12 and 1e12")
+                .default(1)
+                .help("The rate of the Gamma prior, or one for each topic", "It sets the scale of W and H, and leaves L and F as they are."),
+        ];
+        const GIVEN_STARTS: &[&str] = &["init_h", "init_w", "init_labels", "label_column"];
+        let starting = vec![
+            define("init", &mut self.init).value_name("KIND").excludes(GIVEN_STARTS).default("spectral; random for a schedule").help(
+                "How to find a start",
+                "Spectral searches among many optima of a small summary of the counts. Random takes one random start for each restart.",
+            ),
+            define("restarts", &mut options.restarts).value_name("N").one_to(MOST_RESTARTS).excludes(GIVEN_STARTS).default(1).help(
+                "Make the search for the best topics this many times wider",
+                "It helps where different seeds give different topics.",
+            ),
+            define("init_h", &mut self.init_h).value_name("TABLE").help(
+                "Start from these usages, without a search",
+                "Give a run's H.parquet or L.parquet, another table with cell names, or a headerless TSV in the order of the cells.",
+            ),
+            define("init_w", &mut self.init_w).value_name("TABLE").help(
+                "Start from these topics, without a search",
+                "Give a run's W.parquet or F.parquet, another table with feature names, or a headerless TSV in the order of the features.",
+            ),
+            define("init_labels", &mut self.init_labels).value_name("TABLE").excludes(&["init_h", "init_w"]).help(
+                "Start from clusters, in a table of cell names and labels",
+                "Each label gets a topic, in sorted order. Further topics start at random.",
+            ),
+            define("label_column", &mut self.label_column).value_name("NAME").excludes(&["init_h", "init_w"]).help(
+                "The column of that table; without a table, the annotation to start from",
+                "By default it is the first column that does not hold the names.",
+            ),
+        ];
+        let groups = [
+            own,
+            under("Known topics", knowledge),
+            under("Starting", starting),
+            stopping(&mut options.stopping),
+            fitted_batches(&mut options.batches),
+        ];
+        groups.into_iter().flatten().collect()
+    }
+}
+
+fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
+    let all = vec![
+        define("tolerance", &mut rules.tolerance)
+            .value_name("GAIN")
+            .not_negative()
+            .default("a millionth of the nonzeros")
+            .help(
+                "End once five iterations gain less log-likelihood than this",
+                "A smaller one takes longer, and seldom changes the topics visibly.",
+            ),
+        define("kkt_tolerance", &mut rules.kkt_tolerance).value_name("RESIDUAL").not_negative().help(
+            "Also require a KKT residual of at most this",
+            "The residual is in counts, and 0 at a stationary point. Small ones may need double precision.",
+        ),
+        define("max_iterations", &mut rules.max_iterations)
+            .value_name("N")
+            .at_least_one()
+            .default(MAX_ITERATIONS)
+            .help(
+                "End after this many iterations on all cells",
+                "The fit is then marked as not converged, and resume can take it further.",
+            ),
+    ];
+    under("Stopping", all)
+}
+
+/// The options of batches whose multipliers alone are estimated.
+pub(super) fn batches<'a>(
+    columns: &'a mut Vec<String>,
+    cell_table: &'a mut Option<PathBuf>,
+    shrinkage: &'a mut Option<f64>,
+) -> Vec<Definition<'a>> {
+    let all = vec![
+        define("batch", columns).value_name("COLUMN").help(
+            "Keep the effects of these batches out of the topics",
+            "Name an annotation of the cells, or a column of the cell table. Each batch gets a multiplier for every \
+            feature. If it is repeated, each combination of labels is a batch.",
+        ),
+        define("cell_table", cell_table).value_name("TABLE").needs("batch").help(
+            "A table of cell names and their batches",
+            "It may be CSV, TSV or Parquet, with the cells in any order.",
+        ),
+        define("batch_shrinkage", shrinkage).value_name("COUNTS").needs("batch").default(SHRINKAGE).help(
+            "The pseudocount that draws each multiplier towards 1",
+            "A feature needs about this many counts in a batch before its multiplier there follows them.",
+        ),
+    ];
+    under("Batches", all)
+}
+
+fn fitted_batches(
+    BatchOptions { columns, cell_table, shrinkage, mixing }: &mut BatchOptions,
+) -> Vec<Definition<'_>> {
+    let mut all = batches(columns, cell_table, shrinkage);
+    all.push(define("batch_mixing", mixing).value_name("WEIGHT").needs("batch").default(MIXING).help(
+        "How strongly to prefer topics that all batches share, from 0 to 0.1",
+        "It is the weight of a penalty on topics that are spread unevenly over the batches. Lower it if the \
+        batches hold different kinds of cell.",
+    ));
+    under("Batches", all)
+}
+
+impl Options for ResumeOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let own = [
+            moved_store(&mut self.store),
+            define("iterations", &mut self.iterations)
+                .value_name("N")
+                .at_least_one()
+                .excludes(&["schedule"])
+                .help(
+                    "Extend the run by this many iterations",
+                    "Repeating a command that was stopped does not add them again.",
+                ),
+            define("schedule", &mut self.schedule).value_name("PHASES").help(
+                "Extend the run to this longer schedule",
+                "It must begin with the run's own, whose last phase may be lengthened.",
+            ),
+        ];
+        own.into_iter().chain(stopping(&mut self.stopping)).collect()
+    }
+}
+
+pub(super) fn moved_store(store: &mut Option<PathBuf>) -> Definition<'_> {
+    define("store", store).value_name("STORE").help(
+        "Where the run's store is now, if it has moved",
+        "A store that lies beside the run or within it is found without this.",
+    )
+}
+
+impl Options for SelectKOptions {
+    fn blank() -> Self {
+        Self::new([])
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let own = [
+            define_parsed("k", &mut self.ks, Kind::WholeNumber, ks)
+                .flag("topics")
+                .letter('k')
+                .value_name("RANGE")
+                .required()
+                .help(
+                    "The numbers of topics to try, such as 2:10, 5:50:5 or 4,8,16",
+                    "A wider range in the same folder reuses the trials that are there.",
+                ),
+            define("restarts", &mut self.restarts).value_name("N").one_to(MOST_RESTARTS).help(
+                "The number of fits of each K, from different seeds",
+                "How well they agree is reported as the stability.",
+            ),
+            define("holdout", &mut self.holdout)
+                .value_name("SHARE")
+                .within(0.0_f64.next_up()..=1.0_f64.next_down(), "a number between 0 and 1")
+                .help(
+                    "The share of the counts to hold out",
+                    "Each K is scored by how well its fit to the other counts predicts these.",
+                ),
+            define("seed", &mut self.seed).value_name("SEED").help(
+                "The seed of the split and of the first fit of each K",
+                "Further fits take the seeds that follow.",
+            ),
+        ];
+        own.into_iter().chain(fitted_batches(&mut self.batches)).collect()
+    }
+}
+
+/// The number, from 0, of a topic such as `k3`.
+fn topic(text: &str) -> Parsed<Vec<usize>> {
+    let number = text.strip_prefix('k').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+    number.map(|number| vec![number]).ok_or("name topics as k1, k2 and so on".to_owned())
+}
+
+/// A list of numbers and of inclusive ranges `FIRST:LAST[:STEP]` (or `FIRST-LAST`, `FIRST..LAST`).
+fn ks(text: &str) -> Parsed<Vec<usize>> {
+    let number = |text: &str| {
+        text.trim()
+            .parse()
+            .ok()
+            .filter(|k| (1..=MAX_K).contains(k))
+            .ok_or(format!("give whole numbers from 1 to {MAX_K}"))
+    };
+    let mut ks = Vec::new();
+    for item in text.replace("..=", ":").replace("..", ":").split(',') {
+        match item.split([':', '-']).map(number).collect::<Parsed<Vec<_>>>()?[..] {
+            [k] => ks.push(k),
+            [first, last] if first <= last => ks.extend(first..=last),
+            [first, last, step] if first <= last => ks.extend((first..=last).step_by(step)),
+            _ => return Err("give values such as 2:10, 5:50:5 or 4,8,16".to_owned()),
+        }
+    }
+    Ok(ks)
+}
+
+#[cfg(test)]
+mod tests;
