@@ -19,6 +19,8 @@ pub fn block_rows(k: usize) -> usize {
     TASK.next_multiple_of(TILE * k) / k
 }
 
+type SumOfBlock<'a, T> = dyn Fn(usize, &[T]) -> Vec<f64> + Sync + 'a;
+
 /// A matrix with a row per cell or feature and a column per topic.
 ///
 /// One rank of several may hold only a slab of the rows, which keep their numbers. Sums over such a
@@ -134,19 +136,23 @@ impl<T: Real> Factor<T> {
 
     /// Changes each row that is held in parallel, given its number.
     pub fn update_rows(&mut self, update: impl Fn(usize, &mut [T]) + Sync) {
+        let k = self.k;
+        self.update_blocks(&|first, values| {
+            values.chunks_mut(k).zip(first..).for_each(|(row, i)| update(i, row))
+        });
+    }
+
+    /// Gives `update` the number of the first row of each block, and its values. The parallel loops here take
+    /// trait objects, since rayon's are slow to compile for each closure.
+    fn update_blocks(&mut self, update: &(dyn Fn(usize, &mut [T]) + Sync)) {
         let Self { k, first, .. } = *self;
-        let rows = self.values_mut().par_chunks_mut(k).with_min_len(block_rows(k));
-        rows.enumerate().for_each(|(i, row)| update(first + i, row));
+        let blocks = self.values_mut().par_chunks_mut(block_rows(k) * k);
+        blocks.enumerate().for_each(|(block, values)| update(first + block * block_rows(k), values));
     }
 
     /// Adds up, in order, the `size` numbers that `sum` gives for each block of `rows` rows. It is given
     /// the number of the block's first row, and its values. A slab must have been made for such blocks.
-    pub fn sum_blocks(
-        &self,
-        rows: usize,
-        size: usize,
-        sum: impl Fn(usize, &[T]) -> Vec<f64> + Sync,
-    ) -> Vec<f64> {
+    pub fn sum_blocks(&self, rows: usize, size: usize, sum: &SumOfBlock<T>) -> Vec<f64> {
         let own = self.slab().map_or_else(|| self.held(), Slab::own);
         let blocks = (own.start.div_ceil(rows)..own.end.div_ceil(rows)).into_par_iter();
         let part =
@@ -164,7 +170,7 @@ impl<T: Real> Factor<T> {
         let part = |first: usize, values: &[T]| {
             vec![values.chunks(self.k).zip(first..).map(|(row, i)| term(i, row)).sum()]
         };
-        self.sum_blocks(block_rows(self.k), 1, part)[0]
+        self.sum_blocks(block_rows(self.k), 1, &part)[0]
     }
 
     /// The sum of each topic's column.
@@ -181,15 +187,14 @@ impl<T: Real> Factor<T> {
             }
             (0..self.k).map(|k| flat.iter().skip(k).step_by(self.k).sum()).collect()
         };
-        self.sum_blocks(block_rows(self.k), self.k, part)
+        self.sum_blocks(block_rows(self.k), self.k, &part)
     }
 
     /// Multiplies each column by its scale.
     pub fn scale(&mut self, scales: &[f64]) {
         let flat: Vec<T> =
             scales.iter().cycle().take(TILE * self.k).map(|&scale| T::from_f64(scale)).collect();
-        let task = block_rows(self.k) * self.k;
-        self.values_mut().par_chunks_mut(task).for_each(|values| {
+        self.update_blocks(&|_, values| {
             for tile in values.chunks_mut(flat.len()) {
                 tile.iter_mut().zip(&flat).for_each(|(value, &scale)| *value = *value * scale);
             }
@@ -198,8 +203,12 @@ impl<T: Real> Factor<T> {
 
     /// Applies `update` to each value and its counterpart in `other`.
     pub fn zip_with(&mut self, other: &mut Self, update: impl Fn(&mut T, &mut T) + Sync) {
+        self.zip_blocks(other, &|ours, theirs| ours.iter_mut().zip(theirs).for_each(|(a, b)| update(a, b)));
+    }
+
+    fn zip_blocks(&mut self, other: &mut Self, update: &(dyn Fn(&mut [T], &mut [T]) + Sync)) {
         let tasks = self.values_mut().par_chunks_mut(TASK).zip(other.values_mut().par_chunks_mut(TASK));
-        tasks.for_each(|(ours, theirs)| ours.iter_mut().zip(theirs).for_each(|(a, b)| update(a, b)));
+        tasks.for_each(|(ours, theirs)| update(ours, theirs));
     }
 
     /// Copies a factor of the same shape.
@@ -217,10 +226,9 @@ impl<T: Real> Factor<T> {
     }
 
     pub fn raise_to_floor(&mut self) {
-        self.values_mut()
-            .par_iter_mut()
-            .with_min_len(TASK)
-            .for_each(|value| *value = raise(*value, T::from_f64(FLOOR)));
+        self.update_blocks(&|_, values| {
+            values.iter_mut().for_each(|value| *value = raise(*value, T::from_f64(FLOOR)))
+        });
     }
 }
 

@@ -48,7 +48,7 @@ impl CellGroups {
         };
         let mut usage = Factor::zeros(self.names.len(), k);
         let sums =
-            h.sum_blocks(usage_block_rows(self.of_cell.len(), self.names.len()), self.names.len() * k, part);
+            h.sum_blocks(usage_block_rows(self.of_cell.len(), self.names.len()), self.names.len() * k, &part);
         usage.values_mut().copy_from_slice(&sums);
         usage
     }

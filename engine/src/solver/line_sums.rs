@@ -118,7 +118,7 @@ impl<T: Real> LineSums<'_, T> {
         cursor: &mut Cursor,
         finish: impl Fn(Summed<T>) + Sync,
     ) -> Result<Status> {
-        self.run_where(passes, rows, cursor, |_| true, finish)
+        self.run_where(passes, rows, cursor, &|_| true, &finish)
     }
 
     /// Like [`Self::run`], but passes over the chunks in which no line `is_needed`.
@@ -127,8 +127,8 @@ impl<T: Real> LineSums<'_, T> {
         passes: &Passes,
         rows: &mut Factor<T>,
         cursor: &mut Cursor,
-        is_needed: impl Fn(usize) -> bool + Sync,
-        finish: impl Fn(Summed<T>) + Sync,
+        is_needed: &(dyn Fn(usize) -> bool + Sync),
+        finish: &(dyn Fn(Summed<T>) + Sync),
     ) -> Result<Status> {
         let file = self.file;
         let k = rows.k();
@@ -154,7 +154,7 @@ impl<T: Real> LineSums<'_, T> {
         };
         let last_tile = stripes.last().map_or(0, |stripe| stripe.end);
         let last_chunk = chunks_of(&own_ranges).end;
-        let needed = own_ranges.filter(|range| file.chunks[range * tiles].span().any(&is_needed));
+        let needed = own_ranges.filter(|range| file.chunks[range * tiles].span().any(is_needed));
         let jobs = needed.flat_map(|range| {
             stripes.iter().map(move |stripe| Job {
                 chunks: range * tiles + stripe.start..range * tiles + stripe.end,

@@ -39,7 +39,7 @@ pub fn write(
     stretches: &[Range<usize>],
     k: usize,
     watch: &Watch,
-    fill: impl Fn(usize, &mut [f64]) + Sync,
+    fill: &(dyn Fn(usize, &mut [f64]) + Sync),
 ) -> Result<Draft> {
     let table = TableReader::open(names)?;
     let mut writer = TableWriter::parquet(draft);
@@ -76,7 +76,7 @@ pub struct Batch {
 /// Streams a factor table: Parquet as a run writes it, or text with or without names and header.
 pub fn read(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<()> {
     let mut rows = 0;
-    let checked = |batch: Batch| {
+    let mut checked = |batch: Batch| {
         if let Some(at) = batch.values.iter().position(|v| !(*v >= 0.0 && v.is_finite())) {
             let row = rows + at / batch.k + 1;
             let topic = topic_name(at % batch.k);
@@ -86,10 +86,10 @@ pub fn read(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<(
         rows += batch.values.len() / batch.k;
         visit(batch)
     };
-    if starts_with(path, b"PAR1")? { read_parquet(path, checked) } else { read_text(path, checked) }
+    if starts_with(path, b"PAR1")? { read_parquet(path, &mut checked) } else { read_text(path, &mut checked) }
 }
 
-fn read_parquet(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<()> {
+fn read_parquet(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<()> {
     let table = TableReader::open(path)?;
     let all = table.names();
     let mut wanted: Vec<String> = (0..).map(topic_name).take_while(|name| all.contains(name)).collect();
@@ -116,7 +116,7 @@ fn read_parquet(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Resu
     Ok(())
 }
 
-fn read_text(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<()> {
+fn read_text(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<()> {
     let mut records = Records::open(path)?;
     // The fields in a row, and how many of them are names.
     let mut shape = None;

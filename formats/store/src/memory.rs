@@ -123,6 +123,10 @@ impl Memory {
         per_thread: usize,
         work: impl FnOnce() -> Result<T> + Send,
     ) -> Result<T> {
+        erasing(work, |work| self.run_erased(parts, per_thread, work))
+    }
+
+    fn run_erased(&self, parts: &[(usize, &str)], per_thread: usize, work: Work) -> Result<()> {
         const BUFFERS: &str = "the threads' buffers";
         let _first = self.hold_all(&[parts, &[(per_thread, BUFFERS)]].concat())?;
         let all = rayon::current_num_threads();
@@ -133,8 +137,20 @@ impl Memory {
             return work();
         }
         log::debug!("using {} of {all} threads, to stay within the memory limit", more + 1);
-        on_threads(more + 1, work)
+        on_own_pool(more + 1, work)
     }
+}
+
+type Work<'a> = Box<dyn FnOnce() -> Result<()> + Send + 'a>;
+
+/// Has `run` call `work` without knowing its type, so that `run` and rayon's pools are compiled only once.
+fn erasing<T: Send>(
+    work: impl FnOnce() -> Result<T> + Send,
+    run: impl FnOnce(Work) -> Result<()>,
+) -> Result<T> {
+    let mut outcome = None;
+    run(Box::new(|| work().map(|value| outcome = Some(value))))?;
+    Ok(outcome.expect("the work has succeeded"))
 }
 
 /// The parts worth naming in a message, the largest first.
@@ -146,6 +162,10 @@ fn large_parts(mut account: Vec<(u64, String)>) -> Vec<(u64, String)> {
 
 /// Runs `work` on a pool of its own.
 pub fn on_threads<T: Send>(threads: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    erasing(work, |work| on_own_pool(threads, work))
+}
+
+fn on_own_pool(threads: usize, work: Work) -> Result<()> {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(|e| {
         let remedy = crate::message!["lower ", crate::option("threads")];
         Error::setting(format!("cannot start {threads} threads: {e}"), remedy)

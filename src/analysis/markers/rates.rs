@@ -136,7 +136,7 @@ pub fn estimate<T: Real>(
             LineSums { file: &matrix.columns, other: exposures.as_stored(), terms: Terms::Hessian(&choose) };
         let is_open = |feature: usize| findings[feature].get().is_none();
         let passes = Passes::alone(matrix, Isa::choose()?, &pause);
-        line_sums.run_where(&passes, &mut rates, &mut Cursor::default(), is_open, finish)?.or_stopped()?;
+        line_sums.run_where(&passes, &mut rates, &mut Cursor::default(), &is_open, &finish)?.or_stopped()?;
         unconverged = left.into_inner();
         log::debug!("pass {pass}: {unconverged} features have not converged");
         if unconverged == 0 {
