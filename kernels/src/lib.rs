@@ -24,8 +24,9 @@ pub use self::compiled::Real;
 pub use self::isa::Isa;
 use self::isa::Kernel;
 use self::lanes::Scalar;
+pub use self::line::Problem;
 pub use self::moments::{Entries, Moments, Sums};
-pub use self::solve::{LineValues, Problem, Solve, takes_newton_steps};
+pub use self::solve::{LineValues, Solve, takes_newton_steps};
 
 /// The least value of a factor, and what is added to rates and curvatures. It is fastTopics' value.
 pub const FLOOR: f64 = 1e-15;

@@ -7,7 +7,7 @@ use super::lanes::{Lanes, first};
 use super::newton::{MAX_TOPICS, bend};
 use super::panel::{Panel, Scratch};
 use super::quadratic::{Quadratic, SINGLE_PRECISION_RIDGE};
-use super::{EM_OFFSET, FLOOR, Problem, Score};
+use super::{EM_OFFSET, FLOOR, FixedRows, Score, Steps};
 
 /// Entries up to this count as being at the floor, which rescaling moves a little.
 const SETTLED: f64 = 4.0 * FLOOR;
@@ -26,6 +26,17 @@ pub const NONZEROS_PER_TOPIC: usize = 16;
 /// Pseudo-counts keep every topic above the floor. Where that makes too many for a Newton step, those that
 /// explain fewer of the line's counts than this may take an EM step instead.
 const MINOR_COUNTS: f64 = 1.0;
+
+/// What the subproblems of one pass share.
+#[derive(Clone, Copy)]
+pub struct Problem<'a, T> {
+    pub other: FixedRows<'a, T>,
+    pub steps: Steps,
+    /// Topics before this one are left as they are.
+    pub first_free: usize,
+    /// Whether to score the solutions.
+    pub is_scored: bool,
+}
 
 /// What [`Solver::evaluate`] is for, which decides what it computes.
 #[derive(Clone, Copy, PartialEq)]

@@ -3,10 +3,10 @@
 use topicstream_store::codec::{Decoder, Malformed};
 
 use super::lanes::{Lanes, Scalar, lanes_mut};
-use super::line::{NONZEROS_PER_TOPIC, Solver};
+use super::line::{NONZEROS_PER_TOPIC, Problem, Solver};
 use super::newton::MAX_TOPICS;
 use super::panel::Scratch;
-use super::{FixedRows, Kernel, Score, Steps};
+use super::{Kernel, Score};
 
 /// Lines up to this long are solved side by side, one to a lane. Solved alone, such a line would spend
 /// most of its time on the sum across lanes and the division that end each coordinate's step.
@@ -15,18 +15,6 @@ const SHORT: u32 = 96;
 /// Whether a line with this many nonzeros is long enough for Newton steps over `k` topics.
 pub fn takes_newton_steps(nonzeros: usize, k: usize) -> bool {
     nonzeros > (SHORT as usize).max(NONZEROS_PER_TOPIC * k.min(MAX_TOPICS))
-}
-
-/// What the subproblems of one pass share.
-#[derive(Clone, Copy)]
-pub struct Problem<'a, T> {
-    pub other: FixedRows<'a, T>,
-
-    pub steps: Steps,
-    /// Topics before this one are left as they are.
-    pub first_free: usize,
-    /// Whether to score the solutions.
-    pub is_scored: bool,
 }
 
 /// A number for each topic, in each line of a chunk.

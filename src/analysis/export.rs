@@ -33,7 +33,7 @@ pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
         proportions: &proportions?,
         topics: &topics?,
         sizes: h.as_deref().zip(record.scales.as_deref()),
-        origin: record.origin(),
+        origin: record.origin().unwrap_or(f64::NAN),
         batches,
     };
     h5ad::write(file.draft()?, &tables, results.summary.k(), &record.notes(), watch)

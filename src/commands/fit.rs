@@ -57,9 +57,9 @@ impl Fit {
         &self.0.run
     }
 
-    /// The Poisson log-likelihood.
+    /// The Poisson log-likelihood; NaN if the run was restored from an object without a record of its fit.
     pub fn loglik(&self) -> f64 {
-        self.0.summary.loglik
+        self.0.summary.likelihood.map_or(f64::NAN, |own| own.loglik)
     }
 
     /// Whether the stopping rules were met.

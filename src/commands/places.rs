@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use topicstream_exchange::convert::{Conversion, Recipe};
+use topicstream_exchange::convert::{AfterShare, Conversion, Recipe};
 use topicstream_exchange::read::Counts;
 use topicstream_store::output::kinds::FolderKind;
 use topicstream_store::output::{self, Existing, OutputFile, Outputs};
@@ -22,8 +22,13 @@ pub(super) fn convert_together(
     existing: Existing,
     Attempt { memory, watch, team }: &Attempt,
 ) -> Result<Store> {
-    team.stop_together(conversion.read_share(place, existing, (team.rank(), team.size()), memory, watch))?;
-    let built = (team.rank() == 0).then(|| conversion.run(place, existing, memory, watch)).transpose();
+    let read = conversion.read_share(place, existing, (team.rank(), team.size()), memory, watch);
+    let built = match team.stop_together(read)? {
+        AfterShare::Reused(store) => Ok(Some(*store)),
+        AfterShare::Unread(_) => {
+            (team.rank() == 0).then(|| conversion.run(place, existing, memory, watch)).transpose()
+        }
+    };
     let built = team.stop_together(built)?;
     output::look_again(place);
     built.map_or_else(|| Store::open(place, memory), Ok)

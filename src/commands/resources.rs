@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use topicstream_engine::solver::team::{Ranks, Team};
-use topicstream_store::{Memory, Observer, Progress, Result, Watch, memory};
+use topicstream_store::{Deadline, Memory, Observer, Progress, Result, Watch, memory};
 
 use super::available_memory::default_budget;
 use crate::run::Attempt;
@@ -18,8 +18,7 @@ pub struct Resources {
     /// The memory of an interpreter that has started the program, and counts towards its limit.
     pub(crate) host_bytes: u64,
     checkpoint_every: Option<Duration>,
-    deadline: Option<Instant>,
-    has_no_time: bool,
+    deadline: Deadline,
     stop: Arc<AtomicBool>,
     observer: Option<Arc<Observer>>,
     team: Team,
@@ -67,8 +66,7 @@ impl Default for Resources {
             memory: default_budget(),
             host_bytes: 0,
             checkpoint_every: None,
-            deadline: None,
-            has_no_time: false,
+            deadline: Deadline::Never,
             stop: Arc::default(),
             observer: None,
             team: Team::ALONE,
@@ -104,7 +102,7 @@ impl Resources {
     /// Stops, with the work saved, this long from now.
     #[must_use]
     pub fn max_time(self, limit: Duration) -> Self {
-        Self { deadline: Instant::now().checked_add(limit), has_no_time: limit.is_zero(), ..self }
+        Self { deadline: Deadline::after(limit), ..self }
     }
 
     /// Stops, with the work saved, once `flag` is raised.
@@ -137,9 +135,6 @@ impl Resources {
         self.idle_note.iter().for_each(|note| log::warn!("{note}"));
         let watch =
             Watch::new(Arc::clone(&self.stop), self.deadline, self.checkpoint_every, self.observer.clone());
-        if self.has_no_time {
-            watch.stop_at_first_advance();
-        }
         memory::on_threads(self.threads, || {
             work(&Attempt {
                 memory: Memory::beside_host(self.memory, self.host_bytes),

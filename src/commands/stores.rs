@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use topicstream_exchange::convert::{Conversion, InputInfo, Recipe};
+use topicstream_exchange::convert::{AfterShare, Conversion, InputInfo, Recipe};
 use topicstream_exchange::read::Counts;
 use topicstream_exchange::table::TableReader;
 use topicstream_store::store::Store;
@@ -97,8 +97,16 @@ pub fn convert_share(
     resources.attempt(|attempt| {
         let Attempt { memory, watch, .. } = attempt.streaming();
         let conversion = Conversion::new(counts, recipe)?;
-        let unread =
-            conversion.read_share(&output.path, output.existing, (share.index, share.of), &memory, &watch)?;
+        let unread = match conversion.read_share(
+            &output.path,
+            output.existing,
+            (share.index, share.of),
+            &memory,
+            &watch,
+        )? {
+            AfterShare::Reused(store) => return StoreInfo::of(&store).map(Some),
+            AfterShare::Unread(count) => count,
+        };
         if unread > 0 {
             log::info!(
                 "this share has been read; the last of the {unread} others to finish builds the store"

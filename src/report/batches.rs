@@ -29,7 +29,7 @@ fn multipliers(results: &Results, attempt: &Attempt) -> Result<String> {
     let mut top: Vec<Spread> = Vec::new();
     batch_tables::each_multipliers(results, |feature, multipliers| {
         let logs: Vec<(usize, f64)> =
-            multipliers.iter().map(|g| g.log2()).enumerate().filter(|log| !log.1.is_nan()).collect();
+            multipliers.iter().enumerate().filter_map(|(batch, g)| Some((batch, (*g)?.log2()))).collect();
         let mean = logs.iter().map(|log| log.1).sum::<f64>() / logs.len() as f64;
         let deviation =
             (logs.iter().map(|log| (log.1 - mean).powi(2)).sum::<f64>() / logs.len() as f64).sqrt();

@@ -6,6 +6,7 @@ mod plots;
 mod structure;
 mod tables;
 mod volcano;
+mod wording;
 
 use std::path::{Path, PathBuf};
 
@@ -74,22 +75,19 @@ impl Page {
     fn head(&mut self, name: &str, summary: &Summary) {
         let title = format!("Topics of {}", encode_text(name));
         let style = include_str!("style.css");
+        let data = &summary.header.data;
+        let likelihood = summary.likelihood;
         let facts = [
-            ("cells", summary.header.data.cells.to_string()),
-            ("features", summary.header.data.features.to_string()),
-            ("nonzeros", summary.header.data.nonzeros.to_string()),
-            ("topics", summary.k().to_string()),
-            ("log-likelihood", format!("{:.2}", summary.loglik)),
-            ("iterations", summary.header.iterations.to_string()),
-            ("converged", if summary.converged { "yes" } else { "no" }.to_owned()),
-            ("topicstream", encode_text(&summary.version).into_owned()),
+            ("cells", Some(data.cells.to_string())),
+            ("features", Some(data.features.to_string())),
+            ("nonzeros", (!summary.lacks_counts()).then(|| data.nonzeros.to_string())),
+            ("topics", Some(summary.k().to_string())),
+            ("log-likelihood", likelihood.map(|own| format!("{:.2}", own.loglik))),
+            ("iterations", likelihood.map(|_| summary.header.iterations.to_string())),
+            ("converged", likelihood.map(|_| if summary.converged { "yes" } else { "no" }.to_owned())),
+            ("topicstream", Some(encode_text(&summary.version).into_owned())),
         ];
-        let is_known = |name: &str| match name {
-            "nonzeros" => summary.restored.is_none() || !summary.header.store.as_os_str().is_empty(),
-            "log-likelihood" | "iterations" | "converged" => !summary.loglik.is_nan(),
-            _ => true,
-        };
-        let known = facts.iter().filter(|fact| is_known(fact.0));
+        let known = facts.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let facts: String =
             known.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).collect();
         self.html += &format!(

@@ -7,8 +7,8 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::structure::Structure;
-use super::tables::rate;
 use super::volcano::{Point, SURE, Volcano};
+use super::wording::{label, rate};
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
@@ -26,13 +26,6 @@ pub fn colour(topic: usize) -> RGBColor {
         return RGBColor(r, g, b);
     };
     RGBColor((rgb >> 16) as u8, (rgb >> 8) as u8, *rgb as u8)
-}
-
-/// A name as a label: short, and without the control characters that XML cannot hold.
-pub fn label(name: &str) -> String {
-    let printable =
-        name.chars().map(|c| if c.is_control() || ['\u{fffe}', '\u{ffff}'].contains(&c) { ' ' } else { c });
-    if name.chars().count() > 28 { printable.take(27).chain(['…']).collect() } else { printable.collect() }
 }
 
 fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn) -> String {

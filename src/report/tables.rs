@@ -4,9 +4,10 @@ use html_escape::encode_text;
 use plotters::style::RGBColor;
 use topicstream_exchange::factors::topic_name;
 
-use super::plots::{colour, label};
+use super::plots::colour;
 use super::structure::Structure;
 use super::volcano::{SURE, Volcano};
+use super::wording::{label, rate};
 use crate::analysis::contrast::Contrast;
 use crate::analysis::enrich::Enrichment;
 use crate::run::Summary;
@@ -21,15 +22,6 @@ const MOST_EFFECTS: usize = 300;
 /// A name as HTML, shortened if it is long.
 pub fn text(name: &str) -> String {
     encode_text(&label(name)).into_owned()
-}
-
-/// An error rate. Models are not exact enough to tell smaller ones apart.
-pub fn rate(value: f64) -> String {
-    match value {
-        ..1e-10 => "<1e-10".to_owned(),
-        ..0.001 => format!("{value:.0e}"),
-        _ => format!("{value:.3}"),
-    }
 }
 
 /// A topic's colour and name.

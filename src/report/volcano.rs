@@ -5,7 +5,7 @@ use std::path::Path;
 
 use topicstream_store::Result;
 
-use super::plots::label;
+use super::wording::label;
 use crate::analysis::markers::read::{self, Marker};
 use crate::run::{Attempt, Results};
 

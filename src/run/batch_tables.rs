@@ -6,11 +6,8 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array};
 use rayon::prelude::*;
-use topicstream_engine::solver::Factor;
 use topicstream_engine::solver::groups::CellGroups;
-use topicstream_engine::terms::batches::Batches;
 use topicstream_exchange::table::{self, TableReader, TableWriter};
-use topicstream_kernels::Real;
 use topicstream_store::output::Draft;
 use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS};
 use topicstream_store::{Error, Result, Watch};
@@ -36,29 +33,26 @@ pub fn write_batches(draft: Draft, cells: &Path, assignment: &CellGroups) -> Res
     writer.finish()
 }
 
-/// Writes the features' ids, and a column for each batch that is null where it did not measure.
-/// `usage` is from [`CellGroups::usage`].
-pub fn write_multipliers<T: Real>(
+/// Writes the features' ids, and a column for each of the batches with these `names`. `multiplier` gives that of a
+/// batch and a feature, unless the batch did not measure it.
+pub fn write_multipliers(
     draft: Draft,
     features: &Path,
-    batches: &Batches,
-    usage: &Factor<f64>,
-    w: &Factor<T>,
+    names: &[String],
+    multiplier: &(dyn Fn(usize, usize) -> Option<f64> + Sync),
     watch: &Watch,
 ) -> Result<Draft> {
-    let names = &batches.assignment.names;
+    let features = TableReader::open(features)?;
     let key = table::unused_name("feature", |key| names.iter().any(|name| name == key));
 
     let mut writer = TableWriter::parquet(draft);
     let mut done = 0;
-    for columns in TableReader::open(features)?.batches(&["feature"], BATCH_VALUES / names.len())? {
-        watch.step("writing the multipliers", done, w.rows())?;
+    for columns in features.batches(&["feature"], BATCH_VALUES / names.len())? {
+        watch.step("writing the multipliers", done, features.rows())?;
         let ids = columns?.remove(0);
         let span = done..done + ids.len();
         let column = |(batch, name): (usize, &String)| {
-            let values = span
-                .clone()
-                .map(|feature| Some(batches.multiplier(usage, w, batch, feature)).filter(|&g| g > 0.0));
+            let values = span.clone().map(|feature| multiplier(batch, feature));
             (name.clone(), Arc::new(values.collect::<Float64Array>()) as ArrayRef)
         };
         let columns: Vec<_> = names.par_iter().enumerate().map(column).collect();
@@ -81,8 +75,8 @@ pub fn read_assignment(results: &Results) -> Result<CellGroups> {
     Ok(CellGroups { unmeasured: vec![Vec::new(); names.len()], names, of_cell })
 }
 
-/// Calls `visit` with the number of each feature and its multipliers, which are NaN where it was not measured.
-pub fn each_multipliers(results: &Results, mut visit: impl FnMut(usize, &[f64])) -> Result<()> {
+/// Calls `visit` with the number of each feature and its multipliers, in the batches that measured it.
+pub fn each_multipliers(results: &Results, mut visit: impl FnMut(usize, &[Option<f64>])) -> Result<()> {
     let table = TableReader::open(&results.file(MULTIPLIERS)?)?;
     let names = table.names().split_off(1);
     let mut done = 0;
@@ -92,7 +86,10 @@ pub fn each_multipliers(results: &Results, mut visit: impl FnMut(usize, &[f64]))
             .map(|column| table::as_floats(column, &table.path))
             .collect::<Result<Vec<_>>>()?;
         for row in 0..columns[0].len() {
-            visit(done, &columns.iter().map(|column| column[row]).collect::<Vec<_>>());
+            visit(
+                done,
+                &columns.iter().map(|column| Some(column[row]).filter(|g| !g.is_nan())).collect::<Vec<_>>(),
+            );
             done += 1;
         }
     }

@@ -12,14 +12,20 @@ use super::state::{Data, Header};
 /// A topic with a smaller share of the counts than this is at the floor throughout.
 const UNUSED_SHARE: f64 = 1e-9;
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Likelihood {
+    pub loglik: f64,
+    pub loglik_multinom: f64,
+    pub deviance: f64,
+}
+
 /// It is written last, and so marks the results as whole.
 #[derive(Clone, Debug)]
 pub struct Summary {
     /// The release that wrote it.
     pub version: String,
-    pub loglik: f64,
-    pub loglik_multinom: f64,
-    pub deviance: f64,
+    /// `None` in results that were restored from an object without a record of its fit.
+    pub likelihood: Option<Likelihood>,
     pub kkt: Option<f64>,
     pub converged: bool,
     /// False in results taken from the checkpoint of a run that has not ended.
@@ -72,6 +78,11 @@ impl Summary {
         self.restored.as_ref().map_or(&self.header.data, |restored| &restored.fitted)
     }
 
+    /// Whether the tables were restored from an object that has no counts.
+    pub fn lacks_counts(&self) -> bool {
+        self.restored.is_some() && self.header.store.as_os_str().is_empty()
+    }
+
     /// Each topic's share of the counts of the cells in the tables.
     pub fn present_shares(&self) -> &[f64] {
         self.restored.as_ref().map_or(&self.topic_shares, |restored| &restored.shares)
@@ -93,15 +104,14 @@ impl Summary {
 
     /// Logs how the fit ended.
     pub fn log(&self, folder: &Path) {
-        let Self { loglik, seconds, header: Header { iterations, settings, .. }, .. } = self;
+        let Self { likelihood, seconds, header: Header { iterations, settings, .. }, .. } = self;
+        let loglik = likelihood.map_or(String::new(), |own| format!(": log-likelihood {:.2}", own.loglik));
         let gain = self
             .recent_gain
             .map_or(String::new(), |gain| format!(", gain {gain:.3} over the last {}", history::WINDOW));
         let kkt = self.kkt.map_or(String::new(), |kkt| format!(", KKT residual {kkt:.3e}"));
         let verdict = if self.converged { "converged" } else { "not converged" };
-        log::info!(
-            "{verdict} after {iterations} iterations ({seconds:.1} s): log-likelihood {loglik:.2}{gain}{kkt}"
-        );
+        log::info!("{verdict} after {iterations} iterations ({seconds:.1} s){loglik}{gain}{kkt}");
         if !self.converged && settings.fixed_end().is_none() {
             log::warn!("the iteration limit came first; resume the run with a higher limit to go on");
         }

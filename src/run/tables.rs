@@ -16,7 +16,7 @@ use topicstream_store::{IoContext, Result};
 use super::folder::RunFolder;
 use super::history::{self, Record};
 use super::state::State;
-use super::summary::Summary;
+use super::summary::{Likelihood, Summary};
 use super::{batch_tables, derived, wire};
 
 /// Lets the folder's summary attest the results beside it, and returns it.
@@ -167,20 +167,30 @@ pub fn write<T: Real>(
     ];
 
     if let Some((batches, usage)) = batches {
+        let multiplier =
+            |batch, feature| Some(batches.multiplier(&usage, w, batch, feature)).filter(|&g| g > 0.0);
         drafts.push((
             BATCHES,
             batch_tables::write_batches(folder.draft(BATCHES)?, cells, &batches.assignment)?,
         ));
         drafts.push((
             MULTIPLIERS,
-            batch_tables::write_multipliers(folder.draft(MULTIPLIERS)?, features, batches, &usage, w, watch)?,
+            batch_tables::write_multipliers(
+                folder.draft(MULTIPLIERS)?,
+                features,
+                &batches.assignment.names,
+                &multiplier,
+                watch,
+            )?,
         ));
     }
     let summary = Summary {
         version: env!("CARGO_PKG_VERSION").to_owned(),
-        loglik: last.loglik,
-        loglik_multinom: last.loglik_multinom,
-        deviance: last.deviance,
+        likelihood: Some(Likelihood {
+            loglik: last.loglik,
+            loglik_multinom: last.loglik_multinom,
+            deviance: last.deviance,
+        }),
         kkt: last.kkt,
         converged: state.has_converged(),
         finished: state.is_finished(),

@@ -21,10 +21,14 @@ impl<T: Real> Pair<T> {
         self.w.copy_from(&other.w);
     }
 
+    /// Each topic's expected counts.
+    pub fn topic_sizes(&self) -> Vec<f64> {
+        self.h.column_sums().iter().zip(self.w.column_sums()).map(|(h, w)| h * w).collect()
+    }
+
     /// Each topic's share of the expected counts.
     pub fn topic_shares(&self) -> Vec<f64> {
-        let mut shares: Vec<f64> =
-            self.h.column_sums().iter().zip(self.w.column_sums()).map(|(h, w)| h * w).collect();
+        let mut shares = self.topic_sizes();
         normalise(&mut shares, 1.0);
         shares
     }

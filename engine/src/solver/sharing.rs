@@ -15,8 +15,6 @@ use super::team::Team;
 /// The most tiles in a stripe. Adding up the stripes' sums is serial, so they should not be small; with
 /// more tiles, a dense gene would keep one thread busy for too long.
 pub const TILES_PER_STRIPE: usize = 8;
-/// A cell costs about as much as this many nonzeros, besides its own.
-const CELL_WEIGHT: u64 = 50;
 
 /// How tiles are grouped into *stripes*. One thread sums a column over a stripe, and the stripes' sums
 /// are added in order, so this fixes the rounding. Ranks own whole stripes.
@@ -75,10 +73,7 @@ impl Slab {
         let cells = matrix.cells();
         let rows = &matrix.rows.chunks;
         let stripes = striping.cells(matrix);
-        let weight = |stripe: usize| {
-            let nonzeros = rows[chunks_from(rows, &stripes[stripe])].iter().map(|chunk| chunk.nonzeros);
-            nonzeros.sum::<u64>() + CELL_WEIGHT * stripes[stripe].len() as u64
-        };
+        let weight = |stripe: usize| rows[chunks_from(rows, &stripes[stripe])].iter().map(Chunk::work).sum();
         let portions = team.portions(0..stripes.len(), weight);
         let taken = portions.iter().filter(|portion| !portion.is_empty());
         let owned: Vec<_> = taken.map(|own| stripes[own.start].start..stripes[own.end - 1].end).collect();

@@ -22,8 +22,8 @@ pub mod store;
 mod transpose;
 mod watch;
 
-pub use error::{Difference, Error, ErrorKind, IoContext, Result};
-pub use memory::Memory;
-pub use message::{Message, OptionName, listing, option};
-pub use rows::Rows;
-pub use watch::{Observer, Progress, Watch};
+pub use self::error::{Difference, Error, ErrorKind, IoContext, Result};
+pub use self::memory::Memory;
+pub use self::message::{Message, OptionName, listing, option};
+pub use self::rows::Rows;
+pub use self::watch::{Deadline, Observer, Progress, Watch};

@@ -31,14 +31,43 @@ pub struct Progress<'a> {
 /// Is told of progress, from any thread.
 pub type Observer = dyn Fn(&Progress) + Send + Sync;
 
+/// When an attempt is to stop by itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Deadline {
+    /// It runs to the end.
+    #[default]
+    Never,
+    /// At this time, or a little later if preparing has taken nearly all of it.
+    At(Instant),
+    /// At the first point that keeps some work, however slow the machine is.
+    FirstAdvance,
+}
+
+impl Deadline {
+    /// The deadline of an attempt that may take `limit` from now.
+    pub fn after(limit: Duration) -> Self {
+        if limit.is_zero() {
+            Self::FirstAdvance
+        } else {
+            Instant::now().checked_add(limit).map_or(Self::Never, Self::At)
+        }
+    }
+
+    fn has_passed(self) -> bool {
+        match self {
+            Self::Never => false,
+            Self::At(end) => Instant::now() >= end,
+            Self::FirstAdvance => true,
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 struct Clock {
-    deadline: Option<Instant>,
+    deadline: Deadline,
     next_save: Option<Instant>,
     /// Whether a stop now would keep some work of this attempt.
     has_advanced: bool,
-    /// Whether the deadline stays where it is, however long preparing takes.
-    is_firm: bool,
 }
 
 /// The stop flag, deadline and progress observer of one attempt at a command.
@@ -54,19 +83,13 @@ impl Watch {
     /// Starts an attempt.
     pub fn new(
         stop: Arc<AtomicBool>,
-        deadline: Option<Instant>,
+        deadline: Deadline,
         save_interval: Option<Duration>,
         observer: Option<Arc<Observer>>,
     ) -> Self {
         let next_save = Instant::now().checked_add(save_interval.unwrap_or(DEFAULT_SAVE_INTERVAL));
         let clock = Arc::new(Mutex::new(Clock { deadline, next_save, ..Clock::default() }));
         Self { stop, observer, save_interval, clock }
-    }
-
-    /// Ends the attempt at the first point that keeps some work, however slow the machine is.
-    pub fn stop_at_first_advance(&self) {
-        let mut clock = self.clock();
-        (clock.deadline, clock.is_firm) = (Some(Instant::now()), true);
     }
 
     /// For work of which nothing can be kept halfway: it obeys only the stop flag, and never saves.
@@ -87,7 +110,7 @@ impl Watch {
 
     /// Whether work that can be saved where it stands should end now.
     pub fn should_pause(&self) -> bool {
-        self.stop.load(Ordering::Relaxed) || self.clock().deadline.is_some_and(|end| Instant::now() >= end)
+        self.stop.load(Ordering::Relaxed) || self.clock().deadline.has_passed()
     }
 
     /// Whether work that would have to be done again should end now.
@@ -110,8 +133,8 @@ impl Watch {
     /// If that left little time, it gets half as long again for work that can be kept.
     pub fn allow_for_preparation(&self, began: Instant) {
         let mut clock = self.clock();
-        if !clock.has_advanced && !clock.is_firm {
-            clock.deadline = clock.deadline.map(|end| end.max(Instant::now() + began.elapsed() / 2));
+        if let Clock { deadline: Deadline::At(end), has_advanced: false, .. } = &mut *clock {
+            *end = (Instant::now() + began.elapsed() / 2).max(*end);
         }
     }
 
@@ -171,7 +194,7 @@ mod tests {
 
     #[test]
     fn a_deadline_abandons_nothing_until_something_is_kept() {
-        let watch = Watch::new(Arc::default(), Some(Instant::now()), None, None);
+        let watch = Watch::new(Arc::default(), Deadline::At(Instant::now()), None, None);
         assert!(watch.should_pause() && watch.check().is_ok());
         let mut saves = 0;
         assert!(watch.save_point(|| Ok(()).inspect(|()| saves += 1)).is_err());
@@ -181,10 +204,13 @@ mod tests {
     #[test]
     fn preparing_earns_more_time_unless_there_was_none_at_all() {
         let long_ago = Instant::now().checked_sub(Duration::from_secs(20)).unwrap();
-        let [short, none] = [(); 2].map(|()| Watch::new(Arc::default(), Some(Instant::now()), None, None));
-        none.stop_at_first_advance();
+        let [short, none] = [Deadline::At(long_ago), Deadline::after(Duration::ZERO)]
+            .map(|deadline| Watch::new(Arc::default(), deadline, None, None));
         short.allow_for_preparation(long_ago);
         none.allow_for_preparation(long_ago);
-        assert!(short.clock().deadline >= Some(long_ago + Duration::from_secs(30)) && none.should_pause());
+        assert!(
+            matches!(short.clock().deadline, Deadline::At(end) if end >= long_ago + Duration::from_secs(30))
+        );
+        assert!(none.should_pause());
     }
 }

@@ -8,7 +8,7 @@ use topicstream_exchange::table::parse_number;
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Result};
 
-use super::ContrastOptions;
+use super::options::ContrastOptions;
 use crate::run::{Attempt, Results, batch_tables};
 
 const UNUSED: u32 = u32::MAX;

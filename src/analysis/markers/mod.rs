@@ -105,8 +105,10 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
         all.values.values_mut()[feature * multipliers.len()..]
             .iter_mut()
             .zip(multipliers)
-            .for_each(|(slot, g)| *slot = g.max(0.0) as f32);
-        for (usage, g) in usage.values().chunks(k).zip(multipliers).filter(|batch| !batch.1.is_nan()) {
+            .for_each(|(slot, g)| *slot = g.unwrap_or(0.0) as f32);
+        for (usage, g) in
+            usage.values().chunks(k).zip(multipliers).filter_map(|(usage, g)| Some((usage, (*g)?)))
+        {
             by_feature.values_mut()[feature * k..]
                 .iter_mut()
                 .zip(usage)
@@ -207,7 +209,7 @@ impl MarkerTable {
         elsewhere: Option<&OutputFile>,
         attempt: &Attempt,
     ) -> Result<Self> {
-        if results.summary.restored.is_some() && results.summary.header.store.as_os_str().is_empty() {
+        if results.summary.lacks_counts() {
             return Self::borrow(results, store, outputs, elsewhere, attempt);
         }
         let store = results.store(store, &attempt.memory)?;

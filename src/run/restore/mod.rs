@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use topicstream_engine::solver::dot;
 use topicstream_exchange::convert::{Listing, Recipe};
 use topicstream_exchange::names;
-use topicstream_exchange::read::fitted::{DEFAULT_KEY, Dense, HeldFit};
+use topicstream_exchange::read::fitted::{DEFAULT_KEY, Dense, HeldFit, altered};
 use topicstream_exchange::read::{Counts, SourceFile};
 use topicstream_exchange::table::{TableReader, TableWriter};
 use topicstream_store::checkpoint::Checkpoints;
@@ -19,7 +19,7 @@ use topicstream_store::output::{Existing, Outputs, OwnFolder};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Memory, Result};
 
-use self::part::{Part, altered};
+use self::part::Part;
 use super::batch_options::{BatchOptions, BatchSettings};
 use super::state::Data;
 use super::summary::{Restoration, Summary};
@@ -99,8 +99,12 @@ impl OwnRun {
     /// The run at the place that the object names, if it still holds the `recorded` fit.
     fn find(part: &Part, recorded: &Summary, feature_names: u32) -> Option<Self> {
         let results = Results::open(part.fit.notes.run.as_ref()?).ok()?;
-        let Summary { loglik, header, restored, .. } = &results.summary;
-        if restored.is_some() || *loglik != recorded.loglik || header.data != *recorded.fitted() {
+        let Summary { header, restored, .. } = &results.summary;
+        let loglik = |summary: &Summary| summary.likelihood.map(|own| own.loglik);
+        if restored.is_some()
+            || loglik(&results.summary) != loglik(recorded)
+            || header.data != *recorded.fitted()
+        {
             return None;
         }
         // A damaged run is only a cache that cannot be used.

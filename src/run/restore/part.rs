@@ -5,7 +5,7 @@ use std::path::Path;
 use topicstream_engine::solver::{dot, normalise};
 use topicstream_exchange::convert::Kept;
 use topicstream_exchange::factors;
-use topicstream_exchange::read::fitted::{Dense, HeldFit};
+use topicstream_exchange::read::fitted::{Dense, HeldFit, altered};
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{F, L};
 use topicstream_store::{Error, Result};
@@ -26,13 +26,8 @@ pub struct Part {
 }
 
 /// R reads these numbers as text, which can change their last digit.
-fn is_same_fit(first: f64, second: f64) -> bool {
+fn is_same_number(first: f64, second: f64) -> bool {
     (first - second).abs() <= 1e-13 * first
-}
-
-/// The error for an object whose results no longer belong together.
-pub fn altered(path: &Path, cause: &str) -> Error {
-    Error::input(path, cause, "fit again, or put the fit's results back as they were")
 }
 
 impl Part {
@@ -52,7 +47,7 @@ impl Part {
         let mut origins =
             fit.origins.iter().flat_map(|origins| &origins.values).filter(|origin| !origin.is_nan());
         if let Some(first) = origins.next()
-            && !origins.all(|origin| is_same_fit(*first, *origin))
+            && !origins.all(|origin| is_same_number(*first, *origin))
         {
             let cause = "joins the cells of different fits, whose topics are not the same";
             return Err(Error::input(path, cause, "fit the joined data, or project all of it on one fit"));
@@ -83,7 +78,8 @@ impl Part {
     /// Whether the cells that say which fit they come from name the one that `record` describes.
     pub fn belongs_to(&self, record: &Record) -> bool {
         let mut origins = self.fit.origins.iter().flat_map(|origins| &origins.values);
-        origins.all(|&origin| origin.is_nan() || is_same_fit(origin, record.origin()))
+        origins
+            .all(|&origin| origin.is_nan() || record.origin().is_some_and(|own| is_same_number(origin, own)))
     }
 
     /// Whether some feature has no multiplier in any batch.
@@ -175,9 +171,7 @@ impl Part {
             let mut left = own.values.iter();
             let mut is_same = true;
             factors::read(&run.file(name)?, |batch| {
-                // R reads the tables as text, which can change their last digit.
-                let is_next =
-                    |value: &f64| left.next().is_some_and(|own| (own - value).abs() <= 1e-13 * value);
+                let is_next = |value: &f64| left.next().is_some_and(|own| is_same_number(*value, *own));
                 is_same = is_same && batch.values.iter().all(is_next);
                 Ok(())
             })?;

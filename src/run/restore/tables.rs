@@ -1,12 +1,8 @@
 //! Writes the tables of a run from the part of a fit that an object holds.
 
-use std::sync::Arc;
-
-use arrow_array::{ArrayRef, Float64Array};
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_exchange::factors;
-use topicstream_exchange::read::fitted::{Dense, HeldBatches};
-use topicstream_exchange::table::{self, TableReader, TableWriter};
+use topicstream_exchange::read::fitted::Dense;
 use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, W};
 use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::NameTables;
@@ -15,25 +11,6 @@ use topicstream_store::{Result, Watch};
 use super::part::Part;
 use crate::run::batch_tables;
 use crate::run::wire::Record;
-
-fn multipliers(draft: Draft, names: &NameTables, batches: &HeldBatches) -> Result<Draft> {
-    let key = table::unused_name("feature", |key| batches.names.iter().any(|name| name == key));
-    let mut writer = TableWriter::parquet(draft);
-    let mut rows = batches.multipliers.rows();
-    for ids in TableReader::open(&names.features)?.batches(&["feature"], table::BATCH)? {
-        let ids = ids?.remove(0);
-        let rows: Vec<&[f64]> = rows.by_ref().take(ids.len()).collect();
-        let column = |(batch, name): (usize, &String)| {
-            let values: Float64Array =
-                rows.iter().map(|row| Some(row[batch]).filter(|g| !g.is_nan())).collect();
-            (name.clone(), Arc::new(values) as ArrayRef)
-        };
-        writer.write(
-            [(key.clone(), ids)].into_iter().chain(batches.names.iter().enumerate().map(column)).collect(),
-        )?;
-    }
-    writer.finish()
-}
 
 /// Every table that the part and the record have the numbers for.
 pub fn drafts(
@@ -71,7 +48,15 @@ pub fn drafts(
         let assignment = CellGroups { names: batches.names.clone(), of_cell, unmeasured: Vec::new() };
         drafts
             .push((BATCHES, batch_tables::write_batches(folder.draft(BATCHES)?, &names.cells, &assignment)?));
-        drafts.push((MULTIPLIERS, multipliers(folder.draft(MULTIPLIERS)?, names, batches)?));
+        let Dense { width, values } = &batches.multipliers;
+        let multiplier = |batch: usize, feature: usize| {
+            Some(values[feature * width + batch]).filter(|g: &f64| !g.is_nan())
+        };
+        let draft = folder.draft(MULTIPLIERS)?;
+        drafts.push((
+            MULTIPLIERS,
+            batch_tables::write_multipliers(draft, &names.features, &batches.names, &multiplier, watch)?,
+        ));
     }
     if let Some(text) = &record.progress {
         let mut progress = folder.draft(PROGRESS)?;

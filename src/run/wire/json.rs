@@ -229,21 +229,13 @@ struct Restoration {
     subset: Option<String>,
 }
 
-/// JSON writes NaN as null. Results that were restored without a record have no likelihood.
-fn number_or_nan<'de, D: serde::Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
-    Option::deserialize(from).map(|number| number.unwrap_or(f64::NAN))
-}
-
 #[derive(Serialize, Deserialize)]
 pub struct Summary {
     format: u32,
     version: String,
-    #[serde(deserialize_with = "number_or_nan")]
-    loglik: f64,
-    #[serde(deserialize_with = "number_or_nan")]
-    loglik_multinom: f64,
-    #[serde(deserialize_with = "number_or_nan")]
-    deviance: f64,
+    loglik: Option<f64>,
+    loglik_multinom: Option<f64>,
+    deviance: Option<f64>,
     kkt: Option<f64>,
     converged: bool,
     finished: bool,
@@ -268,9 +260,9 @@ impl Summary {
         Self {
             format,
             version: live.version,
-            loglik: live.loglik,
-            loglik_multinom: live.loglik_multinom,
-            deviance: live.deviance,
+            loglik: live.likelihood.map(|own| own.loglik),
+            loglik_multinom: live.likelihood.map(|own| own.loglik_multinom),
+            deviance: live.likelihood.map(|own| own.deviance),
             kkt: live.kkt,
             converged: live.converged,
             finished: live.finished,
@@ -299,9 +291,13 @@ impl Summary {
     pub fn live(self) -> Option<summary::Summary> {
         Some(summary::Summary {
             version: self.version,
-            loglik: self.loglik,
-            loglik_multinom: self.loglik_multinom,
-            deviance: self.deviance,
+            likelihood: self.loglik.zip(self.loglik_multinom).zip(self.deviance).map(
+                |((loglik, loglik_multinom), deviance)| summary::Likelihood {
+                    loglik,
+                    loglik_multinom,
+                    deviance,
+                },
+            ),
             kkt: self.kkt,
             converged: self.converged,
             finished: self.finished,

@@ -63,8 +63,8 @@ impl Record {
     }
 
     /// The number that marks each cell of the fit, so that those of two fits are not taken for one.
-    pub fn origin(&self) -> f64 {
-        self.summary.loglik.abs()
+    pub fn origin(&self) -> Option<f64> {
+        self.summary.likelihood.map(|own| own.loglik.abs())
     }
 
     /// What goes into `uns`: the summary's fields for people to read, and the record as `record`.

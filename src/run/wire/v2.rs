@@ -49,18 +49,15 @@ struct Body {
 /// Streams out the body, without any terms, and the factors. The factors are written from where they lie, and any that is
 /// held in slabs is left out.
 pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
-    let (phase, engine, kept) = match &state.phase {
-        state::Phase::Searching(search) => {
-            let progress = serde_json::json!(search.progress).to_string();
-            let stand_in_losses = search.optima.iter().map(|optimum| optimum.loss).collect();
-            (
-                Phase::Searching { progress, kept: search.kept.len() as u32, stand_in_losses },
-                search.engine.as_ref(),
-                &search.kept[..],
-            )
+    let engine = state.engine();
+    let (phase, kept, optima) = match &state.phase {
+        state::Phase::Searching(Search { progress, kept, optima, .. }) => {
+            let progress = serde_json::json!(progress).to_string();
+            let stand_in_losses = optima.iter().map(|optimum| optimum.loss).collect();
+            (Phase::Searching { progress, kept: kept.len() as u32, stand_in_losses }, &kept[..], &optima[..])
         }
-        state::Phase::FittingProportions(engine) => (Phase::FittingProportions, Some(engine), &[][..]),
-        state::Phase::Iterating(engine) => (Phase::Iterating, Some(engine), &[][..]),
+        state::Phase::FittingProportions(_) => (Phase::FittingProportions, &[][..], &[][..]),
+        state::Phase::Iterating(_) => (Phase::Iterating, &[][..], &[][..]),
     };
     let record = |&history::Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, loss }: &history::Record| Record {
         loglik,
@@ -89,9 +86,7 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
         .flat_map(|engine| &engine.linear_terms)
         .try_for_each(|terms| write_factor(terms, writer))?;
     kept.iter().flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
-    let state::Phase::Searching(search) = &state.phase else { return Ok(()) };
-    search
-        .optima
+    optima
         .iter()
         .flat_map(|optimum| [&optimum.pair.h, &optimum.pair.w])
         .try_for_each(|factor| write_factor(factor, writer))

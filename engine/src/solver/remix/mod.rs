@@ -4,8 +4,8 @@
 //! becomes W (I + E), and H becomes H (I + E)⁻ᵀ. An iteration moves one factor at a time, so it can take
 //! only tiny steps of this kind. Yet all that resists them is that entries at zero cannot follow.
 //!
-//! So the K × K *mixing* E is solved for on its own. The last step of W shows the force on it, and the
-//! zeros in a sample of the cells and features give the resistance. Neither needs a pass over the counts.
+//! So the K × K *mixing* E is solved for on its own. Its gradient (the *force*) comes from the last step of W, and its
+//! Hessian (the *resistance*) from the zeros in a sample of the cells and features. Neither needs a pass over the counts.
 
 mod resistance;
 mod sample;
@@ -15,7 +15,7 @@ use rayon::prelude::*;
 use topicstream_kernels::{FLOOR, Isa, Real};
 
 use self::resistance::Resistance;
-use self::sample::Sample;
+use self::sample::{Sample, TASK};
 use super::factor::{Factor, dot, raise};
 use super::pair::Pair;
 
@@ -24,8 +24,6 @@ pub const MOST_REMIXED: usize = 64;
 /// The most cells and features in the samples.
 const CELLS: usize = 2048;
 const FEATURES: usize = 4096;
-/// The lines in one parallel task. Fixed, so that sums do not depend on the thread count.
-const TASK: usize = 64;
 /// This share of the curvature with H held is added to the resistance, in case no zero gives any.
 const RIDGE: f64 = 1e-4;
 /// The conjugate gradients end after this many steps, or once the squared residual has shrunk to this share.
@@ -79,7 +77,7 @@ fn balance(
 /// A sampled feature's part in the force on the mixing.
 struct Pull<'a> {
     row: &'a [f32],
-    /// Its Hessian times its last step, which is the slope that the step has used up.
+    /// Its Hessian times its last step. A Newton step solves Hessian · step = −gradient, so this is minus its gradient.
     slopes: Vec<f64>,
     /// Its Hessian's diagonal.
     curvatures: Vec<f64>,
@@ -122,7 +120,7 @@ impl Remix {
         let k = solved.k();
         let topic_sums = start.w.column_sums();
         let to_shares: Vec<f64> = topic_sums.iter().map(|sum| sum.recip()).collect();
-        let sizes: Vec<f64> = start.h.column_sums().iter().zip(&topic_sums).map(|(h, w)| h * w).collect();
+        let sizes = start.topic_sizes();
         let filled = totals.iter().map(|&total| f64::from(total > 0.0));
         let cells = Sample::of(&start.h, &topic_sums, filled, CELLS);
         let shares = (0..solved.rows()).map(|j| dot(solved.row(j), &to_shares));

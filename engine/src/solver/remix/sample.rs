@@ -4,9 +4,10 @@ use rayon::prelude::*;
 use topicstream_kernels::information::Information;
 use topicstream_kernels::{FLOOR, Isa, Real};
 
-use super::TASK;
 use crate::solver::{Factor, dot};
 
+/// The lines in one parallel task. Fixed, so that sums do not depend on the thread count.
+pub const TASK: usize = 64;
 /// Rates are raised by this share of what an average line expects. An expected Hessian would otherwise be
 /// ruled by rates so near zero that they never show a count.
 const SMOOTHING: f64 = 0.1;

@@ -7,21 +7,22 @@ use topicstream_store::chunks::digest_of;
 use topicstream_store::digest::Digest;
 use topicstream_store::matrix::MAX_SIDE;
 use topicstream_store::matrix_writer::BuildMemory;
-use topicstream_store::output::kinds::{CELLS, FEATURES, MANIFEST, STORE, WORK};
-use topicstream_store::output::{Draft, Existing, Outputs, OwnFolder};
+use topicstream_store::output::kinds::{MANIFEST, STORE, WORK};
+use topicstream_store::output::{Existing, Outputs, OwnFolder};
 use topicstream_store::store::{BuiltCounts, Origin, Store, StoreBuilder};
-use topicstream_store::{Error, ErrorKind, Memory, Result, Watch, listing, message};
+use topicstream_store::{Error, ErrorKind, Memory, Result, Watch, message};
 
 use super::filters::Rules;
+use super::inputs::{other_shape, read_all, sample_names, write_names};
 use super::kept::Kept;
 use super::listing::Listing;
 use super::notes::Notes;
 use super::provenance::{self, Provenance};
 use super::recipe::Recipe;
 use super::selection::Selection;
-use super::{align, cells, shares};
-use crate::names::{FeatureWriter, checksum_of_names};
-use crate::read::part::{self, Part};
+use super::{align, shares};
+use crate::names::checksum_of_names;
+use crate::read::part;
 use crate::read::stamp::Stamp;
 use crate::read::{Context, Counts, Source};
 use crate::table::{TableReader, TableWriter};
@@ -59,34 +60,12 @@ pub struct InputInfo {
     pub notes: Vec<String>,
 }
 
-pub(super) fn sample_names(sources: &[Source]) -> Vec<String> {
-    cells::sample_names(&sources.iter().map(|source| source.label.as_path()).collect::<Vec<_>>())
-}
-
-/// Reads each input, and says what was taken from it.
-pub(super) fn read_all<'f>(
-    sources: &'f [Source],
-    folder: &'f OwnFolder,
-    context: Context<'f>,
-    notes: &mut Notes,
-) -> Result<Vec<Part<'f>>> {
-    sources.iter().flat_map(|source| &source.remarks).for_each(|(place, remark)| notes.about(place, remark));
-    let parts = sources.iter().map(|source| source.read(folder, context)).collect::<Result<Vec<_>>>()?;
-    notes.about_each(
-        parts.iter().flat_map(|part| part.notes.iter().map(|note| (part.input.as_path(), note.as_str()))),
-    );
-    if sources.len() > 1 {
-        notes.add(format!("{} samples: {}", sources.len(), listing(sample_names(sources))));
-    }
-    Ok(parts)
-}
-
-pub(super) fn other_shape(input: &Path) -> Error {
-    Error::input(
-        input,
-        "its counts, names and results are not all of one shape",
-        "give them as they belong together",
-    )
+/// Where a conversion stands once one process has read its share of the inputs.
+pub enum AfterShare {
+    /// The store was there already.
+    Reused(Box<Store>),
+    /// It can be built once this many other shares have been read.
+    Unread(usize),
 }
 
 /// A short name that changes with a description.
@@ -114,6 +93,12 @@ impl Need {
             (TableWriter::bytes(cells.max(distinct), 0), "writing the names"),
         ];
         Self { parts, per_thread: build.per_thread }
+    }
+
+    /// Checks, while an input is read, that its cells and features will fit once the reader has given its memory back.
+    fn check_for_later(memory: &Memory) -> impl Fn(usize, usize) -> Result<()> + use<> {
+        let later = memory.snapshot();
+        move |cells, features| Self::of(cells, features, features).check(&later)
     }
 
     fn check(&self, memory: &Memory) -> Result<()> {
@@ -245,7 +230,7 @@ impl<'a> Conversion<'a> {
     }
 
     /// Reads every input whose number leaves `index` when divided by `of`, for a later [`Self::run`] in
-    /// `folder`. Other processes may read the other shares meanwhile. Returns how many shares are still unread.
+    /// `folder`. Other processes may read the other shares meanwhile.
     pub fn read_share(
         &self,
         folder: &Path,
@@ -253,19 +238,21 @@ impl<'a> Conversion<'a> {
         (index, of): (usize, usize),
         memory: &Memory,
         watch: &Watch,
-    ) -> Result<usize> {
+    ) -> Result<AfterShare> {
         let outputs = Outputs::default().sparing(self.files());
         let folder = outputs.shared_folder(folder, &STORE)?;
-        if of == 1 || (existing == Existing::Keep && self.reuse(&folder, memory, watch)?.is_some()) {
-            return Ok(0);
+        if of == 1 {
+            return Ok(AfterShare::Unread(0));
+        }
+        if let Some(store) = self.finished_store(&folder, existing, memory, watch)? {
+            return Ok(AfterShare::Reused(Box::new(store)));
         }
         let key = format!("{}-{of}", self.key());
         let place = |index: usize| shares::folder(&folder, &key, index);
         if !shares::is_done(&place(index)) {
             let share = outputs.folder(&place(index), &STORE)?;
-            let later = memory.snapshot();
-            let check_shape = |cells, features| Need::of(cells, features, features).check(&later);
-            let context = Context { first_position: 0, memory, watch, check_shape: &check_shape };
+            let context =
+                Context { first_position: 0, memory, watch, check_shape: &Need::check_for_later(memory) };
             let sources = Source::ready(&self.sources, &share, watch)?;
             let read = sources
                 .iter()
@@ -278,25 +265,42 @@ impl<'a> Conversion<'a> {
             read.and_then(|()| shares::mark_done(&share))?;
             watch.note_advance();
         }
-        Ok((0..of).filter(|&index| !shares::is_done(&place(index))).count())
+        Ok(AfterShare::Unread((0..of).filter(|&index| !shares::is_done(&place(index))).count()))
+    }
+
+    /// The store at `folder`, if it is finished and may be kept. It is only read, so many jobs may share it
+    /// without the lock.
+    fn finished_store(
+        &self,
+        folder: &Path,
+        existing: Existing,
+        memory: &Memory,
+        watch: &Watch,
+    ) -> Result<Option<Store>> {
+        let store = if existing == Existing::Keep { self.reuse(folder, memory, watch)? } else { None };
+        // A process that was killed at its very end has left its work. Anyone who can may clear it.
+        if store.is_some()
+            && folder.join(WORK).exists()
+            && let Ok(own) = Outputs::default().sparing(self.files()).folder(folder, &STORE)
+        {
+            shares::remove(folder)?;
+            own.clear_work()?;
+        }
+        Ok(store)
     }
 
     /// Makes the store at `folder`, or goes on with the unfinished one there.
     pub fn run(&self, folder: &Path, existing: Existing, memory: &Memory, watch: &Watch) -> Result<Store> {
         let outputs = Outputs::default().sparing(self.files());
         let folder = outputs.shared_folder(folder, &STORE)?;
-        let reuse = || if existing == Existing::Keep { self.reuse(&folder, memory, watch) } else { Ok(None) };
-        // A finished store is only read, so many jobs may share it without the lock.
-        if let Some(store) = reuse()? {
-            // A process that was killed at its very end has left its work. Anyone who can may clear it.
-            if let Some(Ok(own)) = folder.join(WORK).exists().then(|| outputs.folder(&folder, &STORE)) {
-                shares::remove(&folder)?;
-                own.clear_work()?;
-            }
+        if let Some(store) = self.finished_store(&folder, existing, memory, watch)? {
             return Ok(store);
         }
         let own = outputs.folder(&folder, &STORE)?;
-        if let Some(store) = reuse()? {
+        // Another process may have finished it meanwhile.
+        if existing == Existing::Keep
+            && let Some(store) = self.reuse(&folder, memory, watch)?
+        {
             return Ok(store);
         }
         own.check_writable()?;
@@ -346,10 +350,8 @@ impl<'a> Conversion<'a> {
     }
 
     fn build(&self, folder: &OwnFolder, memory: &Memory, watch: &Watch) -> Result<()> {
-        // What a reader holds is given back before the later steps begin.
-        let later = memory.snapshot();
-        let check_shape = |cells, features| Need::of(cells, features, features).check(&later);
-        let context = Context { first_position: 0, memory, watch, check_shape: &check_shape };
+        let context =
+            Context { first_position: 0, memory, watch, check_shape: &Need::check_for_later(memory) };
         let mut notes = Notes::default();
         let sources = Source::ready(&self.sources, folder, watch)?;
         let samples = sample_names(&sources);
@@ -421,18 +423,6 @@ impl<'a> Conversion<'a> {
             )
         })
     }
-}
-
-pub(super) fn write_names(
-    selection: &Selection,
-    samples: &[String],
-    folder: &OwnFolder,
-    watch: &Watch,
-) -> Result<[Draft; 2]> {
-    let mut features = FeatureWriter::new(folder.draft(FEATURES)?);
-    selection.each_feature(|feature| features.push(feature))?;
-    let features = features.finish()?;
-    Ok([cells::write(selection, samples, folder.draft(CELLS)?, watch)?, features])
 }
 
 /// Changes whenever the batches of the selection's counts do.

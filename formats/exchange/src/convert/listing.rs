@@ -7,7 +7,7 @@ use topicstream_store::output::{Outputs, Scratch};
 use topicstream_store::store::NameTables;
 use topicstream_store::{Memory, Result, Watch};
 
-use super::conversion::{other_shape, read_all, sample_names, write_names};
+use super::inputs::{other_shape, read_all, sample_names, write_names};
 use super::kept::Kept;
 use super::notes::Notes;
 use super::selection::Selection;

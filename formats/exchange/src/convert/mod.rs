@@ -7,6 +7,7 @@ mod align;
 mod cells;
 mod conversion;
 mod filters;
+mod inputs;
 mod kept;
 mod listing;
 mod notes;
@@ -15,7 +16,7 @@ mod recipe;
 mod selection;
 mod shares;
 
-pub use self::conversion::{Conversion, InputInfo};
+pub use self::conversion::{AfterShare, Conversion, InputInfo};
 pub use self::kept::Kept;
 pub use self::listing::Listing;
 pub use self::provenance::{is_of_object, kept_by, source_files, unmeasured_features};

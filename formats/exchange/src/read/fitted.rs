@@ -14,6 +14,11 @@ use crate::table;
 /// The key of a fit, unless the user has chosen another.
 pub const DEFAULT_KEY: &str = "topics";
 
+/// The error for an object whose results no longer belong together.
+pub fn altered(path: &Path, cause: &str) -> Error {
+    Error::input(path, cause, "fit again, or put the fit's results back as they were")
+}
+
 /// Some rows of numbers.
 pub struct Dense {
     /// The numbers in a row.
@@ -90,8 +95,7 @@ struct Reader<'g, G> {
 
 impl<'a, G: Group<'a>> Reader<'_, G> {
     fn unusable(&self, name: &str, cause: &str) -> Error {
-        let remedy = "fit again, or put the fit's results back as they were";
-        Error::input(self.root.path(), format!("{name} {cause}"), remedy)
+        altered(self.root.path(), &format!("{name} {cause}"))
     }
 
     fn hold(&mut self, numbers: usize) -> Result<()> {

@@ -164,7 +164,14 @@ impl TableReader {
                 .with_projection(mask)
                 .with_batch_size(rows.min(BATCH_BYTES / widest).max(1));
         if first > 0 {
-            builder = builder.with_offset(first);
+            // An offset alone would read through all the row groups before it.
+            let groups = self.metadata.metadata().row_groups();
+            let mut offset = first;
+            let is_before = |group: &&RowGroupMetaData| {
+                offset.checked_sub(group.num_rows() as usize).inspect(|&left| offset = left).is_some()
+            };
+            let skipped = groups.iter().take_while(is_before).count();
+            builder = builder.with_row_groups((skipped..groups.len()).collect()).with_offset(offset);
         }
         let reader = builder.build().map_err(|e| unreadable(&path, e))?;
         Ok(reader.flat_map(move |batch| {

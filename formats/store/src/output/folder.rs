@@ -79,7 +79,8 @@ impl Drop for Lock {
     }
 }
 
-fn entries(folder: &Path) -> Vec<PathBuf> {
+/// What is in `folder`; nothing if it cannot be read.
+pub fn entries(folder: &Path) -> Vec<PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }
 
@@ -195,11 +196,7 @@ impl OwnFolder {
 
     /// Starts one of the folder's files, for [`Self::commit`] or [`Self::replace_all`].
     pub fn draft(&self, name: &str) -> Result<Draft> {
-        self.tagged_draft(&self.path.join(name))
-    }
-
-    fn tagged_draft(&self, path: &Path) -> Result<Draft> {
-        Draft::beside(path, &format!("{}-{}", self.ledger().tag, disk::random_tag()))
+        self.work().draft_of(&self.path.join(name))
     }
 
     fn name_of(draft: &Draft) -> String {
@@ -245,7 +242,7 @@ impl OwnFolder {
         self.work().folder()?;
         let path = self.work().path(name).join(inner);
         fs::create_dir_all(super::parent(&path)).writing(&path)?;
-        self.tagged_draft(&path)
+        self.work().draft_of(&path)
     }
 
     /// Opens a work file that outlasts the process, at the point where its digest was `written`. If it

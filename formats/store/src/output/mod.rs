@@ -24,7 +24,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 pub use self::draft::Draft;
-pub use self::folder::OwnFolder;
+pub use self::folder::{OwnFolder, entries};
 use self::kinds::FolderKind;
 pub use self::resolve::{parent, resolve};
 pub use self::work_files::WorkFiles;

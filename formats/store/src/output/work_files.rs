@@ -46,7 +46,12 @@ impl WorkFiles {
     /// Starts the file `name`, which appears once it is committed.
     pub fn draft(&self, name: &str) -> Result<Draft> {
         self.folder()?;
-        Draft::beside(&self.path(name), &self.file_name(&disk::random_tag()))
+        self.draft_of(&self.path(name))
+    }
+
+    /// A draft of `path` whose name shows that it belongs to this folder.
+    pub(super) fn draft_of(&self, path: &Path) -> Result<Draft> {
+        Draft::beside(path, &self.file_name(&disk::random_tag()))
     }
 
     /// The names of the plain files that there are.

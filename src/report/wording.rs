@@ -1,0 +1,17 @@
+//! How names and numbers are written, in figures and tables alike.
+
+/// A name as a label: short, and without the control characters that XML cannot hold.
+pub fn label(name: &str) -> String {
+    let printable =
+        name.chars().map(|c| if c.is_control() || ['\u{fffe}', '\u{ffff}'].contains(&c) { ' ' } else { c });
+    if name.chars().count() > 28 { printable.take(27).chain(['…']).collect() } else { printable.collect() }
+}
+
+/// An error rate. Models are not exact enough to tell smaller ones apart.
+pub fn rate(value: f64) -> String {
+    match value {
+        ..1e-10 => "<1e-10".to_owned(),
+        ..0.001 => format!("{value:.0e}"),
+        _ => format!("{value:.3}"),
+    }
+}
