@@ -18,11 +18,13 @@ use crate::run::{Attempt, Results};
 
 /// The name under which a run keeps the best sets for its report.
 pub const FINDING: &str = "gene-sets";
-/// A gene leads if it is up in the topic with a local false sign rate below this. This many are listed.
+/// A gene leads if it is up in the topic with a local false sign rate below this.
 const LEADING_LFSR: f64 = 0.05;
+/// The most leading genes that are listed for a set.
 const MOST_LEADING: usize = 10;
-/// A set names a topic if its false discovery rate is below this. This many are taken.
+/// A set names a topic if its false discovery rate is below this.
 const NAMING_FDR: f64 = 0.05;
+/// The most sets that name one topic.
 const MOST_NAMING: usize = 3;
 
 /// How to test gene sets.

@@ -251,7 +251,7 @@ impl Page {
     }
 }
 
-/// The text of a page that release 0.1.0 wrote, which has no seal; empty for any other file.
+/// The text of a page that the first release wrote, which has no seal; empty for any other file.
 fn unsealed_page(path: &Path) -> String {
     Some(derived::markup_of(path))
         .filter(|text| text.starts_with(OPENING) && text.ends_with("</html>\n"))

@@ -1,4 +1,4 @@
-"""Runs that release 0.1.0 left in each state in which it can stop.
+"""Runs that the first release left in each state in which it can stop.
 
 `python stops.py PROGRAM` writes their checkpoints to the fixture, given that release's program. The counts follow a
 formula, so they need no fixture, and repeat, so the checkpoints compress well.

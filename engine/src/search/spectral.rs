@@ -91,8 +91,8 @@ pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<[Factor<f3
     }
     let mut features = feature_profiles(&cells)?;
     cells.scale(&strengths);
-    // Optima differ in their weakest topics. So the features' stronger directions are all given one
-    // strength, or their groups would be spent on what every optimum explains anyway.
+    // Optima differ in their weakest topics. So the features' singular values are capped at their median.
+    // Otherwise the groups of features would mostly resolve the strong topics, which every optimum has.
     let middle = strengths[dimensions / 2].max(NEGLIGIBLE * strengths[0]);
     features.scale(&strengths.iter().map(|strength| middle / strength.max(middle)).collect::<Vec<_>>());
     compress(&mut cells, totals.total);

@@ -5,10 +5,10 @@
 pub enum Momentum {
     /// That of Ang and Gillis (2019), with the constants of fastTopics.
     Published,
-    /// β rises quickly from 0 to ½, and slowly beyond. Both factors are extrapolated and each then
-    /// follows the other, so where lines are solved exactly the momentum is 2β, which is unstable above 1.
-    /// Short lines are not solved exactly, and gain from more. The first step has none, because it is a
-    /// correction that needs no repeating.
+    /// β rises quickly from 0 to ½, and slowly beyond. Both factors are extrapolated, and each is then
+    /// fitted to the other. Where lines are solved exactly the two add up to 2β, which is unstable above 1.
+    /// Short lines are not solved exactly, and gain from more. The first step has none, because it mostly
+    /// corrects the start, and says little of the direction to the optimum.
     Tuned,
     /// Nesterov's: β is t/(t + 3) after t accepted steps, and only the factor that is updated first is
     /// extrapolated. Near an optimum this settles sooner, provided that the lines are solved exactly.

@@ -25,7 +25,7 @@ pub const KIND: &str = "batches";
 /// The blocks of features are shared among this many tasks. It is fixed, so that sums do not depend on
 /// the number of threads.
 const TASKS: usize = 64;
-/// The counts of a usual droplet. On cells ten times as deep, the full weight mixed batches worse.
+/// The library size of a usual droplet.
 const FULL_DEPTH: f64 = 3000.0;
 
 /// How strongly the batch term acts.
@@ -38,8 +38,8 @@ pub struct Strength {
 }
 
 impl Strength {
-    /// The weight of the imbalance on `matrix`. The imbalance grows with the counts, and deep cells need
-    /// no more of a push than cells of [`FULL_DEPTH`] do.
+    /// The weight of the imbalance on `matrix`. The imbalance grows with the library size, so the weight
+    /// is multiplied by min(1, [`FULL_DEPTH`] / mean library size).
     fn mixing_on(&self, matrix: &Matrix) -> f64 {
         let filled = (matrix.cells() - matrix.totals.empty_cells()) as f64;
         self.mixing * (FULL_DEPTH * filled / matrix.totals.total).min(1.0)

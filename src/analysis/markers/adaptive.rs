@@ -12,7 +12,8 @@ const WIDENING: f64 = 1.6;
 const EXTRA_NULLS: f64 = 9.0;
 /// Every component counts as this many, so that an effect larger than any in the sample can be believed.
 const EXTRA_OTHERS: f64 = 0.01;
-/// The mixture's density has long stopped changing by then, though its weights still trade places.
+/// The EM steps on the mixture's weights. Its density converges sooner, though weight still moves between
+/// similar components.
 const EM_STEPS: usize = 300;
 /// The prior is fitted to at most this many estimates.
 pub const SAMPLE: usize = 20_000;
@@ -58,7 +59,7 @@ impl Prior {
         let variances = std::array::from_fn(|at| {
             if at == 0 { 0.0 } else { (NARROWEST * WIDENING.powi(at as i32 - 1)).powi(2) }
         });
-        // The point mass starts with most of the weight, and gives up only what the estimates call for.
+        // EM starts with most of the weight on zero, which errs towards no effect if it ends early.
         let mut prior = Self {
             variances,
             weights: std::array::from_fn(|at| if at == 0 { COMPONENTS as f64 } else { 0.25 }),

@@ -17,7 +17,7 @@ pub const PSEUDOCOUNT: f64 = 0.01;
 pub struct Design {
     /// For each topic, how fast the variance of its rate grows with the rate itself.
     pub own_variance: Vec<f64>,
-    /// For each topic, the share of its rate's null variance that the null rate does not share.
+    /// For each topic, Var(rate − null rate) / Var(rate) if all the topics have the same rate.
     pub unshared: Vec<f64>,
 }
 

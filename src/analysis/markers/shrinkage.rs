@@ -1,7 +1,8 @@
 //! Turns each feature's tests into estimates that allow for its dispersion, and shrinks them.
 //!
-//! A fold change against a rate near zero is huge only by the pseudocount. So each rate is first raised
-//! to about half of what it could well be, and the standard error is the one that gives the test's z.
+//! A fold change against a rate near zero would be decided by the pseudocount. So each rate r is replaced by
+//! √(r² + (d/2)² + (r₀/100)²), where d is the rise in r that would add 1 to the deviance, widened by the
+//! overdispersion, and r₀ is the feature's overall rate. The standard error is the log fold change over the test's z.
 
 use std::f64::consts::LN_2;
 
@@ -48,7 +49,8 @@ fn estimates(findings: &[Finding], dispersions: &Dispersions, feature: usize, to
     };
     let (rate, spread) = raised(topic, inflation);
     let (other_rate, other_spread) = raised(own.closest as usize, other_inflation);
-    // Between two topics, the sign is also wrong if the one on the other side is in truth the closer.
+    // The closest topic is itself uncertain. If the nearest rate on the other side of this one were in truth
+    // closer, the fold change would have the other sign.
     let is_above = own.least_extreme.lfc > 0.0;
     let distance = |other: &usize| (topics[*other].rate - own.rate).abs();
     let opposite =
@@ -62,7 +64,7 @@ fn estimates(findings: &[Finding], dispersions: &Dispersions, feature: usize, to
     let z = own.least_extreme.z / inflation.max(other_inflation).sqrt();
     let mut closest = estimate(rate / other_rate, z, spread.hypot(other_spread));
     closest.error = closest.error.max(closest.value.abs() / surest.max(LEAST_Z));
-    // A rate below the null rate is tested as if it were there, where its counts would vary more.
+    // Overdispersion grows with the rate, so a rate below the null rate is given that of the null rate.
     let at_null = 1.0 + (inflation - 1.0) * (null_rate / own.rate).max(1.0);
     let most = (0..topics.len()).map(|topic| dispersions.inflation(feature, topic)).fold(1.0, f64::max);
     [estimate(rate / null_rate, own.null.z / at_null.min(most).sqrt(), spread), closest]

@@ -37,7 +37,7 @@ mod v1 {
     pub struct Settings {
         pub seed: u64,
         pub holdout: f64,
-        /// Release 0.1.0 had no batches.
+        /// The first release had no batches.
         #[serde(default)]
         pub batches: Option<crate::run::wire::Batches>,
     }

@@ -1,5 +1,5 @@
 //! The JSON records of version 1: a checkpoint's header, and a summary. Fields marked `default` came
-//! after release 0.1.0, whose files lack them.
+//! after the first release, whose files lack them.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -114,7 +114,7 @@ impl Settings {
     }
 
     fn live(self, data: &Data) -> Option<settings::Settings> {
-        // Release 0.1.0 did not record what was asked, so a value that its defaults could give counts as one.
+        // The first release did not record what was asked, so a value that its defaults could give counts as one.
         let defaults = [
             ("seed", self.seed == 1),
             ("precision", self.precision == "f32" || self.kkt_every == 10),

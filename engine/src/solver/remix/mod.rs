@@ -24,7 +24,7 @@ pub const MOST_REMIXED: usize = 64;
 /// The most cells and features in the samples.
 const CELLS: usize = 2048;
 const FEATURES: usize = 4096;
-/// This share of the curvature with H held is added to the resistance, in case no zero gives any.
+/// A ridge, as a share of the Hessian's diagonal with H held. It keeps the step finite where no entry is zero.
 const RIDGE: f64 = 1e-4;
 /// The conjugate gradients end after this many steps, or once the squared residual has shrunk to this share.
 const MOST_STEPS: usize = 60;

@@ -23,14 +23,14 @@ pub(super) struct Provenance {
     /// The inputs, lists and options.
     #[serde(flatten)]
     pub description: Value,
-    /// The contents of every file that was read. Release 0.1.0 recorded neither these nor the samples.
+    /// The contents of every file that was read. The first release recorded neither these nor the samples.
     pub contents: Option<Vec<Stamp>>,
     #[serde(default)]
     pub samples: Vec<String>,
     /// The samples that there were once archives had been unpacked, if those differ.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unpacked_samples: Option<Vec<String>>,
-    /// For each sample, a bit for each feature that it did not measure, in hexadecimal. Release 0.1.0
+    /// For each sample, a bit for each feature that it did not measure, in hexadecimal. The first release
     /// did not record these either.
     #[serde(default)]
     pub unmeasured: Option<Vec<String>>,

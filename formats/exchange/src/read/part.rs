@@ -116,7 +116,7 @@ impl Part<'_> {
     }
 }
 
-/// Removes the parts that release 0.1.0 left in `folder`, as far as their records prove them its own.
+/// Removes the parts that the first release left in `folder`, as far as their records prove them its own.
 pub(crate) fn remove_first_release_parts(folder: &OwnFolder, work: &Path) -> Result<()> {
     // An identity, the chunks, and the digests of the three files; notes follow.
     type FirstRecord = (String, Vec<Chunk>, [Digest; 3]);

@@ -88,7 +88,7 @@ impl OwnFolder {
     pub(super) fn claim(path: PathBuf, kind: &'static FolderKind, outputs: Outputs) -> Result<Self> {
         let lock = Lock::acquire(&path, kind)?;
         let was_ours = kind.is_at(&path);
-        // Release 0.1.0 kept no ledger. Its files are listed without checksums, until `vouch` gives them.
+        // The first release kept no ledger. Its files are listed without checksums, until `vouch` gives them.
         let inherited = || {
             let present =
                 kind.files.iter().filter(|file| !OPTIONAL.contains(&file.0) && path.join(file.0).exists());
