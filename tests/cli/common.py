@@ -1,5 +1,6 @@
 """Runs the program, and writes and reads the files that the tests give it."""
 
+import contextlib
 import gzip
 import json
 import os
@@ -48,16 +49,29 @@ def refused(*words, naming):
     assert "remedy:" in message and all(str(word) in message for word in naming), message
 
 
-def start(*words):
+def start(*words, env=None):
     """Starts the program as a shell would, even if the tests run under nohup."""
     return subprocess.Popen(
-        command(words), stderr=subprocess.DEVNULL, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        command(words),
+        stderr=subprocess.DEVNULL,
+        env={**os.environ, **(env or {})},
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
     )
 
 
 def wait_for(path, process):
     while not Path(path).exists():
         assert process.poll() is None
+        time.sleep(0.002)
+
+
+def wait_for_checkpoints(folder, count, process):
+    """Waits until the process has replaced its checkpoint at least `count` more times."""
+    seen = set()
+    while len(seen) <= count:
+        assert process.poll() is None
+        with contextlib.suppress(FileNotFoundError):
+            seen.add(Path(folder, "checkpoint.bin").read_bytes())
         time.sleep(0.002)
 
 

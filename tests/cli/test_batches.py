@@ -95,10 +95,13 @@ def test_stops_and_threads_change_no_bit_and_the_table_need_not_be_kept():
     run(words, "run --max-time 0", code=STOPPED)
     refused(words.replace("--batch lane", ""), "run", naming=["--batch was donor and lane"])
     Path("cells.csv").unlink()
-    for stops in itertools.count():
-        if run("resume run --threads 3 --max-time", 0.001 * stops, code=None).returncode != STOPPED:
+    for _ in range(10):
+        run("resume run --threads 3 --max-time 0", code=STOPPED)
+    # Wherever these later stops fall, the result must be the same.
+    for stops in itertools.count(1):
+        if run("resume run --threads 3 --max-time", 0.002 * stops, code=None).returncode != STOPPED:
             break
-    assert stops > 10 and bits("run") == bits("whole")
+    assert bits("run") == bits("whole")
 
 
 def test_a_feature_that_a_sample_did_not_measure_is_not_zero():

@@ -1,6 +1,7 @@
 """No work is lost, and no damage goes unnoticed."""
 
 import itertools
+import os
 import random
 import resource
 import shutil
@@ -10,8 +11,25 @@ import time
 import zlib
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
-from common import STOPPED, bits, counts, flip, info, progress, refused, run, start, summary, wait_for, write_10x
+from common import (
+    STOPPED,
+    bits,
+    counts,
+    flip,
+    info,
+    progress,
+    refused,
+    run,
+    start,
+    summary,
+    table,
+    wait_for,
+    wait_for_checkpoints,
+    write_10x,
+)
 
 FIT = "-k 3 --checkpoint-every 0s --max-iterations 6"
 ENDLESS = "-k 3 --schedule cd+ex:1000000"
@@ -63,18 +81,19 @@ def test_kill_9_at_100_seeded_points_gives_the_same_bits(small):
 
 
 def test_kill_9_during_computation_gives_the_same_bits(tall):
-    run("fit", tall, FIT, "-o whole")
     rng = random.Random(2)
     for _ in range(4):
-        Path("run/checkpoint.previous.bin").unlink(missing_ok=True)
-        with start("fit", tall, FIT, "-o run") as process:
-            # Each attempt is killed soon after its first checkpoint, long before the fit can end.
-            wait_for("run/checkpoint.previous.bin", process)
+        with start("fit", tall, ENDLESS, "--checkpoint-every 0s -o run") as process:
+            wait_for_checkpoints("run", 2, process)
             time.sleep(rng.uniform(0, 0.01))
             process.kill()
-        assert process.returncode == -signal.SIGKILL and not Path("run/summary.json").exists()
-    run("fit", tall, FIT, "-o run")
-    assert bits("run") == bits("whole")
+        assert process.returncode == -signal.SIGKILL
+    # The kills may have struck anywhere, so the fit to compare with is as long as this one has become.
+    run("export run -o killed.h5ad")
+    with h5py.File("killed.h5ad") as killed:
+        done = killed["uns/topicstream/iterations"][()]
+        run("fit", tall, f"-k 3 --schedule cd+ex:{done} -o whole")
+        assert done >= 4 and np.array_equal(killed["obsm/X_topics"], table("whole", "L"))
 
 
 @pytest.mark.parametrize(
@@ -132,9 +151,8 @@ def test_a_run_still_searching_for_its_start_can_be_exported(wide):
 
 
 def test_a_store_has_one_writer(wide):
-    with start("convert", wide.parent / "counts.h5", "-o store") as process:
-        wait_for("store/parts", process)
-        process.send_signal(signal.SIGSTOP)
+    with start("convert", wide.parent / "counts.h5", "-o store", env={"TOPICSTREAM_FREEZE_AT": "6"}) as process:
+        assert os.WIFSTOPPED(os.waitpid(process.pid, os.WUNTRACED)[1])
         try:
             refused("convert", wide.parent / "counts.h5", "-o store", naming=["another process"])
         finally:

@@ -122,9 +122,11 @@ def test_any_k_works_and_empty_lines_keep_their_rows(k, how):
         assert np.allclose(topics.k1, frame.sum() / frame.sum().sum(), atol=1e-6)
 
 
-def test_many_topics_on_tiled_columns_keep_improving(tall):
-    run("fit", tall, "-k 40 -o run --max-iterations 4")
-    assert progress("run").loglik.is_monotonic_increasing and progress("run").loglik.nunique() > 2
+@pytest.mark.parametrize("how", ["--max-iterations 4", "--schedule em:2,cd:3"])
+def test_many_topics_on_tiled_columns_keep_improving(tall, how):
+    """A rejected step repeats the figure before it, and a schedule's plain step is reported even if it is worse."""
+    run("fit", tall, "-k 40 -o run", how)
+    assert (progress("run").loglik.diff().dropna() > 0).all()
 
 
 @pytest.mark.parametrize("values", [[[5]], [[1, 2, 3]], [[1], [0], [4]], np.ones((40, 30), int)])

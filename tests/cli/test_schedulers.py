@@ -1,6 +1,6 @@
 """Jobs that are warned, requeued or split into arrays."""
 
-import itertools
+import re
 import signal
 import subprocess
 from pathlib import Path
@@ -9,16 +9,26 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from common import STOPPED, bits, command, counts, info, run, summary, wait_for, write_10x
+from common import STOPPED, bits, command, counts, info, run, summary, wait_for_checkpoints, write_10x
 
 
 def requeue(*words):
-    """Repeats a command that has no time at all until it ends. Returns how often it stopped."""
-    for stops in itertools.count():
-        code = run(*words, "--max-time 0", code=None).returncode
-        assert code in (0, STOPPED) and stops < 600
-        if code == 0:
-            return stops
+    """Repeats a command until it ends, and returns what each attempt said.
+
+    With no time at all, an attempt stops at its first step that can be kept, however fast the machine is.
+    """
+    said = []
+    for _ in range(600):
+        done = run(*words, "--max-time 0", code=None)
+        said.append(done.stderr)
+        assert done.returncode in (0, STOPPED)
+        if done.returncode == 0:
+            return said
+    pytest.fail("it never ended")
+
+
+def iterations_resumed_after(said):
+    return [int(count) for count in re.findall(r"resuming after (\d+)", "".join(said))]
 
 
 @pytest.mark.parametrize("name", ["x.h5", "x.csv", "x.parquet", "matrix.mtx"])
@@ -43,14 +53,17 @@ def test_a_conversion_gets_on_inside_one_input(name):
 @pytest.mark.parametrize("force", ["", "--force"])
 def test_a_fit_of_a_raw_input_gets_on(force):
     words = ["fit", write_10x("x.h5", counts()), "-k 2 --restarts 1 --max-iterations 3"]
-    assert requeue(*words, "-o run", force) > 3
+    said = requeue(*words, "-o run", force)
+    resumed = iterations_resumed_after(said)
+    assert "fitting 2 topics" not in said[0] and resumed == sorted(resumed) and {0, 1, 2} <= set(resumed)
     run(*words, "-o whole")
     assert bits("run") == bits("whole")
 
 
 def test_select_k_gets_on():
     words = ["select-k", write_10x("x.h5", counts()), "-k 1,2 --restarts 1 -o"]
-    assert requeue(*words, "choice") > 3
+    trials = re.findall(r"trial (\d) of 2", "".join(requeue(*words, "choice")))
+    assert trials == sorted(trials) and min(trials.count("1"), trials.count("2")) > 1
     run(*words, "whole")
     assert Path("choice/select-k.tsv").read_text() == Path("whole/select-k.tsv").read_text()
 
@@ -60,7 +73,7 @@ def test_a_requeued_extension_is_added_once(how):
     words = ["fit", write_10x("x.h5", counts()), "-k 2 -o run", how]
     run(*words)
     done = summary("run")["iterations"]
-    assert requeue("resume run --iterations 4") > 1
+    assert set(iterations_resumed_after(requeue("resume run --iterations 4"))) >= set(range(done, done + 4))
     assert summary("run")["iterations"] == done + 4
     # A job script that fits and then extends can be run again from its top.
     assert "already finished" in run(*words).stderr
@@ -78,11 +91,9 @@ def test_a_stepped_array_skips_no_trial():
 def test_a_job_under_nohup_outlives_a_hangup(small):
     words = command(["fit", small, "-k 3 --schedule cd+ex:1000000 --checkpoint-every 0s -q -o run"])
     with subprocess.Popen(words, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)) as process:
-        wait_for("run/checkpoint.bin", process)
+        wait_for_checkpoints("run", 0, process)
         process.send_signal(signal.SIGHUP)
-        for _ in range(3):
-            wait_for("run/checkpoint.previous.bin", process)
-            Path("run/checkpoint.previous.bin").unlink()
+        wait_for_checkpoints("run", 4, process)
         process.terminate()
     assert process.returncode == STOPPED
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from common import STOPPED, bits, info, refused, run, summary, table, wait_for
+from common import STOPPED, bits, info, refused, run, summary, table, wait_for_checkpoints
 from launching import INSTALLED, LIBRARIES, Launcher, finish
 
 SCHEDULE = "-k 3 --schedule em:2,cd+ex:6"
@@ -111,9 +111,8 @@ def test_a_damaged_part_gives_way_to_the_previous_checkpoint(openmpi, tall):
 
 @pytest.mark.parametrize(("number", "rank"), [(signal.SIGKILL, 0), (signal.SIGKILL, 2), (signal.SIGUSR1, 1)])
 def test_a_signal_to_one_rank_ends_all(mpi, number, rank, tall):
-    job = mpi.start(3, "fit", tall, "-k 3 --schedule em:100000 -o run --checkpoint-every 0.2")
-    wait_for("run/checkpoint.previous.bin", job)
-    time.sleep(0.5)
+    job = mpi.start(3, "fit", tall, "-k 3 --schedule em:100000 -o run --checkpoint-every 0")
+    wait_for_checkpoints("run", 2, job)
     ranks = [int(Path(f"pid{own}").read_text()) for own in range(3)]
     os.kill(ranks[rank], number)
     finish(job)

@@ -14,7 +14,8 @@ thread_local! {
 }
 
 /// Counts writes, syncs, renames and removals. From the one numbered `TOPICSTREAM_FAIL_AT` on they
-/// all fail as on a full disk; at the one numbered `TOPICSTREAM_KILL_AT` the process gets SIGKILL.
+/// all fail as on a full disk; at the one numbered `TOPICSTREAM_KILL_AT` the process gets SIGKILL,
+/// and at `TOPICSTREAM_FREEZE_AT` SIGSTOP.
 fn fault_point() -> io::Result<()> {
     #[cfg(test)]
     OPERATIONS_LEFT.set(OPERATIONS_LEFT.get().checked_sub(1).ok_or(io::ErrorKind::StorageFull)?);
@@ -24,8 +25,12 @@ fn fault_point() -> io::Result<()> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         let now = COUNT.fetch_add(1, Ordering::SeqCst);
         let reached = |name| std::env::var(name).is_ok_and(|v| v.parse().is_ok_and(|at: u64| now >= at));
-        if reached("TOPICSTREAM_KILL_AT") {
-            std::process::Command::new("sh").args(["-c", "kill -9 $PPID"]).status()?;
+        for (name, command) in
+            [("TOPICSTREAM_KILL_AT", "kill -9 $PPID"), ("TOPICSTREAM_FREEZE_AT", "kill -STOP $PPID")]
+        {
+            if reached(name) {
+                std::process::Command::new("sh").args(["-c", command]).status()?;
+            }
         }
         if reached("TOPICSTREAM_FAIL_AT") {
             return Err(io::ErrorKind::StorageFull.into());
