@@ -70,6 +70,30 @@ fn version_2_checkpoints_with_batches_resume_and_their_annotations_are_exported(
     );
 }
 
+/// The fixtures of version 4 are of the store in `v2`, with `-k 3 --batch donor --prior-shape 1.5`, and with the
+/// first topic of its finished run fixed. Those of version 2 have either the prior or the fixed topic alone.
+#[test]
+fn checkpoints_with_a_prior_or_fixed_topics_resume_to_the_fit_of_a_new_run() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    ["v2", "v4"].iter().for_each(|version| copy(&fixtures().join(version), folder));
+    let (prior, fixed) = ("--prior-shape 1.5", "--fixed-topics finished/F.parquet --fix k1");
+    let all = &format!("--batch donor {prior} {fixed}");
+    for (name, flags) in
+        [("prior", prior), ("fixed", fixed), ("terms-searching", all), ("terms-iterating", all)]
+    {
+        run(folder, &format!("verify {name}"));
+        assert!(run(folder, &format!("fit store -k 3 -o {name} {flags}")).contains("resuming"), "{name}");
+        run(folder, &format!("fit store -k 3 -o new-{name} {flags}"));
+        let [resumed, new] = [name, &format!("new-{name}")].map(|own| Fit::open(folder.join(own)).unwrap());
+        assert!(resumed.converged() && (resumed.loglik() - new.loglik()).abs() < 1.0, "{name}");
+        let first_topic = |run: &Fit| run.topics().unwrap().values.into_iter().step_by(3);
+        assert!(
+            flags == prior || first_topic(&resumed).zip(first_topic(&new)).all(|(a, b)| (a - b).abs() < 1e-6)
+        );
+    }
+}
+
 #[test]
 fn mutated_records_under_valid_checksums_never_panic() {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
@@ -79,6 +103,8 @@ fn mutated_records_under_valid_checksums_never_panic() {
         "v1/finished/checkpoint.bin",
         "v2/searching/checkpoint.bin",
         "v2/stopped/checkpoint.bin",
+        "v2/fixed/checkpoint.bin",
+        "v4/terms-iterating/checkpoint.bin",
     ] {
         let original = fs::read(fixtures().join(name)).unwrap();
         assert!(topicstream::testing::parse_all(&original), "{name}");

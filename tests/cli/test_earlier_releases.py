@@ -13,7 +13,7 @@ from common import progress, refused, run, summary
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stops")
-    for path in [stops.ARCHIVE, stops.ARCHIVE.parents[1] / "v3" / "ranks.tar.xz"]:
+    for path in [stops.ARCHIVE, *stops.ARCHIVE.parents[1].glob("v*/ranks.tar.xz")]:
         with tarfile.open(path) as archive:
             for entry in archive:
                 (folder / entry.name).parent.mkdir(parents=True, exist_ok=True)
@@ -44,11 +44,12 @@ def test_the_same_command_finishes_the_run(folder, state):
         assert ("Explore" in messages) == (state == "unstarted")
 
 
-def test_a_checkpoint_of_version_3_goes_on(folder):
-    """Two ranks wrote it with `fit tall -k 2 --max-iterations 2 --mpi`."""
+@pytest.mark.parametrize("name", ["ranks", "ranks-v4"])
+def test_a_checkpoint_in_slabs_goes_on(folder, name):
+    """Two ranks wrote it, in version 3 or 4, with `fit tall -k 2 --max-iterations 2 --mpi`."""
     expected = json.loads((folder / "expected.json").read_text())["tiled-columns"]
-    run("verify", folder / "ranks")
-    said = run("resume", folder / "ranks", "--max-iterations 100 --store", folder / "tall").stderr
-    found = summary(folder / "ranks")
-    assert "resuming after 2 iterations" in said and progress(folder / "ranks").loglik.is_monotonic_increasing
+    run("verify", folder / name)
+    said = run("resume", folder / name, "--max-iterations 100 --store", folder / "tall").stderr
+    found = summary(folder / name)
+    assert "resuming after 2 iterations" in said and progress(folder / name).loglik.is_monotonic_increasing
     assert found["converged"] and found["loglik"] > expected["loglik"] - 5 * found["settings"]["tolerance"]

@@ -215,7 +215,7 @@ impl Route {
             None => steps.push(format!("take a random start on {place}")),
         }
         if self.are_topics_told_apart {
-            steps.push("match the topics with the columns of pseudo-counts".to_owned());
+            steps.push("match the topics with the columns of pseudocounts".to_owned());
         }
         steps.extend(self.subsamples.iter().map(|cells| format!("refine the topics on {cells} cells")));
         steps

@@ -1,0 +1,88 @@
+"""Priors, fixed topics and batches combine, and each keeps the search."""
+
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import STOPPED, bits, run, summary, table
+
+ALL_TERMS = "--prior-shape shapes.csv --fixed-topics known.csv --fix k1 --batch lane --cell-table lanes.csv"
+
+
+def write_terms(store, order):
+    """A prior that favours the planted topics in this order, the topics themselves, and two batches."""
+    truth = table(store.parent / "truth", "F").iloc[:, order]
+    truth.columns = sorted(truth.columns)
+    truth.to_csv("known.csv")
+    (1.001 + 20 * truth).to_csv("shapes.csv")
+    cells = table(store, "cells").index
+    pd.Series(np.arange(len(cells)) % 2, cells, name="lane").to_csv("lanes.csv")
+    return truth
+
+
+def nearest(found, truth):
+    return list(np.corrcoef(np.sqrt(found).T, np.sqrt(truth).T)[: found.shape[1], found.shape[1] :].argmax(1))
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [3, 1, 0, 2], [2, 3, 1, 0]])
+@pytest.mark.parametrize("how", ["", "--init random"])
+def test_each_topic_follows_its_own_column_of_a_weak_prior(small, order, how):
+    truth = write_terms(small, order)
+    run("fit", small, "-k 4 -o run --prior-shape shapes.csv", how)
+    assert nearest(table("run", "F"), truth) == [0, 1, 2, 3]
+
+
+def test_a_constant_prior_leaves_the_topics_in_order_of_size(small):
+    run("fit", small, "-k 4 -o plain")
+    run("fit", small, "-k 4 -o prior --prior-shape 1.01 --prior-rate 1,2,3,4")
+    assert nearest(table("prior", "F"), table("plain", "F")) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("store", "order"), [("small", [3, 1, 0, 2]), ("tall", [2, 0, 1]), ("wide", [1, 2, 0])])
+def test_all_terms_together_are_searched_and_kept(store, order, request):
+    store, k = request.getfixturevalue(store), len(order)
+    truth = write_terms(store, order)
+    said = run("fit", store, "-o run --verbose -k", k, ALL_TERMS).stderr
+    found = table("run", "F")
+    assert np.allclose(found.k1, truth.k1, rtol=1e-4) and nearest(found, truth) == list(range(k))
+    assert summary("run")["converged"] and len(summary("run")["topic_stability"]) == k
+    assert "with the batches, with the prior, with the fixed topics" in said
+    assert re.search(r"(?s)search for optima.*match the topics.*Newton steps.*hold the topics", said)
+
+
+def test_fixed_topics_leave_the_others_to_the_search(small):
+    write_terms(small, [0, 1, 2, 3])
+    run("fit", small, "-k 4 -o free")
+    run("fit", small, "-k 4 -o two --fixed-topics free/F.parquet --fix k4,k2 --restarts 2")
+    assert nearest(table("two", "F"), table("free", "F")) == [3, 1, 0, 2]
+    assert summary("two")["loglik"] == pytest.approx(summary("free")["loglik"], abs=1)
+    # With nothing left to find, there is no search.
+    assert "search for optima" not in run("fit", small, "-k 4 -o all -v --fixed-topics free/F.parquet").stderr
+    assert summary("all")["loglik"] == pytest.approx(summary("free")["loglik"], abs=1)
+
+
+def test_a_fit_with_all_terms_resumes_exactly_without_its_tables(small):
+    write_terms(small, [3, 1, 0, 2])
+    run("fit", small, "-k 4 -o whole", ALL_TERMS)
+    run("fit", small, "-k 4 -o run --max-time 0", ALL_TERMS, code=STOPPED)
+    for name in ["shapes.csv", "known.csv", "lanes.csv"]:
+        Path(name).unlink()
+    for point in itertools.count():
+        kill = {"TOPICSTREAM_KILL_AT": 12 + point % 20}
+        if (
+            run("resume run --checkpoint-every 0 --threads", 1 + point % 3, code=None, env=kill).returncode == 0
+            or point == 60
+        ):
+            break
+    run("resume run")
+    assert point > 5 and bits("run") == bits("whole")
+
+
+def test_the_plan_says_why_there_are_no_remixes(wide):
+    said = [
+        run("fit", wide, "-k 3 -v --max-iterations 1 -o", *words).stderr for words in [["a"], ["b --prior-shape 2"]]
+    ]
+    assert "and 3 remixes" in said[0] and "no remixes because of the prior" in said[1]
