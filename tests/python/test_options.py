@@ -1,0 +1,36 @@
+"""The functions take the options that the program has, under the names in docs/options.md."""
+
+import inspect
+import re
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import pytest
+import topicstream
+from common import ROOT
+
+PROGRAM = Path(sys.executable).with_name("topicstream")
+COMMANDS = (
+    "convert info fit resume verify select-k project markers enrich contrast compare report export restore simulate"
+)
+PYTHON_NAMES = dict(
+    re.findall(r"(?m)^\| `(?:-\w, )?(--[\w-]+)[^`]*` \| `(\w+)` \|", (ROOT / "docs/options.md").read_text())
+)
+ONLY_IN_PYTHON = {"progress", "mask_var"}
+
+
+def options_of(command):
+    said = subprocess.run([PROGRAM, command, "-h"], capture_output=True, text=True, check=True).stdout
+    return {PYTHON_NAMES[flag] for flag in re.findall(r"(?m)^ +(?:-\w, )?(--[\w-]+)", said) if flag in PYTHON_NAMES}
+
+
+@pytest.mark.parametrize("command", COMMANDS.split())
+def test_a_function_declares_the_options_of_its_command(command):
+    function = getattr(topicstream, command.replace("-", "_"))
+    (keywords,) = typing.get_args(typing.get_type_hints(function)["options"])
+    declared, options = set(typing.get_type_hints(keywords)), options_of(command)
+    named = set(inspect.signature(function).parameters)
+    assert options - declared - named - {"out", "force"} == set()
+    assert declared - options - ONLY_IN_PYTHON == set()
