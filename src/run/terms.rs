@@ -9,7 +9,7 @@ use topicstream_engine::solver::term::{Counts, Dimensions, Outline, Saved};
 use topicstream_engine::solver::{Factor, Model};
 use topicstream_engine::terms::batches::Batches;
 use topicstream_engine::terms::{fixed, model_of, prior};
-use topicstream_exchange::table;
+use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::store::Store;
@@ -19,6 +19,9 @@ use super::batch_options::BatchSettings;
 use super::factor_table::{Coverage, FactorTable};
 use super::options::{FitOptions, PriorShape};
 use super::settings::Settings;
+
+/// Fixed topics that lack features with more than this share of the counts get a warning.
+const NOTABLE_SHARE: f64 = 0.05;
 
 /// The outlines of the terms that `settings` ask for.
 pub fn outlines(settings: &Settings, cells: usize, features: usize) -> Vec<Outline> {
@@ -32,7 +35,10 @@ pub fn outlines(settings: &Settings, cells: usize, features: usize) -> Vec<Outli
     };
     let terms = [
         settings.batches.as_ref().map(batches),
-        settings.prior_shape.as_ref().map(|_| prior::outline(dimensions, size)),
+        settings
+            .prior_shape
+            .as_ref()
+            .map(|shape| prior::outline(shape.0.parse::<f64>().is_ok(), dimensions, size)),
         settings
             .fixed_topics
             .as_ref()
@@ -75,11 +81,16 @@ fn read_prior<T: Real>(shape: &PriorShape, options: &FitOptions, store: &Store) 
         }
         PriorShape::Table(path) => {
             let mut shapes = FactorTable::by_feature(path, store, Coverage::Complete)?.read_all::<f64>(k)?;
-            if shapes.values().iter().any(|&shape| shape <= 1.0) {
+            if let Some(at) = shapes.values().iter().position(|&shape| shape <= 1.0) {
+                let cause = format!(
+                    "the shape of feature {} in topic {} is not above 1",
+                    at / k + 1,
+                    factors::topic_name(at % k)
+                );
                 return Err(Error::input(
                     path,
-                    "a shape is not above 1",
-                    "give every feature and topic a shape above 1",
+                    cause,
+                    "give every feature and topic a shape above 1; 1.001 says almost nothing",
                 ));
             }
             shapes.values_mut().iter_mut().for_each(|shape| *shape -= 1.0);
@@ -97,15 +108,42 @@ fn read_fixed_topics<T: Real>(path: &Path, options: &FitOptions, store: &Store) 
     let k = options.k;
     let topics = FactorTable::by_feature(path, store, Coverage::Partial)?.read(|found| {
         let columns = if options.fix.is_empty() { (0..found).collect() } else { options.fix.clone() };
-        if columns.len() > k || columns.iter().any(|&column| column >= found) {
-            let cause = format!("has topics k1 to k{found}; {} are to be fixed, and K is {k}", columns.len());
-            return Err(Error::input(
-                path,
-                cause,
-                message!["choose at most K of its topics with ", option("fix")],
-            ));
-        }
-        Ok(columns)
+        let cause = match columns.iter().find(|&&column| column >= found) {
+            Some(&absent) => format!("has topics k1 to k{found}, and no {}", factors::topic_name(absent)),
+            None if columns.len() > k => {
+                format!("{} of its topics are to be fixed, but K is {k}", columns.len())
+            }
+            None => return Ok(columns),
+        };
+        Err(Error::input(path, cause, message!["choose at most K of its topics with ", option("fix")]))
     })?;
+    warn_of_doubtful_topics(&topics, path, store);
     Ok(fixed::saved(topics))
+}
+
+/// Says where fixed topics cannot mean what the user had in mind.
+fn warn_of_doubtful_topics<T: Real>(topics: &Factor<T>, path: &Path, store: &Store) {
+    let zero = T::default();
+    let column = |topic: usize| topics.values()[topic..].iter().step_by(topics.k());
+    for topic in 0..topics.k() {
+        let name = factors::topic_name(topic);
+        if column(topic).all(|&value| value == zero) {
+            log::warn!(
+                "{}: fixed topic {name} is zero at every feature of the data, so it is taken as flat",
+                path.display()
+            );
+        } else if let Some(twin) = (0..topic).find(|&earlier| column(earlier).eq(column(topic))) {
+            log::warn!("{}: fixed topic {name} repeats {}", path.display(), factors::topic_name(twin));
+        }
+    }
+    let totals = &store.matrix.totals;
+    let unexplained = topics
+        .sum_rows(|j, row| if row.iter().all(|&value| value == zero) { totals.features[j] } else { 0.0 });
+    if unexplained > NOTABLE_SHARE * totals.total {
+        log::warn!(
+            "{}: the fixed topics lack features that hold {:.0}% of the counts, which only free topics can explain; consider keeping only the shared features",
+            path.display(),
+            100.0 * unexplained / totals.total
+        );
+    }
 }

@@ -27,6 +27,11 @@ impl CellGroups {
         self.unmeasured[group].get(feature / 8).is_some_and(|bits| bits >> (feature % 8) & 1 == 1)
     }
 
+    /// Whether any group did not measure the feature.
+    pub fn is_partly_measured(&self, feature: usize) -> bool {
+        (0..self.names.len()).any(|group| self.is_unmeasured(group, feature))
+    }
+
     /// The groups of some of the cells.
     pub fn of_cells(&self, cells: &[usize]) -> Self {
         Self {

@@ -65,7 +65,13 @@ impl<T: Real> Model<T> {
     }
 
     pub fn at<'a>(&self, pair: &'a Pair<T>, isa: Isa) -> Point<'a, T> {
-        Point { pair, isa, held: self.held(), is_guided: self.all_held.is_none() }
+        Point {
+            pair,
+            isa,
+            held: self.held(),
+            has_pseudo_cells: self.pseudo_cells().is_some(),
+            is_guided: self.all_held.is_none(),
+        }
     }
 
     /// The level at which a step on W should take the multipliers. A feature's level cannot move freely if

@@ -42,7 +42,7 @@ pub struct Outline {
     pub name: &'static str,
     /// The number of [`Term::held_topics`].
     pub held_topics: usize,
-    /// Whether it has [`Term::pseudo_cells`], so that the order of the topics matters.
+    /// Whether its [`Term::pseudo_cells`] differ, so that the order of the topics matters.
     pub tells_topics_apart: bool,
     /// Whether it has [`Term::multipliers`], which a first fit must estimate for the stand-ins.
     pub corrects_stand_ins: bool,
@@ -102,6 +102,8 @@ pub struct Point<'a, T> {
     pub isa: Isa,
     /// How many leading topics are held, by any term.
     pub held: usize,
+    /// Whether any term has pseudo-cells.
+    pub has_pseudo_cells: bool,
     /// A penalty may serve only to find the topics, and bias the proportions. This is false in the last stage
     /// of a fit that has one, when all the topics are held and only H is fitted.
     pub is_guided: bool,

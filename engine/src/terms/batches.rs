@@ -14,6 +14,7 @@ use topicstream_store::matrix::Matrix;
 
 use super::corrected::corrected;
 use super::imbalance::Imbalance;
+use super::levels::Levels;
 use crate::solver::groups::{CellGroups, usage_block_rows};
 use crate::solver::sharing::{Slab, chunks_from};
 use crate::solver::term::{
@@ -54,6 +55,8 @@ pub struct Batches {
     mixing: f64,
     /// For each block of features, each batch's counts.
     counts: Vec<Block>,
+    /// The total of each feature that all batches measured.
+    totals: Vec<Option<f64>>,
 }
 
 impl Batches {
@@ -66,6 +69,7 @@ impl Batches {
         let block_rows = usage_block_rows(cells, count);
         let shared = count * (features.next_multiple_of(BLOCK) * 8 + features / 4)
             + 8 * cells
+            + 16 * features
             + 8 * k * (2 * features + (TASKS + 8) * count);
         Outline {
             name: "the batches",
@@ -126,7 +130,10 @@ impl Batches {
                 }
             }
         });
-        Ok(Self { assignment, strength, mixing: strength.mixing_on(matrix), counts })
+        let total =
+            |(feature, &total): (usize, &f64)| (!assignment.is_partly_measured(feature)).then_some(total);
+        let totals = matrix.totals.features.iter().enumerate().map(total).collect();
+        Ok(Self { assignment, strength, mixing: strength.mixing_on(matrix), counts, totals })
     }
 
     fn len(&self) -> usize {
@@ -191,6 +198,16 @@ impl Batches {
         })
     }
 
+    /// The tie of the features' levels to their totals, if pseudo-cells pull on a topic that is free.
+    fn levels_at<'a, T: Real>(&'a self, at: Point<'a, T>) -> Option<Levels<'a, T>> {
+        let Pair { h, w } = at.pair;
+        (at.has_pseudo_cells && at.held < w.k()).then(|| Levels {
+            counts: &self.totals,
+            w,
+            usages: h.column_sums(),
+        })
+    }
+
     fn mixing_at<T>(&self, at: Point<T>) -> f64 {
         if at.is_guided { self.mixing } else { 0.0 }
     }
@@ -225,6 +242,7 @@ impl<T: Real> Term<T> for Batches {
         });
         loss.expected_counts = Some(sums[0]);
         loss.penalty += sums[1] + self.mixing_at(at) * Imbalance::of(&usage, &w.column_sums()).value;
+        loss.penalty += self.levels_at(at).map_or(0.0, |levels| levels.penalty());
     }
 
     fn multipliers(&self) -> Option<&dyn Multipliers<T>> {
@@ -256,6 +274,7 @@ impl<T: Real> Multipliers<T> for Batches {
                 *term = (*term + mixing * sum * slope).max(*term / 2.0);
             }
         });
+        self.levels_at(at).inspect(|levels| levels.add_to_cell_terms(&mut terms));
         terms
     }
 
@@ -287,6 +306,7 @@ impl<T: Real> Multipliers<T> for Batches {
                 });
             }
         });
+        self.levels_at(at).inspect(|levels| levels.add_to_feature_terms(&mut terms));
         terms
     }
 

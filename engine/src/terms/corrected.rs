@@ -21,10 +21,8 @@ pub fn corrected(
     multiplier: impl Fn(usize, usize) -> f64 + Sync,
     Scratch { folder, bytes, watch }: Scratch,
 ) -> Result<Corrected> {
-    let is_partly_measured =
-        |feature: usize| (0..batches.names.len()).any(|batch| batches.is_unmeasured(batch, feature));
     let weights: Vec<f64> = (0..matrix.features())
-        .map(|feature| if is_partly_measured(feature) { PARTLY_MEASURED } else { 1.0 })
+        .map(|feature| if batches.is_partly_measured(feature) { PARTLY_MEASURED } else { 1.0 })
         .collect();
     let mut writer = ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros)?;
     let correct = |chunk: &Chunk, mut rows: Rows| {

@@ -4,6 +4,7 @@ pub mod batches;
 mod corrected;
 pub mod fixed;
 mod imbalance;
+mod levels;
 pub mod prior;
 
 use std::sync::Arc;

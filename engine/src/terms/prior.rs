@@ -21,12 +21,12 @@ pub struct Prior<T> {
     rates: Vec<f64>,
 }
 
-/// The outline of a prior whose numbers take `size` bytes each.
-pub fn outline(Dimensions { features, k, .. }: Dimensions, size: usize) -> Outline {
+/// The outline of a prior whose numbers take `size` bytes each. A constant one treats all topics alike.
+pub fn outline(is_constant: bool, Dimensions { features, k, .. }: Dimensions, size: usize) -> Outline {
     let table = features * k * size;
     Outline {
         name: "the prior",
-        tells_topics_apart: true,
+        tells_topics_apart: !is_constant,
         memory: Footprint { shared: table, for_subsample: table, ..Footprint::default() },
         ..Outline::default()
     }

@@ -41,7 +41,7 @@ fn terms(choice: usize, counts: &Planted) -> (Vec<Saved<f64>>, Vec<Outline>) {
     });
     let all = [
         (Batches::saved(groups, strength), Batches::outline(2, strength, DIMENSIONS)),
-        (prior::saved(pseudo, vec![1.0, 2.0, 0.5, 1.0]), prior::outline(DIMENSIONS, 8)),
+        (prior::saved(pseudo, vec![1.0, 2.0, 0.5, 1.0]), prior::outline(false, DIMENSIONS, 8)),
         (fixed::saved(counts.truth.select(&FAVOURED[..1]).w), fixed::outline(1, DIMENSIONS, 8)),
     ];
     all.into_iter().enumerate().filter(|(bit, _)| choice >> bit & 1 == 1).map(|term| term.1).unzip()

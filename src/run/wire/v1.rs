@@ -185,6 +185,16 @@ pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
             }
             search.cut_short(header.data.cells)
         }
+        // With a prior and batches, the loss has since gained the tie of the features' levels. An iteration that has not been
+        // recorded is done again.
+        Phase::Iterating(engine)
+            if header.settings.prior_shape.is_some()
+                && header.settings.batches.is_some()
+                && header.topics_held_after.is_none() =>
+        {
+            engine.start_afresh();
+            engine.scalars.iterations = header.iterations;
+        }
         Phase::Iterating(engine) if header.settings.schedule.is_none() => engine.return_to_best(),
         _ => {}
     }
