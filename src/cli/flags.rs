@@ -14,11 +14,15 @@ pub struct Flags<O>(pub O);
 /// The flag of the option at this `place` among those of `O`.
 fn flag<O: Options + 'static>(place: usize, about: About) -> Arg {
     let default = about.default.map(|default| format!(" [default: {default}]")).unwrap_or_default();
+    let excluded: Vec<String> =
+        about.excludes.iter().map(|name| format!("--{}", name.replace('_', "-"))).collect();
+    let exclusion =
+        if excluded.is_empty() { String::new() } else { format!(" Not with {}.", excluded.join(", ")) };
     let flag = Arg::new(about.name)
         .long(about.flag)
         .short(about.letter)
         .help(format!("{}{default}", about.summary))
-        .long_help(format!("{}. {}{default}", about.summary, about.detail))
+        .long_help(format!("{}. {}{exclusion}{default}", about.summary, about.detail))
         .help_heading(about.heading)
         .hide(about.summary.is_empty())
         .required(about.is_required)

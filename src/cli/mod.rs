@@ -31,9 +31,12 @@ use crate::{Error, ErrorKind, Resources, Result};
 /// The exit code of work that stopped with its state saved: `EX_TEMPFAIL` of sysexits.h.
 const STOPPED: u8 = 75;
 
-/// After an error, the other ranks wait this long before they report it. If the first rank has met it too, that
+/// How long the other ranks wait after an error, before they report it. If the first rank has met it too, that
 /// ends the job meanwhile, and the error is printed only once.
-const WAIT_FOR_FIRST_RANK: Duration = Duration::from_secs(2);
+fn wait_for_first_rank() -> Duration {
+    let is_tested = cfg!(feature = "testing") && std::env::var_os("TOPICSTREAM_PATIENT_RANKS").is_some();
+    Duration::from_secs(if is_tested { 3600 } else { 2 })
+}
 
 /// What the program is started by.
 pub struct Host<'a> {
@@ -230,7 +233,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, host: &Host) -> u8 {
         Err(error) => {
             let mut place = String::new();
             if rank > 0 {
-                std::thread::sleep(WAIT_FOR_FIRST_RANK);
+                std::thread::sleep(wait_for_first_rank());
                 place = format!("rank {rank}: ");
             }
             console::say(&format!("error: {place}{}", error.message().spelled(as_flag)));

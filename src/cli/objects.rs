@@ -21,11 +21,11 @@ pub struct Restore {
     #[command(flatten)]
     options: Flags<RestoreOptions>,
     /// The layer with the raw counts, which only markers need [default: the one that was fitted]
-    #[arg(long, value_name = "NAME")]
-    layer: Option<String>,
+    #[arg(long = "layer", value_name = "NAME")]
+    counts_layer: Option<String>,
     /// Accept counts that are not whole numbers
-    #[arg(long)]
-    allow_fractional: bool,
+    #[arg(long = "allow-fractional")]
+    counts_are_fractional: bool,
     #[command(flatten)]
     force: Force,
     #[arg(long, hide = true)]
@@ -35,8 +35,8 @@ pub struct Restore {
 impl Restore {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let mut input = Input::new(counts(vec![self.input], self.staged));
-        input.recipe.read.layer = self.layer;
-        input.recipe.read.allow_fractional = self.allow_fractional;
+        input.recipe.read.layer = self.counts_layer;
+        input.recipe.read.allow_fractional = self.counts_are_fractional;
         let output = self.force.output(self.output);
         let fit = commands::restore(&input, &output, &self.options.0, resources)?;
         log::info!("restored {} in {}", fit.subset().unwrap_or("the fit".to_owned()), output.path.display());

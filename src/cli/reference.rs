@@ -34,6 +34,8 @@ fn row(flag: &Arg, remark: &str) -> String {
     let name = names.into_iter().flatten().collect::<Vec<_>>().join(" ");
     let python = match flag.get_id().as_str() {
         "output" => "`out`".to_owned(),
+        // Python returns the truth with the counts.
+        "truth" => String::new(),
         id if id == "force" || all_abouts().iter().any(|about| about.name == id) => format!("`{id}`"),
         _ => String::new(),
     };

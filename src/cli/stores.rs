@@ -57,7 +57,7 @@ impl Convert {
 
 #[derive(Args)]
 pub struct Info {
-    /// A store, or inputs as `convert` takes them
+    /// A store, or inputs as `convert` takes them, but without filters
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     /// Print JSON

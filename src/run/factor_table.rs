@@ -90,7 +90,11 @@ impl<'a> FactorTable<'a> {
                 true => format!("names only {found} of the {rows} {items} in the data"),
                 false => format!("has {listed} rows, but the data has {rows} {items}"),
             };
-            return Err(Error::input(path, cause, format!("give a row for each of the {items}")));
+            return Err(Error::input(
+                path,
+                cause,
+                format!("give a row for each of the {items}, under the same kind of names as the data has"),
+            ));
         };
         if found < rows {
             log::warn!("{}: names {found} of the {rows} {items} in the data", path.display());

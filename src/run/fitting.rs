@@ -22,7 +22,7 @@ use super::options::FitOptions;
 use super::plan::Plan;
 use super::results::Results;
 use super::settings::Settings;
-use super::state::{Header, State};
+use super::state::{Header, Phase, State};
 use super::user_start::{self, StartReader};
 use super::{driver, locate, tables, terms, wire, with_precision};
 
@@ -146,7 +146,9 @@ impl<'a> Run<'a> {
             isa.name(),
             state.header.settings.precision.name(),
         );
-        plan.describe(matrix).iter().for_each(|line| log::debug!("{line}"));
+        plan.describe(matrix, saved.is_some() && !matches!(state.phase, Phase::Searching(_)))
+            .iter()
+            .for_each(|line| log::debug!("{line}"));
         let model = &model.map_or_else(|| terms::model(&state.terms, matrix, sharing, watch), Ok)?;
         let scratch = &self.folder.path.clone();
         let space = Workspace { matrix, model, isa, sharing, scratch, memory, watch };

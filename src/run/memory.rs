@@ -14,6 +14,9 @@ use super::plan::Plan;
 /// An MPI library and its buffers.
 const MPI_BYTES: usize = 30_000_000;
 
+/// The search's tasks for one restart, as they are held while a checkpoint is written.
+const BYTES_PER_RESTART: usize = 8000;
+
 /// The bytes for each purpose, and for each thread.
 pub struct FitMemory {
     parts: Vec<(usize, &'static str)>,
@@ -51,6 +54,7 @@ impl FitMemory {
             parts: vec![
                 ((copies * (held + features) * k * size).max(search), "the factors"),
                 (passes.shared, "reading ahead"),
+                (route.restarts as usize * BYTES_PER_RESTART, "the restarts"),
                 // L and H are written at once.
                 (2 * TableWriter::bytes(cells.max(features), k), "writing the results"),
             ],

@@ -219,7 +219,11 @@ impl FitOptions {
             "a table of H, of W or of both",
         )?;
         if let Some(PriorShape::Constant(shape)) = self.prior_shape {
-            require(shape > 1.0 && shape < 1e9, "prior_shape", "a number above 1, such as 1.1")?;
+            require(
+                shape > 1.0 && shape < 1e9,
+                "prior_shape",
+                "a number above 1 and below 1e9, such as 1.1",
+            )?;
         }
         let wanted = format!("one positive number, or one for each of the {k} topics");
         require([0, 1, k].contains(&self.prior_rate.len()), "prior_rate", &wanted)?;

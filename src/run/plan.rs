@@ -50,14 +50,15 @@ impl Plan {
         scheduled.unwrap_or(self.route.method(self.route.extent.cells))
     }
 
-    /// A line for the model, and one for each step.
-    pub fn describe(&self, matrix: &Matrix) -> Vec<String> {
+    /// A line for the model, and one for each step that is left if the fit `has_start` already.
+    pub fn describe(&self, matrix: &Matrix, has_start: bool) -> Vec<String> {
         let Settings { k, start, schedule, .. } = &self.settings;
         let terms: String = self.terms.iter().map(|term| format!(", with {}", term.name)).collect();
         let mut steps = match start {
+            _ if has_start => vec!["go on from the checkpoint".to_owned()],
             _ if self.route.has_search => self.route.describe_search(),
             Origin::Own(_) => vec!["take a random start".to_owned()],
-            Origin::User(given) => vec![format!("start from {}, without a search", given.0)],
+            Origin::User(_) => vec!["start from the given factors or labels, without a search".to_owned()],
         };
         steps.push(match schedule {
             Some(schedule) => format!("run the schedule {schedule} on all cells"),
@@ -65,7 +66,7 @@ impl Plan {
         });
         if has_last_stage(&self.settings, &self.terms) {
             steps.push(
-                "hold the topics, lift the penalty that guided them, and fit the proportions again"
+                "hold the topics, and fit the proportions again without the penalty on uneven topics"
                     .to_owned(),
             );
         }
@@ -84,10 +85,16 @@ impl Plan {
             (_, 0, None) => ", and no remixes".to_owned(),
             (_, count, _) => format!(", and {count} remixes"),
         };
-        let end = match self.settings.until {
+        let Settings { until, tolerance, kkt_tolerance, max_iterations, .. } = self.settings;
+        let kkt =
+            kkt_tolerance.map(|most| format!(" and the KKT residual is at most {most}")).unwrap_or_default();
+        let end = match until {
             Some(last) => format!("up to iteration {last}"),
-            None => format!("until five iterations gain less than {:.3}", self.settings.tolerance),
+            None => format!(
+                "until five iterations gain less than {}{kkt} (at most {max_iterations} times)",
+                tolerance as f32
+            ),
         };
-        format!("iterate on all cells {end}, with momentum, Newton steps on long lines{remixes}")
+        format!("iterate on all cells {end}, with momentum, Newton steps where counts are many{remixes}")
     }
 }

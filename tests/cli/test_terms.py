@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from common import STOPPED, bits, run, summary, table
+from common import STOPPED, bits, refused, run, summary, table
 
 ALL_TERMS = "--prior-shape shapes.csv --fixed-topics known.csv --fix k1 --batch lane --cell-table lanes.csv"
 
@@ -86,3 +86,34 @@ def test_the_plan_says_why_there_are_no_remixes(wide):
         run("fit", wide, "-k 3 -v --max-iterations 1 -o", *words).stderr for words in [["a"], ["b --prior-shape 2"]]
     ]
     assert "and 3 remixes" in said[0] and "no remixes because of the prior" in said[1]
+
+
+def test_multipliers_do_not_undo_a_strong_prior(small):
+    """Without a tie to the features' totals, the topics would follow the prior and both multipliers would cancel it."""
+    truth = write_terms(small, [0, 1, 2, 3])
+    rare = truth.sum(axis=1).nsmallest(20).index
+    shapes = truth * 0 + 1.01
+    shapes.loc[rare, "k2"] = 50
+    shapes.to_csv("shapes.csv")
+    run("fit", small, "-k 4 -o alone --prior-shape shapes.csv")
+    run("fit", small, "-k 4 -o both --prior-shape shapes.csv --batch lane --cell-table lanes.csv")
+    alone, both = (table(name, "F").k2[rare].sum() for name in ["alone", "both"])
+    assert both == pytest.approx(alone, rel=0.2)
+
+
+def test_the_columns_of_a_text_table_go_by_their_names(small):
+    truth = write_terms(small, [0, 1, 2, 3])
+    truth[["k2", "k4", "k1", "k3"]].to_csv("shuffled.csv")
+    run("fit", small, "-k 4 -o run --fixed-topics shuffled.csv")
+    assert np.allclose(table("run", "F"), truth, rtol=1e-4)
+
+
+def test_doubtful_fixed_topics_are_named(small):
+    write_terms(small, [0, 1, 2, 3]).assign(k2=0).iloc[:100].to_csv("known.csv")
+    said = run("fit", small, "-k 4 -o run --fixed-topics known.csv --fix k1,k2,k1").stderr
+    assert all(words in said for words in ["k2 is zero at every feature", "k3 repeats k1", "lack features that hold"])
+    refused("fit", small, "-k 4 -o other --fixed-topics known.csv --fix k9", naming=["known.csv", "no k9"])
+
+
+def test_the_tasks_of_many_restarts_count_as_memory(small):
+    refused("fit", small, "-k 4 -o run --restarts 1000000 --memory 100M", naming=["the restarts"])

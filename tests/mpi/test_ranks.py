@@ -68,10 +68,13 @@ def test_subsamples_with_remixes_or_batches(openmpi, wide, has_batches):
         "--tolerance 5000 --init-w {truth}/F.parquet --cell-table donors.csv --batch donor",
         "--max-iterations 3 --init-labels donors.csv",
         "--max-iterations 3 --init random",
+        "--tolerance 5000 --prior-shape shapes.csv --fixed-topics {truth}/F.parquet --fix k1"
+        " --cell-table donors.csv --batch donor",
     ],
 )
 def test_starts_and_terms(openmpi, flags, tall):
     label_cells(tall)
+    (1.01 + 20 * pd.read_parquet(tall.with_name("truth") / "F.parquet").set_index("feature")).to_csv("shapes.csv")
     words = ["fit", tall, "-k 3", flags.format(truth=tall.with_name("truth"))]
     run(*words, "-o alone")
     openmpi.run(3, *words, "-o run")
@@ -87,7 +90,7 @@ def test_a_run_goes_on_with_any_number_of_ranks(openmpi, flags, tall):
         (openmpi.run if ranks else run)(*[ranks] * bool(ranks), *words, "-o run --max-time 0", code=STOPPED)
     run("verify run")
     run("export run -o so-far.h5ad")
-    openmpi.run(2, "resume run")
+    openmpi.run(2, "resume run --checkpoint-every 0")
     assert same_run("alone", "run")
     # Only the files of the two checkpoints are left, and no output may replace one.
     parts = list(Path("run/parts").iterdir())
@@ -163,8 +166,11 @@ def test_a_rank_reads_only_its_own_chunks(openmpi, tall):
     assert re.search("error: rank 1: .*rows.chunks: damaged", openmpi.run(2, "fit store", SCHEDULE, "-o run", code=1))
 
 
-def test_faults_are_told_once_and_ranks_must_agree(mpi, small):
-    assert mpi.run(3, "fit absent.h5 -k 3 -o run", code=1).count("absent.h5") == 1
+def test_faults_are_told_once_and_ranks_must_agree(mpi, small, monkeypatch):
+    with monkeypatch.context() as patch:
+        # However long the launcher takes to end the job, the other ranks are still waiting.
+        patch.setenv("TOPICSTREAM_PATIENT_RANKS", "1")
+        assert mpi.run(3, "fit absent.h5 -k 3 -o run", code=1).count("absent.h5") == 1
     said = mpi.run(2, "fit", small, "-k 3 -o run", only=(1, 'set -- "$@" --seed 2'), code=1)
     assert "the ranks differ in their settings" in said
     said = mpi.run(2, "fit", small, "-k 3 -o run", only=(1, "export TOPICSTREAM_KERNEL=portable"), code=1)

@@ -164,7 +164,11 @@ def test_topics_pass_between_functions(adata):
         ({"memory": "2M"}, topicstream.MemoryLimitError, '`memory="'),
         ({"precision": "f16"}, topicstream.OptionError, "f64"),
         ({"schedule": "em:3", "restarts": 2}, topicstream.OptionError, "`restarts` cannot be combined with `schedule`"),
-        ({"init": "random", "label_column": "type"}, topicstream.OptionError, "one kind of start"),
+        (
+            {"init": "random", "label_column": "type"},
+            topicstream.OptionError,
+            "`init` cannot be combined with `label_column`",
+        ),
         ({"batch": "absent"}, topicstream.InputError, "donor"),
         ({"batch": np.zeros(3)}, topicstream.OptionError, "360 cells"),
         ({"layer": "counts"}, topicstream.InputError, "`layer`"),

@@ -15,15 +15,16 @@ PROGRAM = Path(sys.executable).with_name("topicstream")
 COMMANDS = (
     "convert info fit resume verify select-k project markers enrich contrast compare report export restore simulate"
 )
-PYTHON_NAMES = dict(
-    re.findall(r"(?m)^\| `(?:-\w, )?(--[\w-]+)[^`]*` \| `(\w+)` \|", (ROOT / "docs/options.md").read_text())
-)
+SECTIONS = dict(re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/options.md").read_text()))
 ONLY_IN_PYTHON = {"progress", "mask_var"}
 
 
 def options_of(command):
+    """The Python names in the command's own section, and in those of the groups that it takes."""
     said = subprocess.run([PROGRAM, command, "-h"], capture_output=True, text=True, check=True).stdout
-    return {PYTHON_NAMES[flag] for flag in re.findall(r"(?m)^ +(?:-\w, )?(--[\w-]+)", said) if flag in PYTHON_NAMES}
+    text = "".join(section for title, section in SECTIONS.items() if title == command or f"\n{title}:\n" in said)
+    rows = re.findall(r"(?m)^\| `(?:-\w, )?(--[\w-]+)[^`]*` \| `(\w+)` \|", text)
+    return {name for flag, name in rows if re.search(rf"(?m)^ +(-\w, )?{flag}\s", said)}
 
 
 @pytest.mark.parametrize("command", COMMANDS.split())

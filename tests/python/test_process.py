@@ -37,7 +37,7 @@ def test_a_signal_saves_the_work_and_then_acts_as_usual(number, small):
 def test_work_without_out_is_kept_when_it_is_stopped(small):
     with pytest.raises(topicstream.StoppedError) as caught:
         topicstream.fit(small, 3, schedule="em:3", max_time=0)
-    assert topicstream.resume(re.search("out='(.*)'", caught.value.__notes__[0])[1]).iterations == 3
+    assert topicstream.resume(re.search("out='(.*)'", caught.value.__notes__[0])[1]).summary["iterations"] == 3
 
 
 def test_other_threads_run_during_a_fit(small):

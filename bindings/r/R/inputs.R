@@ -30,7 +30,7 @@ with_batches <- function(data, batch, scratch) {
 # The `operands` and `options` that give the program the counts `x`. Counts in R are first written to the scratch
 # folder, and then the result also has all that `gather` returns.
 stage_counts <- function(x, options, scratch) {
-  options <- stage_labels(options, scratch)
+  options <- stage_factors(stage_labels(options, scratch), scratch)
   if (is.character(x) && is.null(dim(x))) {
     return(list(operands = x, options = stage_filters(options, list(), scratch)))
   }

@@ -30,6 +30,19 @@ with_row_names <- function(table, rows) {
   if (has_names) cbind(stats::setNames(list(rownames(table)), rows), columns) else columns
 }
 
+# The options, with a file for each data frame or matrix of factors among them.
+stage_factors <- function(options, scratch) {
+  for (argument in intersect(c("fixed_topics", "prior_shape", "init_h", "init_w"), names(options))) {
+    table <- options[[argument]]
+    if (length(dim(table)) == 2) {
+      if (!is.data.frame(table)) table <- as.matrix(table)
+      if (is.null(colnames(table))) colnames(table) <- paste0("k", seq_len(ncol(table)))
+      options[[argument]] <- stage_table(with_row_names(table, "name"), argument, scratch)
+    }
+  }
+  options
+}
+
 # The options, with a file for each table of labels among them.
 stage_labels <- function(options, scratch) {
   for (argument in intersect(c("cell_table", "groups", "init_labels"), names(options))) {

@@ -144,14 +144,14 @@ impl Route {
         Self {
             k,
             seed,
-            restarts,
+            restarts: if held == k { 1 } else { restarts },
             extent,
             has_search: opening.is_some(),
             pilot,
             subsamples,
             stand_in,
             are_stand_ins_corrected: stand_in.is_some() && terms.iter().any(|term| term.corrects_stand_ins),
-            are_topics_told_apart: terms.iter().any(|term| term.tells_topics_apart),
+            are_topics_told_apart: k > held + 1 && terms.iter().any(|term| term.tells_topics_apart),
             has_long_rows,
             polishing,
         }
@@ -204,7 +204,7 @@ impl Route {
         match self.stand_in {
             Some(Size { coarse, fine, .. }) => steps.extend([
                 format!(
-                    "search for optima on sums of similar cells and features, first {} × {} and then {} × {}",
+                    "search for optima on sums of similar cells and features: {} × {} groups, then {} × {}",
                     coarse.rows, coarse.columns, fine.rows, fine.columns
                 ),
                 format!("race up to {} of them on {place}", self.finalists()),

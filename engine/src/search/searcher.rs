@@ -207,7 +207,15 @@ impl<T: Real> Search<T> {
             }
             Task::Heat { .. } => {}
             Task::Cut { most, margin } => self.cut(most, margin, &space.matrix.totals),
-            Task::Take => self.take(space, route)?,
+            Task::Take => {
+                self.progress.in_hand = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
+                let pair = self.kept.remove(0);
+                self.take_in_order(&pair, space, route);
+            }
+            Task::Renumber => {
+                let pair = self.engine.take().ok_or_else(|| space.inconsistent())?.into_best();
+                self.take_in_order(&pair, space, route);
+            }
             Task::Keep => {
                 let engine = self.engine.take().ok_or_else(|| space.inconsistent())?;
                 let loss = Some(engine.scalars.loss).filter(|loss| loss.is_finite());
@@ -305,18 +313,15 @@ impl<T: Real> Search<T> {
         Ok(())
     }
 
-    fn take(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
-        let mut standing = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
-        let pair = self.kept.remove(0);
+    /// Makes `pair` the fit in hand, with its topics in their best order.
+    fn take_in_order(&mut self, pair: &Pair<T>, space: &Workspace<T>, route: &Route) {
         // The model of all cells serves here, since the fit's own subsample may not be needed again.
         let model = space.model;
         let growth = route.extent.filled_cells as f64 / pair.h.rows().min(route.extent.filled_cells) as f64;
-        let order = best_order(&pair, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
-        standing.stability =
-            order.iter().filter_map(|&topic| standing.stability.get(topic).copied()).collect();
-        self.progress.in_hand = standing;
+        let order = best_order(pair, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
+        let stability = &mut self.progress.in_hand.stability;
+        *stability = order.iter().filter_map(|&topic| stability.get(topic).copied()).collect();
         self.engine = Some(Engine::new(pair.select(&order), model));
-        Ok(())
     }
 
     fn cut(&mut self, most: usize, margin: f64, totals: &Totals) {

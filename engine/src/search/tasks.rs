@@ -54,6 +54,8 @@ pub enum Task {
     },
     /// Takes the first kept fit in hand, and numbers its topics.
     Take,
+    /// Numbers the topics of the fit in hand again.
+    Renumber,
     /// Keeps the fit in hand, after the others.
     Keep,
     Em,
@@ -86,11 +88,7 @@ pub fn of(route: &Route) -> VecDeque<Task> {
     let least_gain = Some(((route.k * route.k) as f64 / 2.0).max(TOLERANCE * route.extent.nonzeros as f64));
     if route.are_topics_told_apart {
         // Only topics that have been fitted to single features can be numbered for good.
-        tasks.extend([
-            Task::Iterate { cells: route.pilot, most: FORMING, least_gain },
-            Task::Keep,
-            Task::Take,
-        ]);
+        tasks.extend([Task::Iterate { cells: route.pilot, most: FORMING, least_gain }, Task::Renumber]);
     }
     if route.pilot < route.extent.cells {
         tasks.push(Task::Iterate { cells: route.pilot, most: 30, least_gain });
@@ -142,11 +140,15 @@ fn race(route: &Route) -> Vec<Task> {
 }
 
 fn random_starts(route: &Route) -> Vec<Task> {
-    let trial =
-        (route.restarts > 1).then_some(Task::Iterate { cells: route.pilot, most: FORMING, least_gain: None });
-    let start = |attempt| {
-        [Task::RandomStart { attempt }, Task::Em].into_iter().chain(trial).chain([Task::Keep, ONLY_BEST])
+    let form = Task::Iterate { cells: route.pilot, most: FORMING, least_gain: None };
+    let trial = match (route.restarts, route.are_topics_told_apart) {
+        (1, _) => vec![],
+        (_, false) => vec![form],
+        // Starts can be compared only once each has its topics in their best places.
+        (_, true) => vec![form, Task::Renumber, form],
     };
+    let start =
+        |attempt| [&[Task::RandomStart { attempt }, Task::Em], &trial[..], &[Task::Keep, ONLY_BEST]].concat();
     (0..route.restarts).flat_map(start).collect()
 }
 

@@ -98,7 +98,7 @@ fn read_parquet(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Resu
         return Err(Error::input(
             path,
             "has no column k1",
-            "give one of a run's tables, or a TSV of numbers",
+            "name the topics' columns k1, k2 and so on, as in a run's tables",
         ));
     }
     wanted.extend(all.first().filter(|name| parse_topic(name).is_none()).cloned());
@@ -116,15 +116,26 @@ fn read_parquet(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Resu
     Ok(())
 }
 
+/// If a header ends with k1 to kK in any order, the place of each among those last fields.
+fn columns_by_topic(header: &[&str]) -> Option<Vec<usize>> {
+    let k = header.iter().rev().take_while(|field| parse_topic(field).is_some()).count();
+    (0..k)
+        .map(|topic| header[header.len() - k..].iter().position(|&field| field == topic_name(topic)))
+        .collect()
+}
+
 fn read_text(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<()> {
     let mut records = Records::open(path)?;
     // The fields in a row, and how many of them are names.
     let mut shape = None;
+    let mut order = None;
     while let Some(records) = records.advance()? {
         let fields: Vec<&str> = records.fields().collect();
         let number = |field: &&str| records.number(field);
         if shape.is_none() && fields.last().is_some_and(|field| parse_topic(field).is_some()) {
-            shape = fields.iter().position(|&field| field == "k1").map(|at| (None, Some(fields.len() - at)));
+            order = columns_by_topic(&fields);
+            let from_k1 = fields.iter().position(|&field| field == "k1").map(|at| fields.len() - at);
+            shape = order.as_ref().map(Vec::len).or(from_k1).map(|k| (None, Some(k)));
             continue;
         }
         let (width, k) = shape.get_or_insert((None, None));
@@ -135,9 +146,15 @@ fn read_text(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<
             return Err(records.error(cause, "give every row one number per topic"));
         }
         let (names, numbers) = fields.split_at(width - k);
+        let numbers: Vec<&str> =
+            (0..k).map(|topic| numbers[order.as_ref().map_or(topic, |order| order[topic])]).collect();
         let parse = |field| {
-            number(field)
-                .ok_or_else(|| records.error(format!("{field:?} is not a number"), "write numbers like 0.25"))
+            number(field).ok_or_else(|| {
+                records.error(
+                    format!("{field:?} is not a number"),
+                    "write numbers like 0.25, and in any header name the topics k1, k2 and so on",
+                )
+            })
         };
         let names = names.first().map(|name| name.to_string()).into_iter().collect();
         visit(Batch { names, k, values: numbers.iter().map(parse).collect::<Result<_>>()? })?;

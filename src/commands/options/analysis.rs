@@ -29,7 +29,8 @@ impl Options for ProjectOptions {
         let BatchOptions { columns, cell_table, shrinkage, .. } = &mut self.batches;
         let transfer = define("transfer", &mut self.transfer).value_name("COLUMN").help(
             "Label the new cells from this annotation of the run's cells",
-            "The fitted cells with the most similar proportions vote, and each label comes with a confidence.",
+            "The fitted cells with the most similar proportions vote, and each label comes with a \
+                    confidence.",
         );
         [transfer].into_iter().chain(batches(columns, cell_table, shrinkage)).collect()
     }
@@ -74,7 +75,8 @@ impl Options for ContrastOptions {
         vec![
             define("by", &mut self.by).value_name("COLUMN").required().help(
                 "The conditions to compare",
-                "Like the other columns, it is an annotation of the cells or a column of the cell table.",
+                "Like the other columns, it is an annotation of the cells or a column of the cell \
+                    table.",
             ),
             define("sample", &mut self.sample).value_name("COLUMN").required().help(
                 "The replicates, such as donors or libraries",

@@ -11,7 +11,7 @@ use crate::run::batch_options::{MIXING, SHRINKAGE};
 use crate::run::settings::MAX_ITERATIONS;
 use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping};
 
-/// Far more than a fit could finish. It keeps the list of the search's tasks within reason.
+/// Far more than a fit could finish. It keeps the number of the search's rounds within 32 bits.
 const MOST_RESTARTS: usize = 1_000_000;
 
 /// [`FitOptions`] as the front ends take them, with the start in several options.
@@ -64,41 +64,71 @@ impl Options for FitRequest {
     fn definitions(&mut self) -> Vec<Definition<'_>> {
         let options = &mut self.options;
         let own = vec![
-            define("k", &mut options.k).flag("topics").letter('k').value_name("K").required().one_to(MAX_K).help(
-                "The number of topics",
-                "It includes any fixed topics. If in doubt, select-k compares several numbers.",
-            ),
+            define("k", &mut options.k)
+                .flag("topics")
+                .letter('k')
+                .value_name("K")
+                .required()
+                .one_to(MAX_K)
+                .help(
+                    "The number of topics",
+                    "It includes any fixed topics. If in doubt, select-k compares several numbers.",
+                ),
             define("seed", &mut options.seed).value_name("SEED").default(1).help(
                 "The seed of all random choices",
                 "The same seed gives the same results on any number of threads and ranks.",
             ),
-            define("precision", &mut options.precision).value_name("TYPE").default("f32; f64 for counts as deep as bulk RNA-seq").help(
-                "Single or double precision for the factors",
-                "Double precision takes twice the memory and more time. Sums are always in double precision.",
-            ),
-            define("schedule", &mut options.schedule).value_name("PHASES").excludes(&["max_iterations", "restarts"]).help(
-                "Run exactly these iterations, such as em:10,cd+ex:30, in place of the default route",
-                "This reproduces the methods of fastTopics: em is expectation maximisation, cd is coordinate descent, \
-                and +ex adds extrapolation. There is then no search and no stopping rule.",
-            ),
-            define("kkt_every", &mut options.kkt_every).value_name("ITERATIONS").at_least_one().default("10; 1 if f64 is asked for").help(
-                "How often to measure the KKT residual",
-                "The residual says how far the fit is from a stationary point, in counts. Measuring it takes an extra pass.",
-            ),
+            define("precision", &mut options.precision)
+                .value_name("TYPE")
+                .default("f32; f64 for counts as deep as bulk RNA-seq")
+                .help(
+                    "Single or double precision for the factors",
+                    "Double precision takes twice the memory and more time.",
+                ),
+            define("schedule", &mut options.schedule)
+                .value_name("PHASES")
+                .excludes(&["max_iterations"])
+                .help(
+                    "Run exactly these iterations, such as em:10,cd+ex:30, in place of the default route",
+                    "This reproduces the methods of fastTopics: em is expectation maximisation, cd is \
+                    coordinate descent, and +ex adds extrapolation. There is then no search and no \
+                    stopping rule.",
+                ),
+            define("kkt_every", &mut options.kkt_every)
+                .value_name("ITERATIONS")
+                .at_least_one()
+                .default("10; 1 if f64 is asked for")
+                .help(
+                    "How often to measure the KKT residual",
+                    "The residual says how far the fit is from a stationary point, in counts. Measuring \
+                    it takes an extra pass.",
+                ),
         ];
         let knowledge = vec![
-            define("fixed_topics", &mut options.fixed_topics).value_name("TABLE").excludes(&["init_labels", "label_column"]).help(
-                "Keep the topics of this table as they are, and fit the rest",
-                "The table has a row for each feature, as a run's F.parquet has. Its topics become k1, k2 and so on.",
-            ),
-            define_parsed("fix", &mut options.fix, Kind::Text, topic).value_name("TOPICS").with_commas().needs("fixed_topics").default("all").help(
-                "Which topics of that table to keep, such as k1,k4",
-                "They are counted by their place in the table, and taken in the order given.",
-            ),
+            define("fixed_topics", &mut options.fixed_topics)
+                .value_name("TABLE")
+                .excludes(&["init_labels", "label_column"])
+                .help(
+                    "Keep the topics of this table as they are, and fit the rest",
+                    "The table has a row for each feature and columns k1, k2 and so on, as a run's \
+                    F.parquet has. They become the first topics. Each is scaled to sum to 1 over the \
+                    features of the data, and those that it lacks count as zero.",
+                ),
+            define_parsed("fix", &mut options.fix, Kind::Text, topic)
+                .value_name("TOPICS")
+                .with_commas()
+                .needs("fixed_topics")
+                .default("every one")
+                .help(
+                    "Which topics of that table to keep, such as k1,k4",
+                    "They are taken in the order given.",
+                ),
             define("prior_shape", &mut options.prior_shape).value_name("A|TABLE").help(
                 "Add A - 1 pseudocounts to each feature of each topic; A is above 1",
-                "The fit is then the MAP estimate under a Gamma prior on W with this shape, or a Dirichlet prior on F. \
-                A table has a shape for each feature and topic, and each topic follows its own column.",
+                "The fit is then the MAP estimate under a Gamma prior on W with this shape, or a \
+                    Dirichlet prior on F. A table has a shape for each feature in columns k1 to kK, and \
+                    the search gives each column the topic that suits it best. A given start or a \
+                    schedule has no search, so its topics keep their order.",
             ),
             define("prior_rate", &mut options.prior_rate)
                 .value_name("B")
@@ -106,34 +136,54 @@ impl Options for FitRequest {
                 .needs("prior_shape")
                 .within(1e-12..=1e12, "a number between 1e-12 and 1e12")
                 .default(1)
-                .help("The rate of the Gamma prior, or one for each topic", "It sets the scale of W and H, and leaves L and F as they are."),
+                .help(
+                    "The rate of the Gamma prior, or one for each topic",
+                    "It sets the scale of W and H, and leaves L and F as they are.",
+                ),
         ];
-        const GIVEN_STARTS: &[&str] = &["init_h", "init_w", "init_labels", "label_column"];
         let starting = vec![
-            define("init", &mut self.init).value_name("KIND").excludes(GIVEN_STARTS).default("spectral; random for a schedule").help(
-                "How to find a start",
-                "Spectral searches among many optima of a small summary of the counts. Random takes one random start for each restart.",
-            ),
-            define("restarts", &mut options.restarts).value_name("N").one_to(MOST_RESTARTS).excludes(GIVEN_STARTS).default(1).help(
-                "Make the search for the best topics this many times wider",
-                "It helps where different seeds give different topics.",
-            ),
+            define("init", &mut self.init)
+                .value_name("KIND")
+                .excludes(&["init_h", "init_w", "init_labels", "label_column"])
+                .default("spectral; random for a schedule")
+                .help(
+                    "How to find a start",
+                    "Spectral searches among many optima of a small summary of the counts. Random takes \
+                    one random start for each restart.",
+                ),
+            define("restarts", &mut options.restarts)
+                .value_name("N")
+                .one_to(MOST_RESTARTS)
+                .excludes(&["schedule", "init_h", "init_w", "init_labels", "label_column"])
+                .default(1)
+                .help(
+                    "Make the search for the best topics this many times wider",
+                    "It helps where different seeds give different topics.",
+                ),
             define("init_h", &mut self.init_h).value_name("TABLE").help(
                 "Start from these usages, without a search",
-                "Give a run's H.parquet or L.parquet, another table with cell names, or a headerless TSV in the order of the cells.",
+                "Give a run's H.parquet or L.parquet, another table with cell names, or a headerless \
+                    TSV in the order of the cells.",
             ),
             define("init_w", &mut self.init_w).value_name("TABLE").help(
                 "Start from these topics, without a search",
-                "Give a run's W.parquet or F.parquet, another table with feature names, or a headerless TSV in the order of the features.",
+                "Give a run's W.parquet or F.parquet, another table with feature names, or a \
+                    headerless TSV in the order of the features.",
             ),
-            define("init_labels", &mut self.init_labels).value_name("TABLE").excludes(&["init_h", "init_w"]).help(
-                "Start from clusters, in a table of cell names and labels",
-                "Each label gets a topic, in sorted order. Further topics start at random.",
-            ),
-            define("label_column", &mut self.label_column).value_name("NAME").excludes(&["init_h", "init_w"]).help(
-                "The column of that table; without a table, the annotation to start from",
-                "By default it is the first column that does not hold the names.",
-            ),
+            define("init_labels", &mut self.init_labels)
+                .value_name("TABLE")
+                .excludes(&["init_h", "init_w"])
+                .help(
+                    "Start from clusters, in a table of cell names and labels",
+                    "Each label gets a topic, in sorted order. Further topics start at random.",
+                ),
+            define("label_column", &mut self.label_column)
+                .value_name("NAME")
+                .excludes(&["init_h", "init_w"])
+                .help(
+                    "The column of that table; without a table, the annotation to start from",
+                    "By default it is the first column that does not hold the names.",
+                ),
         ];
         let groups = [
             own,
@@ -158,7 +208,8 @@ fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
             ),
         define("kkt_tolerance", &mut rules.kkt_tolerance).value_name("RESIDUAL").not_negative().help(
             "Also require a KKT residual of at most this",
-            "The residual is in counts, and 0 at a stationary point. Small ones may need double precision.",
+            "The residual is in counts, and 0 at a stationary point. Small ones may need double \
+                    precision.",
         ),
         define("max_iterations", &mut rules.max_iterations)
             .value_name("N")
@@ -180,18 +231,24 @@ pub(super) fn batches<'a>(
 ) -> Vec<Definition<'a>> {
     let all = vec![
         define("batch", columns).value_name("COLUMN").help(
-            "Keep the effects of these batches out of the topics",
-            "Name an annotation of the cells, or a column of the cell table. Each batch gets a multiplier for every \
-            feature. If it is repeated, each combination of labels is a batch.",
+            "Allow for the effects of these batches",
+            "Name an annotation of the cells, or a column of the cell table. Each batch gets a \
+                    multiplier for every feature. If it is repeated, each combination of labels is a \
+                    batch.",
         ),
         define("cell_table", cell_table).value_name("TABLE").needs("batch").help(
             "A table of cell names and their batches",
             "It may be CSV, TSV or Parquet, with the cells in any order.",
         ),
-        define("batch_shrinkage", shrinkage).value_name("COUNTS").needs("batch").default(SHRINKAGE).help(
-            "The pseudocount that draws each multiplier towards 1",
-            "A feature needs about this many counts in a batch before its multiplier there follows them.",
-        ),
+        define("batch_shrinkage", shrinkage)
+            .value_name("COUNTS")
+            .needs("batch")
+            .default(format!("{SHRINKAGE}; when projecting, that of the run"))
+            .help(
+                "The pseudocount that draws each multiplier towards 1",
+                "A feature needs about this many counts in a batch before its multiplier there \
+                    follows them.",
+            ),
     ];
     under("Batches", all)
 }
@@ -202,8 +259,8 @@ fn fitted_batches(
     let mut all = batches(columns, cell_table, shrinkage);
     all.push(define("batch_mixing", mixing).value_name("WEIGHT").needs("batch").default(MIXING).help(
         "How strongly to prefer topics that all batches share, from 0 to 0.1",
-        "It is the weight of a penalty on topics that are spread unevenly over the batches. Lower it if the \
-        batches hold different kinds of cell.",
+        "It is the weight of a penalty on topics that are spread unevenly over the batches. \
+                    Lower it if the batches hold different kinds of cell.",
     ));
     under("Batches", all)
 }
@@ -278,7 +335,8 @@ impl Options for SelectKOptions {
 
 /// The number, from 0, of a topic such as `k3`.
 fn topic(text: &str) -> Parsed<Vec<usize>> {
-    let number = text.strip_prefix('k').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+    let number =
+        text.trim().strip_prefix('k').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
     number.map(|number| vec![number]).ok_or("name topics as k1, k2 and so on".to_owned())
 }
 

@@ -40,14 +40,22 @@ impl Options for Limits {
 
     fn definitions(&mut self) -> Vec<Definition<'_>> {
         let all = vec![
-            define("threads", &mut self.threads).value_name("N").one_to(MOST_THREADS).default("all available").help(
-                "The most threads to use",
-                "Fewer are used if their buffers would not fit in the memory.",
-            ),
-            define("memory", &mut self.memory).value_name("SIZE").default("3/4 of what the cgroup, Slurm or the machine allows").help(
-                "The most memory to use, such as 4G",
-                "It includes the pages of files that are mapped. Work that would need more is refused before it starts.",
-            ),
+            define("threads", &mut self.threads)
+                .value_name("N")
+                .one_to(MOST_THREADS)
+                .default("all available")
+                .help(
+                    "The most threads to use",
+                    "Fewer are used if their buffers would not fit in the memory.",
+                ),
+            define("memory", &mut self.memory)
+                .value_name("SIZE")
+                .default("3/4 of what the cgroup, Slurm or the machine allows")
+                .help(
+                    "The most memory to use, such as 4G",
+                    "It includes the pages of files that are mapped. Work that would need more is refused \
+                    before it starts.",
+                ),
             define("max_time", &mut self.max_time).value_name("TIME").help(
                 "Stop after this long, such as 4h or 03:50:00, with the work saved",
                 "The program's exit code is then 75, and the same command goes on from there.",
@@ -55,7 +63,10 @@ impl Options for Limits {
             define("checkpoint_every", &mut self.checkpoint_every)
                 .value_name("TIME")
                 .default("60s, or more if they would take over 2% of the time")
-                .help("The time between checkpoints", "A job that is killed without warning loses about this much work."),
+                .help(
+                    "The time between checkpoints",
+                    "A job that is killed without warning loses about this much work.",
+                ),
         ];
         under("Resources and messages", all)
     }
