@@ -68,13 +68,12 @@ def test_subsamples_with_remixes_or_batches(openmpi, wide, has_batches):
         "--tolerance 5000 --init-w {truth}/F.parquet --cell-table donors.csv --batch donor",
         "--max-iterations 3 --init-labels donors.csv",
         "--max-iterations 3 --init random",
-        "--tolerance 5000 --prior-shape shapes.csv --fixed-topics {truth}/F.parquet --fix k1"
-        " --cell-table donors.csv --batch donor",
+        "--prior-shape A.csv --fixed-topics {truth}/F.parquet --fix k1 --cell-table donors.csv --batch donor",
     ],
 )
 def test_starts_and_terms(openmpi, flags, tall):
     label_cells(tall)
-    (1.01 + 20 * pd.read_parquet(tall.with_name("truth") / "F.parquet").set_index("feature")).to_csv("shapes.csv")
+    (1.01 + 20 * pd.read_parquet(tall.with_name("truth") / "F.parquet").set_index("feature")).to_csv("A.csv")
     words = ["fit", tall, "-k 3", flags.format(truth=tall.with_name("truth"))]
     run(*words, "-o alone")
     openmpi.run(3, *words, "-o run")

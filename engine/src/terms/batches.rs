@@ -203,6 +203,7 @@ impl Batches {
         let Pair { h, w } = at.pair;
         (at.has_pseudo_cells && at.held < w.k()).then(|| Levels {
             counts: &self.totals,
+            shrinkage: self.len() as f64 * self.strength.shrinkage,
             w,
             usages: h.column_sums(),
         })

@@ -1,11 +1,16 @@
 //! Ties each feature's overall level to its total count, where a prior and batches meet.
 //!
 //! Raising a feature's row of W and lowering its multiplier in every batch leaves the rates as they are. Only the
-//! multipliers' shrinkage resists that, and a prior on W easily outweighs it: the topics would follow the prior, and
-//! the multipliers would undo them. So the loss gains E − C − C log(E/C) for each feature, where C is its total count
-//! and E = Σ_k (Σ_i h_ik) w_jk is what the topics expect without any multiplier.
+//! multipliers' shrinkage α resists that, and a prior on W easily outweighs it: the topics would follow the prior, and
+//! the multipliers would undo them. So the loss gains
+//!
+//! E − C − (C + Bα) log((E + Bα)/(C + Bα))
+//!
+//! for each feature, where C is its total count, E = Σ_k (Σ_i h_ik) w_jk is what the topics expect without any
+//! multiplier, and B is the number of batches. For batches of one size that is exactly what the multipliers save when
+//! E moves away from C, so the prior counts as much as it does without batches.
 
-use topicstream_kernels::{FLOOR, Real};
+use topicstream_kernels::Real;
 
 use crate::solver::{Factor, dot};
 
@@ -13,27 +18,28 @@ use crate::solver::{Factor, dot};
 pub struct Levels<'a, T> {
     /// `None` for a feature that some batch did not measure, which is left free.
     pub counts: &'a [Option<f64>],
+    /// Bα.
+    pub shrinkage: f64,
     pub w: &'a Factor<T>,
     /// The column sums of H.
     pub usages: Vec<f64>,
 }
 
 impl<T: Real> Levels<'_, T> {
-    fn expected(&self, feature: usize) -> f64 {
-        dot(self.w.row(feature), &self.usages).max(FLOOR)
+    /// C + Bα and E + Bα.
+    fn count_and_expected(&self, feature: usize) -> Option<(f64, f64)> {
+        let expected = || dot(self.w.row(feature), &self.usages);
+        self.counts[feature].map(|count| (count + self.shrinkage, expected() + self.shrinkage))
     }
 
     pub fn penalty(&self) -> f64 {
-        self.w.sum_rows(|feature, _| match (self.counts[feature], self.expected(feature)) {
-            (Some(count), expected) if count > 0.0 => expected - count - count * libm::log(expected / count),
-            (Some(_), expected) => expected,
-            (None, _) => 0.0,
-        })
+        let deviance = |(count, expected): (f64, f64)| expected - count - count * libm::log(expected / count);
+        self.w.sum_rows(|feature, _| self.count_and_expected(feature).map_or(0.0, deviance))
     }
 
-    /// 1 − C/E: the penalty's derivative by E.
+    /// The penalty's derivative by E.
     fn slope(&self, feature: usize) -> f64 {
-        self.counts[feature].map_or(0.0, |count| 1.0 - count / self.expected(feature))
+        self.count_and_expected(feature).map_or(0.0, |(count, expected)| 1.0 - count / expected)
     }
 
     /// Adds the penalty's derivatives to the linear terms of the cells, which have a row for each batch.

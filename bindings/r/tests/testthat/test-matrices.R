@@ -109,9 +109,10 @@ test_that("named labels of batches go by their names", {
 })
 
 test_that("known topics may be a matrix or a data frame", {
-  counts <- matrix(rpois(6000, 2), nrow = 60, dimnames = list(paste0("g", 1:60), paste0("c", 1:100)))
+  rates <- c(rep(1:60 / 10, 50), rep(rep(c(0.01, 4), each = 30), 50))
+  counts <- matrix(rpois(6000, rates), nrow = 60, dimnames = list(paste0("g", 1:60), paste0("c", 1:100)))
   known <- matrix(1:60 / sum(1:60), dimnames = list(rownames(counts), NULL))
-  shapes <- data.frame(k2 = rep(c(1.01, 5000), each = 30), k1 = 1.01, row.names = rownames(counts))
+  shapes <- data.frame(k2 = rep(c(1.01, 50), each = 30), k1 = 1.01, row.names = rownames(counts))
   fit <- fit_topics(counts, 2, fixed_topics = known[60:1, , drop = FALSE], prior_shape = shapes, quiet = TRUE)
   expect_equal(unname(fit$topics[, 1]), unname(known[, 1]), tolerance = 1e-5)
   expect_gt(sum(fit$topics[31:60, 2]), 0.9)
