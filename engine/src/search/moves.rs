@@ -11,7 +11,7 @@ use super::order::best_order;
 use super::similarity::Departures;
 use super::stand_in::StandIn;
 use crate::random::Generator;
-use crate::solver::dense::{Constraints, DenseFit, DenseMatrix, Effort};
+use crate::solver::dense::{Constraints, DenseFit, Effort};
 use crate::solver::{Factor, Pair};
 
 /// A new topic starts with this share of every line, which is enough for a sweep to see its use.
@@ -70,7 +70,6 @@ pub struct Parent<'a> {
 /// What the moves on one stand-in share.
 pub struct Mover<'a> {
     stand_in: &'a StandIn,
-    matrix: &'a DenseMatrix,
     isa: Isa,
     tolerance: f64,
     watch: &'a Watch,
@@ -79,7 +78,7 @@ pub struct Mover<'a> {
 impl<'a> Mover<'a> {
     /// Fits end once a few iterations gain less than `tolerance`.
     pub fn new(stand_in: &'a StandIn, isa: Isa, tolerance: f64, watch: &'a Watch) -> Self {
-        Self { stand_in, matrix: &stand_in.matrix, isa, tolerance, watch }
+        Self { stand_in, isa, tolerance, watch }
     }
 
     fn held(&self) -> usize {
@@ -94,7 +93,7 @@ impl<'a> Mover<'a> {
     ) -> Result<DenseFit> {
         self.watch.check()?;
         let effort = Effort { most_iterations, tolerance: self.tolerance };
-        Ok(self.matrix.fit(self.isa, pair, Constraints { held: self.held(), pseudo }, effort))
+        Ok(self.stand_in.matrix.fit(self.isa, pair, Constraints { held: self.held(), pseudo }, effort))
     }
 
     fn fit(&self, pair: &Pair<f32>, most_iterations: usize) -> Result<DenseFit> {
@@ -123,13 +122,13 @@ impl<'a> Mover<'a> {
 
     /// Topics for what `pair` fits worst.
     fn missing_topics(&self, pair: &Pair<f32>, count: usize, rng: &mut Generator) -> Vec<Topic> {
-        self.topics_for(&self.matrix.misfits(self.isa, pair), count, rng)
+        self.topics_for(&self.stand_in.matrix.misfits(self.isa, pair), count, rng)
     }
 
     /// Topics for the rows and columns with large `misfits`. Each is either a row's own profile, which finds
     /// a kind of cell, or is used by the rows as much as one column is, which finds a programme of features.
     fn topics_for(&self, misfits: &[Vec<f32>; 2], count: usize, rng: &mut Generator) -> Vec<Topic> {
-        let (rows, columns) = self.matrix.shape();
+        let (rows, columns) = self.stand_in.matrix.shape();
         // Squaring favours the worst lines over the many that are fitted a little badly.
         let mut misfits = misfits
             .each_ref()
@@ -138,12 +137,13 @@ impl<'a> Mover<'a> {
         let topic = |_| {
             if rng.random_bool(0.5) {
                 let i = draw(&mut misfits[0], rng);
-                let profile =
-                    (0..columns).map(|j| self.matrix.count(i, j) / totals[i] + NEW_SHARE * shares[j]);
+                let profile = (0..columns)
+                    .map(|j| self.stand_in.matrix.count(i, j) / totals[i] + NEW_SHARE * shares[j]);
                 [totals.iter().map(|total| NEW_SHARE * total).collect(), profile.collect()]
             } else {
                 let j = draw(&mut misfits[1], rng);
-                let usage = (0..rows).map(|i| self.matrix.count(i, j) / shares[j] + NEW_SHARE * totals[i]);
+                let usage =
+                    (0..rows).map(|i| self.stand_in.matrix.count(i, j) / shares[j] + NEW_SHARE * totals[i]);
                 let profile =
                     (0..columns).map(|other| shares[other] * if other == j { 0.5 } else { NEW_SHARE });
                 [usage.collect(), profile.collect()]
@@ -204,7 +204,7 @@ impl<'a> Mover<'a> {
         (0..count).for_each(|_| _ = draw(&mut doubts[held..], rng));
         let kept: Vec<usize> = (0..k).filter(|&topic| doubts[topic] > 0.0).collect();
         let fewer = self.fit(&pair.select(&kept), JUDGING)?.pair;
-        let mut rises = self.matrix.misfits(self.isa, &fewer);
+        let mut rises = self.stand_in.matrix.misfits(self.isa, &fewer);
         for (after, before) in rises.iter_mut().zip(misfits) {
             after.iter_mut().zip(before).for_each(|(after, before)| *after -= before);
         }

@@ -36,7 +36,7 @@ impl Lines {
 }
 
 /// What the model's terms ask of W, with a row for each column of the matrix.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Constraints<'a> {
     /// How many leading topics keep their shape.
     pub held: usize,

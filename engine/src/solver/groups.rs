@@ -13,6 +13,10 @@ pub fn usage_block_rows(cells: usize, groups: usize) -> usize {
     cells.div_ceil(LEAST_TASKS).min(1 << 13).max(16 * groups)
 }
 
+fn has_bit(bits: &[u8], at: usize) -> bool {
+    bits.get(at / 8).is_some_and(|byte| byte >> (at % 8) & 1 == 1)
+}
+
 /// Which group each cell is in, and what each group measured.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CellGroups {
@@ -24,12 +28,16 @@ pub struct CellGroups {
 
 impl CellGroups {
     pub fn is_unmeasured(&self, group: usize, feature: usize) -> bool {
-        self.unmeasured[group].get(feature / 8).is_some_and(|bits| bits >> (feature % 8) & 1 == 1)
+        has_bit(&self.unmeasured[group], feature)
     }
 
-    /// Whether any group did not measure the feature.
-    pub fn is_partly_measured(&self, feature: usize) -> bool {
-        (0..self.names.len()).any(|group| self.is_unmeasured(group, feature))
+    /// For each of this many `features`, whether any group did not measure it.
+    pub fn partly_measured(&self, features: usize) -> impl Iterator<Item = bool> + use<> {
+        let mut any = vec![0; features.div_ceil(8)];
+        for bits in &self.unmeasured {
+            any.iter_mut().zip(bits).for_each(|(any, bits)| *any |= bits);
+        }
+        (0..features).map(move |feature| has_bit(&any, feature))
     }
 
     /// The groups of some of the cells.

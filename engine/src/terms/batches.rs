@@ -130,9 +130,9 @@ impl Batches {
                 }
             }
         });
-        let total =
-            |(feature, &total): (usize, &f64)| (!assignment.is_partly_measured(feature)).then_some(total);
-        let totals = matrix.totals.features.iter().enumerate().map(total).collect();
+        let features = assignment.partly_measured(matrix.features()).zip(&matrix.totals.features);
+        let totals =
+            features.map(|(is_partly_measured, &total)| (!is_partly_measured).then_some(total)).collect();
         Ok(Self { assignment, strength, mixing: strength.mixing_on(matrix), counts, totals })
     }
 

@@ -21,9 +21,8 @@ pub fn corrected(
     multiplier: impl Fn(usize, usize) -> f64 + Sync,
     Scratch { folder, bytes, watch }: Scratch,
 ) -> Result<Corrected> {
-    let weights: Vec<f64> = (0..matrix.features())
-        .map(|feature| if batches.is_partly_measured(feature) { PARTLY_MEASURED } else { 1.0 })
-        .collect();
+    let weight = |is_partly_measured| if is_partly_measured { PARTLY_MEASURED } else { 1.0 };
+    let weights: Vec<f64> = batches.partly_measured(matrix.features()).map(weight).collect();
     let mut writer = ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros)?;
     let correct = |chunk: &Chunk, mut rows: Rows| {
         let mut start = 0;
