@@ -43,4 +43,4 @@ pub use topicstream_store::{Difference, Error, ErrorKind, Message, OptionName, P
 #[doc(hidden)]
 pub use self::cli::main as run_command_line;
 pub use self::commands::shortcuts::{convert, fit, resume};
-pub use self::commands::{Fit, FitOptions, Precision, Resources, Table};
+pub use self::commands::{Fit, FitOptions, Precision, Resources, Table, Weights};

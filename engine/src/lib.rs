@@ -1,5 +1,6 @@
 //! Fits a matrix that has been converted: passes, iterations and the search. No other tool's format is known here.
 
+pub mod balance;
 mod pipeline;
 pub mod random;
 pub mod search;

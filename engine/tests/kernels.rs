@@ -108,7 +108,10 @@ impl Case {
         let mut expected = Score::default();
         (0..found.rows()).for_each(|line| expected.add(self.line(line).score(found.row(line))));
         let scale = tolerance * (self.rows.values.iter().sum::<f64>() + 1.0) / 100.0;
-        assert!((score.divergence - expected.divergence).abs() <= scale, "{score:?} against {expected:?}");
+        assert!(
+            (score.divergence.weighted - expected.divergence.weighted).abs() <= scale,
+            "{score:?} against {expected:?}"
+        );
         assert!((score.kkt - expected.kkt).abs() <= scale, "{score:?} against {expected:?}");
     }
 
@@ -250,7 +253,7 @@ proptest! {
         for isa in Isa::available() {
             for steps in [Steps::EM, Steps::CD, Steps { skip_settled: true, newton: 2, ..Steps::CD }] {
                 for (score, found) in [case.solve::<f64>(isa, steps), case.solve::<f32>(isa, steps)] {
-                    prop_assert!(score.divergence.is_finite() && score.kkt.is_finite());
+                    prop_assert!(score.divergence.weighted.is_finite() && score.kkt.is_finite());
                     prop_assert!(found.values().iter().all(|&b| b >= 0.999 * FLOOR && b.is_finite()));
                     for (line, (_, counts)) in case.rows.lines().enumerate() {
                         let expected = topicstream_engine::solver::dot(found.row(line), &case.sums);

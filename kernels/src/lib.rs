@@ -20,6 +20,8 @@ mod solve;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use bytemuck::{Pod, Zeroable};
+
 pub use self::compiled::Real;
 pub use self::isa::Isa;
 use self::isa::Kernel;
@@ -57,18 +59,41 @@ impl Steps {
     pub const CD: Self = Self { em: 1, sweeps: 4, ..Self::NONE };
 }
 
+/// Σ y log(y/μ) over some nonzeros.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Divergence {
+    /// With y the counts times any weights, as they are fitted.
+    pub weighted: f64,
+    /// With each term divided by its weight, which makes it that of the counts themselves.
+    pub unweighted: f64,
+}
+
+impl Divergence {
+    /// That of counts without weights.
+    pub fn plain(value: f64) -> Self {
+        Self { weighted: value, unweighted: value }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.weighted += other.weighted;
+        self.unweighted += other.unweighted;
+    }
+}
+
 /// How well some lines are fitted.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
 pub struct Score {
-    /// Σ y log(y/μ) over the nonzeros.
-    pub divergence: f64,
+    pub divergence: Divergence,
     /// The largest |b ∂loss/∂b|.
     pub kkt: f64,
 }
 
 impl Score {
     pub fn add(&mut self, other: Self) {
-        *self = Self { divergence: self.divergence + other.divergence, kkt: self.kkt.max(other.kkt) };
+        self.divergence.add(other.divergence);
+        self.kkt = self.kkt.max(other.kkt);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Solves one subproblem, or one in each lane: EM steps, sweeps and Newton steps.
 
-use topicstream_store::codec::Value;
+use topicstream_store::codec::{Line, Value};
 
 use super::hessian::Hessian;
 use super::lanes::{Lanes, first};
@@ -324,7 +324,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
 
     /// The score of a panel that has been evaluated at `b`.
     #[inline(always)]
-    fn score<const ACROSS: bool>(&self, panel: &Panel<L, ACROSS>) -> Score {
+    fn score<const ACROSS: bool>(&self, panel: &Panel<L, ACROSS>, unweighted: Option<&[L::T]>) -> Score {
         let l = self.lanes;
         let Problem { first_free, is_scored, .. } = self.problem;
         if !is_scored {
@@ -335,7 +335,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             let residual = l.fma(self.b[k], l.sub(self.slopes[k], sum), self.pseudo[k]);
             kkt = l.max(kkt, l.max(residual, l.sub(l.constant(0.0), residual)));
         }
-        Score { divergence: panel.divergence(), kkt: l.largest(kkt).into() }
+        Score { divergence: panel.divergence(unweighted), kkt: l.largest(kkt).into() }
     }
 
     /// The rounds of [`Self::descend`] or of Newton steps.
@@ -355,7 +355,11 @@ impl<'a, L: Lanes> Solver<'a, L> {
 
     /// Solves one line, with its nonzeros spread over the lanes.
     #[inline(always)]
-    pub fn solve_along(&mut self, indices: &[u32], values: &[L::T], scratch: &mut Scratch) -> Score {
+    pub fn solve_along(
+        &mut self,
+        Line { indices, values, unweighted }: Line<L::T>,
+        scratch: &mut Scratch,
+    ) -> Score {
         let Problem { steps, first_free, .. } = self.problem;
         let may_use_newton = steps.newton > 0;
         if may_use_newton && self.has_prior {
@@ -379,12 +383,16 @@ impl<'a, L: Lanes> Solver<'a, L> {
                 None => {}
             }
         }
-        self.score(panel)
+        self.score(panel, unweighted)
     }
 
     /// Solves a line in each lane, given their entries interleaved.
     #[inline(always)]
-    pub fn solve_across(&mut self, indices: &[u32], values: &[L::T], scratch: &mut Scratch) -> Score {
+    pub fn solve_across(
+        &mut self,
+        Line { indices, values, unweighted }: Line<L::T>,
+        scratch: &mut Scratch,
+    ) -> Score {
         let panel = &mut Panel::<L, true>::new(self.lanes, self.b.len(), values, scratch);
         self.begin(panel, indices);
         for round in 1..=self.rounds() {
@@ -393,6 +401,6 @@ impl<'a, L: Lanes> Solver<'a, L> {
                 self.evaluate(panel, None, purpose);
             }
         }
-        self.score(panel)
+        self.score(panel, unweighted)
     }
 }

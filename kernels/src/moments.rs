@@ -1,13 +1,13 @@
 //! Sums over a chunk's lines that add up across chunks: gradients, Hessians and products.
 
-use topicstream_store::codec::{Decoder, Malformed};
+use topicstream_store::codec::{Decoder, Line, Malformed};
 
 use super::hessian::Hessian;
 use super::lanes::{Lanes, Scalar};
 use super::panel::{Panel, Scratch, slice_length};
 use super::sample::Sample;
 use super::solve::load_along;
-use super::{EM_OFFSET, FLOOR, FixedRows, Kernel};
+use super::{Divergence, EM_OFFSET, FLOOR, FixedRows, Kernel};
 
 /// Running sums for some lines.
 #[derive(Clone, Default)]
@@ -18,15 +18,20 @@ pub struct Sums {
     pub diagonals: Vec<f64>,
     /// For each line, the packed lower triangle of Σ y a aᵀ/μ² over its chosen topics.
     pub hessians: Vec<Vec<f64>>,
-    /// Σ y log(y/μ) over all the lines.
-    pub divergence: f64,
+    /// Of all the lines.
+    pub divergence: Divergence,
 }
 
 impl Sums {
     /// Zeros for `lines` lines, with a Hessian for each entry of `topics`.
     pub fn new(lines: usize, k: usize, topics: &[Vec<u16>]) -> Self {
         let hessians = topics.iter().map(|chosen| vec![0.0; chosen.len() * (chosen.len() + 1) / 2]).collect();
-        Self { slopes: vec![0.0; lines * k], diagonals: Vec::new(), hessians, divergence: 0.0 }
+        Self {
+            slopes: vec![0.0; lines * k],
+            diagonals: Vec::new(),
+            hessians,
+            divergence: Divergence::default(),
+        }
     }
 
     /// All the lines' sums, in a fixed order.
@@ -39,7 +44,7 @@ impl Sums {
         add(&mut self.slopes, &other.slopes);
         add(&mut self.diagonals, &other.diagonals);
         self.hessians.iter_mut().zip(&other.hessians).for_each(|(to, from)| add(to, from));
-        self.divergence += other.divergence;
+        self.divergence.add(other.divergence);
     }
 }
 
@@ -85,15 +90,18 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
         // A Hessian's sums pass through memory once per slice, so it takes longer ones.
         let slice = slice_length::<L>(k).max(if self.topics.is_empty() { 0 } else { 16 }) * L::N;
         for line in 0..sums.slopes.len() / k {
-            let (indices, values) = match &mut self.entries {
+            let Line { indices, values, unweighted } = match &mut self.entries {
                 Entries::Chunk(decoder, sample) => {
-                    let (indices, values) = decoder.line()?;
-                    if let Some(sample) = sample.as_mut().filter(|_| !indices.is_empty()) {
-                        sample.draw(line, indices, values);
+                    let entries = decoder.whole_line()?;
+                    if let Some(sample) = sample.as_mut().filter(|_| !entries.indices.is_empty()) {
+                        sample.draw(line, entries.indices, entries.values);
                     }
-                    (indices, values)
+                    entries
                 }
-                Entries::Sample(sample) => sample.line(line),
+                Entries::Sample(sample) => {
+                    let (indices, values) = sample.line(line);
+                    Line { indices, values, unweighted: None }
+                }
             };
             if indices.is_empty() {
                 continue;
@@ -105,6 +113,7 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
             if let Some(topics) = topics {
                 hessian.reset(topics);
             }
+            let mut unweighted = unweighted.unwrap_or_default().chunks(slice);
             for (indices, values) in indices.chunks(slice).zip(values.chunks(slice)) {
                 let mut panel = Panel::<L, false>::new(lanes, k, values, &mut scratch);
                 let all = 0..panel.len();
@@ -117,7 +126,7 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
                     panel.add_sums::<false>(all.clone(), &every, &mut slopes);
                 }
                 if is_whole && self.divergence {
-                    sums.divergence += panel.divergence();
+                    sums.divergence.add(panel.divergence(unweighted.next()));
                 }
                 if has_curvature {
                     panel.weigh_for_curvature();

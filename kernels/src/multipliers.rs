@@ -50,6 +50,8 @@ pub struct MultiplierSums<'a> {
     /// The sums of H, with a row for each batch.
     pub usage: &'a [f64],
     pub shrinkage: f64,
+    /// What each feature counts for in the sums over features.
+    pub weights: &'a Block,
     pub totals: Totals<'a>,
 }
 
@@ -58,6 +60,15 @@ fn add_scaled(sum: &mut Block, scale: f64, term: &Block) {
     for j in 0..BLOCK {
         sum[j] += scale * term[j];
     }
+}
+
+#[inline(always)]
+fn product(a: &Block, b: &Block) -> Block {
+    let mut product = *a;
+    for j in 0..BLOCK {
+        product[j] *= b[j];
+    }
+    product
 }
 
 /// Eight running sums let the compiler use vectors of any width.
@@ -100,7 +111,7 @@ impl Kernel<f64> for MultiplierSums<'_> {
 
     #[inline(always)]
     fn run<L: Lanes<T = f64>>(self, l: L) {
-        let Self { counts, w, usage, shrinkage, mut totals } = self;
+        let Self { counts, w, usage, shrinkage, weights, mut totals } = self;
         let k = w.len();
         let mut expected = vec![[0.0; BLOCK]; counts.len()];
         for (expected, usage) in expected.iter_mut().zip(usage.chunks(k)) {
@@ -120,6 +131,7 @@ impl Kernel<f64> for MultiplierSums<'_> {
             }
             match &mut totals {
                 Totals::ByBatch(sums) => {
+                    let g = product(&g, weights);
                     for (sum, w) in sums[batch * k..].iter_mut().zip(w) {
                         *sum += dot(&g, w);
                     }
@@ -130,7 +142,7 @@ impl Kernel<f64> for MultiplierSums<'_> {
                     }
                 }
                 Totals::Loss([fit, prior]) => {
-                    *fit += dot(&g, expected);
+                    *fit += dot(&product(&g, weights), expected);
                     // A multiplier of 1 adds nothing to the other sums.
                     for g in &mut g {
                         *g = if *g == 0.0 { 1.0 } else { *g };
@@ -140,11 +152,11 @@ impl Kernel<f64> for MultiplierSums<'_> {
                         let log = l.ln(bytemuck::pod_read_unaligned(bytemuck::cast_slice(part)));
                         part.copy_from_slice(bytemuck::cast_slice(&[log]));
                     }
-                    *fit -= dot(counts, &logs);
+                    *fit -= dot(&product(counts, weights), &logs);
                     for j in 0..BLOCK {
                         g[j] -= 1.0 + logs[j];
                     }
-                    *prior += dot(&g, &[shrinkage; BLOCK]);
+                    *prior += dot(&g, &product(&[shrinkage; BLOCK], weights));
                 }
             }
         }

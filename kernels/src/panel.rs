@@ -6,8 +6,8 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 
 use super::gather::{self, Source};
-use super::lanes::Lanes;
-use super::{FLOOR, FixedRows};
+use super::lanes::{Lanes, lanes_mut};
+use super::{Divergence, FLOOR, FixedRows};
 
 /// A panel is worked on in slices of about this many bytes, which stay in the first-level cache.
 const SLICE_BYTES: usize = 16 << 10;
@@ -48,6 +48,17 @@ impl Drop for Scratch {
 #[inline(always)]
 pub fn slice_length<L: Lanes>(topics: usize) -> usize {
     (SLICE_BYTES / size_of::<L::V>() / topics.max(1) / 4).clamp(1, 16) * 4
+}
+
+/// A vector of `values`, with zeros in any lanes that are left over.
+#[inline(always)]
+fn padded<L: Lanes>(lanes: L, values: &[L::T]) -> L::V {
+    if values.len() == L::N {
+        return bytemuck::pod_read_unaligned(bytemuck::cast_slice(values));
+    }
+    let mut vector = lanes.constant(0.0);
+    lanes_mut::<L>(&mut vector)[..values.len()].copy_from_slice(values);
+    vector
 }
 
 /// With `ACROSS`, each lane is a subproblem of its own. Otherwise the lanes share one subproblem's
@@ -249,20 +260,26 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         }
     }
 
-    /// Σ y log(y/μ) over all lanes, from the weights.
+    /// Σ y log(y/μ) over all lanes, where the panel's weights are y/μ. If its counts are weighted by feature,
+    /// `unweighted` has them as they were.
     #[inline(always)]
-    pub fn divergence(&self) -> f64 {
+    pub fn divergence(&self, unweighted: Option<&[L::T]>) -> Divergence {
         let l = self.lanes;
-        let mut total = 0.0;
+        let mut total = Divergence::default();
+        let mut rest = unweighted.unwrap_or_default().chunks(L::N);
         // Short stretches keep single-precision sums accurate.
         for (counts, ratios) in self.counts.chunks(64).zip(self.weights.chunks(64)) {
-            let mut sum = l.constant(0.0);
+            let [mut sum, mut unweighted_sum] = [l.constant(0.0); 2];
             for (&y, &ratio) in counts.iter().zip(ratios) {
-                sum = l.fma(y, l.ln(l.max(ratio, l.constant(FLOOR))), sum);
+                let log = l.ln(l.max(ratio, l.constant(FLOOR)));
+                sum = l.fma(y, log, sum);
+                if let Some(values) = rest.next() {
+                    unweighted_sum = l.fma(padded(l, values), log, unweighted_sum);
+                }
             }
-            total += l.sum(sum).into();
+            total.add(Divergence { weighted: l.sum(sum).into(), unweighted: l.sum(unweighted_sum).into() });
         }
-        total
+        if unweighted.is_some() { total } else { Divergence::plain(total.weighted) }
     }
 
     /// Adds `change` times topic `moved` to μ, and in the same sweep takes Σ y a/μ and Σ y a²/μ² for

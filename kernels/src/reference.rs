@@ -89,6 +89,6 @@ impl Line<'_> {
             .skip(self.first_free)
             .map(|(k, slope)| (b[k] * (self.sums[k] - slope) - self.pseudo(k)).abs());
         let divergence = self.counts.iter().zip(self.rates(b)).map(|(y, rate)| y * (y / rate).ln()).sum();
-        super::Score { divergence, kkt: residuals.fold(0.0, f64::max) }
+        super::Score { divergence: super::Divergence::plain(divergence), kkt: residuals.fold(0.0, f64::max) }
     }
 }

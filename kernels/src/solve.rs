@@ -1,6 +1,6 @@
 //! Solves the subproblem of every line of a chunk.
 
-use topicstream_store::codec::{Decoder, Malformed};
+use topicstream_store::codec::{Decoder, Line, Malformed};
 
 use super::lanes::{Lanes, Scalar, lanes_mut};
 use super::line::{NONZEROS_PER_TOPIC, Problem, Solver};
@@ -47,10 +47,12 @@ struct ShortLines<T> {
     places: Vec<Option<usize>>,
     indices: Vec<u32>,
     values: Vec<T>,
+    /// The values without their weights, if they have any and the score needs them.
+    unweighted: Option<Vec<T>>,
 }
 
 impl<T: Scalar> ShortLines<T> {
-    fn plan(lengths: &[u32], lanes: usize) -> Self {
+    fn plan(lengths: &[u32], lanes: usize, keeps_unweighted: bool) -> Self {
         let short = |&line: &u32| lanes > 1 && lengths[line as usize] <= SHORT;
         let mut lines: Vec<u32> = (0..lengths.len() as u32).filter(short).collect();
         lines.sort_by_key(|&line| lengths[line as usize]);
@@ -66,7 +68,9 @@ impl<T: Scalar> ShortLines<T> {
             end += lanes * lengths[group[group.len() - 1] as usize] as usize;
             starts.push(end);
         }
-        Self { lines, starts, places, indices: vec![0; end], values: vec![T::default(); end] }
+        let values = vec![T::default(); end];
+        let unweighted = keeps_unweighted.then(|| values.clone());
+        Self { lines, starts, places, indices: vec![0; end], values, unweighted }
     }
 }
 
@@ -105,17 +109,24 @@ impl<T: Scalar> Kernel<T> for Solve<'_, '_, T> {
         let k = self.problem.other.k;
         let mut solver = Solver::new(lanes, self.problem, self.pseudo.is_some());
 
-        let mut short = ShortLines::plan(self.decoder.lengths(), L::N);
+        let mut short = ShortLines::plan(
+            self.decoder.lengths(),
+            L::N,
+            self.decoder.is_weighted() && self.problem.is_scored,
+        );
         if let LineValues::Shared(sums) = self.sums {
             load_along(lanes, sums, &mut solver.sums);
         }
         let mut scratch = Scratch::take();
         let mut score = Score::default();
         for (line, row) in self.unknowns.chunks_mut(k).enumerate() {
-            let (indices, values) = self.decoder.line()?;
+            let entries = self.decoder.whole_line()?;
             if let Some(first) = short.places[line] {
-                for (at, (&index, &value)) in indices.iter().zip(values).enumerate() {
+                for (at, (&index, &value)) in entries.indices.iter().zip(entries.values).enumerate() {
                     (short.indices[first + at * L::N], short.values[first + at * L::N]) = (index, value);
+                }
+                if let Some((slots, values)) = short.unweighted.as_mut().zip(entries.unweighted) {
+                    values.iter().enumerate().for_each(|(at, &value)| slots[first + at * L::N] = value);
                 }
                 continue;
             }
@@ -126,7 +137,7 @@ impl<T: Scalar> Kernel<T> for Solve<'_, '_, T> {
             if let Some(pseudo) = self.pseudo {
                 load_along(lanes, &pseudo[line * k..], &mut solver.pseudo);
             }
-            let own = solver.solve_along(indices, values, &mut scratch);
+            let own = solver.solve_along(entries, &mut scratch);
             store::<L>(&mut solver.b, 0, row);
 
             score.add(own);
@@ -139,9 +150,12 @@ impl<T: Scalar> Kernel<T> for Solve<'_, '_, T> {
             if let Some(pseudo) = self.pseudo {
                 load_across(lanes, pseudo, lines, 0.0, &mut solver.pseudo);
             }
-            let indices = &short.indices[span[0]..span[1]];
-            let values = &short.values[span[0]..span[1]];
-            score.add(solver.solve_across(indices, values, &mut scratch));
+            let entries = Line {
+                indices: &short.indices[span[0]..span[1]],
+                values: &short.values[span[0]..span[1]],
+                unweighted: short.unweighted.as_ref().map(|values| &values[span[0]..span[1]]),
+            };
+            score.add(solver.solve_across(entries, &mut scratch));
             for (lane, &line) in lines.iter().enumerate() {
                 store::<L>(&mut solver.b, lane, &mut self.unknowns[line as usize * k..]);
             }

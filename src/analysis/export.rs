@@ -25,6 +25,7 @@ pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
         .map(|_| Result::Ok([results.file(BATCHES)?, results.file(MULTIPLIERS)?]))
         .transpose()?;
     let batches = batches.as_ref().map(|tables| tables.each_ref().map(|table| table.as_path()));
+    let weights = results.weights()?;
     let record = results.record()?;
     let h = results.has(H).then(|| results.file(H)).transpose()?;
     let tables = h5ad::Tables {
@@ -35,6 +36,7 @@ pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
         sizes: h.as_deref().zip(record.scales.as_deref()),
         origin: record.origin().unwrap_or(f64::NAN),
         batches,
+        weights: weights.as_deref(),
     };
     h5ad::write(file.draft()?, &tables, results.summary.k(), &record.notes(), watch)
 }

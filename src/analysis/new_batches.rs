@@ -2,7 +2,7 @@
 
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
-use topicstream_engine::solver::{Factor, Pair, normalise};
+use topicstream_engine::solver::{Factor, Pair, normalise, weights};
 use topicstream_engine::terms::batches::Batches;
 use topicstream_kernels::{Isa, Steps};
 use topicstream_store::matrix::Matrix;
@@ -21,6 +21,8 @@ pub struct NewBatches {
     pub topics: Factor<f64>,
     /// The linear terms of each batch's cells.
     pub terms: Factor<f64>,
+    /// The same without any weights: the counts that a unit of each topic gives.
+    pub sizes: Factor<f64>,
     pub has_converged: bool,
 }
 
@@ -29,12 +31,13 @@ pub struct NewBatches {
 pub fn estimate(
     matrix: &Matrix,
     batches: Batches,
-    topics: Factor<f64>,
+    mut topics: Factor<f64>,
     shares: &[f64],
     isa: Isa,
     watch: &Watch,
 ) -> Result<NewBatches> {
     let k = topics.k();
+    weights::weigh(&mut topics, matrix);
     let h = Factor::from_rows(matrix.cells(), k, |cell, row: &mut [f64]| {
         row.copy_from_slice(shares);
         normalise(row, matrix.totals.cells[cell].max(1.0));
@@ -80,7 +83,8 @@ pub fn estimate(
         };
         let has_converged = (0..usage.rows()).all(|batch| moved(batch) < TOLERANCE);
         if has_converged || pass == MOST_PASSES {
-            return Ok(NewBatches { batches, usage: ahead, topics: pair.w, terms, has_converged });
+            let sizes = batches.unweighted_sizes_at_usage(isa, &ahead, &pair.w);
+            return Ok(NewBatches { batches, usage: ahead, topics: pair.w, terms, sizes, has_converged });
         }
         let changes = usage.values().iter().zip(ahead.values()).zip(before.values());
         let is_on_course =

@@ -1,17 +1,18 @@
 //! Topic proportions of new cells, with the topics held fixed.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::term::{Counts, Dimensions};
-use topicstream_engine::solver::{Factor, log_poisson, normalise};
+use topicstream_engine::solver::{Factor, dot, log_poisson, normalise, weights};
 use topicstream_engine::terms::batches::{Batches, Strength};
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{FeatureMatch, FeatureMatcher, FeatureMatching, Matcher, features};
 use topicstream_exchange::table::{self, ColumnStream, TableWriter};
-use topicstream_kernels::{Isa, LineValues, Problem, Solve, Steps};
+use topicstream_kernels::{FLOOR, Isa, LineValues, Problem, Solve, Steps};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::codec::{self, Decoder};
 use topicstream_store::matrix::saturated_loglik;
@@ -67,8 +68,11 @@ struct Projector<'a> {
     topics: &'a Factor<f64>,
     /// For each feature of the new cells, its row of `topics`.
     places: Vec<Option<u32>>,
-    /// The share of each topic that the new cells' features cover.
+    /// The weight of each row of `topics`, if the fit had weights.
+    weights: Option<&'a [f32]>,
+    /// The share of each topic that the new cells' features cover, without and with those weights.
     covered: Vec<f64>,
+    weighted_covered: Vec<f64>,
     batches: Option<NewBatches>,
 }
 
@@ -78,6 +82,10 @@ pub struct NewCells<'a> {
     /// What messages call them.
     pub name: &'a Path,
     pub matching: FeatureMatching,
+}
+
+fn weight_of(weights: Option<&[f32]>, row: u32) -> f64 {
+    weights.map_or(1.0, |weights| weights[row as usize].into())
 }
 
 impl<'a> Projector<'a> {
@@ -123,9 +131,12 @@ impl<'a> Projector<'a> {
         }
         known.frequencies.raise_to_floor();
         let topics = &known.frequencies;
-        let covered: Vec<f64> = (0..topics.k())
-            .map(|topic| places.iter().flatten().map(|&j| topics.row(j as usize)[topic]).sum())
-            .collect();
+        let weights = known.weights.as_deref();
+        let sums = |weights: Option<&[f32]>| -> Vec<f64> {
+            let term = |j: u32, topic: usize| weight_of(weights, j) * topics.row(j as usize)[topic];
+            (0..topics.k()).map(|topic| places.iter().flatten().map(|&j| term(j, topic)).sum()).collect()
+        };
+        let (covered, weighted_covered) = (sums(None), sums(weights));
         let used: f64 = places
             .iter()
             .zip(&totals.features)
@@ -155,7 +166,19 @@ impl<'a> Projector<'a> {
         if overlap.counts_used.min(overlap.least_topic_covered) < 0.5 {
             log::warn!("the overlap is small, so the proportions may be poor");
         }
-        Ok((Self { isa: Isa::choose()?, topics, places, covered, batches: None, voters: None }, overlap))
+        Ok((
+            Self {
+                isa: Isa::choose()?,
+                topics,
+                places,
+                weights,
+                covered,
+                weighted_covered,
+                batches: None,
+                voters: None,
+            },
+            overlap,
+        ))
     }
 
     /// Estimates the multipliers of the new cells' batches.
@@ -177,13 +200,14 @@ impl<'a> Projector<'a> {
         let topics = Factor::from_rows(self.places.len(), self.topics.k(), |j, row| {
             self.places[j].into_iter().for_each(|place| row.copy_from_slice(self.topics.row(place as usize)));
         });
-        let batches = Batches::new(
-            Counts { matrix: &store.matrix, slab: None, watch: &attempt.watch },
-            assignment,
-            strength,
-        )?;
-        let batches =
-            new_batches::estimate(&store.matrix, batches, topics, shares, self.isa, &attempt.watch)?;
+        let counts = Counts { matrix: &store.matrix, slab: None, watch: &attempt.watch };
+        let at_new_features = |weights: &[f32]| -> Arc<[f32]> {
+            self.places.iter().map(|place| place.map_or(1.0, |place| weights[place as usize])).collect()
+        };
+        let view = self.weights.map(|own| weights::view(counts, &at_new_features(own))).transpose()?;
+        let matrix = view.as_ref().unwrap_or(&store.matrix);
+        let batches = Batches::new(Counts { matrix, ..counts }, assignment, strength)?;
+        let batches = new_batches::estimate(matrix, batches, topics, shares, self.isa, &attempt.watch)?;
         if !batches.has_converged {
             log::warn!("the multipliers of the new batches did not converge");
         }
@@ -211,9 +235,21 @@ impl<'a> Projector<'a> {
 
     /// The linear term of a cell's subproblem.
     fn sums(&self, cell: usize) -> &[f64] {
-        self.batches
-            .as_ref()
-            .map_or(&self.covered, |new| new.terms.row(new.batches.assignment.of_cell[cell] as usize))
+        self.batches.as_ref().map_or(&self.weighted_covered, |new| {
+            new.terms.row(new.batches.assignment.of_cell[cell] as usize)
+        })
+    }
+
+    /// The Poisson log-likelihood of a cell's `shared` counts at `h` without its multipliers' logarithms, and its
+    /// expected total. Neither has any weights.
+    fn loglik(&self, cell: usize, (features, counts): (&[u32], &[f64]), h: &[f64]) -> (f64, f64) {
+        let batch = |new: &'_ NewBatches| new.batches.assignment.of_cell[cell] as usize;
+        let size = dot(h, self.batches.as_ref().map_or(&self.covered, |new| new.sizes.row(batch(new))));
+        let term = |(&feature, &count): (&u32, &f64)| {
+            let rate = dot(self.topics.row(feature as usize), h) + FLOOR * FLOOR;
+            saturated_loglik(count) + count * (1.0 - (count / rate).ln())
+        };
+        (features.iter().zip(counts).map(term).sum::<f64>() - size, size)
     }
 
     /// Σ x log g: what the multipliers add to a cell's log-likelihood.
@@ -244,10 +280,12 @@ impl<'a> Projector<'a> {
         shared
     }
 
-    /// The columns that [`header`] names after the first, and the cells that did not converge.
-    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, usize) {
+    /// The rows of H of a chunk's cells, given their `shared` counts, and how many did not converge.
+    fn most_likely(&self, chunk: &Chunk, shared: &Rows) -> (Vec<f64>, usize) {
         let k = self.topics.k();
-        let shared = self.shared_counts(cells);
+        let weigh = |(&row, count): (&u32, &f64)| weight_of(self.weights, row) * count;
+        let values = shared.indices.iter().zip(&shared.values).map(weigh).collect();
+        let shared = Rows { values, ends: shared.ends.clone(), indices: shared.indices.clone() };
         let width = self.topics.rows() as u32;
         let bytes = codec::encode(&shared.ends, &shared.indices, &shared.values);
         let mut h = vec![1.0; shared.ends.len() * k];
@@ -269,28 +307,34 @@ impl<'a> Projector<'a> {
                 })
             })
             .expect("just encoded");
-        let mut scores = SCORES.map(|_| Vec::new());
         let mut unconverged = 0;
-        for (((row, (features, counts)), cell), line) in
+        for ((row, (features, counts)), cell) in h.chunks_mut(k).zip(shared.lines()).zip(chunk.span()) {
+            let own = Cell { topics: self.topics, sums: self.sums(cell), features, counts };
+            unconverged += usize::from(!counts.is_empty() && !own.solve(row));
+        }
+        (h, unconverged)
+    }
+
+    /// The columns that [`header`] names after the first, and the cells that did not converge.
+    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, usize) {
+        let k = self.topics.k();
+        let shared = self.shared_counts(cells);
+        let (mut h, unconverged) = self.most_likely(chunk, &shared);
+        let mut scores = SCORES.map(|_| Vec::new());
+        for (((row, entries), cell), line) in
             h.chunks_mut(k).zip(shared.lines()).zip(chunk.span()).zip(cells.lines())
         {
-            let size = counts.iter().fold(0.0, |sum, count| sum + count);
-            let mut poisson = 0.0;
-            if counts.is_empty() {
-                row.fill(1.0);
+            let total = entries.1.iter().fold(0.0, |sum, count| sum + count);
+            let (mut poisson, mut size) = (0.0, 0.0);
+            if total > 0.0 {
+                (poisson, size) = self.loglik(cell, entries, row);
+                poisson += self.batch_loglik(cell, line);
             } else {
-                let solution =
-                    Cell { topics: self.topics, sums: self.sums(cell), features, counts }.solve(row);
-                unconverged += usize::from(!solution.has_converged);
-                poisson = counts.iter().map(|&count| saturated_loglik(count)).sum::<f64>()
-                    - solution.divergence
-                    + self.batch_loglik(cell, line);
+                row.fill(1.0);
             }
             normalise(row, 1.0);
-            scores
-                .iter_mut()
-                .zip([poisson, poisson - log_poisson(size, size), size])
-                .for_each(|(column, value)| column.push(value));
+            let figures = [poisson, poisson - log_poisson(total, size), total];
+            scores.iter_mut().zip(figures).for_each(|(column, value)| column.push(value));
         }
         let cells = h
             .chunks(k)
@@ -359,7 +403,7 @@ pub fn project(
     let batch_bytes = |assignment: &CellGroups| {
         let dimensions = Dimensions { cells: matrix.cells(), features: matrix.features(), k };
         let own = Batches::outline(assignment.names.len(), strength, dimensions).memory;
-        own.shared + matrix.cells() * (own.per_cell + 8 * k) + passes.shared
+        own.shared + matrix.cells() * (own.per_cell + 8 * k) + passes.shared + weights::view_bytes(matrix)
     };
     let parts = [
         (assignment.as_ref().map_or(0, batch_bytes), "the batches"),
@@ -367,9 +411,9 @@ pub fn project(
         (matrix.features() * size_of::<Option<u32>>(), "the new features"),
         (TableWriter::bytes(matrix.cells(), k), "writing the table"),
     ];
-    // A chunk is held again at the shared features, its H as rows and as columns, and one cell as a panel.
+    // A chunk is held again at the shared features, with and without weights; its H as rows and as columns, and one cell as a panel.
     let bytes = |chunk: &Chunk| {
-        16 * chunk.nonzeros as usize + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)
+        36 * chunk.nonzeros as usize + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)
     };
     let per_thread = matrix.rows.scan_bytes_per_thread()
         + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)

@@ -23,13 +23,6 @@ pub struct Cell<'a> {
     pub counts: &'a [f64],
 }
 
-/// Where a cell has ended.
-pub struct Solution {
-    /// Σ y log(y/μ).
-    pub divergence: f64,
-    pub has_converged: bool,
-}
-
 impl Cell<'_> {
     fn rows(&self) -> impl Iterator<Item = &[f64]> {
         self.features.iter().map(|&feature| self.topics.row(feature as usize))
@@ -86,8 +79,9 @@ impl Cell<'_> {
         None
     }
 
-    /// Improves `h`, which must be above zero somewhere, until it has converged or cannot be improved.
-    pub fn solve(&self, h: &mut [f64]) -> Solution {
+    /// Improves `h`, which must be above zero somewhere, until it has converged or cannot be improved. Returns whether
+    /// it has converged.
+    pub fn solve(&self, h: &mut [f64]) -> bool {
         let total: f64 = self.counts.iter().sum();
         let mut step = 0;
         loop {
@@ -101,9 +95,7 @@ impl Cell<'_> {
             let steepest = slopes.iter().zip(self.sums).map(|(slope, sum)| slope / sum).fold(1.0, f64::max);
             let has_converged = total * steepest.ln() <= TOLERANCE;
             if has_converged || step == MOST_STEPS {
-                let divergence =
-                    self.counts.iter().zip(&rates).map(|(count, rate)| count * (count / rate).ln()).sum();
-                return Solution { divergence, has_converged };
+                return has_converged;
             }
             match self.newton_target(h, &rates, &slopes).and_then(|target| self.search(h, &rates, target)) {
                 Some(better) => h.copy_from_slice(&better),
@@ -128,11 +120,11 @@ mod tests {
         let counts: Vec<f64> = (0..30).map(|j| dot(topics.row(j), &truth)).collect();
         let features: Vec<u32> = (0..30).collect();
         let mut h = [1.0; 3];
-        let solution =
+        let has_converged =
             Cell { topics: &topics, sums: &topics.column_sums(), features: &features, counts: &counts }
                 .solve(&mut h);
         assert!(
-            solution.has_converged && h.iter().zip(truth).all(|(found, truth)| (found - truth).abs() < 1e5),
+            has_converged && h.iter().zip(truth).all(|(found, truth)| (found - truth).abs() < 1e5),
             "{h:?}"
         );
     }

@@ -36,6 +36,8 @@ pub struct Topics {
     pub frequencies: Factor<f64>,
     /// Each topic's share of the counts. A table's are equal.
     pub shares: Vec<f64>,
+    /// The weight of each feature, in a run that has weights.
+    pub weights: Option<Vec<f32>>,
     /// The counts that they were fitted to. A table's are taken as unlimited.
     total: f64,
     features: Features,
@@ -75,10 +77,11 @@ impl Reference {
         let summary = &results.summary;
         Ok(Topics {
             _held: memory
-                .hold(summary.header.data.features * summary.k() * size_of::<f64>(), "the topics")?,
+                .hold(summary.header.data.features * (summary.k() + 1) * size_of::<f64>(), "the topics")?,
             names: (0..summary.k()).map(topic_name).collect(),
             frequencies: results.factor(F)?,
             shares: summary.topic_shares.clone(),
+            weights: results.weights()?,
             total: summary.fitted().total,
             features: Features::Table(results.file(FEATURES)?),
         })
@@ -102,6 +105,7 @@ impl Topics {
             names,
             frequencies,
             shares: vec![1.0 / k as f64; k],
+            weights: None,
             total: f64::MAX,
             features: Features::Listed(features),
             _held: held,

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::table::TableFormat;
-use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, W};
+use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, W, WEIGHTS};
 use topicstream_store::{Error, Result, message, option};
 
 use super::places::Output;
@@ -62,7 +62,7 @@ pub struct Exported {
 }
 
 /// Writes a run, finished or not: as an `.h5ad` file, as a `.csv` or `.tsv` file of L alone, or as a
-/// folder with L, F, cells and features, and any batches and multipliers.
+/// folder with L, F, cells and features, and any batches, multipliers and weights.
 pub fn export(
     run: impl AsRef<Path>,
     output: &Output,
@@ -79,15 +79,18 @@ pub fn export(
             "change one of them",
         ));
     }
-    let has_batches = locate::header_of(run).is_some_and(|header| header.settings.batches.is_some());
+    let settings = locate::header_of(run).map(|header| header.settings);
     let is_one_file = named.is_some() || format == ExportFormat::H5ad;
     if is_one_file && options.factors {
         let cause = message![option("factors"), " applies only to a folder of tables"];
         return Err(Error::input(&output.path, cause, "name a folder, or leave it out"));
     }
     let mut tables = vec![L, F, CELLS, FEATURES];
-    if has_batches {
+    if settings.as_ref().is_some_and(|own| own.batches.is_some()) {
         tables.extend([BATCHES, MULTIPLIERS]);
+    }
+    if settings.as_ref().is_some_and(|own| own.weights.is_some()) {
+        tables.push(WEIGHTS);
     }
     if options.factors {
         tables.extend([H, W]);

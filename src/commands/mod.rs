@@ -67,6 +67,6 @@ pub use crate::report::ReportOptions;
 pub use crate::run::restore::RestoreOptions;
 pub use crate::run::schedule::Schedule;
 pub use crate::run::{
-    BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping,
+    BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping, Weights,
 };
 pub use topicstream_engine::solver::team::Ranks;

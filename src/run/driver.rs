@@ -181,11 +181,12 @@ fn iterate<T: Real>(
         return Ok(());
     }
     let scalars = engine.scalars;
-    let loglik = matrix.totals.saturated_loglik - scalars.deviance / 2.0;
+    let deviance = engine.unweighted_deviance(&passes, &model);
+    let loglik = matrix.unweighted().totals.saturated_loglik - deviance / 2.0;
     state.history.push(Record {
         loglik,
         loglik_multinom: loglik - model.size_loglik(&engine.best, &passes),
-        deviance: scalars.deviance,
+        deviance,
         kkt: scalars.kkt.of_both().filter(|_| is_kkt_due),
         beta: scalars.beta.value,
         seconds: 0.0,

@@ -1,5 +1,6 @@
 //! Starts a run in its folder or continues it, and writes its results.
 
+use std::borrow::Cow;
 use std::path::Path;
 
 use topicstream_engine::search::Workspace;
@@ -9,7 +10,8 @@ use topicstream_engine::solver::passes::Passes;
 use topicstream_exchange::convert::{is_of_object, source_files};
 use topicstream_kernels::{Isa, Real};
 use topicstream_store::checkpoint::Checkpoints;
-use topicstream_store::output::kinds::{BATCHES, CELLS, MULTIPLIERS, RUN, SUMMARY};
+use topicstream_store::matrix::Matrix;
+use topicstream_store::output::kinds::{BATCHES, CELLS, MULTIPLIERS, RUN, SUMMARY, WEIGHTS};
 use topicstream_store::output::{Existing, Outputs, look_again};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Result, message};
@@ -24,7 +26,8 @@ use super::results::Results;
 use super::settings::Settings;
 use super::state::{Header, Phase, State};
 use super::user_start::{self, StartReader};
-use super::{driver, locate, tables, terms, wire, with_precision};
+use super::weights::Weights;
+use super::{driver, locate, tables, terms, weights, wire, with_precision};
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
 const MOST_SOURCES: usize = 64;
@@ -46,6 +49,7 @@ impl<'a> Run<'a> {
     fn check_writable(&self, settings: &Settings) -> Result<()> {
         self.folder.change(|own| {
             own.check_writable()?;
+            own.check_files(settings.weights.iter().map(|_| WEIGHTS))?;
             own.check_files(settings.batches.iter().flat_map(|_| [BATCHES, MULTIPLIERS]))
         })
     }
@@ -103,12 +107,12 @@ impl<'a> Run<'a> {
     }
 
     /// Runs `state` to its end and writes the results, unless they are there already. `saved` is the
-    /// header that is on disk, and `model` is the state's if that has been made.
+    /// header that is on disk, and `made` has the state's view of the counts and its model, if those exist already.
     fn complete<T: Real>(
         mut self,
         mut state: State<T>,
         saved: Option<Header>,
-        model: Option<Model<T>>,
+        made: Option<(Cow<Matrix>, Model<T>)>,
         store: &Store,
         plan: &Plan,
     ) -> Result<()> {
@@ -149,7 +153,7 @@ impl<'a> Run<'a> {
         plan.describe(matrix, saved.is_some() && !matches!(state.phase, Phase::Searching(_)))
             .iter()
             .for_each(|line| log::debug!("{line}"));
-        let model = &model.map_or_else(|| terms::model(&state.terms, matrix, sharing, watch), Ok)?;
+        let (matrix, model) = &made.map_or_else(|| state.counts_and_model(matrix, sharing, watch), Ok)?;
         let scratch = &self.folder.path.clone();
         let space = Workspace { matrix, model, isa, sharing, scratch, memory, watch };
         match team.is_alone() {
@@ -182,18 +186,22 @@ fn begin<T: Real>(
     let Plan { settings, sharing, .. } = plan;
     let watch = run.attempt.watch_in_step();
     let pause = |_| watch.should_abandon();
-    let passes = Passes { sharing, ..Passes::alone(&store.matrix, Isa::choose()?, &pause) };
-    let terms = terms::read::<T>(options, store, assignment)?;
-    let model = terms::model(&terms, &store.matrix, sharing, &watch)?;
+    let weigh =
+        |weights: &Weights| weights.of(store, assignment.as_ref(), sharing, &run.folder.path, run.attempt);
+    let weights = options.weights.as_ref().map(weigh).transpose()?;
+    let matrix = weights::view(&store.matrix, weights.as_ref(), sharing, &watch)?;
+    let passes = Passes { sharing, ..Passes::alone(&matrix, Isa::choose()?, &pause) };
+    let terms = terms::read::<T>(options, store, &matrix, assignment)?;
+    let model = terms::model(&terms, &matrix, sharing, &watch)?;
     let phase = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
         .first_phase(&model)?;
-    let state = State::new(&store.matrix, settings.clone(), terms, phase)?;
+    let state = State::new(&matrix, settings.clone(), terms, phase)?;
     // Only now, with every input read and found good, does an earlier run give way.
     run.attempt.team.wait();
     run.check_writable(settings)?;
     run.folder.change(tables::remove)?;
     run.folder.clear_checkpoints()?;
-    run.complete(state, None, Some(model), store, plan)
+    run.complete(state, None, Some((matrix, model)), store, plan)
 }
 
 fn proceed<T: Real>(mut run: Run, store: &Store, header: Header, plan: &Plan) -> Result<()> {

@@ -14,7 +14,7 @@ pub struct Record {
     pub beta: f64,
     /// Time spent fitting so far, over all attempts.
     pub seconds: f64,
-    /// What is minimised: half the deviance, plus the prior's penalty.
+    /// What is minimised: half the deviance with any weights, plus the terms' penalties.
     pub loss: f64,
 }
 

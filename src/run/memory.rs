@@ -1,15 +1,19 @@
 //! The memory that a fit will need, worked out before anything is allocated.
 
+use topicstream_engine::balance;
 use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::remix::Remix;
 use topicstream_engine::solver::term::Outline;
+use topicstream_engine::solver::weights;
 use topicstream_exchange::table::TableWriter;
 use topicstream_kernels::newton::MAX_TOPICS;
+use topicstream_store::chunks::ChunkFile;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
 use topicstream_store::{Error, Memory, Result, message, option};
 
 use super::plan::Plan;
+use super::weights::Weights;
 
 /// An MPI library and its buffers.
 const MPI_BYTES: usize = 30_000_000;
@@ -29,7 +33,9 @@ impl FitMemory {
         let held = sharing.slab.as_ref().map_or(cells, |slab| slab.held.len());
         let features = matrix.features();
         let k = settings.k;
-        let widest = route.stand_in.map_or(k, |size| size.dimensions.max(k));
+        let is_balanced = settings.weights.as_ref().is_some_and(|weights| weights.0 == Weights::BALANCED);
+        let dimensions = route.stand_in.map(|size| size.dimensions).into_iter();
+        let widest = dimensions.chain(is_balanced.then_some(balance::DIMENSIONS)).fold(k, usize::max);
         // The kernels index the rows of W, or of a tile of H, with 32 bits.
         if features.max(1 << 15) * k.max(64) > u32::MAX as usize {
             let cause = format!("{features} features times {k} topics is above the limit of 2^32");
@@ -48,6 +54,8 @@ impl FitMemory {
         // A cut compares the topics of the finalists in double precision.
         let racing = racing + 8 * features * k * route.finalists().div_ceil(2);
         let search = if route.has_search { racing.max(exploring) } else { 0 };
+        // The weights are found before there are any factors.
+        let search = search.max(if is_balanced { balance::bytes(matrix) } else { 0 });
         let hessian = if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 };
         let passes = PassBuffers::of(matrix, widest, size, hessian);
         let mut needs = Self {
@@ -77,8 +85,18 @@ impl FitMemory {
             needs.per_thread =
                 (needs.per_thread + memory.per_thread).max(matrix.rows.scan_bytes_per_thread());
         }
-        if route.writes_matrices() {
-            needs = needs.with_scratch_matrices(BuildMemory::of(route.largest_subsample(), features));
+        if settings.weights.is_some() {
+            // A subsample has a view of its own.
+            needs = needs.with(
+                weights::view_bytes(matrix) * (1 + usize::from(route.draws_subsamples())),
+                "the weights",
+            );
+            let scans = [&matrix.rows, &matrix.columns].map(ChunkFile::scan_bytes_per_thread);
+            needs.per_thread = scans.into_iter().fold(needs.per_thread + passes.for_weights, usize::max);
+        }
+        let sampled = balance::sampled_cells(matrix).filter(|_| is_balanced);
+        if let Some(cells) = sampled.max(route.writes_matrices().then(|| route.largest_subsample())) {
+            needs = needs.with_scratch_matrices(BuildMemory::of(cells, features));
         }
         Ok(needs)
     }

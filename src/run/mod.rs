@@ -26,6 +26,7 @@ mod summary;
 mod tables;
 pub mod terms;
 mod user_start;
+pub mod weights;
 pub mod wire;
 
 pub use self::attempt::Attempt;
@@ -36,6 +37,7 @@ pub use self::options::{FitOptions, Labels, MAX_K, Precision, PriorShape, Start,
 pub use self::require::require;
 pub use self::results::{Results, verify};
 pub use self::summary::Summary;
+pub use self::weights::Weights;
 
 /// Calls a function that is generic over the floating-point type.
 macro_rules! with_precision {

@@ -8,6 +8,7 @@ use topicstream_store::{Error, Result, message, option};
 use super::batch_options::BatchOptions;
 use super::require::require;
 use super::schedule::Schedule;
+use super::weights::Weights;
 
 /// The most topics in a fit.
 pub const MAX_K: usize = 4096;
@@ -132,6 +133,8 @@ pub struct FitOptions {
     pub seed: Option<u64>,
     /// By default single, or double for counts as deep as those of bulk RNA-seq.
     pub precision: Option<Precision>,
+    /// How much each feature counts. By default every count weighs the same.
+    pub weights: Option<Weights>,
     /// Exactly the iterations to run, in place of the default route.
     pub schedule: Option<Schedule>,
     /// By default spectral, or random for a schedule.
@@ -161,6 +164,7 @@ impl FitOptions {
             k,
             seed: None,
             precision: None,
+            weights: None,
             schedule: None,
             start: None,
             restarts: None,
@@ -186,14 +190,21 @@ impl FitOptions {
         Self { precision: Some(precision), ..self }
     }
 
+    /// Weighs the features. [`Weights::Balanced`] suits most single-cell counts.
+    #[must_use]
+    pub fn weights(self, weights: Weights) -> Self {
+        Self { weights: Some(weights), ..self }
+    }
+
     /// Runs exactly these phases, such as `"em:10,cd+ex:30"`. Fails if they cannot be parsed.
     pub fn schedule(self, schedule: &str) -> Result<Self> {
         Ok(Self { schedule: Some(schedule.parse()?), ..self })
     }
 
-    /// The tables of starts, topics and priors that the options name.
+    /// The tables of weights, starts, topics and priors that the options name.
     pub(crate) fn files(&self) -> Vec<&Path> {
         let mut files: Vec<&Path> = self.fixed_topics.as_deref().into_iter().collect();
+        files.extend(self.weights.as_ref().and_then(Weights::table));
         match &self.start {
             Some(Start::Factors { h, w }) => files.extend([h, w].into_iter().filter_map(Option::as_deref)),
             Some(Start::Labels(labels)) => files.extend(labels.table()),

@@ -52,8 +52,10 @@ impl Plan {
 
     /// A line for the model, and one for each step that is left if the fit `has_start` already.
     pub fn describe(&self, matrix: &Matrix, has_start: bool) -> Vec<String> {
-        let Settings { k, start, schedule, .. } = &self.settings;
-        let terms: String = self.terms.iter().map(|term| format!(", with {}", term.name)).collect();
+        let Settings { k, start, schedule, weights, .. } = &self.settings;
+        let parts =
+            weights.iter().map(|_| "weights on the features").chain(self.terms.iter().map(|term| term.name));
+        let terms: String = parts.map(|name| format!(", with {name}")).collect();
         let mut steps = match start {
             _ if has_start => vec!["go on from the checkpoint".to_owned()],
             _ if self.route.has_search => self.route.describe_search(),

@@ -18,7 +18,7 @@ use super::plan::Plan;
 use super::results::Results;
 use super::state::Phase;
 use super::summary::Summary;
-use super::{driver, locate, tables, terms, wire, with_precision};
+use super::{driver, locate, tables, wire, with_precision};
 
 /// Writes the best fit so far of `run` to the folder `into`.
 fn write<T: Real>(
@@ -32,9 +32,9 @@ fn write<T: Real>(
         .load(|reader| wire::read_state::<T>(reader, None))?
         .ok_or_else(|| locate::no_checkpoint(run))?;
     let sharing = &plan.sharing;
-    let model = terms::model(&state.terms, &store.matrix, sharing, watch)?;
+    let (matrix, model) = state.counts_and_model(&store.matrix, sharing, watch)?;
     let space = Workspace {
-        matrix: &store.matrix,
+        matrix: &matrix,
         model: &model,
         isa: state.kernels()?,
         sharing,

@@ -10,7 +10,9 @@ use topicstream_exchange::{factors, headers, names};
 use topicstream_kernels::{Real, SPARE};
 use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::Scratch;
-use topicstream_store::output::kinds::{CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W};
+use topicstream_store::output::kinds::{
+    CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W, WEIGHTS,
+};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Memory, Result, Watch};
 
@@ -77,6 +79,12 @@ impl Results {
             .zip(column_sums(F)?)
             .map(|(w, f)| if f > 0.0 { w / f } else { 1.0 })
             .collect())
+    }
+
+    /// The weight of each feature, if the fit has weights.
+    pub fn weights(&self) -> Result<Option<Vec<f32>>> {
+        let read = |_| topicstream_exchange::weights::read_own(&self.file(WEIGHTS)?);
+        self.summary.header.settings.weights.as_ref().map(read).transpose()
     }
 
     /// What an object must keep of the fit besides its matrices.

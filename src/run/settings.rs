@@ -17,6 +17,7 @@ use super::batch_options::BatchSettings;
 use super::history;
 use super::options::{FitOptions, Labels, Precision, PriorShape, Start};
 use super::schedule::Schedule;
+use super::weights::Weights;
 
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
 /// log-likelihood's last units.
@@ -60,6 +61,7 @@ pub struct Settings {
     pub k: usize,
     pub seed: u64,
     pub precision: Precision,
+    pub weights: Option<Description>,
     pub schedule: Option<Schedule>,
     pub start: Origin,
     pub restarts: u32,
@@ -83,6 +85,13 @@ pub struct Settings {
 fn describe_file(path: &Path) -> Result<String> {
     let Digest { bytes, crc32 } = Digest::of_file(path)?;
     Ok(format!("file of {bytes} bytes, CRC {crc32:08x}"))
+}
+
+impl Description {
+    /// That of a fit's weights.
+    pub fn of_weights(weights: &Weights) -> Result<Self> {
+        weights.table().map_or(Ok(Weights::BALANCED.to_owned()), describe_file).map(Self)
+    }
 }
 
 fn count_fixed_topics(path: &Path, options: &FitOptions) -> Result<usize> {
@@ -130,6 +139,7 @@ impl Settings {
             k: options.k,
             seed: options.seed.unwrap_or(1),
             precision: options.precision.unwrap_or(if is_deep { Precision::F64 } else { Precision::F32 }),
+            weights: options.weights.as_ref().map(Description::of_weights).transpose()?,
             schedule: options.schedule.clone(),
             start: origin(options)?,
             restarts: options.restarts.unwrap_or(1),
@@ -206,6 +216,7 @@ impl Settings {
             ("k", text(&self.k)),
             ("seed", text(&self.seed)),
             ("precision", text(&self.precision.name())),
+            ("weights", self.weights.clone().map(|description| description.0)),
             ("schedule", self.schedule.as_ref().map(Schedule::to_string)),
             ("start", text(&self.start.name())),
             ("restarts", text(&self.restarts)),

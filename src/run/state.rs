@@ -1,6 +1,8 @@
 //! The whole state of a run.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use topicstream_engine::search::{Search, start};
 use topicstream_engine::solver::engine::{Engine, Stage};
@@ -9,12 +11,12 @@ use topicstream_engine::solver::term::Saved;
 use topicstream_engine::solver::{Model, Pair};
 use topicstream_exchange::read::SourceFile;
 use topicstream_kernels::{Isa, Real};
-use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
+use topicstream_store::{Result, Watch};
 
 use super::history::Record;
 use super::settings::Settings;
-use super::{plan, terms};
+use super::{plan, terms, weights};
 
 /// The counts that a run belongs to.
 #[derive(Clone, Debug, PartialEq)]
@@ -86,16 +88,19 @@ pub struct State<T> {
     /// Time spent fitting, over all attempts.
     pub seconds: f64,
     pub history: Vec<Record>,
+    /// The weight of each feature, if they have any. The factors and the terms are then on that scale.
+    pub weights: Option<Arc<[f32]>>,
     /// The terms of the model. They are saved, so that the tables that they came from need not be kept.
     pub terms: Vec<Saved<T>>,
     pub phase: Phase<T>,
 }
 
 impl<T: Real> State<T> {
+    /// `matrix` has the counts as they are fitted, with any weights.
     pub fn new(matrix: &Matrix, settings: Settings, terms: Vec<Saved<T>>, phase: Phase<T>) -> Result<Self> {
         let header = Header {
             settings,
-            data: Data::of(matrix),
+            data: Data::of(matrix.unweighted()),
             store: PathBuf::new(),
             sources: Vec::new(),
             kernel: Isa::choose()?.name().to_owned(),
@@ -104,7 +109,25 @@ impl<T: Real> State<T> {
             topic_stability: Vec::new(),
             topics_held_after: None,
         };
-        Ok(Self { header, seconds: 0.0, history: Vec::new(), terms, phase })
+        Ok(Self {
+            header,
+            seconds: 0.0,
+            history: Vec::new(),
+            weights: matrix.weights().cloned(),
+            terms,
+            phase,
+        })
+    }
+
+    /// Makes again what a checkpoint does not hold: the counts of `matrix` as they are fitted, and their model.
+    pub fn counts_and_model<'a>(
+        &self,
+        matrix: &'a Matrix,
+        sharing: &Sharing,
+        watch: &Watch,
+    ) -> Result<(Cow<'a, Matrix>, Model<T>)> {
+        let counts = weights::view(matrix, self.weights.as_ref(), sharing, watch)?;
+        terms::model(&self.terms, &counts, sharing, watch).map(|model| (counts, model))
     }
 
     /// The kernels that the run began with if this processor has them, since results depend on them.
@@ -125,6 +148,14 @@ impl<T: Real> State<T> {
     pub fn engine(&self) -> Option<&Engine<T>> {
         match &self.phase {
             Phase::Searching(search) => search.engine.as_ref(),
+            Phase::FittingProportions(engine) | Phase::Iterating(engine) => Some(engine),
+        }
+    }
+
+    /// Like [`Self::engine`].
+    pub fn engine_mut(&mut self) -> Option<&mut Engine<T>> {
+        match &mut self.phase {
+            Phase::Searching(search) => search.engine.as_mut(),
             Phase::FittingProportions(engine) | Phase::Iterating(engine) => Some(engine),
         }
     }

@@ -26,11 +26,13 @@ pub struct Summary {
     pub version: String,
     /// `None` in results that were restored from an object without a record of its fit.
     pub likelihood: Option<Likelihood>,
+    /// What a fit with weights has minimised.
+    pub objective: Option<f64>,
     pub kkt: Option<f64>,
     pub converged: bool,
     /// False in results taken from the checkpoint of a run that has not ended.
     pub finished: bool,
-    /// The gain in log-likelihood (with a prior, log-posterior) over the last five iterations.
+    /// The gain in log-likelihood (with a prior or weights, in what is optimised) over the last five iterations.
     pub recent_gain: Option<f64>,
     pub seconds: f64,
     pub empty_cells: usize,
@@ -106,12 +108,14 @@ impl Summary {
     pub fn log(&self, folder: &Path) {
         let Self { likelihood, seconds, header: Header { iterations, settings, .. }, .. } = self;
         let loglik = likelihood.map_or(String::new(), |own| format!(": log-likelihood {:.2}", own.loglik));
+        let objective =
+            self.objective.map_or(String::new(), |objective| format!(", objective {objective:.2}"));
         let gain = self
             .recent_gain
             .map_or(String::new(), |gain| format!(", gain {gain:.3} over the last {}", history::WINDOW));
         let kkt = self.kkt.map_or(String::new(), |kkt| format!(", KKT residual {kkt:.3e}"));
         let verdict = if self.converged { "converged" } else { "not converged" };
-        log::info!("{verdict} after {iterations} iterations ({seconds:.1} s){loglik}{gain}{kkt}");
+        log::info!("{verdict} after {iterations} iterations ({seconds:.1} s){loglik}{objective}{gain}{kkt}");
         if !self.converged && settings.fixed_end().is_none() {
             log::warn!("the iteration limit came first; resume the run with a higher limit to go on");
         }

@@ -1,13 +1,13 @@
 //! Writes the result files of a run.
 
 use topicstream_engine::search::Workspace;
-use topicstream_engine::solver::{Factor, Pair, topic_model};
+use topicstream_engine::solver::{Pair, topic_model, weights};
 use topicstream_engine::terms::batches::Batches;
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{
-    BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W,
+    BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W, WEIGHTS,
 };
 use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::{NameTables, Store};
@@ -61,20 +61,23 @@ pub fn update_annotations(folder: &OwnFolder, store: &Store) -> Result<()> {
 /// Removes the results, the summary first.
 pub fn remove(folder: &OwnFolder) -> Result<()> {
     retire(folder)?;
-    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES, BATCHES, MULTIPLIERS]
+    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES, BATCHES, MULTIPLIERS, WEIGHTS]
         .into_iter()
         .try_for_each(|name| folder.remove(name))
 }
 
-fn progress_table(history: &[Record]) -> String {
-    let line = |(iteration, &Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, .. }): (
-        usize,
-        &Record,
-    )| {
+/// A fit with weights does not maximise the log-likelihood, so its table also has what it minimises.
+fn progress_table(history: &[Record], is_weighted: bool) -> String {
+    let line = |(iteration, record): (usize, &Record)| {
+        let Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, loss } = *record;
         let kkt = kkt.map_or("NA".to_owned(), |kkt| kkt.to_string());
-        format!("{iteration}\t{loglik}\t{loglik_multinom}\t{deviance}\t{kkt}\t{beta}\t{seconds:.6}\n")
+        let objective = if is_weighted { format!("\t{loss}") } else { String::new() };
+        format!(
+            "{iteration}\t{loglik}\t{loglik_multinom}\t{deviance}\t{kkt}\t{beta}\t{seconds:.6}{objective}\n"
+        )
     };
-    "iter\tloglik\tloglik_multinom\tdeviance\tkkt\tbeta\tseconds\n".to_owned()
+    let objective = if is_weighted { "\tobjective" } else { "" };
+    format!("iter\tloglik\tloglik_multinom\tdeviance\tkkt\tbeta\tseconds{objective}\n")
         + &(1..).zip(history).map(line).collect::<String>()
 }
 
@@ -129,29 +132,32 @@ pub fn write<T: Real>(
     store: &Store,
     space: &Workspace<T>,
 ) -> Result<Option<Summary>> {
-    let Workspace { model, watch, .. } = *space;
+    let Workspace { matrix, model, watch, .. } = *space;
     let fit = state.fit().expect("an iteration has been done");
     let Pair { h, w } = fit;
     let last = state.history[state.history.len() - 1];
     let NameTables { cells, features } = store.name_tables()?;
     let totals = &store.matrix.totals;
     let k = w.k();
-    let sums = w.column_sums();
-    let plain = |factor: &Factor<T>, row: usize, out: &mut [f64]| {
-        out.iter_mut().zip(factor.row(row)).for_each(|(slot, &value)| *slot = value.into());
+    let sums = weights::unweighted_sums(w, matrix);
+    let row_of_h = |cell: usize, out: &mut [f64]| {
+        out.iter_mut().zip(h.row(cell)).for_each(|(slot, &value)| *slot = value.into());
     };
+    let row_of_w = |feature: usize, out: &mut [f64]| weights::unweighted_row(w, matrix, feature, out);
     let proportions = |cell: usize, out: &mut [f64]| match totals.cells[cell] > 0.0 {
         true => topic_model::proportions(h.row(cell), &sums, out),
         false => out.fill(1.0 / k as f64),
     };
-    let frequencies = |feature: usize, out: &mut [f64]| topic_model::frequencies(w.row(feature), &sums, out);
-    let topic_shares = fit.topic_shares();
+    let frequencies = |feature: usize, out: &mut [f64]| {
+        row_of_w(feature, out);
+        out.iter_mut().zip(&sums).for_each(|(value, sum)| *value /= sum);
+    };
+    let topic_shares = weights::unweighted_shares(fit, matrix);
     let batches = model.term::<Batches>().map(|batches| (batches, batches.assignment.usage(h)));
-    let by_cell =
-        write_by_cell(folder, space, cells, k, [(L, &proportions), (H, &|cell, out| plain(h, cell, out))])?;
+    let by_cell = write_by_cell(folder, space, cells, k, [(L, &proportions), (H, &row_of_h)])?;
     let Some((folder, [l_draft, h_draft])) = folder.own.as_ref().zip(by_cell) else { return Ok(None) };
     let mut progress = folder.draft(PROGRESS)?;
-    progress.append(progress_table(&state.history).as_bytes())?;
+    progress.append(progress_table(&state.history, state.weights.is_some()).as_bytes())?;
     let all_features = 0..w.rows();
     let by_feature = |name, fill: Fill| {
         factors::write(folder.draft(name)?, features, std::slice::from_ref(&all_features), k, watch, fill)
@@ -160,12 +166,18 @@ pub fn write<T: Real>(
         (L, l_draft),
         (F, by_feature(F, &frequencies)?),
         (H, h_draft),
-        (W, by_feature(W, &|feature, out| plain(w, feature, out))?),
+        (W, by_feature(W, &row_of_w)?),
         (PROGRESS, progress),
         (CELLS, folder.draft(CELLS)?.copy_of(cells)?),
         (FEATURES, folder.draft(FEATURES)?.copy_of(features)?),
     ];
-
+    if let Some(weights) = &state.weights {
+        let weights = weights.iter().copied().map(f64::from);
+        drafts.push((
+            WEIGHTS,
+            topicstream_exchange::weights::write(folder.draft(WEIGHTS)?, features, weights)?,
+        ));
+    }
     if let Some((batches, usage)) = batches {
         let multiplier =
             |batch, feature| Some(batches.multiplier(&usage, w, batch, feature)).filter(|&g| g > 0.0);
@@ -191,6 +203,7 @@ pub fn write<T: Real>(
             loglik_multinom: last.loglik_multinom,
             deviance: last.deviance,
         }),
+        objective: state.weights.is_some().then_some(last.loss),
         kkt: last.kkt,
         converged: state.has_converged(),
         finished: state.is_finished(),

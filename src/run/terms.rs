@@ -6,7 +6,7 @@ use std::time::Instant;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::sharing::Sharing;
 use topicstream_engine::solver::term::{Counts, Dimensions, Outline, Saved};
-use topicstream_engine::solver::{Factor, Model};
+use topicstream_engine::solver::{Factor, Model, weights};
 use topicstream_engine::terms::batches::Batches;
 use topicstream_engine::terms::{fixed, model_of, prior};
 use topicstream_exchange::{factors, table};
@@ -59,23 +59,34 @@ pub fn model<T: Real>(
         .inspect(|_| watch.allow_for_preparation(began))
 }
 
-/// Reads the terms that `options` ask for. The batch of each cell has been read before.
+/// Reads the terms that `options` ask for. The batch of each cell has been read before. `fitted` has the counts with
+/// any weights.
 pub fn read<T: Real>(
     options: &FitOptions,
     store: &Store,
+    fitted: &Matrix,
     batches: Option<CellGroups>,
 ) -> Result<Vec<Saved<T>>> {
     let terms = [
         batches.map(|assignment| Batches::saved(assignment, options.batches.strength())),
-        options.prior_shape.as_ref().map(|shape| read_prior(shape, options, store)).transpose()?,
-        options.fixed_topics.as_ref().map(|path| read_fixed_topics(path, options, store)).transpose()?,
+        options.prior_shape.as_ref().map(|shape| read_prior(shape, options, store, fitted)).transpose()?,
+        options
+            .fixed_topics
+            .as_ref()
+            .map(|path| read_fixed_topics(path, options, store, fitted))
+            .transpose()?,
     ];
     Ok(terms.into_iter().flatten().collect())
 }
 
-fn read_prior<T: Real>(shape: &PriorShape, options: &FitOptions, store: &Store) -> Result<Saved<T>> {
+fn read_prior<T: Real>(
+    shape: &PriorShape,
+    options: &FitOptions,
+    store: &Store,
+    fitted: &Matrix,
+) -> Result<Saved<T>> {
     let k = options.k;
-    let pseudo = match shape {
+    let mut pseudo = match shape {
         PriorShape::Constant(shape) => {
             Factor::from_rows(store.matrix.features(), k, |_, row| row.fill(T::from_f64(shape - 1.0)))
         }
@@ -97,6 +108,7 @@ fn read_prior<T: Real>(shape: &PriorShape, options: &FitOptions, store: &Store) 
             shapes.cast()
         }
     };
+    weights::weigh(&mut pseudo, fitted);
     let given = &options.prior_rate;
     Ok(prior::saved(
         pseudo,
@@ -104,9 +116,14 @@ fn read_prior<T: Real>(shape: &PriorShape, options: &FitOptions, store: &Store) 
     ))
 }
 
-fn read_fixed_topics<T: Real>(path: &Path, options: &FitOptions, store: &Store) -> Result<Saved<T>> {
+fn read_fixed_topics<T: Real>(
+    path: &Path,
+    options: &FitOptions,
+    store: &Store,
+    fitted: &Matrix,
+) -> Result<Saved<T>> {
     let k = options.k;
-    let topics = FactorTable::by_feature(path, store, Coverage::Partial)?.read(|found| {
+    let mut topics = FactorTable::by_feature(path, store, Coverage::Partial)?.read(|found| {
         let columns = if options.fix.is_empty() { (0..found).collect() } else { options.fix.clone() };
         let cause = match columns.iter().find(|&&column| column >= found) {
             Some(&absent) => format!("has topics k1 to k{found}, and no {}", factors::topic_name(absent)),
@@ -118,6 +135,7 @@ fn read_fixed_topics<T: Real>(path: &Path, options: &FitOptions, store: &Store) 
         Err(Error::input(path, cause, message!["choose at most K of its topics with ", option("fix")]))
     })?;
     warn_of_doubtful_topics(&topics, path, store);
+    weights::weigh(&mut topics, fitted);
     Ok(fixed::saved(topics))
 }
 

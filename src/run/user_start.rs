@@ -6,7 +6,7 @@ use topicstream_engine::random::Purpose;
 use topicstream_engine::search::start;
 use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::passes::Passes;
-use topicstream_engine::solver::{Factor, Model, Pair, topic_model};
+use topicstream_engine::solver::{Factor, Model, Pair, topic_model, weights};
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{Levels, Matcher};
 use topicstream_kernels::Real;
@@ -18,6 +18,7 @@ use super::factor_table::{Coverage, FactorTable};
 use super::options::{FitOptions, Labels, PriorShape, Start};
 use super::settings::Settings;
 use super::state::Phase;
+use super::weights::Weights;
 
 /// The memory for matching the user's tables to the data. The tables themselves take the place of
 /// copies of the factors that do not exist yet.
@@ -28,6 +29,7 @@ pub fn matching_bytes(options: &FitOptions, matrix: &Matrix) -> usize {
         _ => 0,
     };
     let has_feature_table = options.fixed_topics.is_some()
+        || matches!(options.weights, Some(Weights::Table(_)))
         || matches!(options.start, Some(Start::Factors { w: Some(_), .. }))
         || matches!(options.prior_shape, Some(PriorShape::Table(_)));
     by_cell.max(if has_feature_table { Matcher::bytes_for_features(matrix.features()) } else { 0 })
@@ -38,6 +40,7 @@ pub struct StartReader<'a> {
     pub options: &'a FitOptions,
     pub settings: &'a Settings,
     pub store: &'a Store,
+    /// Over the counts as they are fitted, with any weights.
     pub passes: &'a Passes<'a>,
     pub memory: &'a Memory,
 }
@@ -87,7 +90,7 @@ impl StartReader<'_> {
 
     /// Random topics around the features' overall frequencies.
     fn random_topics<T: Real>(&self) -> Factor<T> {
-        let matrix = &self.store.matrix;
+        let matrix = self.passes.matrix;
         let mut w = start::random_factor::<T>(
             matrix.features(),
             self.settings.k,
@@ -102,23 +105,23 @@ impl StartReader<'_> {
 
     /// The phase that the run begins in.
     pub fn first_phase<T: Real>(&self, model: &Model<T>) -> Result<Phase<T>> {
-        let matrix = &self.store.matrix;
+        let matrix = self.passes.matrix;
         let sharing = self.passes.sharing;
         type FirstPhase<T> = fn(Engine<T>) -> Phase<T>;
         let (pair, phase): (Pair<T>, FirstPhase<T>) = match &self.options.start {
             Some(Start::Factors { h: Some(h), w: Some(w) }) => {
-                let h = self.read_h(h)?;
-                let w = self.read_w(w)?;
-                (
-                    Pair { h: topic_model::h_from_proportions(h, &w, &matrix.totals.cells), w },
-                    Phase::Iterating,
-                )
+                let (h, mut w) = (self.read_h(h)?, self.read_w(w)?);
+                let h = topic_model::h_from_proportions(h, &w, &self.store.matrix.totals.cells);
+                weights::weigh(&mut w, matrix);
+                (Pair { h, w }, Phase::Iterating)
             }
             Some(Start::Factors { h: Some(h), .. }) => {
                 (start::from_shares(self.passes, self.read_h(h)?)?, Phase::Iterating)
             }
             Some(Start::Factors { w: Some(w), .. }) => {
-                (start::from_topics(matrix, sharing, self.read_w(w)?), Phase::FittingProportions)
+                let mut w = self.read_w(w)?;
+                weights::weigh(&mut w, matrix);
+                (start::from_topics(matrix, sharing, w), Phase::FittingProportions)
             }
             Some(Start::Labels(labels)) => (self.labelled(labels)?, Phase::Iterating),
             _ if self.settings.schedule.is_some() && self.settings.fixed_topics.is_some() => {

@@ -30,6 +30,7 @@ class Slots:
     batches: str
     topics: str
     multipliers: str
+    weights: str
     notes: str
 
     @classmethod
@@ -42,6 +43,7 @@ class Slots:
             batches=f"{prefix}_batches",
             topics=key,
             multipliers=f"{prefix}_multipliers",
+            weights=f"{owner}topic_weights",
             notes=notes,
         )
 
@@ -51,7 +53,7 @@ class Slots:
 
     @property
     def by_feature(self) -> list[str]:
-        return [self.topics, self.multipliers]
+        return [self.topics, self.multipliers, self.weights]
 
 
 #: Where the library writes and reads them.

@@ -57,6 +57,21 @@ def batch_arguments(batch: Batch, obs: pd.DataFrame, names: pd.Index | None, scr
     return {"batch": name}
 
 
+def named_weights(options: Mapping[str, Any], features: pd.Index | None) -> dict[str, Any]:
+    """The options, with a table for any series of weights, or array of them in the order of the ``features``."""
+    weights = options.get("weights")
+    if isinstance(weights, np.ndarray | list | tuple):
+        if features is None or np.shape(weights) != features.shape:
+            raise OptionError(
+                "`weights` has no names, and is not a number for each feature of `data` in memory"
+                "\n  remedy: give a series with the features' names"
+            )
+        weights = pd.Series(weights, features)
+    if not isinstance(weights, pd.Series):
+        return dict(options)
+    return {**options, "weights": weights.astype(float).to_frame("weight")}
+
+
 def refuse_positions(options: Mapping[str, Any]) -> None:
     """Refuses labels and masks of cells that do not carry the cells' names."""
     for argument in ["batch", "keep_cells", "drop_cells"]:
@@ -99,7 +114,7 @@ class Source:
                 remedy = "pass labels as `cell_table`"
                 raise OptionError(f"`batch` must name columns when `data` is a path\n  remedy: {remedy}")
             own = {"paths": paths, "layer": layer, **({} if batch is None else {"batch": batch})}
-            return cls({**scratch.tables(staged_filters(options, {}, None, scratch)), **own}, scratch)
+            return cls({**scratch.tables(staged_filters(named_weights(options, None), {}, None, scratch)), **own}, scratch)
         options = dict(options)
         annotated = Annotated.of(data, options.pop("modality", None)) if is_annotated(data) else None
         if annotated and annotated.has_two_orders:
@@ -114,6 +129,7 @@ class Source:
             scratch.shown[IN_MEMORY] = "`data`"
         has_names = annotated is not None or isinstance(data, pd.DataFrame)
         names = {"cell": as_texts(obs.index), "feature": as_texts(var.index)} if has_names else {}
+        options = named_weights(options, var.index)
         batches = batch_arguments(batch, obs, names.get("cell"), scratch)
         path = scratch.place("annotations.h5ad", annotated.name if annotated else "`data`")
         matrix.annotations = write_annotations(path, obs, var, obsm=annotated.embeddings() if annotated else {})

@@ -88,6 +88,8 @@ class Selecting(Projecting, total=False):
     #: Where to keep the converted counts. By default they lie beside ``out``.
     store: StrPath | None
     batch_mixing: float | None
+    #: ``"balanced"``, or a weight for each feature: a series with their names, a table, or an array in their order.
+    weights: Table | pd.Series | NDArray[Any] | None
 
 
 class Stopping(TypedDict, total=False):

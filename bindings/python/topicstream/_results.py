@@ -158,6 +158,11 @@ class Fit:
         return self._table("multipliers") if "multipliers.parquet" in self.summary["files"] else None
 
     @property
+    def weights(self) -> pd.Series | None:
+        """The weight of each feature, if the fit has weights."""
+        return self._table("weights")["weight"] if "weights.parquet" in self.summary["files"] else None
+
+    @property
     def cells(self) -> pd.DataFrame:
         """The cells' annotations."""
         return self._table("cells")

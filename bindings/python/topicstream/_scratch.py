@@ -14,7 +14,7 @@ import pandas as pd
 from . import _native, _running
 from ._options import StrPath
 
-TABLES_BY_FEATURE = ["init_w", "fixed_topics", "prior_shape"]
+TABLES_BY_FEATURE = ["init_w", "fixed_topics", "prior_shape", "weights"]
 
 
 def is_path(value: Any) -> TypeGuard[StrPath]:

@@ -8,7 +8,9 @@ fit_columns <- function(name, parts = c(sizes = "size", origins = "fit", batches
   stats::setNames(paste0("topicstream_", if (name != "topics") paste0(name, "_"), parts), names(parts))
 }
 
-feature_columns <- function(name) fit_columns(name, c(topics = "topics", multipliers = "multipliers"))
+feature_columns <- function(name) {
+  fit_columns(name, c(topics = "topics", multipliers = "multipliers", weights = "weights"))
+}
 
 is_fit_column <- function(names) grepl("^topicstream_(.*_)?(size|fit|batch)$", names)
 
@@ -56,9 +58,8 @@ put_in_experiment <- function(x, name, held, notes) {
 put_in_seurat <- function(x, name, held, notes, assay) {
   key <- paste0(gsub("[^[:alnum:]]", "", name), "_")
   colnames(held$proportions) <- colnames(held$topics) <- paste0(key, seq_len(ncol(held$topics)))
-  if (!is.null(held$multipliers)) {
-    notes <- c(notes, list(multipliers = held$multipliers, keys = feature_keys(held$topics)))
-  }
+  by_feature <- Filter(Negate(is.null), held[c("multipliers", "weights")])
+  if (length(by_feature) > 0) notes <- c(notes, by_feature, list(keys = feature_keys(held$topics)))
   # Seurat names a graph after its reduction's assay, and then looks for it under that of the default assay.
   default <- SeuratObject::DefaultAssay(x)
   has_cells <- all(rownames(held$proportions) %in% colnames(x[[default]]))
@@ -84,7 +85,8 @@ put_fit <- function(x, name, fit, data, rows, notes, assay) {
     origins = ifelse(is.na(rows$cells), NA_real_, abs(c(fit$summary$loglik, NA_real_)[1])),
     batches = if (!is.null(fit$batches)) unname(fit$batches[rows$cells]),
     topics = take_rows(fit$topics, rows$features, names[[1]], 0),
-    multipliers = take_rows(fit$multipliers, rows$features, names[[1]])
+    multipliers = take_rows(fit$multipliers, rows$features, names[[1]]),
+    weights = take_rows(fit$weights, rows$features, names[[1]], 0)
   )
   notes <- c(list(run = fit$run, loglik = fit$summary$loglik, record = fit$record), notes)
   if (is_seurat(x)) put_in_seurat(x, name, held, notes, assay) else put_in_experiment(x, name, held, notes)
@@ -98,12 +100,14 @@ held_in_seurat <- function(x, name, notes) {
   if (!any(features %in% rownames(topics))) features <- rownames(topics)
   cells <- intersect(colnames(assay), rownames(proportions))
   topics <- if (length(topics) > 0) take_rows(topics, match(features, rownames(topics)), features, 0)
+  noted <- function(values) if (!is.null(topics)) take_rows(values, match(feature_keys(topics), notes$keys), features)
   list(
     data = describe_object(x, list(features, cells)),
     proportions = proportions[cells, , drop = FALSE],
     annotations = x[[]][cells, , drop = FALSE],
     topics = topics,
-    multipliers = if (!is.null(topics)) take_rows(notes$multipliers, match(feature_keys(topics), notes$keys), features)
+    multipliers = noted(notes$multipliers),
+    weights = noted(notes$weights)
   )
 }
 
@@ -118,7 +122,8 @@ held_in_experiment <- function(x, name, notes) {
     proportions = as.matrix(proportions),
     annotations = SummarizedExperiment::colData(x),
     topics = if (is_usable) earlier else features[[feature_columns(name)[["topics"]]]],
-    multipliers = features[[feature_columns(name)[["multipliers"]]]]
+    multipliers = features[[feature_columns(name)[["multipliers"]]]],
+    weights = features[[feature_columns(name)[["weights"]]]]
   )
 }
 

@@ -17,7 +17,7 @@ held_in_list <- function(fit) {
     features = Filter(function(column) any(nzchar(column)), features)
   )
   parts <- fit[c("proportions", "sizes", "batches", "topics", "multipliers")]
-  c(parts, list(data = data, notes = fit[c("run", "record")]))
+  c(parts, list(weights = fit$weights, data = data, notes = fit[c("run", "record")]))
 }
 
 write_held <- function(held, staged) {
@@ -28,7 +28,7 @@ write_held <- function(held, staged) {
     topic_batches = if (!is.null(held$batches)) list(batch = held$batches)
   )
   multipliers <- if (!is.null(held$multipliers)) as.list(as.data.frame(held$multipliers, optional = TRUE))
-  varm <- list(topics = held$topics, topic_multipliers = multipliers)
+  varm <- list(topics = held$topics, topic_multipliers = multipliers, topic_weights = held$weights)
   write_names(held$data, staged, obsm, varm, list(record = held$notes$record, run = held$notes$run))
 }
 

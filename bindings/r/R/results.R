@@ -72,6 +72,7 @@ read_run <- function(run) {
     sizes = if (has_sizes) drop(read_matrix(table("H")) %*% scales),
     batches = if (has_batches) read_table(table("batches"), c("cell", "batch"))$batch,
     multipliers = if (has_batches) read_matrix(table("multipliers")),
+    weights = if (file.exists(table("weights"))) read_matrix(table("weights")),
     cells = read_table(table("cells"), c("cell", "barcode", "sample")),
     features = read_table(table("features"), c("feature", "name", "accession", "feature_type", "genome")),
     progress = if ("progress.tsv" %in% names(summary$files)) read_table(file.path(run, "progress.tsv")),

@@ -40,6 +40,15 @@ stage_factors <- function(options, scratch) {
       options[[argument]] <- stage_table(with_row_names(table, "name"), argument, scratch)
     }
   }
+  weights <- options[["weights"]]
+  if (is.numeric(weights) && NCOL(weights) == 1) {
+    names <- if (is.null(dim(weights))) names(weights) else rownames(weights)
+    weights <- stats::setNames(data.frame(c(if (!is.null(names)) list(names), list(c(weights)))),
+                               c(if (!is.null(names)) "feature", "weight"))
+    options$weights <- stage_table(weights, "weights", scratch)
+  } else if (is.data.frame(weights)) {
+    options$weights <- stage_table(with_row_names(weights, "feature"), "weights", scratch)
+  }
   options
 }
 

@@ -9,10 +9,10 @@ pub mod route;
 mod searcher;
 pub mod similarity;
 mod size;
-mod spectral;
+pub(crate) mod spectral;
 mod stand_in;
 pub mod start;
-mod subsample;
+pub(crate) mod subsample;
 mod tasks;
 mod workspace;
 

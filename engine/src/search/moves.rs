@@ -104,9 +104,11 @@ impl<'a> Mover<'a> {
     pub fn converge(&self, pair: &Pair<f32>) -> Result<DenseFit> {
         match self.stand_in.pseudo_counts.as_ref() {
             None => self.fit(pair, CONVERGING),
-            pseudo => {
-                self.fit_with(&pair.select(&best_order(pair, 1.0, self.held(), pseudo)), pseudo, CONVERGING)
-            }
+            pseudo => self.fit_with(
+                &pair.select(&best_order(pair, &pair.topic_shares(), 1.0, self.held(), pseudo)),
+                pseudo,
+                CONVERGING,
+            ),
         }
     }
 

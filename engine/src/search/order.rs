@@ -15,11 +15,12 @@ fn x_log_x(x: f64) -> f64 {
 }
 
 /// The topic of `pair` for each place. The first `held` stay where they are. A place that has a column of
-/// `pseudo` counts gets the topic that suits those best. Where that leaves a choice, the larger topic comes first,
-/// so that one optimum is numbered alike from any seed. The pseudo-counts are meant for `growth` times the cells
+/// `pseudo` counts gets the topic that suits those best. Where that leaves a choice, the topic with the larger of `sizes`
+/// comes first, so that one optimum is numbered alike from any seed. The pseudo-counts are meant for `growth` times the cells
 /// of `pair`.
 pub fn best_order<T: Real>(
     pair: &Pair<T>,
+    sizes: &[f64],
     growth: f64,
     held: usize,
     pseudo: Option<&Factor<T>>,
@@ -40,10 +41,9 @@ pub fn best_order<T: Real>(
     if let Some(pseudo) = pseudo.filter(|_| classes.len() > 1) {
         order.splice(held.., matched_topics(pair, growth, pseudo, held, &classes));
     }
-    let shares = pair.topic_shares();
     for class in classes {
         let mut topics: Vec<usize> = class.iter().map(|&place| order[place]).collect();
-        topics.sort_by(|&p, &q| shares[q].total_cmp(&shares[p]));
+        topics.sort_by(|&p, &q| sizes[q].total_cmp(&sizes[p]));
         class.into_iter().zip(topics).for_each(|(place, topic)| order[place] = topic);
     }
     order
@@ -97,7 +97,7 @@ mod tests {
                 (0..4).for_each(|place| row[place] = if features[place] == Some(j) { 9.0 } else { 0.1 })
             })
         });
-        best_order(&pair, 1.0, held, pseudo.as_ref())
+        best_order(&pair, &pair.topic_shares(), 1.0, held, pseudo.as_ref())
     }
 
     #[test]

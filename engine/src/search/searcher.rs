@@ -20,12 +20,12 @@ use super::subsample::{self, Subsample};
 use super::tasks::{self, ONLY_BEST, Task};
 use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
-use crate::solver::Pair;
 use crate::solver::dense::DenseFit;
 use crate::solver::engine::{Engine, Scalars};
 use crate::solver::passes::Passes;
 use crate::solver::sharing::ALONE;
 use crate::solver::term::{Multipliers, Scratch};
+use crate::solver::{Pair, weights};
 
 /// A fit in a race is taken to have at most this many times its last gain still to come.
 const GAINS_TO_COME: f64 = 5.0;
@@ -318,7 +318,9 @@ impl<T: Real> Search<T> {
         // The model of all cells serves here, since the fit's own subsample may not be needed again.
         let model = space.model;
         let growth = route.extent.filled_cells as f64 / pair.h.rows().min(route.extent.filled_cells) as f64;
-        let order = best_order(pair, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
+        let shares = weights::unweighted_shares(pair, space.matrix);
+        let order =
+            best_order(pair, &shares, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
         let stability = &mut self.progress.in_hand.stability;
         *stability = order.iter().filter_map(|&topic| stability.get(topic).copied()).collect();
         self.engine = Some(Engine::new(pair.select(&order), model));

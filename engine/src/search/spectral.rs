@@ -67,29 +67,50 @@ fn compress(profiles: &mut Factor<f32>, total: f64) {
     });
 }
 
-/// A point for each cell, and one for each feature, in this many `dimensions`.
-pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<[Factor<f32>; 2]> {
+/// What a cell or a feature with this `total` counts for.
+pub fn mass(total: f64) -> f64 {
+    total + SHRINKAGE
+}
+
+/// The strongest directions in which cells differ. The first only measures their size.
+pub struct Directions {
+    /// The cells' coordinates, which are orthonormal under their `masses`.
+    pub cells: Factor<f32>,
+    pub masses: Vec<f64>,
+    /// The singular values.
+    pub strengths: Vec<f64>,
+}
+
+/// The mean coordinates of each feature's counts.
+fn feature_profiles(passes: &Passes, cells: &Factor<f32>) -> Result<Factor<f32>> {
     let matrix = passes.matrix;
-    let totals = &matrix.totals;
-    let shrunk = |sums: &[f64]| sums.iter().map(|sum| sum + SHRINKAGE).collect::<Vec<_>>();
-    let cell_weights = shrunk(&totals.cells);
-    let feature_weights = shrunk(&totals.features);
+    line_sums::product(passes, &matrix.columns, cells, |j| mass(matrix.totals.features[j]).recip())
+}
+
+pub fn directions(passes: &Passes, dimensions: usize, seed: u64) -> Result<Directions> {
+    let matrix = passes.matrix;
+    let [masses, feature_masses] = [&matrix.totals.cells, &matrix.totals.features]
+        .map(|totals| totals.iter().copied().map(mass).collect::<Vec<_>>());
     let mut cells = Factor::from_rows(matrix.cells(), dimensions, |cell, row: &mut [f32]| {
         let mut rng = stream(seed, Purpose::Spectral, cell);
         row.fill_with(|| rng.sample(StandardNormal));
         row[0] = 1.0;
     });
-    let feature_profiles = |cells: &Factor<f32>| {
-        line_sums::product(passes, &matrix.columns, cells, |j| feature_weights[j].recip())
-    };
     let mut strengths = Vec::new();
     for _ in 0..ROUNDS {
-        let mut features = feature_profiles(&cells)?;
-        orthonormalise(&mut features, &feature_weights);
-        cells = line_sums::product(passes, &matrix.rows, &features, |i| cell_weights[i].recip())?;
-        strengths = orthonormalise(&mut cells, &cell_weights);
+        let mut features = feature_profiles(passes, &cells)?;
+        orthonormalise(&mut features, &feature_masses);
+        cells = line_sums::product(passes, &matrix.rows, &features, |i| masses[i].recip())?;
+        strengths = orthonormalise(&mut cells, &masses);
     }
-    let mut features = feature_profiles(&cells)?;
+    Ok(Directions { cells, masses, strengths })
+}
+
+/// A point for each cell, and one for each feature, in this many `dimensions`.
+pub fn embed(passes: &Passes, dimensions: usize, seed: u64) -> Result<[Factor<f32>; 2]> {
+    let totals = &passes.matrix.totals;
+    let Directions { mut cells, strengths, .. } = directions(passes, dimensions, seed)?;
+    let mut features = feature_profiles(passes, &cells)?;
     cells.scale(&strengths);
     // Optima differ in their weakest topics. So the features' singular values are capped at their median.
     // Otherwise the groups of features would mostly resolve the strong topics, which every optimum has.

@@ -1,5 +1,7 @@
 //! Subsamples of the cells, as scratch matrices.
 
+use std::sync::Arc;
+
 use rand::RngExt;
 use topicstream_kernels::Real;
 use topicstream_store::chunks::{Chunk, ChunkFile, ChunkWriter, Encoded};
@@ -50,18 +52,16 @@ fn gather(team: &Team, picked: &ChunkFile, writer: &mut ScratchMatrix) -> Result
     Ok(())
 }
 
-/// Copies the cells that [`choose`] picks. Every rank gets all of them.
-pub fn draw<T: Real>(
-    &Workspace { matrix, model, sharing, scratch, memory, watch, .. }: &Workspace<T>,
-    count: usize,
-    seed: u64,
-) -> Result<Subsample<T>> {
-    let chosen = choose(matrix, count, seed);
+/// Copies the `chosen` cells, with any weights. Every rank gets all of them.
+pub fn copy<T>(
+    &Workspace { matrix, sharing, scratch, memory, watch, .. }: &Workspace<T>,
+    chosen: &[usize],
+) -> Result<Matrix> {
     let filled = matrix.cells() - matrix.totals.empty_cells();
     let mut writer = ScratchMatrix::new(
         scratch,
         matrix.features(),
-        matrix.totals.nonzeros / (filled / count).max(1) as u64,
+        matrix.totals.nonzeros / (filled / chosen.len()).max(1) as u64,
     )?;
     let pick = |chunk: &Chunk, mut decoder: Decoder<f64>| {
         let span = chunk.span();
@@ -78,7 +78,9 @@ pub fn draw<T: Real>(
         Ok(picked)
     };
     let scan = |cells, take: &mut (dyn FnMut(Rows) -> Result<()> + Send)| {
-        matrix.rows.scan_packed(chunks_from(&matrix.rows.chunks, &cells), pick, |chunk, rows| {
+        // Whole counts pack far better than weighted ones.
+        let rows = &matrix.unweighted().rows;
+        rows.scan_packed(chunks_from(&rows.chunks, &cells), pick, |chunk, rows| {
             watch.step("drawing a subsample", chunk.span().end, cells.end)?;
             if rows.ends.is_empty() { Ok(()) } else { take(rows) }
         })
@@ -90,7 +92,19 @@ pub fn draw<T: Real>(
     } else {
         scan(0..matrix.cells(), &mut |rows| writer.push(&rows))?;
     }
-    let drawn = writer.finish(memory.spare(), watch)?;
+    let mut drawn = writer.finish(memory.spare(), watch)?;
+    if let Some(own) = matrix.weights() {
+        let cells = chosen.iter().map(|&cell| matrix.totals.cells[cell]).collect();
+        drawn = drawn.weighted(Arc::clone(own), cells);
+    }
+    Ok(drawn)
+}
+
+/// The cells that [`choose`] picks, with their model.
+pub fn draw<T: Real>(space: &Workspace<T>, count: usize, seed: u64) -> Result<Subsample<T>> {
+    let Workspace { matrix, model, watch, .. } = *space;
+    let chosen = choose(matrix, count, seed);
+    let drawn = copy(space, &chosen)?;
     let counts = Counts { matrix: &drawn, slab: None, watch };
     let model = model.on_subsample(Subset {
         counts,

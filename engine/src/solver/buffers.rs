@@ -16,6 +16,8 @@ pub struct PassBuffers {
     pub per_thread: usize,
     /// For the sums that a rank relays, for each of its stripes.
     pub per_stripe: usize,
+    /// What a thread takes besides if the counts are weighted: a line and those set aside, once more.
+    pub for_weights: usize,
 }
 
 impl PassBuffers {
@@ -26,8 +28,7 @@ impl PassBuffers {
         let both = |of| most(&matrix.rows, of).max(most(&matrix.columns, of));
         // Short lines share a panel of up to this many nonzeros, and a panel has 8 rows besides the topics.
         let panel = both(|chunk| chunk.longest.into()).max(2048) * (k + 8) * size;
-        let set_aside =
-            both(|chunk| chunk.nonzeros.min(u64::from(chunk.lines) * HELD_PER_LINE as u64)) * (4 + size);
+        let set_aside = both(|chunk| chunk.nonzeros.min(u64::from(chunk.lines) * HELD_PER_LINE as u64));
         let sums = most(&matrix.columns, |chunk| chunk.lines.into()) * (k + hessian * (hessian + 1) / 2) * 8;
         let job = both(|chunk| chunk.bytes) * matrix.columns.tiles().min(TILES_PER_STRIPE);
         let window =
@@ -35,8 +36,9 @@ impl PassBuffers {
         Self {
             shared: pipeline::READ_AHEAD * window,
             // A job's sums can be in hand, waiting for their turn, and waiting to be finished.
-            per_thread: window + panel + set_aside + 3 * sums,
+            per_thread: window + panel + set_aside * (4 + size) + 3 * sums,
             per_stripe: RANGES_HELD * sums,
+            for_weights: (set_aside + 2 * both(|chunk| chunk.longest.into())) * size,
         }
     }
 }

@@ -62,6 +62,8 @@ pub struct Scalars {
     /// The loss and deviance of the best pair; infinite until known.
     pub loss: f64,
     pub deviance: f64,
+    /// The best pair's Σ x log(x/μ), on the scale of the counts themselves.
+    pub unweighted_divergence: f64,
     pub kkt: Residual,
     pub beta: Beta,
 }
@@ -92,6 +94,7 @@ impl<T: Real> Engine<T> {
             last_loss: unknown,
             loss: unknown,
             deviance: unknown,
+            unweighted_divergence: unknown,
             kkt: Residual::Unknown,
             beta: Beta::default(),
         };
@@ -215,6 +218,16 @@ impl<T: Real> Engine<T> {
         pairs.for_each(|pair| pair.h.cut_to(slab));
     }
 
+    /// The best pair's deviance from the counts themselves, whatever their weights.
+    pub fn unweighted_deviance(&self, passes: &Passes, model: &Model<T>) -> f64 {
+        let Scalars { deviance, unweighted_divergence, .. } = self.scalars;
+        if passes.matrix.weights().is_none() {
+            return deviance;
+        }
+        let expected = model.unweighted_expected_counts(&self.best, passes);
+        2.0 * (unweighted_divergence + expected - passes.matrix.unweighted().totals.total)
+    }
+
     /// Frees all but the best pair.
     pub fn into_best(self) -> Pair<T> {
         self.best
@@ -253,7 +266,8 @@ impl<T: Real> Engine<T> {
     }
 
     fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
-        let (deviance, loss) = model.deviance_and_loss(&self.best, score.divergence, passes);
+        let (deviance, loss) = model.deviance_and_loss(&self.best, score.divergence.weighted, passes);
+        self.scalars.unweighted_divergence = score.divergence.unweighted;
         self.scalars = Scalars { deviance, loss, last_loss: loss, kkt: Residual::Unknown, ..self.scalars };
     }
 
@@ -314,7 +328,7 @@ impl<T: Real> Engine<T> {
         momentum: Option<Momentum>,
         order: Order,
     ) {
-        let (deviance, loss) = model.deviance_and_loss(&self.current, score.divergence, passes);
+        let (deviance, loss) = model.deviance_and_loss(&self.current, score.divergence.weighted, passes);
         let scalars = &mut self.scalars;
         let went_down = momentum.is_some_and(|momentum| momentum.accepts(loss, scalars.last_loss));
         let is_best = loss < scalars.loss || momentum.is_none();
@@ -326,7 +340,13 @@ impl<T: Real> Engine<T> {
             } else {
                 Residual::OfSecondFactor(score.kkt)
             };
-            *scalars = Scalars { loss, deviance, kkt, ..*scalars };
+            *scalars = Scalars {
+                loss,
+                deviance,
+                kkt,
+                unweighted_divergence: score.divergence.unweighted,
+                ..*scalars
+            };
         }
         let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
             model.rescale(&mut self.current);

@@ -206,7 +206,7 @@ impl<T: Real> LineSums<'_, T> {
             // With slabs, the terms of each range lie on all the ranks, and come before those of the next.
             for terms in divergences[left].chunks(if slab.is_some() { 1 } else { usize::MAX }) {
                 team.fold(std::slice::from_mut(&mut cursor.score.divergence), |total| {
-                    terms.iter().flatten().for_each(|term| total[0] += term);
+                    terms.iter().flatten().for_each(|&term| total[0].add(term));
                 });
             }
         } else if let Some(slab) = slab {

@@ -18,6 +18,7 @@ pub mod team;
 pub mod term;
 pub mod topic_model;
 mod updates;
+pub mod weights;
 pub mod whole_lines;
 
 pub use self::factor::{Factor, block_rows, dot, normalise};

@@ -11,6 +11,7 @@ use super::factor::{Factor, dot};
 use super::pair::{Pair, log_poisson};
 use super::passes::Passes;
 use super::term::{Loss, Multipliers, Point, PseudoCells, Subset, Term};
+use super::weights;
 
 /// What is minimised on one matrix. The default is the likelihood alone.
 #[derive(Clone, Default)]
@@ -115,15 +116,25 @@ impl<T: Real> Model<T> {
         (deviance, deviance / 2.0 + loss.penalty)
     }
 
-    /// Σ log Poisson(t_i; s_i), for the cells' totals t and their expected totals s. The Poisson log-likelihood
-    /// exceeds the multinomial one by this.
+    /// Σ λ, or what takes its place in the likelihood, on the scale of the counts themselves.
+    pub fn unweighted_expected_counts(&self, pair: &Pair<T>, passes: &Passes) -> f64 {
+        match self.multipliers() {
+            Some(own) => own.unweighted_expected_counts(self.at(pair, passes.isa)),
+            None => dot(&pair.h.column_sums(), &weights::unweighted_sums(&pair.w, passes.matrix)),
+        }
+    }
+
+    /// Σ log Poisson(t_i; s_i), for the cells' unweighted totals t and their expected totals s. The Poisson
+    /// log-likelihood exceeds the multinomial one by this.
     pub fn size_loglik(&self, pair: &Pair<T>, passes: &Passes) -> f64 {
-        let shared = pair.w.column_sums();
-        let by_group =
-            self.multipliers().map(|own| (own.topic_sizes(self.at(pair, passes.isa)), &own.groups().of_cell));
+        let shared = weights::unweighted_sums(&pair.w, passes.matrix);
+        let totals = &passes.matrix.unweighted().totals.cells;
+        let by_group = self
+            .multipliers()
+            .map(|own| (own.unweighted_topic_sizes(self.at(pair, passes.isa)), &own.groups().of_cell));
         let sizes = |cell: usize| {
             by_group.as_ref().map_or(&shared[..], |(sizes, groups)| sizes.row(groups[cell] as usize))
         };
-        pair.h.sum_rows(|cell, row| log_poisson(passes.matrix.totals.cells[cell], dot(row, sizes(cell))))
+        pair.h.sum_rows(|cell, row| log_poisson(totals[cell], dot(row, sizes(cell))))
     }
 }

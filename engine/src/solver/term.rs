@@ -9,6 +9,9 @@
 //! | [`Saved`] | from the start of a run, in every checkpoint | making the term again |
 //! | [`Term`] | for one matrix: all the cells, or a subsample | the passes and the search |
 //!
+//! If the counts are [weighted](super::weights), a term is given them and W on that scale. It must multiply whatever
+//! it adds for a feature by that feature's weight, and its saved tables have been multiplied already.
+//!
 //! A term never changes during a fit. Any unknowns of its own are taken at their best for the H and W in hand,
 //! so extrapolation and checkpoints need not know of them. What it computes must be the same bits on any
 //! number of threads and ranks, and all ranks call each method together.
@@ -189,8 +192,11 @@ pub struct Corrected {
 pub trait Multipliers<T> {
     fn groups(&self) -> &CellGroups;
 
-    /// Σ_j g w_jk: the counts that a unit of each topic gives, with a row for each group.
-    fn topic_sizes(&self, at: Point<T>) -> Factor<f64>;
+    /// Σ_j g w_jk: the counts that a unit of each topic gives, with a row for each group. Any weights are divided out.
+    fn unweighted_topic_sizes(&self, at: Point<T>) -> Factor<f64>;
+
+    /// [`Loss::expected_counts`], with any weights divided out.
+    fn unweighted_expected_counts(&self, at: Point<T>) -> f64;
 
     /// The linear term of a cell's subproblem, with a row for each group.
     fn cell_terms(&self, at: Point<T>) -> Factor<f64>;

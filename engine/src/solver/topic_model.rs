@@ -10,11 +10,6 @@ pub fn proportions<T: Real>(h: &[T], sums: &[f64], out: &mut [f64]) {
     normalise(out, 1.0);
 }
 
-/// Writes a feature's row of F, given its row of W and the column sums u of W.
-pub fn frequencies<T: Real>(w: &[T], sums: &[f64], out: &mut [f64]) {
-    out.iter_mut().zip(w).zip(sums).for_each(|((slot, &w), sum)| *slot = w.into() / sum);
-}
-
 /// The inverse map, H = diag(s) L diag(1/u), with s the cells' `sizes` and u the column sums of `w`.
 /// A table whose rows do not all sum to 1 is H already, and is returned as it is.
 pub fn h_from_proportions<T: Real>(mut table: Factor<T>, w: &Factor<T>, sizes: &[f64]) -> Factor<T> {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use topicstream_kernels::{LineValues, Problem, Real, Score, Solve, Steps};
+use topicstream_kernels::{LineValues, Problem, Real, Solve, Steps};
 use topicstream_store::Result;
 use topicstream_store::chunks::{ChunkFile, Window};
 
@@ -85,16 +85,10 @@ pub fn solve<T: Real>(
         Ok(())
     };
     let paused_at = passes.run(file, jobs, work, reduce)?;
-    let mut totals = [cursor.score.divergence, cursor.score.kkt];
-    team.fold(&mut totals, |totals| {
-        let mut total = Score { divergence: totals[0], kkt: totals[1] };
-        solved
-            .zip(scores)
-            .filter(|(index, _)| scored.contains(index))
-            .for_each(|(_, score)| total.add(score));
-        totals.copy_from_slice(&[total.divergence, total.kkt]);
+    team.fold(std::slice::from_mut(&mut cursor.score), |total| {
+        let own = solved.zip(scores).filter(|(index, _)| scored.contains(index));
+        own.for_each(|(_, score)| total[0].add(score));
     });
-    cursor.score = Score { divergence: totals[0], kkt: totals[1] };
     if unknowns.slab().is_none() {
         let lines = portions.iter().map(|chunks| file.lines_of(chunks));
         team.gather(unknowns.values_mut(), lines.map(|lines| lines.start * k..lines.end * k));

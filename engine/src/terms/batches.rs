@@ -3,6 +3,8 @@
 //! The multipliers g cancel from every sum over nonzeros, so they change only the linear terms of the
 //! subproblems. They are always taken at their best for the H and W in hand, which leaves the state of
 //! a fit, and its extrapolation, as they are without batches.
+//!
+//! A feature's weight multiplies the prior on its multipliers too, so they are those of the counts themselves.
 
 use std::sync::Arc;
 
@@ -53,10 +55,19 @@ pub struct Batches {
     strength: Strength,
     /// The weight of the imbalance on this matrix.
     mixing: f64,
-    /// For each block of features, each batch's counts.
+    /// For each block of features, each batch's counts, without weights.
     counts: Vec<Block>,
-    /// The total of each feature that all batches measured.
+    /// For each block, the features' weights.
+    weights: Vec<Block>,
+    /// The weighted total of each feature that all batches measured.
     totals: Vec<Option<f64>>,
+}
+
+/// What each feature counts for in a sum over the features.
+#[derive(Clone, Copy)]
+enum Scale {
+    Weighted,
+    Unweighted,
 }
 
 impl Batches {
@@ -69,7 +80,7 @@ impl Batches {
         let block_rows = usage_block_rows(cells, count);
         let shared = count * (features.next_multiple_of(BLOCK) * 8 + features / 4)
             + 8 * cells
-            + 16 * features
+            + 24 * features
             + 8 * k * (2 * features + (TASKS + 8) * count);
         Outline {
             name: "the batches",
@@ -105,11 +116,12 @@ impl Batches {
         let mut counts = vec![[0.0; BLOCK]; matrix.features().div_ceil(BLOCK) * batches];
         // Multiples of this power of two add up exactly, so their order does not matter. Whole counts
         // are such multiples already.
-        let largest = matrix.totals.features.iter().fold(1.0, |most: f64, &total| most.max(total));
+        let stored = matrix.unweighted();
+        let largest = stored.totals.features.iter().fold(1.0, |most: f64, &total| most.max(total));
         let unit = libm::exp2(libm::log2(largest).ceil() - 51.0).min(1.0);
         let exact =
             |value: f64| if value as u64 as f64 == value { value } else { (value / unit).round() * unit };
-        matrix.rows.scan_packed(
+        stored.rows.scan_packed(
             chunks_from(&matrix.rows.chunks, &slab.map_or(0..matrix.cells(), Slab::own)),
             |_, decoder| decoder.rows(),
             |chunk, rows| {
@@ -133,14 +145,16 @@ impl Batches {
         let features = assignment.partly_measured(matrix.features()).zip(&matrix.totals.features);
         let totals =
             features.map(|(is_partly_measured, &total)| (!is_partly_measured).then_some(total)).collect();
-        Ok(Self { assignment, strength, mixing: strength.mixing_on(matrix), counts, totals })
+        let mut weights = vec![[1.0; BLOCK]; matrix.features().div_ceil(BLOCK)];
+        (0..matrix.features()).zip(weights.as_flattened_mut()).for_each(|(j, slot)| *slot = matrix.weight(j));
+        Ok(Self { assignment, strength, mixing: strength.mixing_on(matrix), counts, weights, totals })
     }
 
     fn len(&self) -> usize {
         self.assignment.names.len()
     }
 
-    /// A feature's count in a batch; `None` if it was not measured there.
+    /// A feature's unweighted count in a batch; `None` if it was not measured there.
     pub fn count(&self, batch: usize, feature: usize) -> Option<f64> {
         Some(self.counts[feature / BLOCK * self.len() + batch][feature % BLOCK])
             .filter(|&count| count != UNMEASURED)
@@ -156,15 +170,24 @@ impl Batches {
     ) -> f64 {
         multiplier(
             self.count(batch, feature).unwrap_or(UNMEASURED),
-            dot(w.row(feature), usage.row(batch)),
+            dot(w.row(feature), usage.row(batch)) / self.weights.as_flattened()[feature],
             self.strength.shrinkage,
         )
     }
 
-    fn add_block<T: Real>(&self, isa: Isa, block: usize, usage: &Factor<f64>, w: &Factor<T>, totals: Totals) {
+    fn add_block<T: Real>(
+        &self,
+        isa: Isa,
+        block: usize,
+        usage: &Factor<f64>,
+        w: &Factor<T>,
+        scale: Scale,
+        totals: Totals,
+    ) {
+        let weights = &self.weights[block];
         let mut by_topic = vec![[0.0; BLOCK]; w.k()];
         for (j, row) in w.span(block * BLOCK..w.rows().min((block + 1) * BLOCK)).chunks(w.k()).enumerate() {
-            by_topic.iter_mut().zip(row).for_each(|(topic, &value)| topic[j] = value.into());
+            by_topic.iter_mut().zip(row).for_each(|(topic, &value)| topic[j] = value.into() / weights[j]);
         }
         let counts = &self.counts[block * self.len()..][..self.len()];
         isa.multiplier_sums(MultiplierSums {
@@ -172,6 +195,7 @@ impl Batches {
             w: &by_topic,
             usage: usage.values(),
             shrinkage: self.strength.shrinkage,
+            weights: if matches!(scale, Scale::Weighted) { weights } else { &[1.0; BLOCK] },
             totals,
         });
     }
@@ -188,10 +212,31 @@ impl Batches {
         (0..size).map(|at| parts.iter().map(|part| part[at]).sum()).collect()
     }
 
-    /// Σ_j g_bj w_jk: the counts that a unit of each topic gives in each batch.
+    /// Σ_j g_bj w_jk: the weighted counts that a unit of each topic gives in each batch.
     pub fn sizes_at_usage<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>) -> Factor<f64> {
+        self.sizes(isa, usage, w, Scale::Weighted)
+    }
+
+    /// The same without the weights.
+    pub fn unweighted_sizes_at_usage<T: Real>(
+        &self,
+        isa: Isa,
+        usage: &Factor<f64>,
+        w: &Factor<T>,
+    ) -> Factor<f64> {
+        self.sizes(isa, usage, w, Scale::Unweighted)
+    }
+
+    /// The two sums of [`Totals::Loss`].
+    fn losses<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>, scale: Scale) -> Vec<f64> {
+        self.sum_blocks(2, |block, sums| {
+            self.add_block(isa, block, usage, w, scale, Totals::Loss(sums.try_into().expect("two sums")))
+        })
+    }
+
+    fn sizes<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>, scale: Scale) -> Factor<f64> {
         let sums = self.sum_blocks(usage.values().len(), |block, sums| {
-            self.add_block(isa, block, usage, w, Totals::ByBatch(sums))
+            self.add_block(isa, block, usage, w, scale, Totals::ByBatch(sums))
         });
         Factor::from_rows(self.len(), w.k(), |batch, row| {
             row.iter_mut().zip(&sums[batch * w.k()..]).for_each(|(slot, sum)| *slot = sum.max(FLOOR))
@@ -203,6 +248,7 @@ impl Batches {
         let Pair { h, w } = at.pair;
         (at.has_pseudo_cells && at.held < w.k()).then(|| Levels {
             counts: &self.totals,
+            weights: self.weights.as_flattened(),
             shrinkage: self.len() as f64 * self.strength.shrinkage,
             w,
             usages: h.column_sums(),
@@ -238,9 +284,7 @@ impl<T: Real> Term<T> for Batches {
     fn add_to_loss(&self, at: Point<T>, loss: &mut Loss) {
         let Point { pair: Pair { h, w }, isa, .. } = at;
         let usage = self.assignment.usage(h);
-        let sums = self.sum_blocks(2, |block, sums| {
-            self.add_block(isa, block, &usage, w, Totals::Loss(sums.try_into().expect("two sums")))
-        });
+        let sums = self.losses(isa, &usage, w, Scale::Weighted);
         loss.expected_counts = Some(sums[0]);
         loss.penalty += sums[1] + self.mixing_at(at) * Imbalance::of(&usage, &w.column_sums()).value;
         loss.penalty += self.levels_at(at).map_or(0.0, |levels| levels.penalty());
@@ -256,8 +300,12 @@ impl<T: Real> Multipliers<T> for Batches {
         &self.assignment
     }
 
-    fn topic_sizes(&self, Point { pair, isa, .. }: Point<T>) -> Factor<f64> {
-        self.sizes_at_usage(isa, &self.assignment.usage(&pair.h), &pair.w)
+    fn unweighted_topic_sizes(&self, Point { pair, isa, .. }: Point<T>) -> Factor<f64> {
+        self.unweighted_sizes_at_usage(isa, &self.assignment.usage(&pair.h), &pair.w)
+    }
+
+    fn unweighted_expected_counts(&self, Point { pair, isa, .. }: Point<T>) -> f64 {
+        self.losses(isa, &self.assignment.usage(&pair.h), &pair.w, Scale::Unweighted)[0]
     }
 
     fn cell_terms(&self, at: Point<T>) -> Factor<f64> {
@@ -300,7 +348,7 @@ impl<T: Real> Multipliers<T> for Batches {
         let mut terms = Factor::<f64>::zeros(w.rows(), k);
         terms.values_mut().par_chunks_mut(BLOCK * k).enumerate().for_each(|(block, rows)| {
             let mut sums = vec![[0.0; BLOCK]; k];
-            self.add_block(isa, block, &usage, w, Totals::ByFeature(&mut sums, level));
+            self.add_block(isa, block, &usage, w, Scale::Weighted, Totals::ByFeature(&mut sums, level));
             for (j, row) in rows.chunks_mut(k).enumerate() {
                 row.iter_mut().zip(&sums).zip(&penalties).for_each(|((slot, sum), penalty)| {
                     *slot = (sum[j] + penalty).max(sum[j] / 2.0).max(FLOOR)

@@ -18,7 +18,8 @@ use crate::solver::{Factor, dot};
 pub struct Levels<'a, T> {
     /// `None` for a feature that some batch did not measure, which is left free.
     pub counts: &'a [Option<f64>],
-    /// Bα.
+    pub weights: &'a [f64],
+    /// Bα, which a feature's weight multiplies as it does C and E.
     pub shrinkage: f64,
     pub w: &'a Factor<T>,
     /// The column sums of H.
@@ -29,7 +30,8 @@ impl<T: Real> Levels<'_, T> {
     /// C + Bα and E + Bα.
     fn count_and_expected(&self, feature: usize) -> Option<(f64, f64)> {
         let expected = || dot(self.w.row(feature), &self.usages);
-        self.counts[feature].map(|count| (count + self.shrinkage, expected() + self.shrinkage))
+        let shrinkage = self.shrinkage * self.weights[feature];
+        self.counts[feature].map(|count| (count + shrinkage, expected() + shrinkage))
     }
 
     pub fn penalty(&self) -> f64 {

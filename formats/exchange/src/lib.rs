@@ -13,4 +13,5 @@ pub mod programs;
 pub mod read;
 pub mod table;
 pub mod text;
+pub mod weights;
 pub mod write;

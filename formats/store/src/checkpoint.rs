@@ -10,7 +10,7 @@ use crate::output::kinds::{CHECKPOINT, CHECKPOINT_MAGIC, PREVIOUS_CHECKPOINT};
 use crate::{Error, ErrorKind, Result};
 
 /// The envelope of a checkpoint.
-pub const FORMAT: Format = Format { magic: CHECKPOINT_MAGIC, version: 4 };
+pub const FORMAT: Format = Format { magic: CHECKPOINT_MAGIC, version: 5 };
 
 /// The checkpoints in a run's folder.
 pub struct Checkpoints {

@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use memmap2::{Mmap, MmapOptions};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{self, Decoder, Malformed, Value};
+use crate::codec::{self, Decoder, Malformed, Value, Weights};
 use crate::digest::{Digest, check_length, open_own};
 use crate::output::{Draft, OwnFolder};
 use crate::{Error, IoContext, Result, Rows};
@@ -122,7 +123,7 @@ impl ChunkWriter {
     /// Opens the chunks so far for reading.
     pub fn written(&mut self) -> Result<ChunkFile> {
         let file = self.draft.reader()?;
-        Ok(ChunkFile { path: self.draft.location().to_owned(), file, chunks: self.chunks.clone() })
+        Ok(ChunkFile::of(self.draft.location(), file, self.chunks.clone()))
     }
 
     /// Appends a chunk's bytes.
@@ -145,22 +146,36 @@ impl ChunkWriter {
     /// Opens the result for reading. Commit the draft to keep it.
     pub fn finish(mut self) -> Result<(ChunkFile, Draft)> {
         let file = self.draft.reader()?;
-        Ok((ChunkFile { path: self.draft.path().to_owned(), file, chunks: self.chunks }, self.draft))
+        Ok((ChunkFile::of(self.draft.path(), file, self.chunks), self.draft))
     }
 }
 
+/// A weight for each feature, and where the features lie in a file's chunks.
+#[derive(Clone)]
+pub(crate) enum FeatureWeights {
+    AcrossLines(Arc<[f32]>),
+    OfLines(Arc<[f32]>),
+}
+
 /// An open file of chunks.
+#[derive(Clone)]
 pub struct ChunkFile {
     path: PathBuf,
-    file: File,
+    file: Arc<File>,
     /// Its chunks, in file order and without gaps.
     pub chunks: Vec<Chunk>,
+    /// Its decoders multiply the counts by these.
+    pub(crate) weights: Option<FeatureWeights>,
 }
 
 impl ChunkFile {
+    fn of(path: &Path, file: File, chunks: Vec<Chunk>) -> Self {
+        Self { path: path.to_owned(), file: Arc::new(file), chunks, weights: None }
+    }
+
     /// Opens `path` and checks that it is as long as `chunks` says.
     pub fn open(path: &Path, chunks: Vec<Chunk>) -> Result<Self> {
-        let this = Self { path: path.to_owned(), file: open_own(path)?, chunks };
+        let this = Self::of(path, open_own(path)?, chunks);
         this.check_length()?;
         Ok(this)
     }
@@ -202,7 +217,7 @@ impl ChunkFile {
         let length = (self.chunks[chunks.end - 1].end() - offset) as usize;
         // SAFETY: chunk files are written once and replaced only by renaming, so the mapped bytes
         // do not change. The range was just checked against the file's length.
-        let map = unsafe { MmapOptions::new().offset(offset).len(length).map(&self.file) };
+        let map = unsafe { MmapOptions::new().offset(offset).len(length).map(&*self.file) };
         let map = map.reading(&self.path)?;
         // Reading the pages here turns a disk error into a result instead of SIGBUS. Kernels before
         // 5.14 do not know the advice, and read on demand.
@@ -291,7 +306,14 @@ impl Window<'_> {
     /// Starts decoding a chunk in this window.
     pub fn decoder<T: Value>(&self, index: usize) -> Result<Decoder<'_, T>> {
         let chunk = &self.file.chunks[index];
-        Decoder::new(self.bytes(index)?, chunk.lines as usize, chunk.width, chunk.longest)
-            .map_err(|_| self.file.malformed(index))
+        let decoder = Decoder::new(self.bytes(index)?, chunk.lines as usize, chunk.width, chunk.longest)
+            .map_err(|_| self.file.malformed(index))?;
+        Ok(match &self.file.weights {
+            None => decoder,
+            Some(FeatureWeights::AcrossLines(all)) => {
+                decoder.weighted(Weights::ByIndex(&all[chunk.across()]))
+            }
+            Some(FeatureWeights::OfLines(all)) => decoder.weighted(Weights::ByLine(&all[chunk.span()])),
+        })
     }
 }

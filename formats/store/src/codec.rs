@@ -15,7 +15,7 @@ const SLACK: usize = 1024;
 const ROUNDER: f64 = (1u64 << 52) as f64;
 
 /// A number type that counts can be decoded to.
-pub trait Value: Copy + Default {
+pub trait Value: Copy + Default + std::ops::Mul<Output = Self> {
     /// The nearest value.
     fn from_i32(value: i32) -> Self;
     /// The nearest value.
@@ -98,6 +98,25 @@ pub fn encode(ends: &[usize], indices: &[u32], values: &[f64]) -> Vec<u8> {
 #[derive(Debug, PartialEq)]
 pub struct Malformed;
 
+/// Factors on the values of a chunk.
+#[derive(Clone, Copy)]
+pub enum Weights<'a> {
+    /// One for each index.
+    ByIndex(&'a [f32]),
+    /// One for each line.
+    ByLine(&'a [f32]),
+}
+
+/// The entries of one line.
+pub struct Line<'a, T> {
+    /// Their places in the line.
+    pub indices: &'a [u32],
+    /// Their values, times any weights.
+    pub values: &'a [T],
+    /// The values as they are stored, if there are weights.
+    pub unweighted: Option<&'a [T]>,
+}
+
 /// Decodes a chunk a line at a time, so that the entries stay in the first-level cache.
 pub struct Decoder<'a, T> {
     packer: BitPacker4x,
@@ -113,6 +132,9 @@ pub struct Decoder<'a, T> {
     /// The running sum at the end of the last block, and at the end of the last line.
     block_sum: u32,
     line_sum: u32,
+    weights: Option<Weights<'a>>,
+    /// The weighted values of the current line.
+    weighted: Vec<T>,
 }
 
 #[inline(always)]
@@ -154,7 +176,20 @@ impl<'a, T: Value> Decoder<'a, T> {
             filled: 0,
             block_sum: 0,
             line_sum: 0,
+            weights: None,
+            weighted: Vec::new(),
         })
+    }
+
+    /// Multiplies the values by `weights` as they are decoded.
+    #[must_use]
+    pub fn weighted(self, weights: Weights<'a>) -> Self {
+        Self { weights: Some(weights), ..self }
+    }
+
+    /// Whether it has weights.
+    pub fn is_weighted(&self) -> bool {
+        self.weights.is_some()
     }
 
     /// The lengths of the lines not yet decoded.
@@ -212,6 +247,12 @@ impl<'a, T: Value> Decoder<'a, T> {
     /// The indices and values of the next line.
     #[inline(always)]
     pub fn line(&mut self) -> Result<(&[u32], &[T]), Malformed> {
+        self.whole_line().map(|line| (line.indices, line.values))
+    }
+
+    /// Like [`Self::line`], with the unweighted values too.
+    #[inline(always)]
+    pub fn whole_line(&mut self) -> Result<Line<'_, T>, Malformed> {
         let length = self.lengths.next().ok_or(Malformed)? as usize;
         if self.next > SLACK {
             self.indices.copy_within(self.next..self.filled, 0);
@@ -231,7 +272,27 @@ impl<'a, T: Value> Decoder<'a, T> {
             *index = index.wrapping_sub(base);
             outside |= *index >= self.width;
         }
-        if outside { Err(Malformed) } else { Ok((indices, &self.values[span])) }
+        if outside {
+            return Err(Malformed);
+        }
+        let stored = &self.values[span];
+        let Some(weights) = self.weights else {
+            return Ok(Line { indices, values: stored, unweighted: None });
+        };
+        self.weighted.resize(self.weighted.len().max(length), T::default());
+        let values = &mut self.weighted[..length];
+        match weights {
+            Weights::ByIndex(weights) => {
+                for ((value, &stored), &index) in values.iter_mut().zip(stored).zip(&*indices) {
+                    *value = stored * T::from_f64(weights[index as usize].into());
+                }
+            }
+            Weights::ByLine(weights) => {
+                let weight = T::from_f64(weights[weights.len() - self.lengths.len() - 1].into());
+                values.iter_mut().zip(stored).for_each(|(value, &stored)| *value = stored * weight);
+            }
+        }
+        Ok(Line { indices, values, unweighted: Some(stored) })
     }
 }
 

@@ -1,8 +1,10 @@
 //! A count matrix on disk, in both orientations.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use crate::chunks::ChunkFile;
+use crate::chunks::{ChunkFile, FeatureWeights};
 
 /// The most cells, and the most features, in a matrix.
 pub const MAX_SIDE: usize = i32::MAX as usize;
@@ -50,6 +52,7 @@ impl Totals {
 }
 
 /// Counts without names.
+#[derive(Clone)]
 pub struct Matrix {
     /// Its sums.
     pub totals: Totals,
@@ -57,9 +60,44 @@ pub struct Matrix {
     pub rows: ChunkFile,
     /// Chunks of a range of features within a tile of cells; all the tiles of a range are adjacent.
     pub columns: ChunkFile,
+    /// If its counts are weighted: the weight of each feature, and the counts as they are stored.
+    weighting: Option<(Arc<[f32]>, Box<Self>)>,
 }
 
 impl Matrix {
+    pub(crate) fn new(totals: Totals, rows: ChunkFile, columns: ChunkFile) -> Self {
+        Self { totals, rows, columns, weighting: None }
+    }
+
+    /// A view of these counts, in which each is multiplied by its feature's weight as it is decoded. The weights
+    /// must be above zero, and `cells` is each cell's total with them. The view's `saturated_loglik` and `squares`
+    /// stay those of the counts themselves.
+    #[must_use]
+    pub fn weighted(self, weights: Arc<[f32]>, cells: Vec<f64>) -> Self {
+        let features = self.totals.features.iter().zip(&*weights);
+        let features = features.map(|(total, &weight)| total * f64::from(weight)).collect();
+        let totals = Totals { total: cells.iter().sum(), cells, features, ..self.totals };
+        let mut view = Self::new(totals, self.rows.clone(), self.columns.clone());
+        view.rows.weights = Some(FeatureWeights::AcrossLines(Arc::clone(&weights)));
+        view.columns.weights = Some(FeatureWeights::OfLines(Arc::clone(&weights)));
+        Self { weighting: Some((weights, Box::new(self))), ..view }
+    }
+
+    /// The weight of each feature, if it is a weighted view.
+    pub fn weights(&self) -> Option<&Arc<[f32]>> {
+        self.weighting.as_ref().map(|weighting| &weighting.0)
+    }
+
+    /// The weight of one feature, which is 1 without weights.
+    pub fn weight(&self, feature: usize) -> f64 {
+        self.weights().map_or(1.0, |weights| weights[feature].into())
+    }
+
+    /// The counts as they are stored.
+    pub fn unweighted(&self) -> &Self {
+        self.weighting.as_ref().map_or(self, |weighting| &weighting.1)
+    }
+
     /// The number of cells.
     pub fn cells(&self) -> usize {
         self.totals.cells.len()

@@ -153,6 +153,6 @@ impl ScratchMatrix {
         let file = || Draft::scratch(&self.folder).map(ChunkWriter::new);
         let files = ColumnFiles { unordered: file()?, ordered: file()? };
         let columns = transpose(&rows, &sums.feature_nonzeros, files, spare, watch, &|_| watch.check())?;
-        Ok(Matrix { totals: sums.totals, rows, columns: columns.finish()?.0 })
+        Ok(Matrix::new(sums.totals, rows, columns.finish()?.0))
     }
 }

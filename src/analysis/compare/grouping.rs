@@ -15,8 +15,6 @@ pub struct Similarities {
 }
 
 impl Similarities {
-    /// Raw topics all look alike, so their departures from the overall frequencies are compared. Square
-    /// roots keep a few high genes from deciding, which matters between protocols.
     pub fn of(shared: &SharedFeatures, attempt: &Attempt) -> Result<Self> {
         let count = shared.topics.len();
         let sources = shared.topics[count - 1].source;
@@ -25,12 +23,8 @@ impl Similarities {
             .topics
             .par_iter()
             .map(|topic| {
-                let mut departures: Vec<f64> = topic
-                    .frequencies
-                    .iter()
-                    .zip(&shared.overall)
-                    .map(|(own, overall)| own.sqrt() - overall.sqrt())
-                    .collect();
+                let mut departures: Vec<f64> =
+                    topic.frequencies.iter().enumerate().map(|(j, &own)| shared.departure(j, own)).collect();
                 let length = dot(&departures, &departures).sqrt().max(f64::MIN_POSITIVE);
                 departures.iter_mut().for_each(|departure| *departure /= length);
                 departures

@@ -127,7 +127,7 @@ pub fn compare(
             .features
             .iter()
             .enumerate()
-            .map(|(j, [_, name])| (centre(members, j).sqrt() - shared.overall[j].sqrt(), name))
+            .map(|(j, [_, name])| (shared.departure(j, centre(members, j)), name))
             .collect();
         excess.sort_by(|a, b| b.0.total_cmp(&a.0));
         TopicGroup {

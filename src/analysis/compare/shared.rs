@@ -22,10 +22,18 @@ pub struct SharedFeatures {
     pub topics: Vec<Topic>,
     /// The features' frequencies over all cells, as a mean over the runs, or without any over the tables.
     pub overall: Vec<f64>,
+    /// The features' weights, as a mean over the runs that have any, or else 1.
+    weights: Vec<f64>,
     _held: Held,
 }
 
 impl SharedFeatures {
+    /// How far a topic's `frequency` of a feature is from the overall one. Raw topics all look alike, so these are
+    /// compared. Square roots keep a few high genes from deciding, which matters between protocols.
+    pub fn departure(&self, feature: usize, frequency: f64) -> f64 {
+        (frequency.sqrt() - self.overall[feature].sqrt()) * self.weights[feature].sqrt()
+    }
+
     pub fn read(
         references: &[Reference],
         matching: FeatureMatching,
@@ -47,7 +55,8 @@ impl SharedFeatures {
             reference.results().map(|results: &Results| results.summary.fitted().clone())
         };
         let mut topics = Vec::new();
-        let mut weights = Vec::new();
+        let mut shares = Vec::new();
+        let (mut weights, mut weighted_runs) = (vec![0.0; count], 0.0);
         let mut holders = vec![0; count];
         for (source, reference) in references.iter().enumerate() {
             watch.step("reading the topics", source, references.len())?;
@@ -71,11 +80,15 @@ impl SharedFeatures {
             let matched =
                 || places.iter().enumerate().filter_map(|(row, place)| Some((row, (*place)? as usize)));
             matched().for_each(|(_, place)| holders[place] += 1);
+            if let Some(own) = &own.weights {
+                matched().for_each(|(row, place)| weights[place] += f64::from(own[row]));
+                weighted_runs += 1.0;
+            }
             for (topic, name) in own.names.iter().enumerate() {
                 let mut frequencies = vec![0.0; count];
                 matched().for_each(|(row, place)| frequencies[place] = own.frequencies.row(row)[topic]);
                 topics.push(Topic { source, name: name.clone(), frequencies });
-                weights.push(if has_run && reference.results().is_none() { 0.0 } else { own.shares[topic] });
+                shares.push(if has_run && reference.results().is_none() { 0.0 } else { own.shares[topic] });
             }
         }
 
@@ -93,15 +106,12 @@ impl SharedFeatures {
             ));
         }
         let mut overall = vec![0.0; features.len()];
-        for (topic, weight) in topics.iter_mut().zip(weights) {
+        for (topic, share) in topics.iter_mut().zip(shares) {
             let mut is_shared = is_shared();
             topic.frequencies.retain(|_| is_shared.next() == Some(true));
             topic.frequencies.iter_mut().for_each(|frequency| *frequency += f64::MIN_POSITIVE.sqrt());
             normalise(&mut topic.frequencies, 1.0);
-            overall
-                .iter_mut()
-                .zip(&topic.frequencies)
-                .for_each(|(sum, frequency)| *sum += weight * frequency);
+            overall.iter_mut().zip(&topic.frequencies).for_each(|(sum, frequency)| *sum += share * frequency);
         }
         normalise(&mut overall, 1.0);
         log::info!(
@@ -110,6 +120,9 @@ impl SharedFeatures {
             references.len(),
             features.len()
         );
-        Ok(Self { features, topics, overall, _held: held })
+        let mean = |sum: f64| if weighted_runs > 0.0 { sum / weighted_runs } else { 1.0 };
+        let weights =
+            weights.into_iter().zip(is_shared()).filter(|own| own.1).map(|own| mean(own.0)).collect();
+        Ok(Self { features, topics, overall, weights, _held: held })
     }
 }

@@ -62,7 +62,7 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
     let watch = &attempt.watch;
     let matrix = &store.matrix;
     let has_all_features = matrix.features() == results.summary.fitted().features;
-    // A cell's size under the model is net of its batch, and does not change when features are left out.
+    // A cell's size under the model is net of its batch, has any weights, and does not change when features are left out.
     let by_model = || {
         let mut exposures = results.factor::<T>(H)?;
         exposures.scale(&if has_all_features {
@@ -78,7 +78,8 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
         Result::Ok(exposures)
     };
     if results.summary.header.settings.batches.is_none() {
-        let exposures = if has_all_features { by_totals() } else { by_model() }?;
+        let is_weighted = results.summary.header.settings.weights.is_some();
+        let exposures = if has_all_features && !is_weighted { by_totals() } else { by_model() }?;
         let findings = rates::estimate(matrix, &exposures, None, results.factor(F)?, watch)?;
         let sums = exposures.column_sums();
         let dispersions = Dispersions::estimate(

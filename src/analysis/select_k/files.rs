@@ -40,6 +40,8 @@ mod v1 {
         /// The first release had no batches.
         #[serde(default)]
         pub batches: Option<crate::run::wire::Batches>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub weights: Option<String>,
     }
 
     #[derive(Serialize, Deserialize)]
@@ -78,13 +80,14 @@ pub fn join(
     seed: u64,
     holdout: f64,
     batches: Option<&BatchSettings>,
+    weights: Option<String>,
 ) -> Result<()> {
     let path = folder.join(PLAN);
     if !path.exists() {
         let plan = v1::Plan {
             format: VERSION,
             data: wire::Data::of(&Data::of(&store.matrix)),
-            settings: v1::Settings { seed, holdout, batches: batches.map(wire::Batches::of) },
+            settings: v1::Settings { seed, holdout, batches: batches.map(wire::Batches::of), weights },
         };
         return write_text(&path, &format!("{:#}", serde_json::json!(plan)));
     }
@@ -98,7 +101,9 @@ pub fn join(
             )
         })
     };
+    let given = |weights: Option<String>| weights.unwrap_or("not given".to_owned());
     let differences = [
+        Difference::between("weights", given(settings.weights), given(weights)),
         Difference::between(
             "batch",
             describe(settings.batches.map(wire::Batches::live).as_ref()),

@@ -10,11 +10,11 @@ use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::term::{Counts, Term};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
-use topicstream_engine::solver::{Factor, Model, Pair, dot};
+use topicstream_engine::solver::{Factor, Model, Pair, dot, weights};
 use topicstream_engine::terms::batches::{Batches, Strength};
 use topicstream_kernels::{Isa, Real, Steps};
 use topicstream_store::chunks::Chunk;
-use topicstream_store::matrix::Matrix;
+use topicstream_store::matrix::{Matrix, saturated_loglik};
 use topicstream_store::matrix_writer::ScratchMatrix;
 use topicstream_store::{Result, Rows, Watch};
 
@@ -24,17 +24,20 @@ const SMOOTHING: f64 = 0.01;
 
 /// Each feature's share of the counts, kept above zero.
 pub fn feature_shares(matrix: &Matrix) -> Vec<f64> {
-    let total = matrix.totals.total + 0.5 * matrix.features() as f64;
-    matrix.totals.features.iter().map(|count| (count + 0.5) / total).collect()
+    let pseudocount = |feature: usize| 0.5 * matrix.weight(feature);
+    let total = matrix.totals.total + (0..matrix.features()).map(pseudocount).sum::<f64>();
+    matrix.totals.features.iter().enumerate().map(|(j, count)| (count + pseudocount(j)) / total).collect()
 }
 
-/// Binomial thinning. Of Poisson counts it makes two independent Poisson matrices.
+/// The two parts of the counts, with any weights.
 pub struct Split {
     pub train: Matrix,
     test: Matrix,
     /// The batches of the part to fit, and of the part to predict.
     batches: Option<[Arc<Batches>; 2]>,
     fraction: f64,
+    /// The score of a perfect prediction.
+    saturated_loglik: f64,
 }
 
 fn held_out(count: f64, fraction: f64, rng: &mut Generator) -> f64 {
@@ -45,47 +48,71 @@ fn held_out(count: f64, fraction: f64, rng: &mut Generator) -> f64 {
     whole as f64 + if count.fract() > 0.0 && rng.random_bool(fraction) { count.fract() } else { 0.0 }
 }
 
+/// Holds out each count with probability `fraction`, and returns the rest and those, in scratch files. Of Poisson counts
+/// this makes two independent Poisson matrices.
+pub fn thin(
+    matrix: &Matrix,
+    fraction: f64,
+    seed: u64,
+    folder: &Path,
+    memory: usize,
+    watch: &Watch,
+) -> Result<[Matrix; 2]> {
+    let writer = || ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros);
+    let mut train = writer()?;
+    let mut test = writer()?;
+    let split = |chunk: &Chunk, mut kept: Rows| {
+        let mut held = kept.clone();
+        let mut start = 0;
+        for (cell, &end) in chunk.span().zip(&held.ends) {
+            let mut rng = stream(seed, Purpose::Thinning, cell);
+            for at in std::mem::replace(&mut start, end)..end {
+                held.values[at] = held_out(kept.values[at], fraction, &mut rng);
+                kept.values[at] -= held.values[at];
+            }
+        }
+        kept.canonicalise();
+        held.canonicalise();
+        (kept, held)
+    };
+    matrix.rows.scan(split, |chunk, (kept, held)| {
+        watch.step("holding out counts", chunk.span().end, matrix.cells())?;
+        train.push(&kept).and_then(|()| test.push(&held))
+    })?;
+    Ok([train.finish(memory, watch)?, test.finish(memory, watch)?])
+}
+
+/// Σ ω (x log x − x − log x!), with ω the weight of each count's feature.
+fn weighted_saturated_loglik(matrix: &Matrix, weights: &[f32], watch: &Watch) -> Result<f64> {
+    let mut total = 0.0;
+    let term =
+        |(&feature, &count): (&u32, &f64)| f64::from(weights[feature as usize]) * saturated_loglik(count);
+    let sum = |_: &Chunk, rows: Rows| rows.indices.iter().zip(&rows.values).map(term).sum::<f64>();
+    matrix.rows.scan(sum, |_, sum| watch.check().map(|()| total += sum)).map(|()| total)
+}
+
 impl Split {
-    /// Holds out each count with probability `fraction`, in scratch files.
+    /// Takes the parts that [`thin`] made with this `fraction`.
     pub fn new(
-        matrix: &Matrix,
+        [mut train, mut test]: [Matrix; 2],
         fraction: f64,
-        seed: u64,
+        weights: Option<&Arc<[f32]>>,
         batches: Option<(&CellGroups, Strength)>,
-        folder: &Path,
-        memory: usize,
         watch: &Watch,
     ) -> Result<Self> {
-        let writer = || ScratchMatrix::new(folder, matrix.features(), matrix.totals.nonzeros);
-        let mut train = writer()?;
-        let mut test = writer()?;
-        let thin = |chunk: &Chunk, mut kept: Rows| {
-            let mut held = kept.clone();
-            let mut start = 0;
-            for (cell, &end) in chunk.span().zip(&held.ends) {
-                let mut rng = stream(seed, Purpose::Thinning, cell);
-                for at in std::mem::replace(&mut start, end)..end {
-                    held.values[at] = held_out(kept.values[at], fraction, &mut rng);
-                    kept.values[at] -= held.values[at];
-                }
-            }
-            kept.canonicalise();
-            held.canonicalise();
-            (kept, held)
-        };
-        matrix.rows.scan(thin, |chunk, (kept, held)| {
-            watch.step("holding out counts", chunk.span().end, matrix.cells())?;
-            train.push(&kept).and_then(|()| test.push(&held))
-        })?;
-        let train = train.finish(memory, watch)?;
-        let test = test.finish(memory, watch)?;
+        let mut saturated_loglik = test.totals.saturated_loglik;
+        if let Some(weights) = weights {
+            saturated_loglik = weighted_saturated_loglik(&test, weights, watch)?;
+            train = weights::view(Counts { matrix: &train, slab: None, watch }, weights)?;
+            test = weights::view(Counts { matrix: &test, slab: None, watch }, weights)?;
+        }
         let both = |(assignment, strength): (&CellGroups, Strength)| {
             let of = |matrix| {
                 Batches::new(Counts { matrix, slab: None, watch }, assignment.clone(), strength).map(Arc::new)
             };
             Result::Ok([of(&train)?, of(&test)?])
         };
-        Ok(Self { batches: batches.map(both).transpose()?, train, test, fraction })
+        Ok(Self { batches: batches.map(both).transpose()?, train, test, fraction, saturated_loglik })
     }
 
     /// The model of the part to fit.
@@ -93,7 +120,7 @@ impl Split {
         Model::new(self.batches.iter().map(|[train, _]| Arc::clone(train) as Arc<dyn Term<T>>).collect())
     }
 
-    /// The Poisson log-likelihood of the held-out counts under a fit to the others.
+    /// The Poisson log-likelihood of the held-out counts under a fit to the others, with any weights on its terms.
     pub fn score<T: Real>(&self, fit: Pair<T>, isa: Isa, watch: &Watch) -> Result<f64> {
         let k = fit.h.k();
         let odds = self.fraction / (1.0 - self.fraction);
@@ -133,13 +160,14 @@ impl Split {
                 w.sum_rows(|feature, row| {
                     let term = |batch: usize| {
                         let g = train.multiplier(&fitted_usage, &fitted_w, batch, feature);
-                        test.count(batch, feature)
-                            .map(|count| g * dot(row, usage.row(batch)) - count * libm::log(g))
+                        test.count(batch, feature).map(|count| {
+                            g * dot(row, usage.row(batch)) - self.test.weight(feature) * count * libm::log(g)
+                        })
                     };
                     (0..usage.rows()).filter_map(term).sum()
                 })
             }
         };
-        Ok(totals.saturated_loglik - cursor.score.divergence + totals.total - rates)
+        Ok(self.saturated_loglik - cursor.score.divergence.weighted + totals.total - rates)
     }
 }

@@ -5,7 +5,10 @@ use std::time::Instant;
 
 use topicstream_engine::search::Workspace;
 use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::solver::sharing::ALONE;
 use topicstream_engine::solver::team::Team;
+use topicstream_engine::solver::{normalise, weights};
+use topicstream_exchange::names::Matcher;
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
@@ -20,9 +23,9 @@ use super::scores::{KScore, Selection, Trial};
 use crate::run::folder::RunFolder;
 use crate::run::memory::FitMemory;
 use crate::run::plan::Plan;
-use crate::run::settings::Settings;
+use crate::run::settings::{Description, Settings};
 use crate::run::state::{Phase, State};
-use crate::run::{Attempt, BatchOptions, FitOptions, MAX_K, driver, require, with_precision};
+use crate::run::{Attempt, BatchOptions, FitOptions, MAX_K, Weights, driver, require, with_precision};
 
 /// One of several processes' shares of some work: every `of`th item, from item number `index` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +61,8 @@ pub struct SelectKOptions {
     pub share: Share,
     /// The batches whose effects are kept out of the topics.
     pub batches: BatchOptions,
+    /// How much each feature counts, in the fits and in their held-out scores.
+    pub weights: Option<Weights>,
 }
 
 impl SelectKOptions {
@@ -70,6 +75,7 @@ impl SelectKOptions {
             seed: 1,
             share: Share::WHOLE,
             batches: BatchOptions::default(),
+            weights: None,
         }
     }
 
@@ -93,6 +99,7 @@ impl SelectKOptions {
             &FitOptions {
                 seed,
                 batches: self.batches.clone(),
+                weights: self.weights.clone(),
                 kkt_every: Some(u64::MAX),
                 ..FitOptions::new(k)
             },
@@ -160,8 +167,10 @@ pub fn run(
     let assignment = assignment.as_ref();
     let plan = Plan::decide(matrix, &options.settings(matrix, assignment, largest, 0)?, &Team::ALONE);
     let held_out = plan.terms.iter().map(|term| term.memory.for_subsample).sum();
+    let weighing = weights::view_bytes(matrix) + Matcher::bytes_for_features(matrix.features());
     let needs = FitMemory::of(matrix, &plan)?
         .with(held_out, "the batches")
+        .with(options.weights.as_ref().map_or(0, |_| weighing), "the weights")
         .with_scratch_matrices(BuildMemory { shared: 2 * build.shared, per_thread: 2 * build.per_thread })
         .with(topics, "comparing restarts");
     needs.run(&attempt.memory, || run_trials(store, folder, &ks, assignment, options, attempt))
@@ -183,7 +192,10 @@ fn run_trials(
         options.seed,
         options.holdout,
         assignment.map(|assignment| options.batches.settings(assignment)).as_ref(),
+        options.weights.as_ref().map(Description::of_weights).transpose()?.map(|description| description.0),
     )?;
+    let weigh = |weights: &Weights| weights.of(store, assignment, &ALONE, folder, attempt);
+    let weights = options.weights.as_ref().map(weigh).transpose()?;
     let place = |k: usize, restart: u64| folder.join(format!("k{k}-restart{}", restart + 1));
     let read = |k, restart| files::read_trial(&place(k, restart), k, matrix.features());
     let trials: Vec<(usize, u64)> =
@@ -199,15 +211,16 @@ fn run_trials(
         };
         if split.is_none() {
             let began = Instant::now();
-            split = Some(Split::new(
+            let parts = heldout::thin(
                 matrix,
                 options.holdout,
                 options.seed,
-                assignment.zip(Some(options.batches.strength())),
                 folder,
                 attempt.memory.spare(),
                 &attempt.watch,
-            )?);
+            )?;
+            let batches = assignment.zip(Some(options.batches.strength()));
+            split = Some(Split::new(parts, options.holdout, weights.as_ref(), batches, &attempt.watch)?);
             attempt.watch.allow_for_preparation(began);
         }
         log::info!("trial {} of {}: K = {k}, restart {}", number + 1, trials.len(), restart + 1);
@@ -225,7 +238,12 @@ fn run_trials(
         );
         return Ok(None);
     }
-    let shares = heldout::feature_shares(matrix);
+    // The trials' topics are on the scale of any weights.
+    let mut shares = heldout::feature_shares(matrix);
+    if let Some(weights) = &weights {
+        shares.iter_mut().zip(&**weights).for_each(|(share, &weight)| *share *= f64::from(weight));
+        normalise(&mut shares, 1.0);
+    }
     let score = |&k: &usize| {
         Ok(KScore::of(
             k,

@@ -9,7 +9,7 @@ use super::value::{Init, Kind, Parsed};
 use crate::analysis::select_k::SelectKOptions;
 use crate::run::batch_options::{MIXING, SHRINKAGE};
 use crate::run::settings::MAX_ITERATIONS;
-use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping};
+use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping, Weights};
 
 /// Far more than a fit could finish. It keeps the number of the search's rounds within 32 bits.
 const MOST_RESTARTS: usize = 1_000_000;
@@ -74,6 +74,7 @@ impl Options for FitRequest {
                     "The number of topics",
                     "It includes any fixed topics. If in doubt, select-k compares several numbers.",
                 ),
+            weights(&mut options.weights),
             define("seed", &mut options.seed).value_name("SEED").default(1).help(
                 "The seed of all random choices",
                 "The same seed gives the same results on any number of threads and ranks.",
@@ -196,6 +197,15 @@ impl Options for FitRequest {
     }
 }
 
+fn weights(weights: &mut Option<Weights>) -> Definition<'_> {
+    define("weights", weights).value_name("balanced|TABLE").default("every count weighs the same").help(
+        "Weigh the features; balanced is recommended for single cells",
+        "Balanced weights keep the noise of abundant genes from capturing topics, and help rare kinds \
+            of cell to get their own. A table has each feature's name and its weight, as a run's \
+            weights.parquet does. The results stay on the scale of the real counts.",
+    )
+}
+
 fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
     let all = vec![
         define("tolerance", &mut rules.tolerance)
@@ -313,6 +323,7 @@ impl Options for SelectKOptions {
                     "The numbers of topics to try, such as 2:10, 5:50:5 or 4,8,16",
                     "A wider range in the same folder reuses the trials that are there.",
                 ),
+            weights(&mut self.weights),
             define("restarts", &mut self.restarts).value_name("N").one_to(MOST_RESTARTS).help(
                 "The number of fits of each K, from different seeds",
                 "How well they agree is reported as the stability.",

@@ -9,7 +9,7 @@ use topicstream_store::Error;
 
 use crate::commands::export::ExportFormat;
 use crate::run::schedule::Schedule;
-use crate::run::{Precision, PriorShape};
+use crate::run::{Precision, PriorShape, Weights};
 
 /// A value, or else what to give instead.
 pub type Parsed<T> = Result<T, String>;
@@ -211,5 +211,17 @@ impl Value for PriorShape {
             Self::Constant(shape) => shape.text(),
             Self::Table(path) => path.text(),
         }
+    }
+}
+
+impl Value for Weights {
+    const KIND: Kind = Kind::Path;
+
+    fn parse(text: &OsStr) -> Parsed<Self> {
+        if text == Self::BALANCED { Ok(Self::Balanced) } else { PathBuf::parse(text).map(Self::Table) }
+    }
+
+    fn text(&self) -> String {
+        self.table().map_or(Self::BALANCED.to_owned(), |path| path.display().to_string())
     }
 }

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use topicstream_engine::solver::sharing::ALONE;
+use topicstream_engine::solver::weights::view_bytes;
 use topicstream_exchange::convert::{Conversion, Recipe};
 use topicstream_exchange::read::Counts;
 use topicstream_store::output::kinds::{CELLS, COLUMNS, FEATURES, MANIFEST, ROWS, STORE};
@@ -10,7 +12,7 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, message, option};
 
 use super::part::Part;
-use crate::run::{Attempt, Summary};
+use crate::run::{Attempt, Summary, weights};
 
 /// Removes a store that restoring has made.
 pub fn discard(store: &Path) -> Result<()> {
@@ -33,7 +35,9 @@ fn convert(
     let place = conversion.place_in(folder, memory, watch)?;
     let is_new = !place.exists();
     let store = conversion.run(&place, Existing::Keep, memory, watch)?;
-    if part.accepts_totals(&store.matrix.totals.cells, fit) {
+    let _held = memory.hold(part.weights().map_or(0, |_| view_bytes(&store.matrix)), "the weights")?;
+    let view = weights::view(&store.matrix, part.weights().as_ref(), &ALONE, watch)?;
+    if part.accepts_totals(&view.totals.cells, fit) {
         return Ok(store);
     }
     if is_new {

@@ -21,6 +21,7 @@ use topicstream_store::{Error, Memory, Result};
 
 use self::part::Part;
 use super::batch_options::{BatchOptions, BatchSettings};
+use super::settings::Description;
 use super::state::Data;
 use super::summary::{Restoration, Summary};
 use super::wire::Record;
@@ -65,6 +66,15 @@ fn record_of(part: &mut Part, path: &Path) -> Result<Record> {
     if has_more_cells || !part.is_complete() || (record.is_none() && part.fit.has_half_of_batches) {
         part.reduce_to_proportions();
     } else if let Some(record) = record {
+        match record.summary.header.settings.weights {
+            Some(_) if part.weights().is_none() && part.fit.topics.is_some() => {
+                return Err(altered(path, "was fitted with weights, and has lost them"));
+            }
+            None if part.fit.weights.is_some() => {
+                return Err(altered(path, "has the weights of another fit"));
+            }
+            _ => {}
+        }
         return match (record.summary.header.settings.batches.is_some(), part.fit.batches.is_some()) {
             (true, false) => {
                 Err(altered(path, "was fitted with batches, and has lost them or their multipliers"))
@@ -80,6 +90,8 @@ fn record_of(part: &mut Part, path: &Path) -> Result<Record> {
     }
     let mut record = Record::unknown(part.cells(), part.features(), &part.shares())
         .ok_or_else(|| altered(path, "has too many topics"))?;
+    part.fit.weights = part.fit.weights.take().filter(|own| own.values.iter().all(|&weight| weight > 0.0));
+    record.summary.header.settings.weights = part.weights().map(|_| Description("unknown".to_owned()));
     record.summary.header.settings.batches = part.fit.batches.as_ref().map(|batches| BatchSettings {
         description: "unknown".to_owned(),
         count: batches.names.len(),

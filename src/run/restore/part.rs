@@ -1,6 +1,7 @@
 //! The part of a fit that an object holds, without the cells and features that were never fitted.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use topicstream_engine::solver::{dot, normalise};
 use topicstream_exchange::convert::Kept;
@@ -59,7 +60,7 @@ impl Part {
         }
         fit.proportions.retain(&cells);
         fit.sizes.iter_mut().for_each(|sizes| sizes.retain(&cells));
-        fit.topics.iter_mut().for_each(|topics| topics.retain(&features));
+        fit.topics.iter_mut().chain(&mut fit.weights).for_each(|table| table.retain(&features));
         if let Some(batches) = &mut fit.batches {
             batches.of_cell =
                 batches.of_cell.iter().zip(&cells).filter(|cell| *cell.1).map(|cell| *cell.0).collect();
@@ -91,9 +92,16 @@ impl Part {
             .any(|row| row.iter().all(|g| g.is_nan()))
     }
 
+    /// The weight of each feature, if it has them all.
+    pub fn weights(&self) -> Option<Arc<[f32]>> {
+        let weights = self.fit.weights.as_ref()?.values.iter().map(|&weight| weight as f32);
+        weights.map(|weight| weight.is_normal().then_some(weight)).collect()
+    }
+
     /// Keeps only the proportions, which is all that a contrast needs.
     pub fn reduce_to_proportions(&mut self) {
         (self.fit.sizes, self.fit.topics, self.fit.batches, self.fit.notes.record) = (None, None, None, None);
+        self.fit.weights = None;
     }
 
     pub fn k(&self) -> usize {
@@ -119,23 +127,28 @@ impl Part {
         shares
     }
 
-    /// For each cell, the counts that the model expects in these features for each unit of its size: Σ_k l_k Σ_j g_j f_jk.
+    /// For each cell, the counts that the model expects in these features for each unit of its size: Σ_k l_k Σ_j g_j f_jk,
+    /// with any weights.
     fn coverage(&self) -> Vec<f64> {
         let batches = self.fit.batches.as_ref();
         let mut sums = vec![vec![0.0; self.k()]; batches.map_or(1, |batches| batches.names.len())];
         for (feature, row) in self.fit.topics.iter().flat_map(Dense::rows).enumerate() {
+            let weight = self.fit.weights.as_ref().map_or(1.0, |weights| weights.values[feature]);
             for (batch, sums) in sums.iter_mut().enumerate() {
                 let multiplier =
                     batches.map_or(1.0, |own| own.multipliers.values[feature * own.names.len() + batch]);
                 // A feature that the batch did not measure has NaN, which this takes as 0.
-                sums.iter_mut().zip(row).for_each(|(sum, frequency)| *sum += multiplier.max(0.0) * frequency);
+                sums.iter_mut()
+                    .zip(row)
+                    .for_each(|(sum, frequency)| *sum += weight * multiplier.max(0.0) * frequency);
             }
         }
         let batch_of = |cell: usize| batches.and_then(|batches| batches.of_cell[cell]).unwrap_or(0) as usize;
         self.fit.proportions.rows().enumerate().map(|(cell, row)| dot(row, &sums[batch_of(cell)])).collect()
     }
 
-    /// Whether cells with these `totals` can be the ones that `fit` was fitted to. Sizes that the object lacks
+    /// Whether cells with these `totals` can be the ones that `fit` was fitted to. A fit with weights matches only
+    /// weighted totals, so they must be those. Sizes that the object lacks
     /// are taken from them.
     pub fn accepts_totals(&mut self, totals: &[f64], fit: &Summary) -> bool {
         let data = fit.fitted();
@@ -144,7 +157,10 @@ impl Part {
         let has_all_features = self.features() == data.features;
         let Some(sizes) = &self.fit.sizes else {
             let size = |(total, coverage): (&f64, &f64)| if *coverage > 0.0 { total / coverage } else { 0.0 };
-            let is_all = has_all_features && self.cells() == data.cells && !data.fingerprint.is_empty();
+            let is_all = has_all_features
+                && self.cells() == data.cells
+                && !data.fingerprint.is_empty()
+                && self.fit.weights.is_none();
             let fits = total > 0.0
                 && if is_all { (total / data.total - 1.0).abs() < 1e-6 } else { total <= data.total };
             self.fit.sizes =

@@ -1,9 +1,11 @@
 //! Writes the tables of a run from the part of a fit that an object holds.
 
 use topicstream_engine::solver::groups::CellGroups;
-use topicstream_exchange::factors;
 use topicstream_exchange::read::fitted::Dense;
-use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, W};
+use topicstream_exchange::{factors, weights};
+use topicstream_store::output::kinds::{
+    BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, W, WEIGHTS,
+};
 use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::NameTables;
 use topicstream_store::{Result, Watch};
@@ -39,6 +41,12 @@ pub fn drafts(
     if let Some(topics) = &fit.topics {
         drafts.push(factor(F, topics, &|_, _| 1.0)?);
         drafts.push(factor(W, topics, &|_, topic| scales[topic])?);
+    }
+    if let Some(own) = &fit.weights {
+        drafts.push((
+            WEIGHTS,
+            weights::write(folder.draft(WEIGHTS)?, &names.features, own.values.iter().copied())?,
+        ));
     }
     if let Some(sizes) = &fit.sizes {
         drafts.push(factor(H, &fit.proportions, &|cell, topic| sizes.values[cell] / scales[topic])?);

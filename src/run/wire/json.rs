@@ -70,6 +70,8 @@ struct Settings {
     k: usize,
     seed: u64,
     precision: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    weights: Option<String>,
     schedule: Option<String>,
     init: String,
     restarts: u32,
@@ -96,6 +98,7 @@ impl Settings {
             k: live.k,
             seed: live.seed,
             precision: live.precision.name().to_owned(),
+            weights: live.weights.map(|description| description.0),
             schedule: live.schedule.map(|schedule| schedule.to_string()),
             init: live.start.name().to_owned(),
             restarts: live.restarts,
@@ -142,6 +145,7 @@ impl Settings {
             precision: [Precision::F32, Precision::F64]
                 .into_iter()
                 .find(|precision| precision.name() == self.precision)?,
+            weights: self.weights.map(Description),
             schedule: self.schedule.map(|text| text.parse()).transpose().ok()?,
             start: own.unwrap_or(Origin::User(Description(self.init))),
             restarts: self.restarts,
@@ -236,6 +240,8 @@ pub struct Summary {
     loglik: Option<f64>,
     loglik_multinom: Option<f64>,
     deviance: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    objective: Option<f64>,
     kkt: Option<f64>,
     converged: bool,
     finished: bool,
@@ -263,6 +269,7 @@ impl Summary {
             loglik: live.likelihood.map(|own| own.loglik),
             loglik_multinom: live.likelihood.map(|own| own.loglik_multinom),
             deviance: live.likelihood.map(|own| own.deviance),
+            objective: live.objective,
             kkt: live.kkt,
             converged: live.converged,
             finished: live.finished,
@@ -298,6 +305,7 @@ impl Summary {
                     deviance,
                 },
             ),
+            objective: self.objective,
             kkt: self.kkt,
             converged: self.converged,
             finished: self.finished,

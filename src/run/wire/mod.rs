@@ -11,6 +11,7 @@ mod v1;
 mod v2;
 mod v3;
 mod v4;
+mod v5;
 
 use std::io::{Read, Seek};
 use std::path::Path;
@@ -66,6 +67,7 @@ pub fn save_state<T: Real>(
         writer.value(&slabs.is_some())?;
         slabs.iter().try_for_each(|slabs| writer.value(slabs))?;
         v4::write_terms(&state.terms, writer)?;
+        v5::write(state, writer)?;
         v2::write(state, writer)
     })
 }
@@ -104,6 +106,10 @@ fn read_rest<T: Real>(
         1 => v1::read(header, h, reader),
         2 | 3 => v2::read(header, Vec::new(), h, reader),
         4 => v2::read(header, v4::read_terms(reader)?, h, reader),
+        5 => {
+            let (terms, addition) = (v4::read_terms(reader)?, v5::Addition::read(reader)?);
+            v2::read(header, terms, h, reader).map(|state| state.map(|state| addition.add_to(state)))
+        }
         _ => unreachable!("the envelope refuses other versions"),
     }?;
     state.filter(is_consistent).ok_or_else(|| reader.damaged("its parts do not fit together"))
@@ -140,7 +146,12 @@ fn is_consistent<T: Real>(state: &State<T>) -> bool {
             is_pair(best) && (best.h.rows(), best.h.k()) == (data.cells, k)
         }
     };
+    let are_weights = |weights: &Arc<[f32]>| {
+        weights.len() == data.features && weights.iter().all(|&weight| weight > 0.0 && weight.is_finite())
+    };
     has_pairs
+        && state.weights.is_some() == settings.weights.is_some()
+        && state.weights.iter().all(are_weights)
         && terms::are_sound(&state.terms, Dimensions { cells: data.cells, features: data.features, k })
         && state.history.len() as u64 == *iterations
         && state.header.topics_held_after.is_none_or(|after| after <= *iterations)

@@ -8,7 +8,7 @@ use topicstream_store::{Error, Result};
 use super::{is_valid, json, summary_json};
 use crate::run::summary::Summary;
 
-/// The layout of fitted objects. The first had no record.
+/// The layout of fitted objects. The first had no record. Weights are an optional part of the second.
 const LAYOUT: u32 = 2;
 
 pub struct Record {

@@ -13,7 +13,7 @@ use topicstream_engine::solver::passes::Cursor;
 use topicstream_engine::solver::term::Saved;
 use topicstream_engine::solver::{Factor, Pair};
 use topicstream_engine::terms::{fixed, prior};
-use topicstream_kernels::{Real, Score};
+use topicstream_kernels::{Divergence, Real, Score};
 use topicstream_store::Result;
 use topicstream_store::envelope::Reader;
 
@@ -82,7 +82,7 @@ pub(super) struct Scalars {
 
 impl Scalars {
     pub fn of<T>(engine: &Engine<T>) -> Self {
-        let engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, beta } =
+        let engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, beta, .. } =
             engine.scalars;
         let (kkt, partial_kkt) = match kkt {
             Residual::Unknown => (f64::INFINITY, Some(f64::NAN)),
@@ -97,7 +97,7 @@ impl Scalars {
                 engine::Stage::Columns(number) => Stage::Columns(number),
             },
             chunk: cursor.chunk,
-            divergence_so_far: cursor.score.divergence,
+            divergence_so_far: cursor.score.divergence.weighted,
             kkt_so_far: cursor.score.kkt,
             iterations,
             last_loss,
@@ -133,11 +133,23 @@ impl Scalars {
         };
         let cursor = Cursor {
             chunk: self.chunk,
-            score: Score { divergence: self.divergence_so_far, kkt: self.kkt_so_far },
+            score: Score { divergence: Divergence::plain(self.divergence_so_far), kkt: self.kkt_so_far },
         };
         let beta = Beta { value: self.beta, last_good: self.last_good_beta, most: self.most_beta };
+        // Only a fit with weights needs this, and version 5 then has it.
+        let unweighted_divergence = f64::INFINITY;
         let engine = Engine {
-            scalars: engine::Scalars { stage, cursor, iterations, last_loss, loss, deviance, kkt, beta },
+            scalars: engine::Scalars {
+                stage,
+                cursor,
+                iterations,
+                last_loss,
+                loss,
+                deviance,
+                unweighted_divergence,
+                kkt,
+                beta,
+            },
             best: next_pair()?,
             current: next_pair()?,
             accepted: self.has_accepted.then(next_pair).transpose()?,
@@ -232,5 +244,5 @@ pub(super) fn read<T: Real>(
         .enumerate()
         .map(|(line, record)| record.live(is_measured(line).then_some(record.kkt)))
         .collect();
-    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, terms }))
+    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, weights: None, terms }))
 }

@@ -142,5 +142,5 @@ pub(super) fn read<T: Real>(
     };
     let phase = if is_own_edition { phase } else { adopt(phase, &header) };
     let history = history.iter().map(|record| record.live(record.kkt)).collect();
-    Ok(Some(State { header, seconds, history, terms, phase }))
+    Ok(Some(State { header, seconds, history, weights: None, terms, phase }))
 }

@@ -76,6 +76,8 @@ pub struct HeldFit {
     pub origins: Option<Dense>,
     /// F, with 0 for features that were not fitted.
     pub topics: Option<Dense>,
+    /// The features' weights, if the fit had any.
+    pub weights: Option<Dense>,
     /// Any batches.
     pub batches: Option<HeldBatches>,
     /// Whether it has the cells' batches or the multipliers without the other.
@@ -212,6 +214,12 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
         let [labels, multipliers] =
             [format!("obsm/{prefix}_batches"), format!("{varm}/{prefix}_multipliers")];
         let owner = if key == DEFAULT_KEY { String::new() } else { format!("{key}_") };
+        let weights = self.dense(&format!("{varm}/{owner}topic_weights"))?.map(|weights| weights.0);
+        let is_like_topics = |weights: &Dense| {
+            weights.width == 1
+                && topics.as_ref().is_some_and(|topics| topics.rows().len() == weights.values.len())
+        };
+        let weights = weights.filter(is_like_topics);
         let mut by_cell = |name: &str| {
             let values = self.dense(&format!("obsm/{owner}topic_{name}"))?.map(|values| values.0);
             Result::Ok(
@@ -226,6 +234,7 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
             has_matrix: root.has("X") || notes.layer.is_some(),
             proportions,
             topics,
+            weights,
             notes,
             _held: self.held,
         })

@@ -42,6 +42,8 @@ pub struct Tables<'a> {
     pub origin: f64,
     /// Each cell's batch, for `obsm["topic_batches"]`, and the multipliers, for `varm["topic_multipliers"]`.
     pub batches: Option<[&'a Path; 2]>,
+    /// The features' weights, for `varm["topic_weights"]`.
+    pub weights: Option<&'a [f32]>,
 }
 
 fn unicode(text: &str) -> VarLenUnicode {
@@ -346,6 +348,12 @@ pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &W
         })?;
         embeddings(&by_cell, tables.cells)?;
         factor(&by_feature, "topics", tables.topics, (features, k), watch, identity)?;
+        if let Some(weights) = tables.weights {
+            let column =
+                ndarray::Array2::from_shape_fn((weights.len(), 1), |(row, _)| f64::from(weights[row]));
+            let dataset = by_feature.new_dataset_builder().with_data(&column).create("topic_weights")?;
+            mark(&dataset, "array")?;
+        }
         if let Some([batches, multipliers]) = tables.batches {
             frame(&by_cell, "topic_batches", batches, watch)?;
             frame(&by_feature, "topic_multipliers", multipliers, watch)?;

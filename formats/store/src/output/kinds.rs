@@ -40,6 +40,8 @@ pub const W: &str = "W.parquet";
 pub const BATCHES: &str = "batches.parquet";
 /// The multiplier of each feature in each batch.
 pub const MULTIPLIERS: &str = "multipliers.parquet";
+/// The weight of each feature, in a fit with weights.
+pub const WEIGHTS: &str = "weights.parquet";
 /// A run's marker features.
 pub const MARKERS: &str = "markers.parquet";
 /// What the trials of a `select-k` folder share.
@@ -59,7 +61,7 @@ pub const CHECKPOINT_MAGIC: &[u8; 8] = b"TSCHECKP";
 pub const TRIAL_MAGIC: &[u8; 8] = b"TSTRIAL\0";
 
 /// The files that only some runs have. In another run, a file of such a name is the user's.
-pub(super) const OPTIONAL: [&str; 2] = [BATCHES, MULTIPLIERS];
+pub(super) const OPTIONAL: [&str; 3] = [BATCHES, MULTIPLIERS, WEIGHTS];
 
 /// What a file's first bytes tell.
 #[derive(Clone, Copy)]
@@ -120,6 +122,7 @@ pub static RUN: FolderKind = FolderKind {
         (W, PARQUET),
         (BATCHES, PARQUET),
         (MULTIPLIERS, PARQUET),
+        (WEIGHTS, PARQUET),
         (CELLS, PARQUET),
         (FEATURES, PARQUET),
     ],

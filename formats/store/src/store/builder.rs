@@ -119,7 +119,7 @@ impl<'a> StoreBuilder<'a> {
             transpose(&rows, &self.rows.sums.feature_nonzeros, files, spare, self.watch, &after_unit)?;
         let (columns, column_draft) = columns.finish()?;
         let (rows, row_draft) = self.rows.out.finish()?;
-        let matrix = Matrix { totals: self.rows.sums.totals, rows, columns };
+        let matrix = Matrix::new(self.rows.sums.totals, rows, columns);
         Ok(BuiltCounts { matrix, drafts: [row_draft, column_draft] })
     }
 }
@@ -128,7 +128,7 @@ impl BuiltCounts {
     /// Puts the store in place, with the drafts of its tables of cells and features. An older store
     /// stays whole until all the new files are on disk.
     pub fn commit(self, folder: &OwnFolder, names: [Draft; 2], origin: Origin) -> Result<()> {
-        let Matrix { totals, rows, columns } = self.matrix;
+        let Matrix { totals, rows, columns, .. } = self.matrix;
         let digests = names.each_ref().map(Draft::digest);
         let manifest =
             Manifest { totals, rows: rows.chunks, columns: columns.chunks, names: digests, origin };

@@ -76,11 +76,11 @@ impl Store {
         }
         let held = memory.hold(path.metadata().reading(&path)?.len() as usize, "the store's totals")?;
         let manifest = read_manifest(open_own(&path)?, &path)?;
-        let matrix = Matrix {
-            totals: manifest.totals,
-            rows: ChunkFile::open(&folder.join(ROWS), manifest.rows)?,
-            columns: ChunkFile::open(&folder.join(COLUMNS), manifest.columns)?,
-        };
+        let matrix = Matrix::new(
+            manifest.totals,
+            ChunkFile::open(&folder.join(ROWS), manifest.rows)?,
+            ChunkFile::open(&folder.join(COLUMNS), manifest.columns)?,
+        );
         Ok(Self {
             folder: folder.to_owned(),
             matrix,
