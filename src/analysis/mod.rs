@@ -1,11 +1,13 @@
 //! What is done with a fit: markers, gene sets, contrasts, comparisons, projection, the choice of K and
 //! export. And practice data.
 
+pub mod cnmf;
 pub mod compare;
 pub mod contrast;
 pub mod enrich;
 pub mod export;
 pub mod findings;
+mod gene_scores;
 #[cfg(feature = "report")]
 pub mod groups;
 pub mod markers;
@@ -13,6 +15,7 @@ mod new_batches;
 pub mod project;
 mod proportions;
 pub mod reference;
+pub mod scaled_programs;
 pub mod select_k;
 pub mod simulate;
 mod statistics;

@@ -18,19 +18,19 @@ use topicstream_store::codec::{self, Decoder};
 use topicstream_store::matrix::saturated_loglik;
 use topicstream_store::output::Draft;
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Result, Rows, listing};
+use topicstream_store::{Error, Result, Rows, Watch, listing, message, option};
 
+use super::gene_scores::Spreads;
 use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
 use super::reference::{Reference, Topics};
+use super::scaled_programs::{LeastSquares, ProgramScale};
 use super::transfer::Voters;
 use crate::run::state::Data;
 use crate::run::{Attempt, BatchOptions, batch_options};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
-/// Programs whose [`Topics::relative_spread`] is below this are taken to be scaled by gene.
-const LEAST_SPREAD: f64 = 0.7;
 /// A new batch is lopsided if this share of its counts would have to change topic to give the fit's composition.
 const LOPSIDED: f64 = 0.25;
 
@@ -43,6 +43,8 @@ pub struct ProjectOptions {
     pub batches: BatchOptions,
     /// An annotation of the run's cells, from which the new cells get a label and a confidence.
     pub transfer: Option<String>,
+    /// The scale of a table of programs. By default its name and its numbers tell.
+    pub program_scale: Option<ProgramScale>,
 }
 
 /// What a projection found.
@@ -74,6 +76,8 @@ struct Projector<'a> {
     covered: Vec<f64>,
     weighted_covered: Vec<f64>,
     batches: Option<NewBatches>,
+    /// Takes the place of the likelihood for scaled programs.
+    least_squares: Option<LeastSquares>,
 }
 
 /// The cells to project.
@@ -94,6 +98,8 @@ impl<'a> Projector<'a> {
         known: &'a mut Topics,
         reference: &Reference,
         &NewCells { store, name, mut matching }: &NewCells,
+        options: &ProjectOptions,
+        watch: &Watch,
     ) -> Result<(Self, Projection)> {
         let totals = &store.matrix.totals;
         let new = &store.name_tables()?.features;
@@ -123,20 +129,32 @@ impl<'a> Projector<'a> {
                 "check the species and the kind of feature ids",
             ));
         }
-        let spread = known.relative_spread(&places, &totals.features);
-        if reference.results().is_none() && spread.is_some_and(|spread| spread < LEAST_SPREAD) {
-            log::warn!(
-                "{other}: the weights are not on the scale of counts, so the proportions will be distorted; each gene seems divided by its standard deviation, as in starCAT's references; of cNMF's tables, take gene_spectra_tpm"
-            );
-        }
         known.frequencies.raise_to_floor();
-        let topics = &known.frequencies;
-        let weights = known.weights.as_deref();
-        let sums = |weights: Option<&[f32]>| -> Vec<f64> {
+        let sums = |topics: &Factor<f64>, weights: Option<&[f32]>| -> Vec<f64> {
             let term = |j: u32, topic: usize| weight_of(weights, j) * topics.row(j as usize)[topic];
             (0..topics.k()).map(|topic| places.iter().flatten().map(|&j| term(j, topic)).sum()).collect()
         };
-        let (covered, weighted_covered) = (sums(None), sums(weights));
+        let least_topic_covered = sums(&known.frequencies, None).into_iter().fold(1.0, f64::min);
+        let means = places.iter().zip(&totals.features);
+        let means = means.filter_map(|(place, &total)| Some([known.mean((*place)? as usize), total]));
+        let mut least_squares = None;
+        if reference.results().is_none()
+            && ProgramScale::of(reference.path(), options.program_scale, means) == ProgramScale::Variance
+        {
+            if !options.batches.columns.is_empty() {
+                let cause = "holds scaled programs, which are projected as starCAT does, without batches";
+                let remedy =
+                    message!["leave out ", option("batch"), ", or give programs on the scale of counts"];
+                return Err(Error::input(reference.path(), cause, remedy));
+            }
+            log::info!(
+                "{other}: the programs are scaled by gene, so they are fitted by least squares, as starCAT does"
+            );
+            known.frequencies.scale(&known.sums);
+            least_squares = Some(LeastSquares::new(&mut known.frequencies, &places, store, watch)?);
+        }
+        let (topics, weights) = (&known.frequencies, known.weights.as_deref());
+        let (covered, weighted_covered) = (sums(topics, None), sums(topics, weights));
         let used: f64 = places
             .iter()
             .zip(&totals.features)
@@ -148,7 +166,7 @@ impl<'a> Projector<'a> {
             unconverged_cells: 0,
             matched_features: matched - unseen,
             counts_used: used / totals.total.max(1.0),
-            least_topic_covered: covered.iter().copied().fold(1.0, f64::min),
+            least_topic_covered,
         };
         let remarks = [(by_symbol, "by symbol"), (unseen, "had no counts in the fit and are left out")];
         let remarks: String = remarks
@@ -175,6 +193,7 @@ impl<'a> Projector<'a> {
                 covered,
                 weighted_covered,
                 batches: None,
+                least_squares,
                 voters: None,
             },
             overlap,
@@ -319,7 +338,18 @@ impl<'a> Projector<'a> {
     fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, usize) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
-        let (mut h, unconverged) = self.most_likely(chunk, &shared);
+        let (mut h, unconverged) = match &self.least_squares {
+            None => self.most_likely(chunk, &shared),
+            Some(least_squares) => {
+                let mut h = vec![0.0; shared.ends.len() * k];
+                let filled = h.chunks_mut(k).zip(shared.lines()).filter(|(_, line)| !line.0.is_empty());
+                let unsolved = filled
+                    .map(|(row, line)| least_squares.solve(self.topics, line, row))
+                    .filter(|own| !own)
+                    .count();
+                (h, unsolved)
+            }
+        };
         let mut scores = SCORES.map(|_| Vec::new());
         for (((row, entries), cell), line) in
             h.chunks_mut(k).zip(shared.lines()).zip(chunk.span()).zip(cells.lines())
@@ -409,18 +439,23 @@ pub fn project(
         (assignment.as_ref().map_or(0, batch_bytes), "the batches"),
         (Matcher::bytes_for_features(topics.frequencies.rows()), "matching the features"),
         (matrix.features() * size_of::<Option<u32>>(), "the new features"),
+        (
+            results.map_or(Spreads::bytes(matrix) + 8 * topics.frequencies.rows(), |_| 0),
+            "scaling the programs",
+        ),
         (TableWriter::bytes(matrix.cells(), k), "writing the table"),
     ];
     // A chunk is held again at the shared features, with and without weights; its H as rows and as columns, and one cell as a panel.
     let bytes = |chunk: &Chunk| {
         36 * chunk.nonzeros as usize + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)
     };
-    let per_thread = matrix.rows.scan_bytes_per_thread()
+    let per_thread = matrix.rows.scan_bytes_per_thread().max(matrix.columns.scan_bytes_per_thread())
         + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)
         + 16 * k * k
         + Voters::BYTES_PER_THREAD;
     attempt.memory.run_within(&parts, per_thread, || {
-        let (mut projector, mut projection) = Projector::new(&mut topics, reference, cells)?;
+        let (mut projector, mut projection) =
+            Projector::new(&mut topics, reference, cells, options, &attempt.watch)?;
         projector.voters = voters;
         if let Some(assignment) = assignment {
             projector.add_batches(store, assignment, strength, &shares, attempt)?;

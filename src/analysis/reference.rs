@@ -15,8 +15,6 @@ use crate::run::{Results, locate};
 
 /// A feature whose expected count in the whole fit is below this had no counts there.
 const UNSEEN_COUNT: f64 = 1e-4;
-/// The logarithm of a smaller total is mostly noise.
-const LEAST_TELLING_TOTAL: f64 = 20.0;
 
 pub enum Reference {
     Run(Box<Results>),
@@ -36,6 +34,8 @@ pub struct Topics {
     pub frequencies: Factor<f64>,
     /// Each topic's share of the counts. A table's are equal.
     pub shares: Vec<f64>,
+    /// The column sums that a table had. A run's are 1.
+    pub sums: Vec<f64>,
     /// The weight of each feature, in a run that has weights.
     pub weights: Option<Vec<f32>>,
     /// The counts that they were fitted to. A table's are taken as unlimited.
@@ -81,6 +81,7 @@ impl Reference {
             names: (0..summary.k()).map(topic_name).collect(),
             frequencies: results.factor(F)?,
             shares: summary.topic_shares.clone(),
+            sums: vec![1.0; summary.k()],
             weights: results.weights()?,
             total: summary.fitted().total,
             features: Features::Table(results.file(FEATURES)?),
@@ -93,7 +94,8 @@ impl Topics {
         let Programs { names, features, weights, held } = Programs::read(path, memory)?;
         let k = names.len();
         let mut frequencies = Factor::from_values(weights, k).expect("whole rows");
-        if let Some(empty) = frequencies.column_sums().iter().position(|&sum| sum == 0.0) {
+        let sums = frequencies.column_sums();
+        if let Some(empty) = sums.iter().position(|&sum| sum == 0.0) {
             return Err(Error::input(
                 path,
                 format!("the program {:?} has only zeros", names[empty]),
@@ -105,6 +107,7 @@ impl Topics {
             names,
             frequencies,
             shares: vec![1.0 / k as f64; k],
+            sums,
             weights: None,
             total: f64::MAX,
             features: Features::Listed(features),
@@ -123,26 +126,13 @@ impl Topics {
         Ok(())
     }
 
-    /// How widely the features' mean weights spread on a log scale, as a share of the spread of their `totals` in
-    /// other cells. It is near 1 for weights on the scale of counts, and near ½ or below once each feature has been
-    /// divided by its standard deviation. `None` if too few features have enough counts to tell.
-    pub fn relative_spread(&self, places: &[Option<u32>], totals: &[f64]) -> Option<f64> {
-        let weight = |place: u32| dot(self.frequencies.row(place as usize), &self.shares);
-        let logs = || {
-            let pairs =
-                places.iter().zip(totals).filter_map(|(place, &total)| Some([weight((*place)?), total]));
-            pairs.filter(|[_, total]| *total >= LEAST_TELLING_TOTAL).map(|pair| pair.map(f64::ln))
-        };
-        let count = logs().count() as f64;
-        let [weights, totals] = [0, 1].map(|side| {
-            let mean = logs().map(|pair| pair[side]).sum::<f64>() / count;
-            (logs().map(|pair| (pair[side] - mean).powi(2)).sum::<f64>() / count).sqrt()
-        });
-        (count >= 30.0 && totals > 0.5).then_some(weights / totals)
+    /// A feature's frequency in all the topics together.
+    pub fn mean(&self, feature: usize) -> f64 {
+        dot(self.frequencies.row(feature), &self.shares)
     }
 
     /// Whether the topics say nothing of a feature, because it had no counts where they were fitted.
     pub fn is_unseen(&self, feature: usize) -> bool {
-        dot(self.frequencies.row(feature), &self.shares) * self.total < UNSEEN_COUNT
+        self.mean(feature) * self.total < UNSEEN_COUNT
     }
 }

@@ -115,7 +115,7 @@ enum Command {
     /// Write an offline HTML report
     #[command(after_help = "Example:\n  topicstream report run --groups cells.csv --group-by cell_type")]
     Report(analysing::Report),
-    /// Write a run, finished or not, as h5ad, CSV or TSV
+    /// Write a run, finished or not, as h5ad, CSV or TSV, or as cNMF's tables
     #[command(
         after_help = "Examples:\n  topicstream export run -o topics.h5ad\n  topicstream export run -o tables --format tsv"
     )]

@@ -8,8 +8,8 @@ use topicstream_store::{Error, Result, message, option};
 
 use super::places::Output;
 use super::resources::Resources;
-use crate::analysis::export;
-use crate::run::{locate, provisional};
+use crate::analysis::{cnmf, export};
+use crate::run::{Results, locate, provisional};
 
 /// The forms in which a fit can be exported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub enum ExportFormat {
     Csv,
     /// Tab-separated text.
     Tsv,
+    /// A folder of cNMF's tables, with a reference for starCAT. This reads the counts.
+    Cnmf,
 }
 
 impl ExportFormat {
@@ -29,6 +31,7 @@ impl ExportFormat {
             Self::H5ad => "h5ad",
             Self::Csv => "csv",
             Self::Tsv => "tsv",
+            Self::Cnmf => "txt",
         }
     }
 
@@ -43,7 +46,7 @@ impl ExportFormat {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ExportOptions {
-    /// Where the run's store is now, if it has moved. Only an unfinished run needs it.
+    /// Where the run's store is now, if it has moved. Only an unfinished run and cNMF's tables need it.
     pub store: Option<PathBuf>,
     /// By default the one that the output's extension names, or CSV for a folder.
     pub format: Option<ExportFormat>,
@@ -62,7 +65,7 @@ pub struct Exported {
 }
 
 /// Writes a run, finished or not: as an `.h5ad` file, as a `.csv` or `.tsv` file of L alone, or as a
-/// folder with L, F, cells and features, and any batches, multipliers and weights.
+/// folder with L, F, cells and features, and any batches, multipliers and weights; or as cNMF's tables.
 pub fn export(
     run: impl AsRef<Path>,
     output: &Output,
@@ -81,9 +84,14 @@ pub fn export(
     }
     let settings = locate::header_of(run).map(|header| header.settings);
     let is_one_file = named.is_some() || format == ExportFormat::H5ad;
-    if is_one_file && options.factors {
-        let cause = message![option("factors"), " applies only to a folder of tables"];
+    if (is_one_file || format == ExportFormat::Cnmf) && options.factors {
+        let cause = message![option("factors"), " applies only to a folder of CSV or TSV tables"];
         return Err(Error::input(&output.path, cause, "name a folder, or leave it out"));
+    }
+    if format == ExportFormat::Cnmf {
+        let k = settings
+            .map_or_else(|| Results::open(run).map(|results| results.summary.k()), |own| Ok(own.k))?;
+        return export_for_cnmf(run, k, output, options.store.as_deref(), resources);
     }
     let mut tables = vec![L, F, CELLS, FEATURES];
     if settings.as_ref().is_some_and(|own| own.batches.is_some()) {
@@ -113,5 +121,34 @@ pub fn export(
             }?;
         }
         results.require_current().map(|()| Exported { files: paths, is_finished: results.summary.finished })
+    })
+}
+
+fn export_for_cnmf(
+    run: &Path,
+    k: usize,
+    output: &Output,
+    store: Option<&Path>,
+    resources: &Resources,
+) -> Result<Exported> {
+    let paths = cnmf::paths(&output.path, k);
+    let outputs = locate::outputs_for(run);
+    let files = paths.iter().map(|path| outputs.file(path, output.existing)).collect::<Result<Vec<_>>>()?;
+    resources.attempt(|attempt| {
+        let attempt = attempt.without_deadline();
+        let results = provisional::open_latest(run, store, &files[0], &attempt)?;
+        if results.summary.lacks_counts() {
+            let cause = "has none of the raw counts that were fitted, which gene scores need";
+            return Err(Error::input(
+                run,
+                cause,
+                "keep the raw counts in a layer, or export the fit's own run",
+            ));
+        }
+        results.summary.warn_of_subset();
+        cnmf::write(&results, &results.store(store, &attempt.memory)?, &files, &attempt)?;
+        results
+            .require_current()
+            .map(|()| Exported { files: paths.to_vec(), is_finished: results.summary.finished })
     })
 }

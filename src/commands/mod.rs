@@ -60,6 +60,7 @@ pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, Topi
 pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
 pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
 pub use crate::analysis::project::{ProjectOptions, Projection};
+pub use crate::analysis::scaled_programs::ProgramScale;
 pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};
 pub use crate::analysis::simulate::SimulateOptions;
 #[cfg(feature = "report")]

@@ -174,7 +174,8 @@ impl Page {
     }
 
     fn markers(&mut self, volcanoes: &[Volcano]) {
-        let note = "The features that are highest in each topic, by their shrunken fold change against the closest other topic. \
+        let note = "A feature's score says how far it is above its mean in a topic, in standard deviations between cells. \
+            The plots show its shrunken fold change against the closest other topic, which is small for a marker that two topics share. \
             Coloured points have a local false sign rate (lfsr) below 0.05; overlapping points are drawn once.";
         self.section("Top genes", note);
         self.html += "<div class=\"topics\">\n";

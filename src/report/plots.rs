@@ -7,8 +7,9 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::structure::Structure;
-use super::volcano::{Point, SURE, Volcano};
+use super::volcano::{Point, Volcano};
 use super::wording::{label, rate};
+use crate::analysis::markers::read::SURE;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;

@@ -6,7 +6,7 @@ use topicstream_exchange::factors::topic_name;
 
 use super::plots::colour;
 use super::structure::Structure;
-use super::volcano::{SURE, Volcano};
+use super::volcano::Volcano;
 use super::wording::{label, rate};
 use crate::analysis::contrast::Contrast;
 use crate::analysis::enrich::Enrichment;
@@ -71,7 +71,6 @@ pub fn overview(
             volcanoes[at]
                 .top
                 .iter()
-                .filter(|point| point.lfc > 0.0 && point.lfsr < SURE)
                 .take(GENES)
                 .map(|point| text(&point.name))
                 .collect::<Vec<_>>()
@@ -134,9 +133,9 @@ pub fn contrast(contrast: &Contrast) -> String {
 }
 
 pub fn top_genes(volcano: &Volcano) -> String {
-    let rows = volcano
-        .top
-        .iter()
-        .map(|point| vec![text(&point.name), format!("{:.2}", point.lfc), text(&rate(point.lfsr))]);
-    table("genes", &["feature", "log2 FC", "lfsr"], rows)
+    let rows = volcano.top.iter().map(|point| {
+        let score = point.score.map_or(String::new(), |score| format!("{score:.1}"));
+        vec![text(&point.name), score, format!("{:.1}", point.overall.lfc), format!("{:.1}", point.lfc)]
+    });
+    table("genes", &["feature", "score", "log2 FC to all", "to closest"], rows)
 }

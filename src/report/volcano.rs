@@ -6,7 +6,7 @@ use std::path::Path;
 use topicstream_store::Result;
 
 use super::wording::label;
-use crate::analysis::markers::read::{self, Marker};
+use crate::analysis::markers::read::{self, Change, Marker, SURE};
 use crate::run::{Attempt, Results};
 
 /// Points in one plot, and in all of them together.
@@ -15,22 +15,23 @@ const ALL_POINTS: usize = 8000;
 const TOP: usize = 10;
 /// The page can search about this many bytes of features, shared equally among the topics.
 const INDEX_BYTES: usize = 700_000;
-/// A feature is taken to be up or down below this local false sign rate.
-pub const SURE: f64 = 0.05;
 
 #[derive(Clone)]
 pub struct Point {
     pub name: String,
+    pub score: Option<f64>,
     /// The shrunken log2 fold change against the closest topic.
     pub lfc: f64,
     /// Its size in posterior standard deviations.
     pub strength: f64,
     pub lfsr: f64,
+    /// The shrunken change against the feature's share of all counts.
+    pub overall: Change,
 }
 
 /// One topic's markers.
 pub struct Volcano {
-    /// The best.
+    /// Those with the highest gene scores, as far as they are surely raised.
     pub top: Vec<Point>,
     /// Points far enough apart to be told from each other, the best first.
     pub points: Vec<Point>,
@@ -47,6 +48,8 @@ fn place(marker: &Marker) -> [f64; 2] {
 fn point(marker: &Marker) -> Point {
     Point {
         name: label(&marker.name),
+        score: marker.score,
+        overall: marker.overall,
         lfc: marker.closest.lfc,
         strength: place(marker)[1].powi(2),
         lfsr: marker.closest.lfsr,
@@ -97,15 +100,11 @@ pub fn read(markers: &Path, results: &Results, attempt: &Attempt) -> Result<Vec<
     let k = results.summary.k();
     let mut volcanoes = Vec::new();
     read::each_topic(markers, results, attempt, |topic, markers| {
+        // A topic with few markers is not padded with genes that may be noise.
+        markers.sort_by_key(|marker| !marker.is_raised());
         let points = thin(markers, POINTS.min(ALL_POINTS / k));
         volcanoes.push(Volcano {
-            // A topic with few markers is not padded with genes whose fold change would be shown as 0.
-            top: points
-                .iter()
-                .take(TOP)
-                .filter(|point| point.lfc >= 0.005 && point.lfsr < 0.5)
-                .cloned()
-                .collect(),
+            top: markers.iter().take(TOP).filter(|marker| marker.is_raised()).map(point).collect(),
             points,
             index: index(topic, markers, INDEX_BYTES / k),
         });

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array};
 use rayon::prelude::*;
+use topicstream_engine::solver::Factor;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_exchange::table::{self, TableReader, TableWriter};
 use topicstream_store::output::Draft;
@@ -13,6 +14,7 @@ use topicstream_store::output::kinds::{BATCHES, MULTIPLIERS};
 use topicstream_store::{Error, Result, Watch};
 
 use super::results::Results;
+use super::state::Data;
 
 /// Multipliers written or read at a time: 4 MB.
 const BATCH_VALUES: usize = 1 << 19;
@@ -73,6 +75,41 @@ pub fn read_assignment(results: &Results) -> Result<CellGroups> {
         Ok(())
     })?;
     Ok(CellGroups { unmeasured: vec![Vec::new(); names.len()], names, of_cell })
+}
+
+/// All the multipliers of a fit with batches, in memory.
+pub struct Multipliers {
+    pub batch_of_cell: Vec<u32>,
+    /// A row for each feature, with 0 where a batch did not measure it.
+    pub values: Factor<f32>,
+}
+
+impl Multipliers {
+    /// The memory that reading those of `results` takes.
+    pub fn bytes(Results { summary, .. }: &Results) -> usize {
+        let Data { cells, features, .. } = summary.header.data;
+        let bytes = |count: usize| 4 * cells + count * (table::BYTES_PER_COLUMN + 4 * features);
+        summary.header.settings.batches.as_ref().map_or(0, |batches| bytes(batches.count))
+    }
+
+    /// `None` if the fit has no batches.
+    pub fn read(results: &Results) -> Result<Option<Self>> {
+        if results.summary.header.settings.batches.is_none() {
+            return Ok(None);
+        }
+        let CellGroups { names, of_cell, .. } = read_assignment(results)?;
+        let mut values = Factor::zeros(results.summary.header.data.features, names.len());
+        each_multipliers(results, |feature, multipliers| {
+            let slots = values.span_mut(feature..feature + 1).iter_mut();
+            slots.zip(multipliers).for_each(|(slot, g)| *slot = g.unwrap_or(0.0) as f32);
+        })?;
+        Ok(Some(Self { batch_of_cell: of_cell, values }))
+    }
+
+    /// That of a feature in a cell's batch.
+    pub fn of(&self, feature: usize, cell: usize) -> f64 {
+        self.values.row(feature)[self.batch_of_cell[cell] as usize].into()
+    }
 }
 
 /// Calls `visit` with the number of each feature and its multipliers, in the batches that measured it.

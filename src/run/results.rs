@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use topicstream_engine::solver::Factor;
+use topicstream_engine::solver::{Factor, dot};
 use topicstream_exchange::convert::is_of_object;
 use topicstream_exchange::names::CellLabels;
 use topicstream_exchange::table::TableReader;
@@ -18,6 +18,9 @@ use topicstream_store::{Error, IoContext, Memory, Result, Watch};
 
 use super::summary::Summary;
 use super::{locate, wire};
+
+/// The row of H of a cell without counts is at the floor, and gives it a size far below this.
+const EMPTY_SIZE: f64 = 1e-6;
 
 /// The results of a run, open for reading.
 pub struct Results {
@@ -79,6 +82,18 @@ impl Results {
             .zip(column_sums(F)?)
             .map(|(w, f)| if f > 0.0 { w / f } else { 1.0 })
             .collect())
+    }
+
+    /// Each cell's total count under the model, which is 0 for a cell without counts.
+    pub fn sizes(&self) -> Result<Vec<f64>> {
+        let scales = self.scales()?;
+        let mut sizes = Vec::with_capacity(self.summary.header.data.cells);
+        factors::read(&self.file(H)?, |batch| {
+            let own = batch.values.chunks(batch.k).map(|row| dot(row, &scales));
+            sizes.extend(own.map(|size| if size < EMPTY_SIZE { 0.0 } else { size }));
+            Ok(())
+        })?;
+        Ok(sizes)
     }
 
     /// The weight of each feature, if the fit has weights.

@@ -24,6 +24,7 @@ from ._results import Opened, Run, subset_of
 from ._running import warn
 from ._scratch import Scratch, is_path, scratch_folder, writable
 
+ProgramScale: TypeAlias = Literal["counts", "variance"] | None
 GeneSets: TypeAlias = StrPath | Mapping[str, Collection[str]] | pd.DataFrame
 
 # These follow the proportions in a projection, and are followed by any label and its confidence.
@@ -83,6 +84,7 @@ def project(
     batch: Batch = None,
     layer: str | None = None,
     transfer: str | None = None,
+    program_scale: ProgramScale = None,
     key: str | None = None,
     key_added: str = "topics",
     copy: bool = False,
@@ -99,6 +101,9 @@ def project(
         The new cells, as for :func:`fit`.
     transfer
         An annotation of the run's cells, from which the new cells get a label and a confidence.
+    program_scale
+        Whether a table of programs is on the scale of counts, or has each gene divided by its standard deviation, as
+        starCAT's references do. By default its name and numbers tell.
     key
         The ``key_added`` of the fit, if ``topics`` is an AnnData.
     key_added
@@ -118,6 +123,7 @@ def project(
         if isinstance(topics, np.ndarray):
             topics = named_programs(topics, source)
         own = {"topics": topics_in(topics, "topics", key, options, scratch), "out": scratch.path / "L.parquet"}
+        own["program_scale"] = program_scale
         annotates = can_annotate(source)
         if annotates and source.arguments.get("store") is None:
             # The store says which cells the filters kept. As it is temporary, no time limit may stop its making.
@@ -147,9 +153,9 @@ def markers(
 
     Returns
     -------
-    A row for each topic and feature. ``rank_shrunk`` orders a topic's markers, ``lfc_shrunk`` is the log2 fold
-    change against the closest other topic, and ``lfsr`` the chance that its sign is wrong. For a part of a fit,
-    ``attrs["subset"]`` says which.
+    A row for each topic and feature. ``rank_score`` orders a topic's top genes by their ``score``. ``lfc_shrunk`` is
+    the log2 fold change against the closest other topic, and ``lfsr`` the chance that its sign is wrong. For a part of
+    a fit, ``attrs["subset"]`` says which.
     """
     with scratch_folder() as scratch:
         own = {"run": Opened(run, key, options, scratch).with_counts(), "out": scratch.path / "markers.parquet"}
@@ -253,6 +259,7 @@ def compare(
     *,
     min_similarity: float = 0.7,
     min_support: int | None = None,
+    program_scale: ProgramScale = None,
     **options: Unpack[Matching],
 ) -> Comparison:
     """Matches topics across runs and tables of programs.
@@ -266,10 +273,12 @@ def compare(
         Topics form a group while their mean cosine is at least this.
     min_support
         The sources that a group needs to be in the consensus. By default more than half.
+    program_scale
+        The scale of all the tables, as for :func:`project`.
     """
     with scratch_folder() as scratch:
         paths = [topics_in(topics, f"sources[{place}]", None, options, scratch) for place, topics in enumerate(sources)]
-        own = {"sources": paths, "min_similarity": min_similarity, "min_support": min_support}
+        own = {"sources": paths, "min_similarity": min_similarity, "min_support": min_support, "program_scale": program_scale}
         pairs, groups = scratch.run(_native.compare, {**options, **own, "out": scratch.path / "out"})
         consensus = pd.read_parquet(scratch.path / "out" / "consensus.parquet").set_index("feature")
     matches = pd.DataFrame(
@@ -325,7 +334,7 @@ def export(
     run: Run,
     out: StrPath | None = None,
     *,
-    format: Literal["h5ad", "csv", "tsv"] | None = None,
+    format: Literal["h5ad", "csv", "tsv", "cnmf"] | None = None,
     factors: bool = False,
     key: str | None = None,
     store: StrPath | None = None,
@@ -339,7 +348,8 @@ def export(
     out
         Also write it here: an ``.h5ad`` file, a ``.csv`` or ``.tsv`` file of the proportions, or a folder of tables.
     format
-        The format of ``out``. By default its extension tells, and a folder gets CSV.
+        The format of ``out``. By default its extension tells, and a folder gets CSV. With ``"cnmf"`` it gets
+        cNMF's tables and a reference for starCAT.
     factors
         Whether a folder also gets H and W.
     store
@@ -348,7 +358,8 @@ def export(
         Whether to replace ``out``.
     """
     with scratch_folder() as scratch:
-        common = {**options, "run": Opened(run, key, options, scratch).folder, "store": store}
+        opened = Opened(run, key, options, scratch)
+        common = {**options, "run": opened.with_counts() if format == "cnmf" else opened.folder, "store": store}
         if out is not None:
             scratch.run(_native.export, {**common, "out": out, "format": format, "factors": factors, "force": force})
         return ad.read_h5ad(scratch.run(_native.export, {**common, "out": scratch.path / "fit.h5ad"})[0])

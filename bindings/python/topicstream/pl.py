@@ -153,7 +153,8 @@ def volcano(
     ax.set(xlabel="shrunken log2 fold change against the closest topic", ylabel="|z|", title=topic)
     _note_subset(ax, table.attrs.get("subset"))
     # The names stand in a column beside the plot, so that none hides another.
-    best = own[own["lfc_shrunk"] > 0].nsmallest(labelled, "rank_shrunk").sort_values("strength", ascending=False)
+    rank, change = ("rank_score", "lfc_null_shrunk") if "score" in own else ("rank_shrunk", "lfc_shrunk")
+    best = own[own[change] > 0].nsmallest(labelled, rank).sort_values("strength", ascending=False)
     line = {"arrowstyle": "-", "color": "grey", "linewidth": 0.5, "relpos": (0, 0.5)}
     for place, row in enumerate(best.itertuples()):
         beside = (1.03, 1 - (place + 0.5) / max(len(best), 12))

@@ -1,6 +1,7 @@
 //! Matches topics across runs and tables of programs, and forms consensus topics.
 
 mod grouping;
+mod scales;
 mod shared;
 pub mod tables;
 
@@ -11,6 +12,7 @@ use topicstream_store::Result;
 use self::grouping::Similarities;
 use self::shared::SharedFeatures;
 use super::reference::Reference;
+use super::scaled_programs::ProgramScale;
 use crate::run::{Attempt, require};
 
 /// The features that are listed for each group.
@@ -26,11 +28,18 @@ pub struct CompareOptions {
     pub min_support: Option<usize>,
     /// How the sources' features are matched.
     pub matching: FeatureMatching,
+    /// The scale of all the tables of programs. By default each one's name and numbers tell.
+    pub program_scale: Option<ProgramScale>,
 }
 
 impl Default for CompareOptions {
     fn default() -> Self {
-        Self { min_similarity: 0.7, min_support: None, matching: FeatureMatching::default() }
+        Self {
+            min_similarity: 0.7,
+            min_support: None,
+            matching: FeatureMatching::default(),
+            program_scale: None,
+        }
     }
 }
 
@@ -106,7 +115,7 @@ pub fn compare(
         "min_support",
         "a number from 1 to that of the sources",
     )?;
-    let shared = SharedFeatures::read(references, options.matching, attempt)?;
+    let shared = SharedFeatures::read(references, options.matching, options.program_scale, attempt)?;
     let similarities = Similarities::of(&shared, attempt)?;
     let members = similarities.groups(options.min_similarity);
     let mut group_of = vec![0; shared.topics.len()];

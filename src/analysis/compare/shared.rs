@@ -5,15 +5,10 @@ use topicstream_exchange::names::{FeatureMatcher, FeatureMatching, Matcher};
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Result};
 
+use super::scales::{self, Topic};
 use crate::analysis::reference::Reference;
+use crate::analysis::scaled_programs::ProgramScale;
 use crate::run::{Attempt, Results};
-
-pub struct Topic {
-    pub source: usize,
-    pub name: String,
-    /// These sum to 1.
-    pub frequencies: Vec<f64>,
-}
 
 pub struct SharedFeatures {
     /// The id and the symbol of each, as the first source has them.
@@ -37,12 +32,13 @@ impl SharedFeatures {
     pub fn read(
         references: &[Reference],
         matching: FeatureMatching,
+        scale: Option<ProgramScale>,
         Attempt { memory, watch, .. }: &Attempt,
     ) -> Result<Self> {
         let first = references[0].load(memory)?;
         let count = first.frequencies.rows();
         let mut bytes = Matcher::bytes_for_features(count);
-        first.each_feature(&mut |_, feature| bytes += feature.id.len() + feature.name.len() + 128)?;
+        first.each_feature(&mut |_, feature| bytes += feature.id.len() + feature.name.len() + 168)?;
         let mut held = memory.hold(bytes, "the topics of all the sources")?;
         let mut features = Vec::with_capacity(count);
         first.each_feature(&mut |_, feature| features.push([feature.id, feature.name].map(str::to_owned)))?;
@@ -55,7 +51,6 @@ impl SharedFeatures {
             reference.results().map(|results: &Results| results.summary.fitted().clone())
         };
         let mut topics = Vec::new();
-        let mut shares = Vec::new();
         let (mut weights, mut weighted_runs) = (vec![0.0; count], 0.0);
         let mut holders = vec![0; count];
         for (source, reference) in references.iter().enumerate() {
@@ -87,8 +82,7 @@ impl SharedFeatures {
             for (topic, name) in own.names.iter().enumerate() {
                 let mut frequencies = vec![0.0; count];
                 matched().for_each(|(row, place)| frequencies[place] = own.frequencies.row(row)[topic]);
-                topics.push(Topic { source, name: name.clone(), frequencies });
-                shares.push(if has_run && reference.results().is_none() { 0.0 } else { own.shares[topic] });
+                topics.push(Topic { source, name: name.clone(), share: own.shares[topic], frequencies });
             }
         }
 
@@ -105,13 +99,16 @@ impl SharedFeatures {
                 "compare fewer sources at a time",
             ));
         }
-        let mut overall = vec![0.0; features.len()];
-        for (topic, share) in topics.iter_mut().zip(shares) {
+        for topic in &mut topics {
             let mut is_shared = is_shared();
             topic.frequencies.retain(|_| is_shared.next() == Some(true));
             topic.frequencies.iter_mut().for_each(|frequency| *frequency += f64::MIN_POSITIVE.sqrt());
             normalise(&mut topic.frequencies, 1.0);
-            overall.iter_mut().zip(&topic.frequencies).for_each(|(sum, frequency)| *sum += share * frequency);
+        }
+        scales::unscale(&mut topics, references, scale);
+        let mut overall = vec![0.0; features.len()];
+        for topic in topics.iter().filter(|topic| !has_run || references[topic.source].results().is_some()) {
+            overall.iter_mut().zip(&topic.frequencies).for_each(|(sum, frequency)| *sum += topic.share * frequency);
         }
         normalise(&mut overall, 1.0);
         log::info!(

@@ -7,13 +7,7 @@ use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Rows, Watch};
 
 use super::rates::Finding;
-
-/// The multipliers of a fit with batches.
-pub struct Multipliers {
-    pub batch_of_cell: Vec<u32>,
-    /// A row for each feature.
-    pub values: Factor<f32>,
-}
+use crate::run::batch_tables::Multipliers;
 
 /// For each feature, Σ x (x − 1) and Σ x μ, and then for each topic the sum of x weighted by exposure.
 const PAIRS: usize = 0;
@@ -52,8 +46,7 @@ impl Dispersions {
                 let rates: Vec<f64> = findings[feature].topics.iter().map(|topic| topic.rate).collect();
                 for (&cell, &count) in cells.iter().zip(counts) {
                     let cell = (chunk.start + cell) as usize;
-                    let multiplier = multipliers
-                        .map_or(1.0, |all| all.values.row(feature)[all.batch_of_cell[cell] as usize].into());
+                    let multiplier = multipliers.map_or(1.0, |all| all.of(feature, cell));
                     sums[PAIRS] += count * (count - 1.0);
                     sums[BY_TOPIC..]
                         .iter_mut()

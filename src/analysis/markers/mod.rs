@@ -14,18 +14,19 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use topicstream_exchange::factors::topic_name;
-use topicstream_exchange::table::BYTES_PER_COLUMN;
 use topicstream_exchange::table::{TableReader, TableWriter};
 use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKERS, W};
 use topicstream_store::output::{OutputFile, Outputs, Scratch};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, listing};
 
-use self::dispersion::{Dispersions, Multipliers};
+use self::dispersion::Dispersions;
 pub(super) use self::fold_changes::invert;
 use self::rates::Findings;
 use self::shrinkage::Shrinkage;
-use self::table::FeatureNames;
+pub(super) use self::table::FeatureNames;
+use super::gene_scores::Spreads;
+use crate::run::batch_tables::Multipliers;
 use crate::run::{Attempt, Results, batch_tables, derived, with_precision};
 use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::{Factor, normalise};
@@ -58,7 +59,11 @@ fn id_of(Results { summary, .. }: &Results) -> String {
     }
 }
 
-fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Result<(Findings, Dispersions)> {
+fn estimate<T: Real>(
+    results: &Results,
+    store: &Store,
+    attempt: &Attempt,
+) -> Result<(Findings, Dispersions, Spreads)> {
     let watch = &attempt.watch;
     let matrix = &store.matrix;
     let has_all_features = matrix.features() == results.summary.fitted().features;
@@ -77,7 +82,16 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
         exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
         Result::Ok(exposures)
     };
-    if results.summary.header.settings.batches.is_none() {
+    let multipliers = Multipliers::read(results)?;
+    let spreads = |exposures: &Factor<T>| {
+        let size = |(row, &total): (&[T], &f64)| {
+            if total > 0.0 { row.iter().map(|&part| part.into()).sum() } else { 0.0 }
+        };
+        let sizes: Vec<f64> =
+            exposures.values().chunks(exposures.k()).zip(&matrix.totals.cells).map(size).collect();
+        Spreads::estimate(matrix, &sizes, multipliers.as_ref(), watch)
+    };
+    let Some(all) = &multipliers else {
         let is_weighted = results.summary.header.settings.weights.is_some();
         let exposures = if has_all_features && !is_weighted { by_totals() } else { by_model() }?;
         let findings = rates::estimate(matrix, &exposures, None, results.factor(F)?, watch)?;
@@ -90,37 +104,21 @@ fn estimate<T: Real>(results: &Results, store: &Store, attempt: &Attempt) -> Res
             |_, topic| sums[topic],
             watch,
         )?;
-        return Ok((findings, dispersions));
-    }
+        return Ok((findings, dispersions, spreads(&exposures)?));
+    };
     // The multipliers scale each feature's exposure.
     let exposures = by_model()?;
-    let assignment = batch_tables::read_assignment(results)?;
-    let usage = assignment.usage(&exposures);
-    let mut all = Multipliers {
-        batch_of_cell: assignment.of_cell,
-        values: Factor::zeros(matrix.features(), usage.rows()),
-    };
-    let k = usage.k();
-    let mut by_feature = Factor::<f64>::zeros(matrix.features(), k);
-    batch_tables::each_multipliers(results, |feature, multipliers| {
-        all.values.values_mut()[feature * multipliers.len()..]
-            .iter_mut()
-            .zip(multipliers)
-            .for_each(|(slot, g)| *slot = g.unwrap_or(0.0) as f32);
-        for (usage, g) in
-            usage.values().chunks(k).zip(multipliers).filter_map(|(usage, g)| Some((usage, (*g)?)))
-        {
-            by_feature.values_mut()[feature * k..]
-                .iter_mut()
-                .zip(usage)
-                .for_each(|(sum, usage)| *sum += g * usage);
+    let usage = batch_tables::read_assignment(results)?.usage(&exposures);
+    let by_feature = Factor::from_rows(matrix.features(), usage.k(), |feature, row: &mut [f64]| {
+        for (usage, &g) in usage.values().chunks(usage.k()).zip(all.values.row(feature)) {
+            row.iter_mut().zip(usage).for_each(|(sum, usage)| *sum += f64::from(g) * usage);
         }
-    })?;
+    });
     let findings = rates::estimate(matrix, &exposures, Some(&by_feature), results.factor(F)?, watch)?;
     let exposure_of = |feature: usize, topic: usize| by_feature.row(feature)[topic];
     let dispersions =
-        Dispersions::estimate(matrix, &exposures, &findings.features, Some(&all), exposure_of, watch)?;
-    Ok((findings, dispersions))
+        Dispersions::estimate(matrix, &exposures, &findings.features, Some(all), exposure_of, watch)?;
+    Ok((findings, dispersions, spreads(&exposures)?))
 }
 
 /// Finds the markers and writes them to `file`. Returns the number of unconverged features.
@@ -134,17 +132,15 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
     // The factors are freed before the names are read.
     let factors = (matrix.cells() + matrix.features()) * k * precision.bytes();
     let batches = results.summary.header.settings.batches.as_ref();
-    let batch_bytes = batches.map_or(0, |batches| {
-        4 * matrix.cells()
-            + 8 * matrix.features() * k
-            + batches.count * (BYTES_PER_COLUMN + 600 * k + 4 * matrix.features())
-    });
+    let batch_bytes = Multipliers::bytes(results)
+        + batches.map_or(0, |own| 4 * matrix.cells() + (8 * matrix.features() + 600 * own.count) * k);
     let parts = [
         (batch_bytes, "the batches"),
         (factors.max(name_bytes + table::BYTES_PER_FEATURE * matrix.features()), "the factors and names"),
         (
             Findings::bytes(matrix.features(), k)
                 + Dispersions::bytes(matrix.features(), k)
+                + Spreads::bytes(matrix)
                 + 2 * adaptive::BYTES,
             "the findings",
         ),
@@ -155,7 +151,8 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
         &parts,
         (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)),
         || {
-            let (findings, dispersions) = with_precision!(precision, estimate(results, store, attempt))?;
+            let (findings, dispersions, spreads) =
+                with_precision!(precision, estimate(results, store, attempt))?;
             let shrinkage = Shrinkage::fit(&findings.features, &dispersions);
             let names = FeatureNames::read(&features, name_bytes)?;
             let mut writer = TableWriter::parquet(file.draft()?);
@@ -165,6 +162,7 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
                     topic,
                     &findings.features,
                     &dispersions,
+                    &spreads,
                     &shrinkage.of_topic(topic),
                     &names,
                     &mut writer,
@@ -179,13 +177,15 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
 }
 
 impl MarkerTable {
-    /// The run's own table, if it has one that belongs to its present fit.
-    fn existing(results: &Results) -> Option<Self> {
+    /// The run's own table, if it has one that belongs to its present fit. One from before there were gene scores serves
+    /// only if the run's `store` is gone.
+    fn existing(results: &Results, store: Option<&Path>, attempt: &Attempt) -> Option<Self> {
         let path = results.cache().join(MARKERS);
         let table = TableReader::open(&path).ok()?;
         let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
         let is_current = table.metadata(FIT_KEY) == Some(&id_of(results)) && derived::is_marker_table(&path);
-        is_current
+        let is_best = || read::has_scores(&table) || results.store(store, &attempt.memory).is_err();
+        (is_current && is_best())
             .then(|| Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
     }
 
@@ -197,7 +197,7 @@ impl MarkerTable {
         elsewhere: &OutputFile,
         attempt: &Attempt,
     ) -> Result<Self> {
-        Self::existing(results)
+        Self::existing(results, store, attempt)
             .map_or_else(|| Self::find(results, store, outputs, Some(elsewhere), attempt), Ok)
     }
 
@@ -248,8 +248,8 @@ impl MarkerTable {
             ));
         };
         let run = Results::open(run)?;
-        let table =
-            Self::existing(&run).map_or_else(|| Self::find(&run, store, outputs, elsewhere, attempt), Ok)?;
+        let table = Self::existing(&run, store, attempt)
+            .map_or_else(|| Self::find(&run, store, outputs, elsewhere, attempt), Ok)?;
         if run.summary.fit_id() == results.summary.fit_id() {
             return Ok(table);
         }

@@ -27,22 +27,30 @@ pub struct Marker {
     /// Against the closest other topic, and its posterior standard deviation.
     pub closest: Change,
     pub deviation: f64,
+    /// Its gene score; `None` in a table of an earlier release.
+    pub score: Option<f64>,
     rank: f64,
 }
 
-const COLUMNS: [&str; 9] = [
-    "feature",
-    "name",
-    "counts",
-    "rank_shrunk",
-    "lfc_null_shrunk",
-    "lfsr_null",
-    "lfc_shrunk",
-    "lfsr",
-    "sd_shrunk",
-];
+impl Marker {
+    /// Whether it can be named as one of a topic's top genes.
+    pub fn is_raised(&self) -> bool {
+        self.score.is_none_or(|score| score > 0.0) && self.overall.lfc > 0.0 && self.overall.lfsr < SURE
+    }
+}
 
-/// Calls `visit` with each topic's features that have counts, the best markers first.
+/// A feature is taken to be up or down below this local false sign rate.
+pub const SURE: f64 = 0.05;
+
+const COLUMNS: [&str; 8] =
+    ["feature", "name", "counts", "lfc_null_shrunk", "lfsr_null", "lfc_shrunk", "lfsr", "sd_shrunk"];
+
+/// Whether a table of markers has gene scores, which earlier releases lacked.
+pub fn has_scores(table: &TableReader) -> bool {
+    table.names().iter().any(|name| name == "score")
+}
+
+/// Calls `visit` with each topic's features that have counts, the highest gene score first.
 pub fn each_topic(
     path: &Path,
     results: &Results,
@@ -55,7 +63,10 @@ pub fn each_topic(
     let _held = attempt.memory.hold(bytes, "one topic's markers")?;
     let mut markers = Vec::with_capacity(features);
     let mut done = 0;
-    for batch in TableReader::open(path)?.batches(&COLUMNS, table::BATCH)? {
+    let reader = TableReader::open(path)?;
+    let has_scores = has_scores(&reader);
+    let ranking = if has_scores { ["rank_score", "score"] } else { ["rank_shrunk", "rate"] };
+    for batch in reader.batches(&[&COLUMNS[..], &ranking].concat(), table::BATCH)? {
         let batch = batch?;
         let numbers =
             batch[2..].iter().map(|column| table::as_floats(column, path)).collect::<Result<Vec<_>>>()?;
@@ -64,7 +75,7 @@ pub fn each_topic(
             .zip(table::as_strings(&batch[1], path)?)
             .enumerate()
         {
-            let [counts, rank, overall, overall_lfsr, lfc, lfsr, deviation] =
+            let [counts, overall, overall_lfsr, lfc, lfsr, deviation, rank, score] =
                 std::array::from_fn(|column| numbers[column][row]);
             if counts > 0.0 {
                 markers.push(Marker {
@@ -73,6 +84,7 @@ pub fn each_topic(
                     overall: Change { lfc: overall, lfsr: overall_lfsr },
                     closest: Change { lfc, lfsr },
                     deviation,
+                    score: has_scores.then_some(score),
                     rank,
                 });
             }

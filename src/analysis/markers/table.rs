@@ -12,9 +12,10 @@ use super::adaptive::Shrunk;
 use super::dispersion::Dispersions;
 use super::fold_changes::{Contrast, TopicRate, false_discovery_rates};
 use super::rates::Finding;
+use crate::analysis::gene_scores::{self, Spreads};
 
 /// The memory for ranking one topic's features and for their false discovery rates.
-pub const BYTES_PER_FEATURE: usize = 120;
+pub const BYTES_PER_FEATURE: usize = 150;
 
 /// The ids and symbols of all features, end to end.
 pub struct FeatureNames {
@@ -46,11 +47,11 @@ impl FeatureNames {
         Ok(names)
     }
 
-    fn id(&self, feature: usize) -> &str {
+    pub fn id(&self, feature: usize) -> &str {
         &self.text[self.starts[2 * feature]..self.starts[2 * feature + 1]]
     }
 
-    fn symbol(&self, feature: usize) -> &str {
+    pub fn symbol(&self, feature: usize) -> &str {
         &self.text[self.starts[2 * feature + 1]..self.starts[2 * feature + 2]]
     }
 }
@@ -69,23 +70,30 @@ fn ranking(topic: usize, findings: &[Finding], strengths: impl Fn(usize) -> [f64
     keys.iter().map(|key| key.2).collect()
 }
 
+/// Each feature's place in an `order`, from 1.
+fn ranks(order: Vec<usize>) -> Vec<usize> {
+    let mut ranks = vec![0; order.len()];
+    order.into_iter().zip(1..).for_each(|(feature, rank)| ranks[feature] = rank);
+    ranks
+}
+
 /// Appends one topic's rows.
 pub fn write_topic(
     topic: usize,
     findings: &[Finding],
     dispersions: &Dispersions,
+    spreads: &Spreads,
     shrunk: &[[Shrunk; 2]],
     names: &FeatureNames,
     writer: &mut TableWriter,
 ) -> Result<()> {
     type Test = fn(&TopicRate) -> Contrast;
     let tests: [(&str, Test); 2] = [("null", |own| own.null), ("le", |own| own.least_extreme)];
-    let mut shrunk_ranks = vec![0; findings.len()];
     let lower_bounds = |feature: usize| shrunk[feature].map(|change| change.mean - 2.0 * change.deviation);
-    ranking(topic, findings, lower_bounds)
-        .into_iter()
-        .zip(1..)
-        .for_each(|(feature, rank)| shrunk_ranks[feature] = rank);
+    let shrunk_ranks = ranks(ranking(topic, findings, lower_bounds));
+    let scores: Vec<f64> =
+        findings.iter().enumerate().map(|(j, own)| spreads.score(j, own.topics[topic].rate)).collect();
+    let score_ranks = ranks(gene_scores::ranking(&scores));
     let order =
         ranking(topic, findings, |feature| tests.map(|(_, test)| test(&findings[feature].topics[topic]).z));
     let fdrs = tests.map(|(_, test)| {
@@ -121,6 +129,8 @@ pub fn write_topic(
             ("lfsr", floats(&|j| shrunk[j][1].lfsr)),
             ("lfc_null_shrunk", floats(&|j| shrunk[j][0].mean)),
             ("lfsr_null", floats(&|j| shrunk[j][0].lfsr)),
+            ("score", floats(&|j| scores[j])),
+            ("rank_score", table::integers(batch.iter().map(|&j| score_ranks[j]))),
         ]));
         writer.write(columns)?;
     }

@@ -12,6 +12,7 @@ use crate::analysis::compare::CompareOptions;
 use crate::analysis::contrast::ContrastOptions;
 use crate::analysis::enrich::EnrichOptions;
 use crate::analysis::project::ProjectOptions;
+use crate::analysis::scaled_programs::ProgramScale;
 use crate::analysis::simulate::SimulateOptions;
 use crate::commands::export::ExportOptions;
 use crate::commands::markers::MarkersOptions;
@@ -19,6 +20,14 @@ use crate::run::restore::RestoreOptions;
 use crate::run::{BatchOptions, MAX_K};
 #[cfg(feature = "report")]
 use crate::{report::ReportOptions, run::Labels};
+
+fn program_scale(scale: &mut Option<ProgramScale>) -> Definition<'_> {
+    define("program_scale", scale).value_name("SCALE").default("told from the table's name and numbers").help(
+        "The scale of a table of programs",
+        "Counts is that of cNMF's gene_spectra_tpm. With variance, each gene has been divided by its \
+            standard deviation, as in starCAT's references.",
+    )
+}
 
 impl Options for ProjectOptions {
     fn blank() -> Self {
@@ -32,7 +41,10 @@ impl Options for ProjectOptions {
             "The fitted cells with the most similar proportions vote, and each label comes with a \
                     confidence.",
         );
-        [transfer].into_iter().chain(batches(columns, cell_table, shrinkage)).collect()
+        [transfer, program_scale(&mut self.program_scale)]
+            .into_iter()
+            .chain(batches(columns, cell_table, shrinkage))
+            .collect()
     }
 }
 
@@ -120,6 +132,7 @@ impl Options for CompareOptions {
                 "How many sources a group needs to be in the consensus",
                 "Smaller groups are still listed.",
             ),
+            program_scale(&mut self.program_scale),
         ];
         own.into_iter().chain(matching(&mut self.matching)).collect()
     }
@@ -177,7 +190,11 @@ impl Options for ExportOptions {
             define("format", &mut self.format)
                 .value_name("FORMAT")
                 .default("by the extension; csv for a folder")
-                .help("The format to write", "An h5ad file holds the fit for scanpy, without the counts."),
+                .help(
+                    "The format to write",
+                    "An h5ad file holds the fit for scanpy, without the counts. With cnmf, the folder gets \
+                    the usages, spectra and gene scores as cNMF writes them, and a reference for starCAT.",
+                ),
             define("factors", &mut self.factors).help(
                 "Also write the factors H and W to the folder",
                 "L and F are these, scaled to sum to 1.",

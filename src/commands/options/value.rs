@@ -7,6 +7,7 @@ use topicstream_exchange::convert::Join;
 use topicstream_exchange::read::Orientation;
 use topicstream_store::Error;
 
+use crate::analysis::scaled_programs::ProgramScale;
 use crate::commands::export::ExportFormat;
 use crate::run::schedule::Schedule;
 use crate::run::{Precision, PriorShape, Weights};
@@ -158,7 +159,8 @@ choices!(Init: "spectral" => Spectral, "random" => Random);
 choices!(Precision: "f32" => F32, "f64" => F64);
 choices!(Join: "union" => Union, "intersection" => Intersection);
 choices!(Orientation: "cells-by-features" => CellsByFeatures, "features-by-cells" => FeaturesByCells);
-choices!(ExportFormat: "h5ad" => H5ad, "csv" => Csv, "tsv" => Tsv);
+choices!(ExportFormat: "h5ad" => H5ad, "csv" => Csv, "tsv" => Tsv, "cnmf" => Cnmf);
+choices!(ProgramScale: "counts" => Counts, "variance" => Variance);
 
 impl Value for String {
     const KIND: Kind = Kind::Text;

@@ -10,6 +10,7 @@ pub use self::columns::*;
 pub use self::join::join;
 pub use self::reader::{ColumnStream, TableReader};
 pub use self::typing::{common_type, infer_type, is_missing, parse_number, typed};
+pub(crate) use self::writer::inert;
 pub use self::writer::{TableFormat, TableWriter};
 
 /// The memory that a Parquet reader or writer takes for each column.

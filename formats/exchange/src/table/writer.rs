@@ -72,7 +72,7 @@ pub(super) fn io_error(error: ParquetError) -> io::Error {
 }
 
 /// Keeps a spreadsheet from running text as a formula, by a leading apostrophe.
-fn inert(text: &str) -> std::borrow::Cow<'_, str> {
+pub(crate) fn inert(text: &str) -> std::borrow::Cow<'_, str> {
     let formula =
         text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.len() > 1 && text.parse::<f64>().is_err();
     if formula { format!("'{text}").into() } else { text.into() }

@@ -1,6 +1,7 @@
 //! Writers of other tools' formats.
 
 pub mod h5ad;
+pub mod spectra;
 pub mod tenx;
 
 use hdf5::{Dataset, Group, H5Type};
