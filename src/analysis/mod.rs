@@ -4,6 +4,7 @@
 pub mod cnmf;
 pub mod compare;
 pub mod contrast;
+pub mod describe;
 pub mod enrich;
 pub mod export;
 pub mod findings;

@@ -1,4 +1,4 @@
-//! The commands that say what topics are: `enrich`, `contrast` and `compare`.
+//! The commands that say what topics are: `describe`, `enrich`, `contrast` and `compare`.
 
 use std::path::PathBuf;
 
@@ -6,8 +6,35 @@ use clap::Args;
 
 use super::flags::Flags;
 use super::output::{Force, print};
-use crate::commands::{self, CompareOptions, ContrastOptions, EnrichOptions};
+use crate::commands::{self, CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions};
 use crate::{Resources, Result};
+
+#[derive(Args)]
+pub struct Describe {
+    /// The folder of the run
+    run: PathBuf,
+    #[command(flatten)]
+    options: Flags<DescribeOptions>,
+    /// The table to write: .tsv, .csv or .parquet
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    force: Force,
+}
+
+impl Describe {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let topics =
+            commands::describe(self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        topics.iter().try_for_each(|own| {
+            let marks =
+                if own.marks.is_empty() { String::new() } else { format!("; {}", own.marks_in_words()) };
+            let genes =
+                if own.top_genes.is_empty() { "no gene is surely raised" } else { &own.top_genes.join(", ") };
+            print(&format!("k{} ({:.1}%, {}{marks}): {genes}", own.topic + 1, 100.0 * own.share, own.kind))
+        })
+    }
+}
 
 #[derive(Args)]
 pub struct Enrich {

@@ -50,7 +50,7 @@ pub struct Host<'a> {
 #[derive(Parser)]
 #[command(name = "topicstream", version, max_term_width = 110, mut_args = |shared| shared.global(true))]
 #[command(
-    after_help = "Example:\n  topicstream fit filtered_feature_bc_matrix.h5 -k 10 -o run && topicstream report run\n\n\
+    after_help = "Example:\n  topicstream fit filtered_feature_bc_matrix.h5 -k 10 --weights balanced -o run && topicstream report run\n\n\
     Exit codes: 0 done, 1 error, 2 wrong usage, 75 stopped by a signal or --max-time (run it again to continue)."
 )]
 struct Cli {
@@ -98,6 +98,9 @@ enum Command {
     /// Estimate the topic proportions of new cells
     #[command(after_help = "Example:\n  topicstream project run new_cells.h5 -o new_cells.tsv")]
     Project(analysing::Project),
+    /// List each topic's top genes, whether it is an identity or an activity, and any signs of an artefact
+    #[command(after_help = "Example:\n  topicstream describe run -o topics.tsv")]
+    Describe(findings::Describe),
     /// Find each topic's marker features
     #[command(after_help = "Example:\n  topicstream markers run -o markers.tsv")]
     Markers(analysing::Markers),
@@ -181,6 +184,7 @@ impl Command {
             Self::Verify(command) => command.run(resources),
             Self::SelectK(command) => command.run(resources),
             Self::Project(command) => command.run(resources),
+            Self::Describe(command) => command.run(resources),
             Self::Markers(command) => command.run(resources),
             Self::Enrich(command) => command.run(resources),
             Self::Contrast(command) => command.run(resources),

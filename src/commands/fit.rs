@@ -10,7 +10,8 @@ use topicstream_store::{Error, Result, listing};
 use super::options::{FitRequest, Options};
 use super::places::{Input, Output};
 use super::resources::Resources;
-use crate::run::{self, FitOptions, Results, ResumeOptions};
+use crate::analysis::describe;
+use crate::run::{self, Attempt, FitOptions, Results, ResumeOptions};
 
 /// Fits a topic model into the folder `output`. If an equal fit was begun there, it is continued; if it
 /// has finished, it is returned as it is.
@@ -18,17 +19,19 @@ pub fn fit(input: &Input, output: &Output, options: &FitOptions, resources: &Res
     FitRequest::of(options.clone()).check()?;
     options.validate()?;
     resources.attempt(|attempt| {
-        run::fit(&input.store_for(output, &RUN, attempt)?, &output.path, output.existing, options, attempt)
-    })?;
-    Fit::open(resolve(&output.path)?)
+        run::fit(&input.store_for(output, &RUN, attempt)?, &output.path, output.existing, options, attempt)?;
+        Fit::open(resolve(&output.path)?).inspect(|fit| fit.warn_of_artefacts(attempt))
+    })
 }
 
 /// Continues the run in the folder `run` from its checkpoint, or extends it.
 pub fn resume(run: impl AsRef<Path>, options: &ResumeOptions, resources: &Resources) -> Result<Fit> {
     let run = run.as_ref();
     options.clone().check()?;
-    resources.attempt(|attempt| run::resume(run, options, attempt))?;
-    Fit::open(run)
+    resources.attempt(|attempt| {
+        run::resume(run, options, attempt)?;
+        Fit::open(run).inspect(|fit| fit.warn_of_artefacts(attempt))
+    })
 }
 
 /// A finished run.
@@ -105,6 +108,15 @@ impl Fit {
             return Err(Error::input(self.folder(), format!("has no result file {name:?}"), remedy));
         }
         self.0.file(name)
+    }
+
+    /// The results are whole by now, so nothing that goes wrong here may fail the fit.
+    fn warn_of_artefacts(&self, attempt: &Attempt) {
+        if attempt.team.rank() == 0
+            && let Err(error) = describe::warn_of_captured_topics(&self.0, &attempt.without_deadline())
+        {
+            log::warn!("the topics have not been checked for artefacts: {error}");
+        }
     }
 
     fn table(&self, name: &str) -> Result<Table> {

@@ -21,6 +21,7 @@
 //! ```
 
 mod available_memory;
+mod describe;
 mod export;
 mod findings;
 mod fit;
@@ -43,6 +44,7 @@ pub use topicstream_exchange::names::FeatureMatching;
 pub use topicstream_exchange::read::{Block, Blocks, CountMatrix, Counts, Numbers, Orientation, ReadOptions};
 pub use topicstream_store::output::Existing;
 
+pub use self::describe::describe;
 pub use self::export::{ExportFormat, ExportOptions, Exported, export};
 pub use self::findings::{compare, contrast, enrich};
 pub use self::fit::{Fit, Table, fit, resume};
@@ -58,6 +60,7 @@ pub use self::simulate::{Simulated, simulate};
 pub use self::stores::{StoreInfo, Verified, convert, convert_share, info, inspect, is_store, verify};
 pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, TopicGroup, TopicMatch};
 pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
+pub use crate::analysis::describe::{DescribeOptions, TopicDescription, TopicKind, TopicMark};
 pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
 pub use crate::analysis::project::{ProjectOptions, Projection};
 pub use crate::analysis::scaled_programs::ProgramScale;

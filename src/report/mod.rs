@@ -19,11 +19,12 @@ use topicstream_store::{IoContext, Result, listing};
 use self::structure::Structure;
 use self::volcano::Volcano;
 use crate::analysis::contrast::{self, Contrast};
+use crate::analysis::describe::{self, TopicDescription, TopicMark};
 use crate::analysis::enrich::{self, Enrichment};
 use crate::analysis::findings;
 use crate::analysis::markers::MarkerTable;
 use crate::analysis::select_k::{self, Selection};
-use crate::run::{Attempt, Labels, Results, Summary, derived};
+use crate::run::{Attempt, Labels, Results, Summary, Weights, derived};
 
 /// Beyond this many topics, the page keeps each one's table but leaves its volcano plot to the SVG files.
 const MOST_INLINE_VOLCANOES: usize = 100;
@@ -83,6 +84,15 @@ impl Page {
             ("nonzeros", (!summary.lacks_counts()).then(|| data.nonzeros.to_string())),
             ("topics", Some(summary.k().to_string())),
             ("log-likelihood", likelihood.map(|own| format!("{:.2}", own.loglik))),
+            (
+                "weights",
+                summary
+                    .header
+                    .settings
+                    .weights
+                    .as_ref()
+                    .map(|own| if own.0 == Weights::BALANCED { "balanced" } else { "given" }.to_owned()),
+            ),
             ("iterations", likelihood.map(|_| summary.header.iterations.to_string())),
             ("converged", likelihood.map(|_| if summary.converged { "yes" } else { "no" }.to_owned())),
             ("topicstream", Some(encode_text(&summary.version).into_owned())),
@@ -104,9 +114,16 @@ impl Page {
         }
     }
 
-    fn overview(&mut self, results: &Results, volcanoes: &[Volcano], structures: &[Structure]) {
+    fn overview(
+        &mut self,
+        results: &Results,
+        topics: &[TopicDescription],
+        volcanoes: &[Volcano],
+        structures: &[Structure],
+    ) {
         let sets: Option<Enrichment> = findings::current(results, enrich::FINDING).pop();
         let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw. \
+            An identity is the largest topic of the cells that use it, and an activity is used beside a larger one. \
             A group's percentage is the topic's mean share of its cells.";
         let hint = if sets.is_some() {
             " Gene sets have an FDR below 0.05."
@@ -114,9 +131,15 @@ impl Page {
             " Run enrich first to see gene sets here."
         };
         self.section("Topics", &format!("{note}{hint}"));
+        let is_captured = |own: &TopicDescription| own.marks.contains(&TopicMark::FewFeatures);
+        if results.summary.header.settings.weights.is_none() && topics.iter().any(is_captured) {
+            self.warning(
+                "Some topics follow only the noise of a few abundant features. Fit with --weights balanced.",
+            );
+        }
         let index: String = volcanoes.iter().map(|volcano| volcano.index.as_str()).collect();
         self.html += &format!("<div id=\"gene-index\" hidden>{index}</div>\n");
-        self.html += &tables::overview(&results.summary, volcanoes, sets.as_ref(), structures);
+        self.html += &tables::overview(topics, volcanoes, sets.as_ref(), structures);
     }
 
     fn groups(&mut self, structures: &[Structure]) {
@@ -201,17 +224,19 @@ impl Page {
                 .filter_map(|(iteration, row)| Some((f64::from(iteration), row.get(at)?.parse().ok()?)))
                 .collect()
         };
-        let mut logliks = column("loglik");
+        let is_weighted = summary.header.settings.weights.is_some();
+        let mut logliks = column(if is_weighted { "objective" } else { "loglik" });
+        logliks.iter_mut().filter(|_| is_weighted).for_each(|point| point.1 = -point.1);
         let mut residuals = column("kkt");
         let best = logliks.iter().map(|point| point.1).fold(f64::NEG_INFINITY, f64::max);
         logliks.iter_mut().for_each(|point| point.1 = (best - point.1 + 0.01).log10());
         residuals.dedup_by_key(|point| point.1);
         residuals.iter_mut().for_each(|point| point.1 = point.1.max(1e-12).log10());
+        let aim = if is_weighted { "weighted objective" } else { "log-likelihood" };
         let mut note =
-            "The distance from the best log-likelihood, and the KKT residual wherever it was measured."
-                .to_owned();
+            format!("The distance from the best {aim}, and the KKT residual wherever it was measured.");
         let settings = &summary.header.settings;
-        if settings.batches.is_some() || settings.prior_shape.is_some() {
+        if !is_weighted && (settings.batches.is_some() || settings.prior_shape.is_some()) {
             note += " The fit also weighs a prior, on the topics or on the batches' multipliers, so it can give up some \
                 log-likelihood as it converges.";
         }
@@ -303,7 +328,7 @@ pub fn write(
             "There were no raw counts, so top genes and gene sets are those of all {cells} fitted cells."
         ));
     }
-    page.overview(results, &volcanoes, &structures);
+    page.overview(results, &describe::topics(results, attempt)?, &volcanoes, &structures);
     page.groups(&structures);
     findings::current(results, contrast::FINDING)
         .iter()

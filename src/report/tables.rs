@@ -9,8 +9,8 @@ use super::structure::Structure;
 use super::volcano::Volcano;
 use super::wording::{label, rate};
 use crate::analysis::contrast::Contrast;
+use crate::analysis::describe::TopicDescription;
 use crate::analysis::enrich::Enrichment;
-use crate::run::Summary;
 
 /// The first line on a topic names this many genes, groupings, and groups of each.
 const GENES: usize = 6;
@@ -53,39 +53,40 @@ fn users(topic: usize, structures: &[Structure]) -> String {
 
 /// A line for each topic. A column with nothing to say is left out.
 pub fn overview(
-    summary: &Summary,
+    topics: &[TopicDescription],
     volcanoes: &[Volcano],
     sets: Option<&Enrichment>,
     structures: &[Structure],
 ) -> String {
     let set_name = |name: &str| encode_text(&name.chars().take(80).collect::<String>()).into_owned();
-    let row = |at: usize| {
+    let names =
+        |html: String| if html.is_empty() { html } else { format!("<div class=\"names\">{html}</div>") };
+    let row = |own: &TopicDescription| {
+        let at = own.topic;
+        let best_sets = sets.iter().flat_map(|sets| sets.best(at));
         [
             topic(at),
-            format!("{:.1}%", 100.0 * summary.present_shares()[at]),
-            summary
-                .header
-                .topic_stability
-                .get(at)
-                .map_or(String::new(), |stability| format!("{stability:.2}")),
-            volcanoes[at]
-                .top
-                .iter()
-                .take(GENES)
-                .map(|point| text(&point.name))
-                .collect::<Vec<_>>()
-                .join(", "),
-            sets.iter()
-                .flat_map(|sets| sets.best(at))
-                .map(|set| set_name(&set.gene_set))
-                .collect::<Vec<_>>()
-                .join("<br>"),
+            format!("{:.1}%", 100.0 * own.share),
+            own.stability.map_or(String::new(), |stability| format!("{stability:.2}")),
+            own.kind.to_string(),
+            if own.marks.is_empty() { String::new() } else { format!("<b>{}</b>", own.marks_in_words()) },
+            names(
+                volcanoes[at]
+                    .top
+                    .iter()
+                    .take(GENES)
+                    .map(|point| text(&point.name))
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            ),
+            names(best_sets.map(|set| set_name(&set.gene_set)).collect::<Vec<_>>().join("<br>")),
             users(at, structures),
         ]
     };
-    let rows: Vec<[String; 6]> = (0..summary.k()).map(row).collect();
-    let shown: Vec<usize> = (0..6).filter(|&column| rows.iter().any(|row| !row[column].is_empty())).collect();
-    let header = ["topic", "share", "stability", "top genes", "gene sets", "used most by"];
+    let rows: Vec<[String; 8]> = topics.iter().map(row).collect();
+    let shown: Vec<usize> = (0..8).filter(|&column| rows.iter().any(|row| !row[column].is_empty())).collect();
+    let header =
+        ["topic", "share", "stability", "looks like", "artefact?", "top genes", "gene sets", "used most by"];
     table(
         "overview",
         &shown.iter().map(|&column| header[column]).collect::<Vec<_>>(),

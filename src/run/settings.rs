@@ -11,7 +11,7 @@ use topicstream_exchange::{factors, names};
 use topicstream_store::digest::Digest;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::store::Store;
-use topicstream_store::{Difference, Result};
+use topicstream_store::{Difference, Error, Result};
 
 use super::batch_options::BatchSettings;
 use super::history;
@@ -90,7 +90,15 @@ fn describe_file(path: &Path) -> Result<String> {
 impl Description {
     /// That of a fit's weights.
     pub fn of_weights(weights: &Weights) -> Result<Self> {
-        weights.table().map_or(Ok(Weights::BALANCED.to_owned()), describe_file).map(Self)
+        match weights.table() {
+            None => Ok(Self(Weights::BALANCED.to_owned())),
+            Some(path) if path.exists() => describe_file(path).map(Self),
+            Some(path) => Err(Error::input(
+                path,
+                "there is no such table of weights",
+                "give the path of one, or the word balanced",
+            )),
+        }
     }
 }
 

@@ -10,6 +10,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
@@ -106,6 +107,15 @@ def counts(cells=30, features=20, seed=0):
     values[np.arange(features) % cells, np.arange(features)] += 1
     barcodes = ["".join(rng.choice(list("ACGT"), 16)) + "-1" for _ in range(cells)]
     return pd.DataFrame(values, barcodes, [f"ENSG{j:011}" for j in range(features)])
+
+
+def noisy_kinds():
+    """Five kinds of cell with faint markers, beside four abundant genes that vary at random."""
+    rng = np.random.default_rng(0)
+    kinds = np.eye(5)[rng.integers(5, size=800)]
+    rates = np.hstack([0.3 + 0.7 * np.kron(kinds, np.ones(40)), rng.gamma(2, 40, (800, 4))])
+    genes = pd.DataFrame(index=[*(f"gene{j}" for j in range(200)), *(f"loud{j}" for j in range(4))])
+    return ad.AnnData(sp.csr_matrix(rng.poisson(rates)), var=genes, obsm={"truth": kinds})
 
 
 def write_10x(path, frame, names=None, kinds=None, types=("i4", "i8", "i8"), options=None, **replace):

@@ -42,8 +42,9 @@ def assert_keeps_to_the_least_budget(*words):
     pytest.fail("the refusals never named an amount that is enough")
 
 
-def test_subsamples_and_remixes_keep_to_the_budget(wide):
-    assert_keeps_to_the_least_budget("fit", wide, "-k 12 -o run --max-iterations 3")
+@pytest.mark.parametrize("flags", ["-k 12", "-k 2 --weights balanced"])
+def test_subsamples_and_remixes_keep_to_the_budget(wide, flags):
+    assert_keeps_to_the_least_budget("fit", wide, "-o run --max-iterations 3", flags)
 
 
 @pytest.fixture(scope="module", params=["cells", "features"])
@@ -73,6 +74,7 @@ def folder(request, tmp_path_factory):
         "fit store -k 2 -o annotated --schedule em:1 --label-column label0",
         "fit store -k 2 -o labelled --schedule em:1 --init-labels labels.csv",
         "fit store -k 2 -o given --schedule cd+ex:1 --init-h run/H.parquet --init-w run/W.parquet",
+        "fit store -k 2 -o weighted --schedule em:1 --weights balanced",
         "resume run --iterations 1",
         "select-k store -k 1 --restarts 2 -o choice",
         "markers run -o markers.csv",
@@ -83,6 +85,8 @@ def folder(request, tmp_path_factory):
         "report run --group-by number",
         "export run -o topics.h5ad",
         "export run -o tables",
+        "export run -o study --format cnmf",
+        "describe run -o topics.tsv",
     ],
 )
 def test_peak_memory(folder, words, monkeypatch):

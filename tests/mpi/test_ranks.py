@@ -52,7 +52,7 @@ def test_the_default_route(mpi, store, counts, request):
 
 @pytest.mark.parametrize("has_batches", [False, True])
 def test_subsamples_with_remixes_or_batches(openmpi, wide, has_batches):
-    words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide) if has_batches else ""]
+    words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide) if has_batches else "--weights balanced"]
     run(*words, "-o alone")
     openmpi.run(3, *words, "-o run")
     assert same_run("alone", "run")
@@ -68,6 +68,7 @@ def test_subsamples_with_remixes_or_batches(openmpi, wide, has_batches):
         "--tolerance 5000 --init-w {truth}/F.parquet --cell-table donors.csv --batch donor",
         "--max-iterations 3 --init-labels donors.csv",
         "--max-iterations 3 --init random",
+        "--schedule em:1,cd+ex:2 --weights balanced --cell-table donors.csv --batch donor",
         "--prior-shape A.csv --fixed-topics {truth}/F.parquet --fix k1 --cell-table donors.csv --batch donor",
     ],
 )

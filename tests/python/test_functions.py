@@ -20,7 +20,8 @@ def test_scanpy_takes_the_result_and_writes_it(adata):
     import scanpy as sc
 
     fit = topicstream.fit(adata, k=3, batch="donor", seed=1)
-    sc.pp.neighbors(adata, use_rep="X_topics")
+    # The usual method would first compile UMAP, and finds the same neighbours.
+    sc.pp.neighbors(adata, use_rep="X_topics", method="gauss")
     adata.write_h5ad("cells.h5ad")
     back = sc.read_h5ad("cells.h5ad")
     cells, neighbours = back.obsp["distances"].nonzero()

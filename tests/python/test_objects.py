@@ -42,10 +42,10 @@ def normalise(adata):
     adata.X = sp.csr_matrix(np.log1p(adata.X.toarray()))
 
 
-@pytest.mark.parametrize("batch", [None, ["donor", "condition"]])
+@pytest.mark.parametrize("model", [{}, {"batch": ["donor", "condition"], "weights": "balanced"}], ids=["plain", "full"])
 @pytest.mark.parametrize("form", ["h5ad", "zarr", "pickle"])
-def test_a_saved_anndata_needs_no_folder(form, batch, adata):
-    fit = topicstream.fit(adata, 3, batch=batch, out="run", min_counts=150, drop_patterns="gene1$")
+def test_a_saved_anndata_needs_no_folder(form, model, adata):
+    fit = topicstream.fit(adata, 3, **model, out="run", min_counts=150, drop_patterns="gene1$")
     markers, h, progress = topicstream.markers(fit), fit.h, fit.progress
     projected = topicstream.project(fit, adata[:20].copy(), transfer="type")
     without_folders()

@@ -158,6 +158,16 @@ pub fn markers(job: &Job, given: &Dict) -> PyResult<Option<String>> {
     job.run(arguments, |resources| commands::markers(run, &options, resources).map(|found| found.subset))
 }
 
+#[pyfunction]
+#[pyo3(name = "describe")]
+pub fn describe_topics(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let options = arguments.options()?;
+    job.run(arguments, |resources| commands::describe(run, &output, &options, resources).map(drop))
+}
+
 /// Returns what `markers` does.
 #[pyfunction]
 pub fn enrich(job: &Job, given: &Dict) -> PyResult<Option<String>> {

@@ -2,6 +2,7 @@ from . import pl as pl
 from ._analysis import Comparison as Comparison
 from ._analysis import compare as compare
 from ._analysis import contrast as contrast
+from ._analysis import describe as describe
 from ._analysis import enrich as enrich
 from ._analysis import export as export
 from ._analysis import markers as markers

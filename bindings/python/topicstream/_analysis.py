@@ -163,6 +163,22 @@ def markers(
         return read_result(own["out"], subset)
 
 
+def describe(
+    run: Run, *, key: str | None = None, store: StrPath | None = None, **options: Unpack[Resources]
+) -> pd.DataFrame:
+    """Says what each topic looks like. ``store`` is where the run's store is now, if it has moved.
+
+    Returns
+    -------
+    A row for each topic, with its ``share``, ``stability`` and ``top_genes``; its ``kind``, which is identity or
+    activity; any ``marks`` of an artefact; and the figures that those come from.
+    """
+    with scratch_folder() as scratch:
+        folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "topics.parquet"
+        scratch.run(_native.describe, {**options, "run": folder, "out": out, "store": store})
+        return read_result(out, subset_of(folder)).set_index("topic")
+
+
 def enrich(
     run: Run,
     gene_sets: GeneSets,

@@ -1,7 +1,7 @@
 """The scikit-learn estimator."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import anndata as ad
 import numpy as np
@@ -29,6 +29,8 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         The number of topics.
     random_state
         The seed. As elsewhere in scikit-learn, None gives another one each time.
+    weights
+        ``"balanced"``, which is recommended for single cells, or a weight for each feature.
     restarts
         How wide the search for the best topics is.
     tol, max_iter
@@ -42,6 +44,8 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ----------
     components_
         A row for each topic, with its feature frequencies, which sum to 1.
+    weights_
+        The weight of each feature, or None.
     loglik_, converged_, n_iter_
         The fit's Poisson log-likelihood, whether it converged, and its iterations on all cells.
     """
@@ -51,6 +55,7 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         n_components: int = 10,
         *,
         random_state: int | np.random.RandomState | None = 1,
+        weights: Literal["balanced"] | NDArray[Any] | None = None,
         restarts: int = 1,
         tol: float | None = None,
         max_iter: int = 1000,
@@ -59,6 +64,7 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ) -> None:
         self.n_components = n_components
         self.random_state = random_state
+        self.weights = weights
         self.restarts = restarts
         self.tol = tol
         self.max_iter = max_iter
@@ -70,6 +76,10 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         tags.input_tags.sparse = True
         tags.input_tags.positive_only = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Estimators that earlier releases pickled have no weights."""
+        super().__setstate__({"weights": None, **state})
 
     def _feature_names(self) -> list[str]:
         """Features are matched by their place, as in all of scikit-learn, so each is named after it."""
@@ -94,12 +104,14 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             counts,
             self.n_components,
             seed=int(seed),
+            weights=self.weights,
             restarts=self.restarts,
             tolerance=self.tol,
             max_iterations=self.max_iter,
             **self._shared_options(),
         )
         self.components_ = result.topics.to_numpy().T
+        self.weights_ = None if (weights := result.weights) is None else weights.to_numpy()
         self.loglik_ = result.loglik
         self.converged_ = result.converged
         self.n_iter_ = result.summary["iterations"]
@@ -114,7 +126,17 @@ class TopicModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _proportions(self, counts: ad.AnnData) -> NDArray[np.float64]:
         names = [f"k{number}" for number in range(1, len(self.components_) + 1)]
         topics = pd.DataFrame(self.components_.T, self._feature_names(), names)
-        return np.ascontiguousarray(project(topics, counts, **self._shared_options())[names])
+        options = self._shared_options()
+        if getattr(self, "weights_", None) is None:
+            return np.ascontiguousarray(project(topics, counts, program_scale="counts", **options)[names])
+        # Weighing the counts and the topics alike is the same as weighing the likelihood.
+        weights = pd.Series(self.weights_, topics.index)
+        weighted = sp.csr_matrix(counts.X).multiply(weights[counts.var_names].to_numpy()).tocsr()
+        topics, options["allow_fractional"] = topics.mul(weights, axis=0), True
+        found = project(topics, ad.AnnData(weighted, var=counts.var), program_scale="counts", **options)
+        shares = found[names] / topics.sum()
+        shares[found["counts"] == 0] = 1
+        return np.ascontiguousarray(shares.div(shares.sum(axis=1), axis=0))
 
     def score(self, X: Any, y: Any = None) -> float:
         """How well the topics predict the cells in ``X``: a log-likelihood for each count, so higher is better.

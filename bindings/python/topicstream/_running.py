@@ -43,9 +43,14 @@ def as_shown(text: str, shown: Mapping[str, str]) -> str:
     return shown[ANY_CELL_TABLE] + colon + rest if ANY_CELL_TABLE in shown and place.endswith(ANY_CELL_TABLE) else text
 
 
+def as_arguments(text: str) -> str:
+    """A message, with the flags that it advises spelled as arguments."""
+    return text.replace("--weights balanced", '`weights="balanced"`').replace("--program-scale", "`program_scale`")
+
+
 def pass_on_messages(shown: Mapping[str, str]) -> None:
     for level, message in _native.take_messages():
-        text = as_shown(message, shown)
+        text = as_arguments(as_shown(message, shown))
         if level >= logging.WARNING:
             warn(text)
         else:

@@ -16,6 +16,11 @@ stored_names <- function(names, fit) {
   if (is_object(fit) && length(names) > 0) stored_name(names) else names
 }
 
+describe_topics <- function(fit, name = "topics", ...) {
+  scratch <- local_scratch()
+  analyse("describe", fit, name, list(...), c("topic", "kind", "marks", "top_genes"), scratch, reads_counts = TRUE)
+}
+
 topic_markers <- function(fit, name = "topics", ...) {
   scratch <- local_scratch()
   analyse("markers", fit, name, list(...), c("topic", "feature", "name"), scratch, reads_counts = TRUE)
@@ -103,5 +108,13 @@ topic_report <- function(fit, out, group_by = NULL, name = "topics", ...) {
   options <- stage_labels(list(output = out, group_by = stored_names(group_by, fit), ...), scratch)
   folder <- run_folder(fit, name, scratch, options, reads_counts = TRUE)
   run_program("report", folder, options, scratch$shown)
+  invisible(out)
+}
+
+export_topics <- function(fit, out, format = NULL, name = "topics", ...) {
+  scratch <- local_scratch()
+  options <- list(output = out, format = format, ...)
+  folder <- run_folder(fit, name, scratch, options, reads_counts = identical(format, "cnmf"))
+  run_program("export", folder, options, scratch$shown)
   invisible(out)
 }

@@ -57,6 +57,7 @@ as_flags <- function(options) {
 
 # Spells the flags in a message as R's arguments.
 as_arguments <- function(text) {
+  text <- gsub("--weights balanced", "`weights = \"balanced\"`", text, fixed = TRUE)
   flags <- gregexpr("(?<![^\\s(',])--[a-z][a-z-]*", text, perl = TRUE)
   spell <- function(found) sprintf("`%s`", sub("^topics$", "k", chartr("-", "_", substring(found, 3))))
   regmatches(text, flags) <- lapply(regmatches(text, flags), spell)

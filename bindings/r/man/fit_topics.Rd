@@ -27,7 +27,8 @@ select_k(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...)
 \item{name}{The name of the reduction.}
 \item{...}{The program's other flags, with \code{_} for \code{-}, such as \code{seed = 2}, \code{threads = 8} or
   \code{memory = "4G"}; see \code{\link{topicstream}}. A filter such as \code{keep_features} may be names or a
-  logical vector.}
+  logical vector. \code{weights = "balanced"} is recommended for single cells; \code{weights} may also be a number
+  for each feature.}
 }
 \value{
 For a Seurat object or a SingleCellExperiment, \code{fit_topics} returns the object with the topics as a reduction;
@@ -38,6 +39,6 @@ see \code{\link{add_topics}}. Otherwise it returns the fit; see \code{\link{read
 \examples{
 if (nzchar(Sys.which("topicstream"))) {
   counts <- matrix(rpois(6000, 2), nrow = 60)
-  fit_topics(counts, k = 3, threads = 2)
+  fit_topics(counts, k = 3, weights = "balanced", threads = 2)
 }
 }

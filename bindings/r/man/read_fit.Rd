@@ -28,6 +28,7 @@ as_fasttopics(fit, name = "topics")
 \item{topics}{A matrix with a row for each feature, and a column for each topic, which sums to 1.}
 \item{sizes}{Each cell's total count under the model, before any batch multipliers.}
 \item{batches, multipliers}{Each cell's batch, and a matrix of features by batches; or \code{NULL}.}
+\item{weights}{A matrix with each feature's weight, or \code{NULL}.}
 \item{cells, features, progress}{Data frames of the annotations, and of the figures after each iteration.}
 \item{summary}{The figures and settings in \file{summary.json}.}
 \item{record}{What the program needs to rebuild the run, should its folder be gone.}

@@ -1,5 +1,7 @@
 \name{topic_markers}
 \alias{topic_markers}
+\alias{describe_topics}
+\alias{export_topics}
 \alias{topic_enrichment}
 \alias{topic_contrast}
 \alias{project_topics}
@@ -7,10 +9,11 @@
 \alias{topic_report}
 \title{Markers, gene sets, conditions, new cells and other fits}
 \description{
-These run the program's \code{markers}, \code{enrich}, \code{contrast}, \code{project}, \code{compare} and
-\code{report}. An object is read with the cells, features, labels and coordinates that it has now.
+These run the program's \code{describe}, \code{markers}, \code{enrich}, \code{contrast}, \code{project},
+\code{compare}, \code{report} and \code{export}. An object is read with the cells, features, labels and coordinates that it has now.
 }
 \usage{
+describe_topics(fit, name = "topics", ...)
 topic_markers(fit, name = "topics", ...)
 topic_enrichment(fit, gene_sets, name = "topics", ...)
 topic_contrast(fit, by, sample, covariate = NULL, numeric_covariate = NULL,
@@ -19,6 +22,7 @@ project_topics(fit, x, batch = NULL, assay = NULL, layer = NULL,
                transfer = NULL, name = "topics", ...)
 compare_topics(fits, name = "topics", ...)
 topic_report(fit, out, group_by = NULL, name = "topics", ...)
+export_topics(fit, out, format = NULL, name = "topics", ...)
 }
 \arguments{
 \item{fit}{A fit, the folder of a run, or an object that has the topics as a reduction. \code{project_topics} also
@@ -31,12 +35,13 @@ topic_report(fit, out, group_by = NULL, name = "topics", ...)
 \item{covariate, numeric_covariate}{Annotations of categories, and of numbers, to allow for.}
 \item{x, batch, assay, layer}{The new cells, as for \code{\link{fit_topics}}.}
 \item{transfer}{An annotation of the fit's cells, from which the new cells get a label and a confidence.}
-\item{out}{The HTML page to write.}
+\item{out}{The HTML page to write, or the file or folder to export to.}
+\item{format}{\code{"h5ad"}, \code{"csv"}, \code{"tsv"}, or \code{"cnmf"} for cNMF's tables and a starCAT reference.}
 \item{group_by}{The annotation by which the report first groups the cells.}
 \item{...}{The command's other flags; see \code{\link{topicstream}}.}
 }
 \value{
 A data frame with the columns of the command's table. For a part of a fit, its attribute \code{subset} says which.
 \code{compare_topics} returns a list of two, \code{matches}
-and \code{groups}. \code{topic_report} returns \code{out}, invisibly.
+and \code{groups}. \code{topic_report} and \code{export_topics} return \code{out}, invisibly.
 }

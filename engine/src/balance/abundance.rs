@@ -12,7 +12,8 @@ use topicstream_store::{Result, Watch};
 use crate::solver::groups::CellGroups;
 use crate::solver::team::Team;
 
-/// The median feature of single cells has a mean count below this. Their φ is taken as 1.
+/// φ for single cells, whose median feature has a mean count below this level.
+const OVERDISPERSION: f64 = 1.0;
 const SINGLE_CELL_LEVEL: f64 = 1.5;
 /// φ for the deepest counts, as is usual between bulk samples.
 const LEAST_OVERDISPERSION: f64 = 0.02;
@@ -40,7 +41,7 @@ fn overdispersion(matrix: &Matrix, cells: &[f64]) -> f64 {
     let mut means: Vec<f64> = means.filter(|&mean| mean > 0.0).collect();
     let middle = means.len() / 2;
     let median = *means.select_nth_unstable_by(middle, f64::total_cmp).1;
-    (SINGLE_CELL_LEVEL / median).powi(2).clamp(LEAST_OVERDISPERSION, 1.0)
+    (SINGLE_CELL_LEVEL / median).powi(2).clamp(LEAST_OVERDISPERSION, OVERDISPERSION)
 }
 
 /// The weight of each feature of a matrix that has some counts. This takes a pass, which the ranks share.

@@ -20,8 +20,9 @@ pub const DIMENSIONS: usize = 40;
 const LINES_PER_DIMENSION: usize = 4;
 /// A feature's v counts only beyond this many times what random cells would give.
 const NOISE_MARGIN: f64 = 2.0;
-/// The factor is √(1 + `STEEPNESS` (v − 1)), up to the largest.
-const STEEPNESS: f64 = 30.0;
+/// The square of the factor rises from 1 by these slopes: gently up to v = 1, and steeply beyond.
+const GENTLE: f64 = 1.5;
+const STEEP: f64 = 30.0;
 const LARGEST_FACTOR: f64 = 16.0;
 
 /// The cells' coordinates, and what is needed to take a feature's own part out of them.
@@ -88,7 +89,7 @@ pub fn factors(passes: &Passes, seed: u64, watch: &Watch) -> Result<Vec<f64>> {
             // A marker that is high in its cells, such as haemoglobin, has counts enough: v is held below 1/mean.
             let mean = stored.totals.features[feature] / cells as f64;
             let rarity = distance / (1.0 + mean * distance);
-            (1.0 + STEEPNESS * (rarity - 1.0).max(0.0)).sqrt().min(LARGEST_FACTOR)
+            (1.0 + GENTLE * rarity.min(1.0) + STEEP * (rarity - 1.0).max(0.0)).sqrt().min(LARGEST_FACTOR)
         };
         columns.lines().zip(chunk.span()).map(factor).collect()
     };

@@ -108,7 +108,10 @@ impl SharedFeatures {
         scales::unscale(&mut topics, references, scale);
         let mut overall = vec![0.0; features.len()];
         for topic in topics.iter().filter(|topic| !has_run || references[topic.source].results().is_some()) {
-            overall.iter_mut().zip(&topic.frequencies).for_each(|(sum, frequency)| *sum += topic.share * frequency);
+            overall
+                .iter_mut()
+                .zip(&topic.frequencies)
+                .for_each(|(sum, frequency)| *sum += topic.share * frequency);
         }
         normalise(&mut overall, 1.0);
         log::info!(

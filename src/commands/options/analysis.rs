@@ -10,6 +10,7 @@ use super::fitting::{batches, moved_store};
 use super::reading::matching;
 use crate::analysis::compare::CompareOptions;
 use crate::analysis::contrast::ContrastOptions;
+use crate::analysis::describe::DescribeOptions;
 use crate::analysis::enrich::EnrichOptions;
 use crate::analysis::project::ProjectOptions;
 use crate::analysis::scaled_programs::ProgramScale;
@@ -49,6 +50,16 @@ impl Options for ProjectOptions {
 }
 
 impl Options for MarkersOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![moved_store(&mut self.store)]
+    }
+}
+
+impl Options for DescribeOptions {
     fn blank() -> Self {
         Self::default()
     }

@@ -9,8 +9,8 @@ use super::fitting::FitRequest;
 use super::limits::Limits;
 use super::value::Kind;
 use crate::commands::{
-    CompareOptions, ContrastOptions, EnrichOptions, ExportOptions, MarkersOptions, ProjectOptions,
-    RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions,
+    CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions, ExportOptions, MarkersOptions,
+    ProjectOptions, RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions,
 };
 
 /// The options of all the commands. Those of one name have the same flag.
@@ -23,6 +23,7 @@ pub fn all_abouts() -> Vec<About> {
         SelectKOptions::abouts(),
         ProjectOptions::abouts(),
         MarkersOptions::abouts(),
+        DescribeOptions::abouts(),
         EnrichOptions::abouts(),
         ContrastOptions::abouts(),
         CompareOptions::abouts(),

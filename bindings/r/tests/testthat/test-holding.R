@@ -22,7 +22,8 @@ effects_of <- function(x) {
 for (kind in c("seurat", "experiment")) {
   test_that(paste("a fitted", kind, "is complete without its folder, and is read as it is now"), {
     folder <- tempfile()
-    x <- fit_topics(get(kind)(), 3, batch = "sample", out = file.path(folder, "run"), quiet = TRUE)
+    weights <- stats::setNames(90:1 / 64, rev(rownames(data$counts)))
+    x <- fit_topics(get(kind)(), 3, batch = "sample", weights = weights, out = file.path(folder, "run"), quiet = TRUE)
     markers <- topic_markers(file.path(folder, "run"), quiet = TRUE)
     unlink(folder, recursive = TRUE)
     saveRDS(x, saved <- tempfile())
@@ -41,7 +42,11 @@ for (kind in c("seurat", "experiment")) {
     both <- merge(own, markers, by = c("topic", "feature"))
     expect_equal(nrow(both), 180)
     expect_gt(stats::cor(both$rate.x, both$rate.y), 0.98)
-    expect_identical(colnames(read_fit(part)$multipliers), sprintf("s%d", 1:6))
+    read <- read_fit(part)
+    expect_identical(colnames(read$multipliers), sprintf("s%d", 1:6))
+    expect_equal(read$weights[, 1], weights[rownames(part)])
+    expect_identical(quietly(describe_topics(part))$kind, rep("identity", 3))
+    expect_length(list.files(quietly(export_topics(part, tempfile(), "cnmf")), "txt$"), 4)
     part$type <- toupper(part$type)
     expect_identical(quietly(project_topics(part, data$counts, transfer = "type"))$type, toupper(data$cells$type))
   })

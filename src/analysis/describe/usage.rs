@@ -1,0 +1,56 @@
+//! How the cells use each topic, from one reading of L.
+
+use topicstream_store::output::kinds::H;
+use topicstream_store::{Result, Watch};
+
+use crate::run::{Attempt, Results};
+
+/// How the cells use one topic.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    /// The share of Σ l² that lies in cells whose largest topic it is. Squares leave out the traces of a topic that
+    /// noise puts into all cells.
+    pub leading: f64,
+    /// The correlation of its share with the logarithm of the cells' sizes; NaN if either does not vary.
+    pub size_correlation: f64,
+}
+
+/// Sums over the cells of a topic's share l, and the logarithm s of their size.
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    l: f64,
+    ll: f64,
+    ls: f64,
+    leading_ll: f64,
+}
+
+fn sum(results: &Results, sizes: Option<&[f64]>, watch: &Watch) -> Result<Vec<Usage>> {
+    let mut sums = vec![Sums::default(); results.summary.k()];
+    let (mut cells, mut s, mut ss) = (0.0, 0.0, 0.0);
+    results.each_cell(watch, |cell, shares| {
+        let log_size = sizes.map_or(0.0, |sizes| sizes[cell].ln_1p());
+        (cells, s, ss) = (cells + 1.0, s + log_size, ss + log_size * log_size);
+        let largest = shares.iter().copied().fold(0.0, f64::max);
+        for (sums, &l) in sums.iter_mut().zip(shares) {
+            let leading_ll = sums.leading_ll + if l == largest { l * l } else { 0.0 };
+            *sums = Sums { l: sums.l + l, ll: sums.ll + l * l, ls: sums.ls + l * log_size, leading_ll };
+        }
+    })?;
+    // A sum of squared deviations that is this small beside the sum of squares is rounding.
+    let spread =
+        |sum: f64, squares: f64| Some(squares - sum * sum / cells).filter(|own| *own > 1e-9 * squares);
+    let usage = |Sums { l, ll, ls, leading_ll }| Usage {
+        leading: leading_ll / f64::max(ll, f64::MIN_POSITIVE),
+        size_correlation: spread(l, ll)
+            .zip(spread(s, ss))
+            .map_or(f64::NAN, |(a, b)| (ls - l * s / cells) / (a * b).sqrt()),
+    };
+    Ok(sums.into_iter().map(usage).collect())
+}
+
+/// That of each topic.
+pub fn of(results: &Results, attempt: &Attempt) -> Result<Vec<Usage>> {
+    let _held = attempt.memory.hold(8 * results.summary.header.data.cells, "the cells' sizes")?;
+    let sizes = results.has(H).then(|| results.sizes()).transpose()?;
+    sum(results, sizes.as_deref(), &attempt.watch)
+}

@@ -1,0 +1,35 @@
+//! `describe`.
+
+use std::path::Path;
+
+use topicstream_exchange::table::TableFormat;
+use topicstream_store::Result;
+
+use super::places::Output;
+use super::resources::Resources;
+use crate::analysis::describe::{self, DescribeOptions, TopicDescription};
+use crate::analysis::export;
+use crate::analysis::markers::MarkerTable;
+use crate::run::{Results, locate};
+
+/// Writes a table (`.tsv`, `.csv` or `.parquet`) with a row for each topic: its top genes, whether it looks like an
+/// identity or an activity, and any signs of an artefact. The markers are found first if the run has none.
+pub fn describe(
+    run: impl AsRef<Path>,
+    output: &Output,
+    options: &DescribeOptions,
+    resources: &Resources,
+) -> Result<Vec<TopicDescription>> {
+    let results = Results::open(run.as_ref())?;
+    let outputs = locate::outputs_for(&results.run);
+    let file = output.file(&outputs)?;
+    let format = TableFormat::of(&output.path)?;
+    resources.attempt(|attempt| {
+        let attempt = attempt.without_deadline();
+        let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, &attempt)?;
+        let mut topics = describe::topics(&results, &attempt)?;
+        describe::add_top_genes(&mut topics, &markers.path, markers.source(&results), &attempt)?;
+        results.require_current()?;
+        export::rows(&topics, &file, format, describe::columns).map(|()| topics)
+    })
+}
