@@ -1,4 +1,4 @@
-"""Every code block of the README, the tutorial, the recipes and the pages on Python and R runs as it is written."""
+"""Every code block of the README, the tutorial, the recipes and the pages on Python, R and cNMF runs as written."""
 
 import os
 import re
@@ -15,7 +15,7 @@ import topicstream
 from common import PROGRAM, ROOT, SHARED, STOPPED, TARGET, needs_r, needs_shared, run, summary
 from launching import Launcher
 
-PAGES = ["README.md", "docs/tutorial.md", "docs/recipes.md", "docs/python.md", "docs/r.md"]
+PAGES = ["README.md", "docs/tutorial.md", "docs/recipes.md", "docs/python.md", "docs/r.md", "docs/cnmf.md"]
 
 
 def blocks(page, language):
@@ -130,6 +130,11 @@ def test_the_recipes_of_arrays(name, tasks, result, recipes):
         assert not Path(result).exists()
         shell(recipes[name], SLURM_ARRAY_TASK_ID=str(task), SLURM_ARRAY_TASK_COUNT=str(tasks))
     assert Path(result).exists()
+
+
+def test_the_page_on_cnmf(study):
+    shell("".join(blocks("docs/cnmf.md", "sh")))
+    assert Path("usages.tsv").read_text().startswith("cell\tGEP1") and Path("comparison/matches.tsv").exists()
 
 
 def test_the_rust_example():

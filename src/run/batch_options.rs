@@ -13,10 +13,13 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, Memory, Result, listing};
 
 use super::require::require;
+use super::weights::Weights;
 
 /// The defaults of [`Strength`]. `docs/batches.md` has the scores that they were chosen by.
 pub const SHRINKAGE: f64 = 15.0;
 pub const MIXING: f64 = 0.04;
+/// With weights there are fewer counts to take the penalty on, and each says more about the topics.
+pub const WEIGHTED_MIXING: f64 = 0.06;
 /// The multipliers of a batch with fewer cells than this largely describe those cells.
 const FEW_CELLS: usize = 10;
 
@@ -56,6 +59,11 @@ impl BatchOptions {
             "batch_mixing",
             "a number from 0 to 0.1",
         )
+    }
+
+    /// The same options, with the defaults of a fit that has these `weights`.
+    pub(crate) fn beside(&self, weights: Option<&Weights>) -> Self {
+        Self { mixing: self.mixing.or(weights.map(|_| WEIGHTED_MIXING)), ..self.clone() }
     }
 
     pub(crate) fn strength(&self) -> Strength {

@@ -164,7 +164,8 @@ impl Settings {
                 .transpose()?,
             prior_shape: options.prior_shape.as_ref().map(shape).transpose()?.map(Description),
             prior_rate: options.prior_rate.clone(),
-            batches: assignment.map(|assignment| options.batches.settings(assignment)),
+            batches: assignment
+                .map(|assignment| options.batches.beside(options.weights.as_ref()).settings(assignment)),
             tolerance: stopping.tolerance.unwrap_or(TOLERANCE * totals.nonzeros.max(10_000) as f64),
             kkt_tolerance: stopping.kkt_tolerance,
             until: None,

@@ -68,7 +68,9 @@ pub fn read<T: Real>(
     batches: Option<CellGroups>,
 ) -> Result<Vec<Saved<T>>> {
     let terms = [
-        batches.map(|assignment| Batches::saved(assignment, options.batches.strength())),
+        batches.map(|assignment| {
+            Batches::saved(assignment, options.batches.beside(options.weights.as_ref()).strength())
+        }),
         options.prior_shape.as_ref().map(|shape| read_prior(shape, options, store, fitted)).transpose()?,
         options
             .fixed_topics

@@ -56,7 +56,9 @@ def test_an_activity_is_told_from_identities_and_a_shared_marker_leads_in_both()
     assert list(found.kind) == ["identity"] * 3 + ["activity"] and set(found.marks) == {""}
     markers = pd.read_parquet("run/markers.parquet").query("name == 'SHARED' and topic in ['k1', 'k2']")
     assert markers.rank_shrunk.min() > 25 and (markers.score > 0.9).all()
-    assert all(set(genes.split(", ")) < {*table("run", "F").nlargest(32, k).index} for k, genes in found.top_genes.items())
+    assert all(
+        set(genes.split(", ")) < {*table("run", "F").nlargest(32, k).index} for k, genes in found.top_genes.items()
+    )
 
 
 def test_a_score_is_the_z_score_of_a_topic_s_frequency(small):
@@ -79,7 +81,9 @@ def test_topics_that_follow_a_few_abundant_features_are_named():
     assert "Fit with --weights balanced" in Path("run/report.html").read_text()
 
 
-@pytest.mark.parametrize(("features", "k", "depth"), [(60, 3, 40), (200, 12, 20000), (2000, 8, 2000), (30, 2, 5000)])
+@pytest.mark.parametrize(
+    ("features", "k", "depth"), [(60, 3, 40), (200, 12, 20000), (2000, 8, 2000), (100, 2, 5000), (30, 2, 5000)]
+)
 @pytest.mark.parametrize("surplus", [0, 3])
 def test_poisson_counts_give_no_such_warning(features, k, depth, surplus):
     run(f"simulate -o x.h5 --cells 600 --features {features} -k {k} --depth {depth}")

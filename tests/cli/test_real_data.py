@@ -121,6 +121,19 @@ def test_known_markers_rank_high(pbmc_run):
     assert min(markers[topic_of(pbmc_run, "NK cell"), gene].min() for gene in ["NKG7", "GNLY"]) <= 10
 
 
+def test_a_marker_that_topics_share_is_among_the_top_genes(pbmc_run):
+    run("markers", pbmc_run, "-o markers.tsv")
+    ranks = pd.read_csv("markers.tsv", sep="\t").set_index(["topic", "name"]).rank_score.sort_index()
+    for subpop, genes in {"CD14+": ["CD14", "LYZ"], "B cell": ["CD79A", "MS4A1"], "NK cell": ["NKG7", "GNLY"]}.items():
+        assert max(ranks[topic_of(pbmc_run, subpop), gene].min() for gene in genes) <= 30, subpop
+
+
+def test_balanced_weights_give_the_rare_cells_of_the_pancreas_their_topics():
+    run("fit", DATA / "baron_human.h5ad", "-k 12 -o run --weights balanced")
+    kinds = pd.get_dummies(table("run", "cells").cell_type).pipe(lambda own: own.loc[:, own.sum() >= 10])
+    assert np.corrcoef(kinds.T, table("run", "L").T)[: kinds.shape[1], kinds.shape[1] :].max(1).min() > 0.7
+
+
 def test_held_out_b_cells_project_onto_the_b_cell_topic(pbmc_run):
     assert "16791 of the input's 16791" in run("project", pbmc_run, DATA / "pbmc_test.h5", "-o new.tsv").stderr
     cells = pd.read_csv("new.tsv", sep="\t", index_col="cell")

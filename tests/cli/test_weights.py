@@ -120,7 +120,11 @@ def test_markers_of_a_rare_kind_are_raised_and_rare_noise_is_not():
     run("fit x.h5ad -k 2 -o run --weights balanced")
     weights = table("run", "weights").weight.to_numpy()
     assert weights[:30].min() > 8 and np.median(weights[30:60]) < 1
-    assert np.allclose(weights[60:], np.exp(-np.log1p(x[:, 60:]).mean(0)), rtol=1e-6)
+    assert np.allclose(weights[60:], np.exp(-np.log1p(0.8 * x[:, 60:]).mean(0)), rtol=0.01)
+    # If those cells are a batch, their markers are its effect.
+    pd.Series(np.arange(2000) < 40, table("run", "cells").index, name="lane").to_csv("lanes.csv")
+    run("fit x.h5ad -k 2 -o batches --weights balanced", BATCHES)
+    assert table("batches", "weights").weight.max() < 2
 
 
 def test_a_feature_with_no_weight_shapes_nothing_and_keeps_its_frequencies(small):
@@ -128,8 +132,8 @@ def test_a_feature_with_no_weight_shapes_nothing_and_keeps_its_frequencies(small
     weights = pd.Series(np.arange(x.shape[1]) % 2, x.columns)
     weights.to_csv("half.csv")
     x.loc[:, weights > 0].to_csv("kept.csv")
-    run("fit", small, "-k 4 -o run --weights half.csv")
-    run("fit kept.csv -k 4 -o kept")
+    run("fit", small, "-k 4 -o run --weights half.csv --precision f64 --tolerance 1e-6")
+    run("fit kept.csv -k 4 -o kept --precision f64 --tolerance 1e-6")
     assert np.allclose(rates_of("run")[:, weights > 0], rates_of("kept"), rtol=0.02, atol=0.02)
     assert np.allclose(rates_of("run").sum(0), x.sum(), rtol=0.02, atol=0.1)
 
@@ -173,7 +177,7 @@ def test_projecting_the_fitted_cells_gives_them_back(small, flags):
     assert np.allclose(cells.loglik_multinom, multinomial, atol=0.5)
 
 
-@pytest.mark.parametrize("flags", ["", BATCHES])
+@pytest.mark.parametrize("flags", ["", f"{BATCHES} --batch-mixing 0"])
 def test_select_k_scores_with_the_weights(small, flags):
     weights = write_tables(small)
     (weights * 0 + 0.5).to_csv("halves.csv")

@@ -17,7 +17,10 @@ def test_weights_go_by_name_or_by_place(adata):
     weights = pd.Series(np.linspace(0.25, 1, adata.n_vars, dtype="f4"), adata.var_names)
     for given in [weights[::-1], weights.to_numpy(), weights.to_frame("weight")]:
         fit = topicstream.fit(adata, 2, weights=given, schedule="em:1", drop_features=[adata.var_names[0]])
-        assert np.array_equal(fit.weights, weights[1:]) and list(adata.varm["topic_weights"][:2, 0]) == [0, weights.iloc[1]]
+        assert np.array_equal(fit.weights, weights[1:]) and list(adata.varm["topic_weights"][:2, 0]) == [
+            0,
+            weights.iloc[1],
+        ]
     with pytest.raises(topicstream.OptionError, match="a number for each feature"):
         topicstream.fit(adata, 2, weights=weights.to_numpy()[1:])
     assert topicstream.fit(adata, 2, schedule="em:1").weights is None and "topic_weights" not in adata.varm

@@ -294,7 +294,12 @@ def compare(
     """
     with scratch_folder() as scratch:
         paths = [topics_in(topics, f"sources[{place}]", None, options, scratch) for place, topics in enumerate(sources)]
-        own = {"sources": paths, "min_similarity": min_similarity, "min_support": min_support, "program_scale": program_scale}
+        own = {
+            "sources": paths,
+            "min_similarity": min_similarity,
+            "min_support": min_support,
+            "program_scale": program_scale,
+        }
         pairs, groups = scratch.run(_native.compare, {**options, **own, "out": scratch.path / "out"})
         consensus = pd.read_parquet(scratch.path / "out" / "consensus.parquet").set_index("feature")
     matches = pd.DataFrame(

@@ -114,7 +114,9 @@ class Source:
                 remedy = "pass labels as `cell_table`"
                 raise OptionError(f"`batch` must name columns when `data` is a path\n  remedy: {remedy}")
             own = {"paths": paths, "layer": layer, **({} if batch is None else {"batch": batch})}
-            return cls({**scratch.tables(staged_filters(named_weights(options, None), {}, None, scratch)), **own}, scratch)
+            return cls(
+                {**scratch.tables(staged_filters(named_weights(options, None), {}, None, scratch)), **own}, scratch
+            )
         options = dict(options)
         annotated = Annotated.of(data, options.pop("modality", None)) if is_annotated(data) else None
         if annotated and annotated.has_two_orders:

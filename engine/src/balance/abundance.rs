@@ -13,7 +13,7 @@ use crate::solver::groups::CellGroups;
 use crate::solver::team::Team;
 
 /// φ for single cells, whose median feature has a mean count below this level.
-const OVERDISPERSION: f64 = 1.0;
+const OVERDISPERSION: f64 = 0.8;
 const SINGLE_CELL_LEVEL: f64 = 1.5;
 /// φ for the deepest counts, as is usual between bulk samples.
 const LEAST_OVERDISPERSION: f64 = 0.02;

@@ -1,6 +1,6 @@
 //! Balanced weights: lower for abundant features, and higher for the markers of rare kinds of cell.
 //!
-//! They depend on the counts alone, so fits with any K and any seed share them. `docs/weights.md` has the evidence.
+//! They depend on the counts and any batches alone, so fits with any K and any seed share them. `docs/weights.md` has the evidence.
 
 mod abundance;
 mod rarity;
@@ -37,13 +37,19 @@ pub fn bytes(matrix: &Matrix) -> usize {
 pub fn weights<T: Real>(space: &Workspace<T>, batches: Option<&CellGroups>) -> Result<Vec<f64>> {
     let Workspace { matrix, sharing, watch, .. } = *space;
     let mut weights = abundance::weights(matrix, batches, &sharing.team, watch)?;
-    let copy = |count| subsample::copy(space, &subsample::choose(matrix, count, SEED));
-    let sample = sampled_cells(matrix).map(copy).transpose()?;
+    let chosen = sampled_cells(matrix).map(|count| subsample::choose(matrix, count, SEED));
+    let sample = chosen.as_ref().map(|cells| subsample::copy(space, cells)).transpose()?;
+    let of_sample = batches.zip(chosen).map(|(batches, cells)| batches.of_cells(&cells));
     let lowered: Arc<[f32]> = weights.iter().map(|&weight| (weight as f32).max(f32::MIN_POSITIVE)).collect();
     let view =
         weights::view(Counts { matrix: sample.as_ref().unwrap_or(matrix), slab: None, watch }, &lowered)?;
     let pause = |_| watch.should_abandon();
-    let mut factors = rarity::factors(&Passes { matrix: &view, ..space.passes(&pause) }, SEED, watch)?;
+    let mut factors = rarity::factors(
+        &Passes { matrix: &view, ..space.passes(&pause) },
+        of_sample.as_ref().or(batches),
+        SEED,
+        watch,
+    )?;
     // Where a batch did not measure a feature, its zeros would make it look like a marker of the other cells.
     let is_partly_measured =
         batches.into_iter().flat_map(|batches| batches.partly_measured(matrix.features()));

@@ -12,6 +12,7 @@ use topicstream_store::chunks::Chunk;
 use topicstream_store::{Result, Rows, Watch};
 
 use crate::search::spectral::{self, Directions};
+use crate::solver::groups::CellGroups;
 use crate::solver::passes::Passes;
 
 /// The most directions, and so the most kinds of cell that can be told apart.
@@ -21,8 +22,8 @@ const LINES_PER_DIMENSION: usize = 4;
 /// A feature's v counts only beyond this many times what random cells would give.
 const NOISE_MARGIN: f64 = 2.0;
 /// The square of the factor rises from 1 by these slopes: gently up to v = 1, and steeply beyond.
-const GENTLE: f64 = 1.5;
-const STEEP: f64 = 30.0;
+const GENTLE: f64 = 2.0;
+const STEEP: f64 = 40.0;
 const LARGEST_FACTOR: f64 = 16.0;
 
 /// The cells' coordinates, and what is needed to take a feature's own part out of them.
@@ -65,8 +66,23 @@ impl Map {
     }
 }
 
+/// Moves the cells of each batch to the centre, so that what marks a batch is not taken to mark a kind of cell.
+fn centre_batches(Directions { cells, masses, .. }: &mut Directions, batches: &CellGroups) {
+    let dimensions = cells.k();
+    // Each row holds a batch's sums, and then its mass.
+    let mut sums = vec![vec![0.0; dimensions + 1]; batches.names.len()];
+    for ((row, mass), &batch) in cells.values().chunks(dimensions).zip(&*masses).zip(&batches.of_cell) {
+        let terms = row.iter().map(|&coordinate| f64::from(coordinate)).chain([1.0]);
+        sums[batch as usize].iter_mut().zip(terms).for_each(|(sum, term)| *sum += mass * term);
+    }
+    cells.update_rows(|cell, row| {
+        let sums = &sums[batches.of_cell[cell] as usize];
+        row.iter_mut().zip(sums).for_each(|(coordinate, sum)| *coordinate -= (sum / sums[dimensions]) as f32);
+    });
+}
+
 /// The factor on each feature's weight. The matrix of `passes` must have whole columns, and the weights so far.
-pub fn factors(passes: &Passes, seed: u64, watch: &Watch) -> Result<Vec<f64>> {
+pub fn factors(passes: &Passes, batches: Option<&CellGroups>, seed: u64, watch: &Watch) -> Result<Vec<f64>> {
     let matrix = passes.matrix;
     let cells = matrix.cells() - matrix.totals.empty_cells();
     let lines = cells.min(matrix.features() - matrix.totals.empty_features());
@@ -75,7 +91,8 @@ pub fn factors(passes: &Passes, seed: u64, watch: &Watch) -> Result<Vec<f64>> {
         return Ok(vec![1.0; matrix.features()]);
     }
     watch.show("looking for the markers of rare cells", 0, 0);
-    let directions = spectral::directions(passes, dimensions, seed)?;
+    let mut directions = spectral::directions(passes, dimensions, seed)?;
+    batches.inspect(|batches| centre_batches(&mut directions, batches));
     let distance = |row: &[f32]| row[1..].iter().map(|&coordinate| f64::from(coordinate).powi(2)).sum();
     let map = Map {
         distances: directions.cells.values().chunks(dimensions).map(distance).collect(),

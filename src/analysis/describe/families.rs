@@ -29,9 +29,14 @@ fn is_ribosomal_protein(symbol: &str) -> bool {
 impl Family {
     pub const ALL: [Self; 4] = [Self::Mitochondrial, Self::Ribosomal, Self::Haemoglobin, Self::Nuclear];
 
-    pub fn of(symbol: &str) -> Option<Self> {
-        // R turns the hyphen of MT-CO1 into a full stop, and Cell Ranger may put the genome before a symbol.
-        let symbol = symbol.rsplit('_').next()?.to_ascii_uppercase().replace('.', "-");
+    /// A symbol may be joined to a genome or an id by an underscore.
+    pub fn of(name: &str) -> Option<Self> {
+        name.split('_').find_map(Self::of_symbol)
+    }
+
+    fn of_symbol(symbol: &str) -> Option<Self> {
+        // R turns the hyphen of MT-CO1 into a full stop.
+        let symbol = symbol.to_ascii_uppercase().replace('.', "-");
         let starts = |starts: &[&str]| starts.iter().any(|start| symbol.starts_with(start));
         if starts(&["MT-", "MTRNR"]) {
             Some(Self::Mitochondrial)
@@ -53,7 +58,7 @@ mod tests {
     fn genes_are_told_from_their_namesakes() {
         let members = [
             ("MT-CO1 mt-Nd1 MT.ATP6 MTRNR2L8 GRCh38_MT-ND4", Some(Family::Mitochondrial)),
-            ("RPL13A Rps4x RPLP0 RPSA RPS4Y1 RNA18S5 Rn45s", Some(Family::Ribosomal)),
+            ("RPL13A Rps4x RPLP0 RPSA RPS4Y1 RPS18_ENSG00000231500 RNA18S5 Rn45s", Some(Family::Ribosomal)),
             ("HBB HBA2 Hba-a1 Hbb-bs", Some(Family::Haemoglobin)),
             ("MALAT1 Neat1", Some(Family::Nuclear)),
             ("MT2A MTOR RPS6KA1 RPL13AP5 RPS RP11-34P13.7 HBEGF HBP1 NEAT1P", None),

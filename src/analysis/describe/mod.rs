@@ -1,5 +1,6 @@
 //! Says what each topic looks like: an identity or an activity, and any sign that it is an artefact.
 
+mod captured;
 mod content;
 mod families;
 mod usage;
@@ -20,8 +21,6 @@ use crate::run::{Attempt, Results};
 const TOP_GENES: usize = 10;
 /// A topic whose [`Usage::leading`] is at least this is an identity.
 const IDENTITY: f64 = 0.7;
-/// A few features can also mark a real kind of cell, as insulin does. They are noise if their topic leads less than this.
-const DIFFUSE: f64 = 0.3;
 /// A topic is marked if a family has half its counts, or this share of them and this many times its share in all topics.
 const LARGE_SHARE: f64 = 0.2;
 const ENRICHMENT: f64 = 4.0;
@@ -50,7 +49,7 @@ pub enum TopicKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TopicMark {
-    /// It follows only a few abundant features, in all kinds of cell.
+    /// It follows only the noise of a few abundant features.
     FewFeatures,
     /// It is largely mitochondrial RNA.
     Mitochondrial,
@@ -115,14 +114,24 @@ impl TopicDescription {
     }
 }
 
-fn follows_few_features(content: &Content, usage: &Usage) -> bool {
-    !content.dominant.is_empty() && usage.leading < DIFFUSE
+fn suspects(contents: &[Content]) -> Vec<usize> {
+    (0..contents.len()).filter(|&topic| contents[topic].suspect.is_some()).collect()
+}
+
+/// The symbols of the few abundant features whose noise a topic follows, if it does.
+fn captors<'a>(content: &'a Content, usage: &Usage) -> Option<&'a [String]> {
+    content
+        .suspect
+        .as_ref()
+        .filter(|(suspect, _)| suspect.is_captured(usage))
+        .map(|(_, symbols)| &symbols[..])
 }
 
 /// Describes each topic of `results`, without its top genes.
 pub fn topics(results: &Results, attempt: &Attempt) -> Result<Vec<TopicDescription>> {
     let summary = &results.summary;
-    let (contents, usages) = (content::of(results, attempt)?, usage::of(results, attempt)?);
+    let contents = content::of(results, attempt)?;
+    let usages = usage::of(results, &suspects(&contents), attempt)?;
     let overall = |family: usize| -> f64 {
         contents.iter().zip(&summary.topic_shares).map(|(own, share)| share * own.families[family]).sum()
     };
@@ -131,7 +140,7 @@ pub fn topics(results: &Results, attempt: &Attempt) -> Result<Vec<TopicDescripti
             let share = content.families[family];
             share >= 0.5 || share >= LARGE_SHARE.max(ENRICHMENT * overall(family))
         };
-        let few = follows_few_features(content, usage).then_some(TopicMark::FewFeatures);
+        let few = captors(content, usage).map(|_| TopicMark::FewFeatures);
         let families = (0..FAMILY_MARKS.len()).filter(is_large).map(|family| FAMILY_MARKS[family]);
         let size = (usage.size_correlation.abs() >= SIZE_CORRELATION).then_some(TopicMark::LibrarySize);
         TopicDescription {
@@ -185,15 +194,16 @@ pub fn columns(topics: &[TopicDescription]) -> Columns {
 /// Warns of the topics of a fit that follow only a few abundant features. L is read only if some may.
 pub fn warn_of_captured_topics(results: &Results, attempt: &Attempt) -> Result<()> {
     let contents = content::of(results, attempt)?;
-    if contents.iter().all(|content| content.dominant.is_empty()) {
+    let suspects = suspects(&contents);
+    if suspects.is_empty() {
         return Ok(());
     }
-    let usages = usage::of(results, attempt)?;
-    let captured =
-        (0..contents.len()).filter(|&topic| follows_few_features(&contents[topic], &usages[topic]));
-    let named: Vec<String> = captured
-        .map(|topic| format!("{} ({})", topic_name(topic), contents[topic].dominant.join(", ")))
-        .collect();
+    let usages = usage::of(results, &suspects, attempt)?;
+    let name = |topic: usize| {
+        captors(&contents[topic], &usages[topic])
+            .map(|own| format!("{} ({})", topic_name(topic), own.join(", ")))
+    };
+    let named: Vec<String> = (0..contents.len()).filter_map(name).collect();
     let remedy = match results.summary.header.settings.weights {
         None => "fit with --weights balanced",
         Some(_) => "give those features lower weights, or leave them out",

@@ -186,12 +186,13 @@ fn run_trials(
 ) -> Result<Option<Selection>> {
     let matrix = &store.matrix;
     let folder = &Outputs::default().shared_folder(folder, &SELECTION)?;
+    let batch_options = options.batches.beside(options.weights.as_ref());
     files::join(
         folder,
         store,
         options.seed,
         options.holdout,
-        assignment.map(|assignment| options.batches.settings(assignment)).as_ref(),
+        assignment.map(|assignment| batch_options.settings(assignment)).as_ref(),
         options.weights.as_ref().map(Description::of_weights).transpose()?.map(|description| description.0),
     )?;
     let weigh = |weights: &Weights| weights.of(store, assignment, &ALONE, folder, attempt);
@@ -219,7 +220,7 @@ fn run_trials(
                 attempt.memory.spare(),
                 &attempt.watch,
             )?;
-            let batches = assignment.zip(Some(options.batches.strength()));
+            let batches = assignment.zip(Some(batch_options.strength()));
             split = Some(Split::new(parts, options.holdout, weights.as_ref(), batches, &attempt.watch)?);
             attempt.watch.allow_for_preparation(began);
         }

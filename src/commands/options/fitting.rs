@@ -7,7 +7,7 @@ use topicstream_store::Result;
 use super::definition::{Definition, Options, define, define_parsed, under};
 use super::value::{Init, Kind, Parsed};
 use crate::analysis::select_k::SelectKOptions;
-use crate::run::batch_options::{MIXING, SHRINKAGE};
+use crate::run::batch_options::{MIXING, SHRINKAGE, WEIGHTED_MIXING};
 use crate::run::settings::MAX_ITERATIONS;
 use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping, Weights};
 
@@ -267,11 +267,17 @@ fn fitted_batches(
     BatchOptions { columns, cell_table, shrinkage, mixing }: &mut BatchOptions,
 ) -> Vec<Definition<'_>> {
     let mut all = batches(columns, cell_table, shrinkage);
-    all.push(define("batch_mixing", mixing).value_name("WEIGHT").needs("batch").default(MIXING).help(
-        "How strongly to prefer topics that all batches share, from 0 to 0.1",
-        "It is the weight of a penalty on topics that are spread unevenly over the batches. \
+    all.push(
+        define("batch_mixing", mixing)
+            .value_name("WEIGHT")
+            .needs("batch")
+            .default(format!("{MIXING}; {WEIGHTED_MIXING} with weights"))
+            .help(
+                "How strongly to prefer topics that all batches share, from 0 to 0.1",
+                "It is the weight of a penalty on topics that are spread unevenly over the batches. \
                     Lower it if the batches hold different kinds of cell.",
-    ));
+            ),
+    );
     under("Batches", all)
 }
 
