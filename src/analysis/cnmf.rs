@@ -8,11 +8,11 @@ use topicstream_exchange::factors;
 use topicstream_exchange::table::{self, TableFormat, TableWriter};
 use topicstream_exchange::write::spectra;
 use topicstream_store::output::OutputFile;
-use topicstream_store::output::kinds::{F, FEATURES, L};
+use topicstream_store::output::kinds::{F, FEATURES, H, L};
 use topicstream_store::store::Store;
 use topicstream_store::{Result, Watch};
 
-use super::gene_scores::{self, Spreads};
+use super::gene_scores::{self, GeneScores};
 use super::markers::FeatureNames;
 use crate::run::batch_tables::Multipliers;
 use crate::run::{Attempt, Results};
@@ -45,16 +45,15 @@ fn unique_symbols(names: &FeatureNames, count: usize) -> Vec<String> {
 }
 
 /// The features with the highest scores, about as many for each topic, in their own order.
-fn reference_genes(topics: &Factor<f64>, spreads: &Spreads) -> Vec<usize> {
+fn reference_genes(topics: &Factor<f64>, scores: &GeneScores) -> Vec<usize> {
     let mut best_ranks = vec![usize::MAX; topics.rows()];
     for topic in 0..topics.k() {
-        let scores: Vec<f64> = (0..topics.rows()).map(|j| spreads.score(j, topics.row(j)[topic])).collect();
-        for (rank, feature) in gene_scores::ranking(&scores).into_iter().enumerate() {
+        for (rank, feature) in gene_scores::ranking(&scores.of_topic(topic)).into_iter().enumerate() {
             best_ranks[feature] = best_ranks[feature].min(rank);
         }
     }
     let mut genes: Vec<usize> =
-        (0..topics.rows()).filter(|&feature| spreads.deviation(feature) > 0.0).collect();
+        (0..topics.rows()).filter(|&feature| scores.deviation(feature) > 0.0).collect();
     genes.sort_by_key(|&feature| best_ranks[feature]);
     genes.truncate(REFERENCE_GENES);
     genes.sort_unstable();
@@ -77,16 +76,18 @@ pub fn write(results: &Results, store: &Store, files: &[OutputFile], attempt: &A
     let (matrix, k) = (&store.matrix, results.summary.k());
     let features = results.file(FEATURES)?;
     let name_bytes = FeatureNames::bytes(&features)?;
+    let [for_scores, per_thread] = GeneScores::bytes(matrix, k);
     let parts = [
-        (8 * k * matrix.features() + Spreads::bytes(matrix), "the topics"),
+        (k * (4 * matrix.cells() + 8 * matrix.features()) + for_scores, "the factors and the scores"),
         (3 * name_bytes + 160 * matrix.features(), "the features' names"),
         (Multipliers::bytes(results), "the batches"),
         (TableWriter::bytes(matrix.cells(), k), "writing the tables"),
     ];
-    attempt.memory.run_within(&parts, matrix.columns.scan_bytes_per_thread(), || {
+    attempt.memory.run_within(&parts, per_thread, || {
         let watch = &attempt.watch;
-        let spreads =
-            Spreads::estimate(matrix, &results.sizes()?, Multipliers::read(results)?.as_ref(), watch)?;
+        let mut exposures = results.factor::<f32>(H)?;
+        exposures.scale(&results.scales()?);
+        let scores = GeneScores::estimate(matrix, &exposures, Multipliers::read(results)?.as_ref(), watch)?;
         let topics = results.factor::<f64>(F)?;
         let symbols = unique_symbols(&FeatureNames::read(&features, name_bytes)?, matrix.features());
         let numbers: Vec<String> = (1..=k).map(|number| number.to_string()).collect();
@@ -95,13 +96,12 @@ pub fn write(results: &Results, store: &Store, files: &[OutputFile], attempt: &A
         let frequency = |topic: usize, feature: usize| topics.row(feature)[topic];
         spectra::write(files[1].draft()?, &numbers, &all, &|topic, j| MILLION * frequency(topic, j))?
             .commit()?;
-        spectra::write(files[2].draft()?, &numbers, &all, &|topic, j| spreads.score(j, frequency(topic, j)))?
-            .commit()?;
+        spectra::write(files[2].draft()?, &numbers, &all, &|topic, j| scores.score(j, topic))?.commit()?;
 
-        let genes = reference_genes(&topics, &spreads);
+        let genes = reference_genes(&topics, &scores);
         let programs: Vec<String> = numbers.iter().map(|number| format!("GEP{number}")).collect();
         let names: Vec<&str> = genes.iter().map(|&feature| all[feature]).collect();
-        let scaled = |topic: usize, at: usize| frequency(topic, genes[at]) / spreads.deviation(genes[at]);
+        let scaled = |topic: usize, at: usize| frequency(topic, genes[at]) / scores.deviation(genes[at]);
         spectra::write(files[3].draft()?, &programs, &names, &scaled)?.commit().map(drop)
     })
 }

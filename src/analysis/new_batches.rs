@@ -3,7 +3,7 @@
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
 use topicstream_engine::solver::{Factor, Pair, normalise, weights};
-use topicstream_engine::terms::batches::Batches;
+use topicstream_engine::terms::batches::{Batches, Scale};
 use topicstream_kernels::{Isa, Steps};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
@@ -53,7 +53,7 @@ pub fn estimate(
     loop {
         pass += 1;
         watch.show("estimating the new batches", pass, 0);
-        let terms = batches.sizes_at_usage(isa, &ahead, &pair.w);
+        let terms = batches.sizes_at_usage(isa, &ahead, &pair.w, Scale::Weighted);
         let sums = LinearTerms::PerGroup(&terms, &batches.assignment.of_cell);
         let subproblems = Subproblems {
             other: pair.w.as_stored(),
@@ -83,7 +83,7 @@ pub fn estimate(
         };
         let has_converged = (0..usage.rows()).all(|batch| moved(batch) < TOLERANCE);
         if has_converged || pass == MOST_PASSES {
-            let sizes = batches.unweighted_sizes_at_usage(isa, &ahead, &pair.w);
+            let sizes = batches.sizes_at_usage(isa, &ahead, &pair.w, Scale::Unweighted);
             return Ok(NewBatches { batches, usage: ahead, topics: pair.w, terms, sizes, has_converged });
         }
         let changes = usage.values().iter().zip(ahead.values()).zip(before.values());

@@ -20,11 +20,11 @@ use topicstream_store::output::Draft;
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, Rows, Watch, listing, message, option};
 
-use super::gene_scores::Spreads;
+use super::gene_scores::GeneScores;
 use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
 use super::reference::{Reference, Topics};
-use super::scaled_programs::{LeastSquares, ProgramScale};
+use super::scaled_programs::{LeastSquares, ProgramScale, have_own_names};
 use super::transfer::Voters;
 use crate::run::state::Data;
 use crate::run::{Attempt, BatchOptions, batch_options};
@@ -59,7 +59,7 @@ pub struct Projection {
     pub matched_features: usize,
     /// The share of the new counts that lie in those features.
     pub counts_used: f64,
-    /// The least share of any topic that lies in those features.
+    /// The least share of any topic that lies in those features, with any weights of the fit.
     pub least_topic_covered: f64,
 }
 
@@ -134,12 +134,21 @@ impl<'a> Projector<'a> {
             let term = |j: u32, topic: usize| weight_of(weights, j) * topics.row(j as usize)[topic];
             (0..topics.k()).map(|topic| places.iter().flatten().map(|&j| term(j, topic)).sum()).collect()
         };
-        let least_topic_covered = sums(&known.frequencies, None).into_iter().fold(1.0, f64::min);
+        // With weights, what matters is how much of each weighted topic is there.
+        let whole = |topic: usize| {
+            known.weights.as_ref().map_or(1.0, |weights| {
+                known.frequencies.sum_rows(|j, row| f64::from(weights[j]) * row[topic])
+            })
+        };
+        let parts = sums(&known.frequencies, known.weights.as_deref()).into_iter().enumerate();
+        let least_topic_covered = parts.map(|(topic, part)| part / whole(topic)).fold(1.0, f64::min);
         let means = places.iter().zip(&totals.features);
         let means = means.filter_map(|(place, &total)| Some([known.mean((*place)? as usize), total]));
+        let may_guess = options.batches.columns.is_empty() && !have_own_names(known.names.iter());
         let mut least_squares = None;
         if reference.results().is_none()
-            && ProgramScale::of(reference.path(), options.program_scale, means) == ProgramScale::Variance
+            && ProgramScale::of(reference.path(), options.program_scale, may_guess, means)
+                == ProgramScale::Variance
         {
             if !options.batches.columns.is_empty() {
                 let cause = "holds scaled programs, which are projected as starCAT does, without batches";
@@ -181,7 +190,8 @@ impl<'a> Projector<'a> {
             100.0 * overlap.counts_used,
             100.0 * overlap.least_topic_covered,
         );
-        if overlap.counts_used.min(overlap.least_topic_covered) < 0.5 {
+        // Scaled programs are meant to have only some of the genes.
+        if overlap.least_topic_covered < 0.5 || (overlap.counts_used < 0.5 && least_squares.is_none()) {
             log::warn!("the overlap is small, so the proportions may be poor");
         }
         Ok((
@@ -303,8 +313,11 @@ impl<'a> Projector<'a> {
     fn most_likely(&self, chunk: &Chunk, shared: &Rows) -> (Vec<f64>, usize) {
         let k = self.topics.k();
         let weigh = |(&row, count): (&u32, &f64)| weight_of(self.weights, row) * count;
-        let values = shared.indices.iter().zip(&shared.values).map(weigh).collect();
-        let shared = Rows { values, ends: shared.ends.clone(), indices: shared.indices.clone() };
+        let weighted = self.weights.map(|_| {
+            let values = shared.indices.iter().zip(&shared.values).map(weigh).collect();
+            Rows { values, ends: shared.ends.clone(), indices: shared.indices.clone() }
+        });
+        let shared = weighted.as_ref().unwrap_or(shared);
         let width = self.topics.rows() as u32;
         let bytes = codec::encode(&shared.ends, &shared.indices, &shared.values);
         let mut h = vec![1.0; shared.ends.len() * k];
@@ -399,6 +412,14 @@ pub fn project(
     let store = cells.store;
     let matrix = &store.matrix;
     let results = reference.results();
+    if results.is_some() && options.program_scale == Some(ProgramScale::Variance) {
+        let remedy = message!["leave out ", option("program_scale")];
+        return Err(Error::input(
+            reference.path(),
+            "is a run, whose topics are on the scale of counts",
+            remedy,
+        ));
+    }
     let no_cells = || {
         Error::input(
             reference.path(),
@@ -435,21 +456,24 @@ pub fn project(
         let own = Batches::outline(assignment.names.len(), strength, dimensions).memory;
         own.shared + matrix.cells() * (own.per_cell + 8 * k) + passes.shared + weights::view_bytes(matrix)
     };
+    let [for_scaling, scaling] = GeneScores::bytes(matrix, 1);
     let parts = [
         (assignment.as_ref().map_or(0, batch_bytes), "the batches"),
         (Matcher::bytes_for_features(topics.frequencies.rows()), "matching the features"),
         (matrix.features() * size_of::<Option<u32>>(), "the new features"),
         (
-            results.map_or(Spreads::bytes(matrix) + 8 * topics.frequencies.rows(), |_| 0),
+            results.map_or(for_scaling + 4 * matrix.cells() + 8 * topics.frequencies.rows(), |_| 0),
             "scaling the programs",
         ),
         (TableWriter::bytes(matrix.cells(), k), "writing the table"),
     ];
+    let per_nonzero = if topics.weights.is_some() { 36 } else { 16 };
     // A chunk is held again at the shared features, with and without weights; its H as rows and as columns, and one cell as a panel.
     let bytes = |chunk: &Chunk| {
-        36 * chunk.nonzeros as usize + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)
+        per_nonzero * chunk.nonzeros as usize
+            + (32 * chunk.lines as usize + 8 * chunk.longest as usize) * (k + 8)
     };
-    let per_thread = matrix.rows.scan_bytes_per_thread().max(matrix.columns.scan_bytes_per_thread())
+    let per_thread = matrix.rows.scan_bytes_per_thread().max(scaling)
         + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)
         + 16 * k * k
         + Voters::BYTES_PER_THREAD;

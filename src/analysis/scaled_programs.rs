@@ -3,16 +3,17 @@
 use std::path::Path;
 
 use topicstream_engine::solver::{Factor, dot};
+use topicstream_exchange::factors::parse_topic;
 use topicstream_kernels::FLOOR;
 use topicstream_kernels::quadratic::Quadratic;
 use topicstream_store::store::Store;
 use topicstream_store::{Result, Watch};
 
-use super::gene_scores::Spreads;
+use super::gene_scores::GeneScores;
 
 /// The logarithm of a smaller total is mostly noise.
 const LEAST_TELLING_TOTAL: f64 = 20.0;
-/// Programs whose [`relative_spread`] is below this are taken to be scaled.
+/// On a log scale, programs on the scale of counts spread about as much as counts do, and scaled ones half as much.
 const LEAST_SPREAD: f64 = 0.7;
 /// Keeps the normal equations solvable where two programs are the same.
 const RIDGE: f64 = 1e-11;
@@ -34,13 +35,12 @@ pub fn log_spread(values: impl Iterator<Item = f64> + Clone) -> f64 {
     (values.map(|value| (value.ln() - mean).powi(2)).sum::<f64>() / count).sqrt()
 }
 
-/// Given each feature's mean in some programs and its total in some cells: how widely the means spread on a log scale,
-/// as a share of how the totals do. It is near 1 on the scale of counts, and near ½ or below for scaled programs.
-/// `None` if too few features have enough counts to tell.
-fn relative_spread(features: impl Iterator<Item = [f64; 2]> + Clone) -> Option<f64> {
+/// Given each feature's mean in some programs and its total in some cells: whether the means spread much less on a log
+/// scale than the totals do. False if too few features have enough counts to tell.
+pub fn seems_scaled(features: impl Iterator<Item = [f64; 2]> + Clone) -> bool {
     let telling = features.filter(|&[mean, total]| mean > FLOOR && total >= LEAST_TELLING_TOTAL);
     let [means, totals] = [0, 1].map(|side| log_spread(telling.clone().map(|pair| pair[side])));
-    (telling.count() >= 30 && totals > 0.5).then_some(means / totals)
+    telling.count() >= 30 && totals > 0.5 && means < LEAST_SPREAD * totals
 }
 
 impl ProgramScale {
@@ -55,24 +55,36 @@ impl ProgramScale {
         }
     }
 
-    /// The scale of the table at `path`, unless it is `given`. `features` is as for [`relative_spread`].
+    /// The scale of the table at `path`, unless it is `given`. `features` is as for [`seems_scaled`]. Only if it
+    /// `may_guess` does it go by those; otherwise it warns, and takes the table as counts.
     pub(super) fn of(
         path: &Path,
         given: Option<Self>,
+        may_guess: bool,
         features: impl Iterator<Item = [f64; 2]> + Clone,
     ) -> Self {
         if let Some(known) = given.or(Self::by_name(path)) {
             return known;
         }
-        if relative_spread(features).is_none_or(|spread| spread >= LEAST_SPREAD) {
+        if !seems_scaled(features) {
             return Self::Counts;
         }
         log::warn!(
-            "{}: the programs are not on the scale of counts, so each gene is taken to be divided by its standard deviation, as in starCAT's references; --program-scale confirms or corrects that",
-            path.display()
+            "{}: each gene seems divided by its standard deviation, as in starCAT's references, {}; --program-scale says which scale is right",
+            path.display(),
+            if may_guess {
+                "and is taken to be"
+            } else {
+                "but the table is taken to be on the scale of counts"
+            }
         );
-        Self::Variance
+        if may_guess { Self::Variance } else { Self::Counts }
     }
+}
+
+/// Whether programs are called as topicstream's own are, which are always on the scale of counts.
+pub fn have_own_names<'a>(mut names: impl Iterator<Item = &'a String>) -> bool {
+    names.all(|name| parse_topic(name).is_some())
 }
 
 /// starCAT's projection: each gene of the new cells is divided by its standard deviation among them, and the usages are
@@ -92,7 +104,9 @@ impl LeastSquares {
         store: &Store,
         watch: &Watch,
     ) -> Result<Self> {
-        let spreads = Spreads::estimate(&store.matrix, &vec![1.0; store.matrix.cells()], None, watch)?;
+        // With sizes of 1, the deviations are those of the counts themselves.
+        let ones = Factor::<f32>::from_rows(store.matrix.cells(), 1, |_, row| row.fill(1.0));
+        let spreads = GeneScores::estimate(&store.matrix, &ones, None, watch)?;
         let rows = || places.iter().flatten().map(|&place| programs.row(place as usize));
         let gram = Factor::from_rows(programs.k(), programs.k(), |program, sums: &mut [f64]| {
             rows().for_each(|row| {

@@ -1,6 +1,18 @@
 //! P-values and false discovery rates.
 
+use nalgebra::DMatrix;
 use std::f64::consts::SQRT_2;
+
+/// The inverse of a symmetric matrix that may be singular to rounding.
+pub fn invert(mut matrix: DMatrix<f64>) -> DMatrix<f64> {
+    let scales = matrix.diagonal().map(|d| d.max(f64::MIN_POSITIVE).sqrt().recip());
+    let scales = &scales * scales.transpose();
+    matrix.component_mul_assign(&scales);
+    let ridged =
+        |ridge: f64| (&matrix + DMatrix::identity(matrix.nrows(), matrix.nrows()) * ridge).cholesky();
+    let inverse = [1e-12, 1e-6, 1.0].into_iter().find_map(ridged).map(|factor| factor.inverse());
+    inverse.unwrap_or_else(|| DMatrix::identity(matrix.nrows(), matrix.nrows())).component_mul(&scales)
+}
 
 /// The chance that a standard normal variable is above `z`.
 pub fn normal_tail(z: f64) -> f64 {

@@ -35,7 +35,7 @@ pub use self::extension::ResumeOptions;
 pub use self::fitting::{fit, resume};
 pub use self::options::{FitOptions, Labels, MAX_K, Precision, PriorShape, Start, Stopping};
 pub use self::require::require;
-pub use self::results::{Results, verify};
+pub use self::results::{EMPTY_SIZE, Results, verify};
 pub use self::summary::Summary;
 pub use self::weights::Weights;
 

@@ -20,7 +20,7 @@ use super::summary::Summary;
 use super::{locate, wire};
 
 /// The row of H of a cell without counts is at the floor, and gives it a size far below this.
-const EMPTY_SIZE: f64 = 1e-6;
+pub const EMPTY_SIZE: f64 = 1e-6;
 
 /// The results of a run, open for reading.
 pub struct Results {

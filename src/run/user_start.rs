@@ -18,7 +18,6 @@ use super::factor_table::{Coverage, FactorTable};
 use super::options::{FitOptions, Labels, PriorShape, Start};
 use super::settings::Settings;
 use super::state::Phase;
-use super::weights::Weights;
 
 /// The memory for matching the user's tables to the data. The tables themselves take the place of
 /// copies of the factors that do not exist yet.
@@ -29,10 +28,14 @@ pub fn matching_bytes(options: &FitOptions, matrix: &Matrix) -> usize {
         _ => 0,
     };
     let has_feature_table = options.fixed_topics.is_some()
-        || matches!(options.weights, Some(Weights::Table(_)))
         || matches!(options.start, Some(Start::Factors { w: Some(_), .. }))
         || matches!(options.prior_shape, Some(PriorShape::Table(_)));
-    by_cell.max(if has_feature_table { Matcher::bytes_for_features(matrix.features()) } else { 0 })
+    let by_weights = options.weights.as_ref().map_or(0, |own| own.reading_bytes(matrix.features()));
+    by_cell.max(by_weights).max(if has_feature_table {
+        Matcher::bytes_for_features(matrix.features())
+    } else {
+        0
+    })
 }
 
 /// Reads the files that the options name, against a store.

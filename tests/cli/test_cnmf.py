@@ -55,6 +55,11 @@ def test_starcat_loads_the_reference_and_project_gives_its_answer(exported, smal
     assert "least squares" not in run("project published.tsv", small, "-o b.tsv --program-scale counts").stderr
     pd.Series("a", exported.obs_names, name="lane").to_csv("lanes.csv")
     refused("project", REFERENCE, small, "--batch lane --cell-table lanes.csv", naming=[REFERENCE, "--batch"])
+    refused("project run", small, "--program-scale variance", naming=["--program-scale"])
+    # Where a table may well be on the scale of counts, its numbers alone do not change how it is projected.
+    tsv("published.tsv").set_axis(["k1", "k2", "k3", "k4"]).to_csv("own.tsv", sep="\t")
+    for words in ["own.tsv", "published.tsv --batch lane --cell-table lanes.csv"]:
+        assert "taken to be on the scale of counts" in run("project", words, small, "-o c.tsv --force").stderr
 
 
 def test_a_reference_is_compared_on_the_scale_of_counts(exported):
@@ -68,6 +73,7 @@ def test_a_reference_is_compared_on_the_scale_of_counts(exported):
 
     assert similarities("run published.tsv").min() > 0.85
     assert similarities("published.tsv study/study.gene_spectra_tpm.k_4.dt_2_0.txt").min() > 0.85
+    assert np.allclose(similarities("published.tsv", REFERENCE), 1)
     run("compare run published.tsv --program-scale counts -o wrong")
     assert pd.read_csv("wrong/matches.tsv", sep="\t").similarity.median() < 0.7
 

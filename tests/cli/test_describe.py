@@ -61,14 +61,14 @@ def test_an_activity_is_told_from_identities_and_a_shared_marker_leads_in_both()
     )
 
 
-def test_a_score_is_the_z_score_of_a_topic_s_frequency(small):
+def test_scores_are_the_regression_of_standardised_shares_on_the_proportions(small):
     run("fit", small, "-k 4 -o run")
     run("markers run")
     markers, x = pd.read_parquet("run/markers.parquet"), read_store(small)
     shares = x.div(x.sum(axis=1), axis=0).loc[:, x.sum() > 0]
-    rates, scores = (markers.pivot(index="feature", columns="topic", values=name) for name in ["rate", "score"])
-    expected = ((rates.T[shares.columns] - shares.mean()) / shares.std(ddof=0)).T
-    assert np.allclose(scores.loc[shares.columns], expected, atol=1e-4)
+    expected = np.linalg.lstsq(table("run", "L"), (shares - shares.mean()) / shares.std(ddof=0))[0]
+    scores = markers.pivot(index="topic", columns="feature", values="score")
+    assert np.allclose(scores[shares.columns], expected, atol=1e-4)
     assert markers.sort_values("rank_score").groupby("topic").score.is_monotonic_decreasing.all()
 
 

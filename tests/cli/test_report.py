@@ -60,9 +60,9 @@ def test_groups_and_figures(fitted):
     figures = {path.stem: ET.parse(path).getroot() for path in Path("run/report-figures").glob("*.svg")}
     assert {"structure", "convergence", "volcano-k3", "umap-k2", "select-k-heldout"} <= set(figures)
     assert "0 to 0.1864 (12)" in "".join(figures["structure"].itertext())
-    top = pd.read_parquet("run/markers.parquet").query("topic == 'k3' and rank_shrunk <= 10")
+    top = pd.read_parquet("run/markers.parquet").query("topic == 'k3' and rank_score <= 10")
     labels = {label.text.strip() for label in figures["volcano-k3"].findall(".//{*}text")}
-    markers = set(top.query("lfc_shrunk >= 0.005 and lfsr < 0.5").name)
+    markers = set(top.query("score > 0 and lfc_null_shrunk > 0 and lfsr_null < 0.05").name)
     assert markers and set(top.name) & labels == markers
     pd.DataFrame({"lane": "L7"}, fitted.index[10:]).to_csv("lanes.csv")
     assert "10 of 60 cells" in run("report run --groups lanes.csv").stderr

@@ -120,7 +120,7 @@ def test_programs_that_are_scaled_by_gene_get_a_warning():
     write_10x("x.h5", x)
     for spread, is_scaled in [(1, False), (x.std().to_numpy()[:, None] + 0.01, True)]:
         pd.DataFrame(topics / spread, x.columns, list("ABC")).to_csv("table.csv")
-        assert ("scale of counts" in run("project table.csv x.h5 -o out.tsv --force").stderr) == is_scaled
+        assert ("seems divided" in run("project table.csv x.h5 -o out.tsv --force").stderr) == is_scaled
 
 
 def test_nan_is_a_missing_label():

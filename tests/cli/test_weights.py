@@ -8,7 +8,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from common import STOPPED, bits, noisy_kinds, poisson_loglik, progress, read_store, refused, run, summary, table
+from common import (
+    STOPPED,
+    bits,
+    counts,
+    noisy_kinds,
+    poisson_loglik,
+    progress,
+    read_store,
+    refused,
+    run,
+    summary,
+    table,
+    write_10x,
+)
 from scipy.special import gammaln
 
 BATCHES = "--batch lane --cell-table lanes.csv"
@@ -54,10 +67,10 @@ def test_the_results_are_those_of_the_real_counts(store, flags, request):
     multinomial = poisson_loglik(x, rates).sum() - poisson_loglik(x.sum(1), rates.sum(1)).sum()
     assert found["loglik_multinom"] == pytest.approx(multinomial, rel=1e-6)
     assert found["deviance"] == pytest.approx(2 * (poisson_loglik(x, x).sum() - found["loglik"]), rel=1e-6)
-    counts = table("run", "H") * table("run", "W").sum()
-    assert np.allclose(table("run", "L"), counts.div(counts.sum(axis=1), axis=0), atol=1e-6)
+    parts = table("run", "H") * table("run", "W").sum()
+    assert np.allclose(table("run", "L"), parts.div(parts.sum(axis=1), axis=0), atol=1e-6)
     assert np.allclose(table("run", "F"), table("run", "W") / table("run", "W").sum())
-    assert np.allclose(found["topic_shares"], counts.sum() / counts.sum().sum())
+    assert np.allclose(found["topic_shares"], parts.sum() / parts.sum().sum())
     assert progress("run").objective.iloc[-1] == found["objective"]
     if BATCHES not in flags:
         losses = poisson_loglik(x, x) - poisson_loglik(x, rates)
@@ -72,7 +85,7 @@ def test_the_fit_is_a_stationary_point_of_the_weighted_loss(small, pseudocount):
     run("fit", small, "-k 4 -o run --weights weights.csv --precision f64 --kkt-tolerance 1e-3", prior)
     h, w = table("run", "H").to_numpy(), table("run", "W").to_numpy()
     excess = stored_counts(small) / rates_of("run") - 1
-    assert np.abs(h * (excess * weights @ w)).max() < 0.01 < 1 < np.abs(h * (excess @ w)).max()
+    assert np.abs(h * (excess * weights @ w)).max() < 0.01 and np.abs(h * (excess @ w)).max() > 1
     assert np.abs(w * (excess.T @ h) + pseudocount - w * bool(pseudocount)).max() < 0.02
 
 
@@ -86,6 +99,35 @@ def test_weights_of_one_give_the_plain_fit_and_only_ratios_matter(small):
     assert "objective" not in progress("plain") and not Path("plain/weights.parquet").exists()
     assert np.allclose(table("ones", "L"), table("plain", "L"), atol=1e-3)
     assert np.abs(table("tiny", "L") - table("weights", "L")).mean().max() < 1e-3
+
+
+def test_the_weight_of_a_feature_without_counts_changes_nothing():
+    x = counts().assign(empty=0)
+    write_10x("x.h5", x)
+    weights = pd.Series(np.linspace(0.1, 1, 21), x.columns)
+    for name, scale, of_empty in [("usual", 1, 1), ("large", 1, 1e12), ("extreme", 1e-30, 1e17)]:
+        (weights * scale).mask(x.sum() == 0, of_empty).to_csv(f"{name}.csv")
+        run(f"fit x.h5 -k 2 -o {name} --weights {name}.csv --tolerance 1e-4")
+        assert np.allclose(table(name, "L"), table("usual", "L"), atol=0.01)
+    weights.mask(weights == 0.1, 1e-9).to_csv("wide.csv")
+    assert "1 weights are below a millionth" in run("fit x.h5 -k 2 -o wide --weights wide.csv").stderr
+
+
+def test_the_balanced_weights_of_deep_counts_repeat_their_fit():
+    run("simulate -o x.h5 --cells 40 --features 500 -k 3 --depth 3e7")
+    run("fit x.h5 -k 3 -o run --weights balanced")
+    run("fit x.h5 -k 3 -o again --weights run/weights.parquet")
+    assert bits("again") == bits("run")
+
+
+def test_empty_barcodes_leave_the_weights_and_nearly_empty_ones_are_named():
+    x = noisy_kinds().X
+    droplets = {"none": x[:0], "empty": sp.csr_matrix((4000, 204), dtype=int), "raw": sp.vstack([sp.eye(204)] * 20)}
+    for name, more in droplets.items():
+        ad.AnnData(sp.vstack([x, more], format="csr")).write_h5ad(f"{name}.h5ad")
+        said = run(f"fit {name}.h5ad -k 2 -o {name} --weights balanced --schedule em:1").stderr
+        assert ("--min-counts" in said) == (name == "raw")
+    assert np.allclose(table("empty", "weights"), table("none", "weights"), rtol=0.01)
 
 
 def test_balanced_weights_are_a_result_that_gives_the_same_fit(small):
@@ -129,13 +171,17 @@ def test_markers_of_a_rare_kind_are_raised_and_rare_noise_is_not():
 
 def test_a_feature_with_no_weight_shapes_nothing_and_keeps_its_frequencies(small):
     x = read_store(small)
-    weights = pd.Series(np.arange(x.shape[1]) % 2, x.columns)
+    weights = pd.Series(np.arange(x.shape[1]) % 2 == 1, x.columns)
     weights.to_csv("half.csv")
     x.loc[:, weights > 0].to_csv("kept.csv")
     run("fit", small, "-k 4 -o run --weights half.csv --precision f64 --tolerance 1e-6")
     run("fit kept.csv -k 4 -o kept --precision f64 --tolerance 1e-6")
     assert np.allclose(rates_of("run")[:, weights > 0], rates_of("kept"), rtol=0.02, atol=0.02)
     assert np.allclose(rates_of("run").sum(0), x.sum(), rtol=0.02, atol=0.1)
+    # The overlap that matters is that of the features with weights.
+    x.loc[:, ~weights].to_csv("others.csv")
+    said = [run(f"project run {name}.csv").stderr for name in ["kept", "others"]]
+    assert "overlap is small" not in said[0] and "overlap is small" in said[1]
 
 
 def test_given_topics_are_on_the_scale_of_the_counts(small):
@@ -204,8 +250,9 @@ def test_tables_of_weights_are_read_as_people_write_them(small):
     broken = {
         "short": (weights[1:], ["names only 299 of the 300", weights.index[0]]),
         "negative": (-weights, [weights.index[0], "not negative"]),
-        "missing": (weights.where(weights < 2), ["finite"]),
+        "missing": (weights.where(weights < 2), ["is missing"]),
         "zeros": (weights * 0, ["weight of 0"]),
+        "twice": (pd.concat([weights, weights[:1] * 3]), [weights.index[0], "two different weights"]),
         "columns": (weights.to_frame("a").assign(b=1), ["none is called weight"]),
     }
     for name, (values, naming) in broken.items():

@@ -40,7 +40,7 @@ def test_plots_show_the_fit_and_keep_names_as_text(adata):
         heat = topicstream.pl.heatmap(run, "group")
         assert np.allclose(heat.images[0].get_array()[1], adata.obsm["X_topics"][adata.obs["type"] == "B"].mean(0))
     volcano = topicstream.pl.volcano(fit, 2, labelled=5)
-    best = topicstream.markers(fit).query("topic == 'k2' and rank_shrunk <= 5")["name"]
+    best = topicstream.markers(fit).query("topic == 'k2' and rank_score <= 5")["name"]
     assert {text.get_text() for text in volcano.texts} == set(best)
     for axes in [bars, heat, volcano]:
         axes.figure.savefig("plot.png")

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:this result is for a subset")
 
 def test_weights_go_by_name_or_by_place(adata):
     weights = pd.Series(np.linspace(0.25, 1, adata.n_vars, dtype="f4"), adata.var_names)
-    for given in [weights[::-1], weights.to_numpy(), weights.to_frame("weight")]:
+    for given in [weights[::-1], weights.to_numpy()[:, None], weights.to_frame("weight"), weights.to_dict()]:
         fit = topicstream.fit(adata, 2, weights=given, schedule="em:1", drop_features=[adata.var_names[0]])
         assert np.array_equal(fit.weights, weights[1:]) and list(adata.varm["topic_weights"][:2, 0]) == [
             0,
@@ -39,6 +39,10 @@ def test_the_warning_names_the_argument_and_a_weighted_object_keeps_its_counts()
     assert topicstream.Fit(backwards, key="few").weights.equals(weights[::-1])
     assert list(topicstream.describe(backwards, key="few").top_genes) == list(topics.top_genes)
     assert len(topicstream.markers(data[:300, 20:].copy(), key="few")) == 5 * 184
+    inflated = data[:300, 1:].copy()
+    inflated.X = inflated.X + inflated.X.multiply(0.3).rint().astype(int) + (inflated.X == 1).astype(int)
+    with pytest.raises(topicstream.InputError, match="none of the raw counts"):
+        topicstream.markers(inflated, key="few")
     topicstream.export(data, "study", format="cnmf", key="few")
     assert len(list(Path("study").glob("study.*.txt"))) == 4
     del data.varm["few_topic_weights"]

@@ -58,18 +58,21 @@ def batch_arguments(batch: Batch, obs: pd.DataFrame, names: pd.Index | None, scr
 
 
 def named_weights(options: Mapping[str, Any], features: pd.Index | None) -> dict[str, Any]:
-    """The options, with a table for any series of weights, or array of them in the order of the ``features``."""
+    """The options, with a table for any weights that go by name, or by their order among the ``features``."""
     weights = options.get("weights")
-    if isinstance(weights, np.ndarray | list | tuple):
-        if features is None or np.shape(weights) != features.shape:
-            raise OptionError(
-                "`weights` has no names, and is not a number for each feature of `data` in memory"
-                "\n  remedy: give a series with the features' names"
-            )
-        weights = pd.Series(weights, features)
-    if not isinstance(weights, pd.Series):
+    if weights is None or is_path(weights) or isinstance(weights, pd.DataFrame):
         return dict(options)
-    return {**options, "weights": weights.astype(float).to_frame("weight")}
+    if isinstance(weights, pd.Series) and isinstance(weights.index, pd.RangeIndex):
+        weights = weights.to_numpy()
+    if not isinstance(weights, pd.Series | Mapping):
+        if features is None or np.shape(weights) not in [(len(features),), (len(features), 1)]:
+            known = "`data` is a path" if features is None else f"there are {len(features)} features"
+            raise OptionError(
+                f"`weights` has no names and the shape {np.shape(weights)}, but {known}"
+                '\n  remedy: give "balanced", a number for each feature, or a series with their names'
+            )
+        weights = pd.Series(np.ravel(weights), features)
+    return {**options, "weights": pd.Series(weights).to_frame("weight")}
 
 
 def refuse_positions(options: Mapping[str, Any]) -> None:

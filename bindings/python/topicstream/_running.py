@@ -45,7 +45,8 @@ def as_shown(text: str, shown: Mapping[str, str]) -> str:
 
 def as_arguments(text: str) -> str:
     """A message, with the flags that it advises spelled as arguments."""
-    return text.replace("--weights balanced", '`weights="balanced"`').replace("--program-scale", "`program_scale`")
+    text = text.replace("--weights balanced", '`weights="balanced"`')
+    return text.replace("--program-scale", "`program_scale`").replace("--min-counts", "`min_counts`")
 
 
 def pass_on_messages(shown: Mapping[str, str]) -> None:

@@ -40,16 +40,23 @@ stage_factors <- function(options, scratch) {
       options[[argument]] <- stage_table(with_row_names(table, "name"), argument, scratch)
     }
   }
-  weights <- options[["weights"]]
-  if (is.numeric(weights) && NCOL(weights) == 1) {
-    names <- if (is.null(dim(weights))) names(weights) else rownames(weights)
-    weights <- stats::setNames(data.frame(c(if (!is.null(names)) list(names), list(c(weights)))),
-                               c(if (!is.null(names)) "feature", "weight"))
-    options$weights <- stage_table(weights, "weights", scratch)
-  } else if (is.data.frame(weights)) {
-    options$weights <- stage_table(with_row_names(weights, "feature"), "weights", scratch)
-  }
+  if (!is.null(options[["weights"]])) options$weights <- stage_weights(options[["weights"]], scratch)
   options
+}
+
+# The word or the path that stands for `weights`.
+stage_weights <- function(weights, scratch) {
+  if (is.character(weights) && length(weights) == 1) {
+    return(weights)
+  }
+  if (is.data.frame(weights)) {
+    return(stage_table(with_row_names(weights, "feature"), "weights", scratch))
+  }
+  if (!(is.numeric(weights) || is.logical(weights)) || NCOL(weights) != 1) {
+    fail("`weights` is not valid", "give \"balanced\", or a number or a logical value for each feature")
+  }
+  columns <- list(feature = rownames(as.matrix(weights)), weight = as.numeric(weights))
+  stage_table(data.frame(Filter(length, columns)), "weights", scratch)
 }
 
 # The options, with a file for each table of labels among them.

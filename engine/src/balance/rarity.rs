@@ -77,7 +77,9 @@ fn centre_batches(Directions { cells, masses, .. }: &mut Directions, batches: &C
     }
     cells.update_rows(|cell, row| {
         let sums = &sums[batches.of_cell[cell] as usize];
-        row.iter_mut().zip(sums).for_each(|(coordinate, sum)| *coordinate -= (sum / sums[dimensions]) as f32);
+        row.iter_mut().zip(sums).for_each(|(coordinate, sum)| {
+            *coordinate -= (sum / sums[dimensions].max(f64::MIN_POSITIVE)) as f32
+        });
     });
 }
 
@@ -92,6 +94,8 @@ pub fn factors(passes: &Passes, batches: Option<&CellGroups>, seed: u64, watch: 
     }
     watch.show("looking for the markers of rare cells", 0, 0);
     let mut directions = spectral::directions(passes, dimensions, seed)?;
+    let totals = &matrix.totals.cells;
+    directions.masses.iter_mut().zip(totals).filter(|cell| *cell.1 == 0.0).for_each(|(mass, _)| *mass = 0.0);
     batches.inspect(|batches| centre_batches(&mut directions, batches));
     let distance = |row: &[f32]| row[1..].iter().map(|&coordinate| f64::from(coordinate).powi(2)).sum();
     let map = Map {

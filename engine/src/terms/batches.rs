@@ -65,7 +65,7 @@ pub struct Batches {
 
 /// What each feature counts for in a sum over the features.
 #[derive(Clone, Copy)]
-enum Scale {
+pub enum Scale {
     Weighted,
     Unweighted,
 }
@@ -212,21 +212,6 @@ impl Batches {
         (0..size).map(|at| parts.iter().map(|part| part[at]).sum()).collect()
     }
 
-    /// Σ_j g_bj w_jk: the weighted counts that a unit of each topic gives in each batch.
-    pub fn sizes_at_usage<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>) -> Factor<f64> {
-        self.sizes(isa, usage, w, Scale::Weighted)
-    }
-
-    /// The same without the weights.
-    pub fn unweighted_sizes_at_usage<T: Real>(
-        &self,
-        isa: Isa,
-        usage: &Factor<f64>,
-        w: &Factor<T>,
-    ) -> Factor<f64> {
-        self.sizes(isa, usage, w, Scale::Unweighted)
-    }
-
     /// The two sums of [`Totals::Loss`].
     fn losses<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>, scale: Scale) -> Vec<f64> {
         self.sum_blocks(2, |block, sums| {
@@ -234,7 +219,14 @@ impl Batches {
         })
     }
 
-    fn sizes<T: Real>(&self, isa: Isa, usage: &Factor<f64>, w: &Factor<T>, scale: Scale) -> Factor<f64> {
+    /// Σ_j g_bj w_jk: the counts that a unit of each topic gives in each batch.
+    pub fn sizes_at_usage<T: Real>(
+        &self,
+        isa: Isa,
+        usage: &Factor<f64>,
+        w: &Factor<T>,
+        scale: Scale,
+    ) -> Factor<f64> {
         let sums = self.sum_blocks(usage.values().len(), |block, sums| {
             self.add_block(isa, block, usage, w, scale, Totals::ByBatch(sums))
         });
@@ -301,7 +293,7 @@ impl<T: Real> Multipliers<T> for Batches {
     }
 
     fn unweighted_topic_sizes(&self, Point { pair, isa, .. }: Point<T>) -> Factor<f64> {
-        self.unweighted_sizes_at_usage(isa, &self.assignment.usage(&pair.h), &pair.w)
+        self.sizes_at_usage(isa, &self.assignment.usage(&pair.h), &pair.w, Scale::Unweighted)
     }
 
     fn unweighted_expected_counts(&self, Point { pair, isa, .. }: Point<T>) -> f64 {
@@ -314,7 +306,7 @@ impl<T: Real> Multipliers<T> for Batches {
         let usage = self.assignment.usage(h);
         let sums = w.column_sums();
         let imbalance = Imbalance::of(&usage, &sums);
-        let mut terms = self.sizes_at_usage(isa, &usage, w);
+        let mut terms = self.sizes_at_usage(isa, &usage, w, Scale::Weighted);
         terms.update_rows(|batch, row| {
             for ((term, sum), slope) in
                 row.iter_mut().zip(&sums).zip(imbalance.slopes.chunks(w.k()).nth(batch).into_iter().flatten())

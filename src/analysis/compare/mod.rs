@@ -4,6 +4,7 @@ mod grouping;
 mod scales;
 mod shared;
 pub mod tables;
+mod topic;
 
 use topicstream_engine::solver::Factor;
 use topicstream_exchange::names::FeatureMatching;

@@ -2,21 +2,13 @@
 
 use topicstream_engine::solver::normalise;
 
+use super::topic::Topic;
 use crate::analysis::reference::Reference;
-use crate::analysis::scaled_programs::{ProgramScale, log_spread};
+use crate::analysis::scaled_programs::{ProgramScale, have_own_names, log_spread, seems_scaled};
 
 /// The counts and the library size that a table of programs is taken to come from.
 const USUAL_TOTAL: f64 = 1e7;
 const USUAL_SIZE: f64 = 3000.0;
-
-pub struct Topic {
-    pub source: usize,
-    pub name: String,
-    /// Its share of its source's counts.
-    pub share: f64,
-    /// These sum to 1.
-    pub frequencies: Vec<f64>,
-}
 
 /// Σ share · `term(frequency)` over the topics of a `source`, for each feature.
 fn weighted_means(topics: &[Topic], source: usize, term: fn(f64) -> f64) -> Vec<f64> {
@@ -48,11 +40,25 @@ pub fn unscale(topics: &mut [Topic], references: &[Reference], given: Option<Pro
     let (total, size) =
         data.map_or((USUAL_TOTAL, USUAL_SIZE), |data| (data.total, data.total / data.cells as f64));
     let known = means(anchor);
+    let declared = |source: usize| given.or(ProgramScale::by_name(references[source].path()));
+    let is_anchor_sure = references[anchor].results().is_some() || declared(anchor).is_some();
     let is_scaled = |&source: &usize| {
         let own = means(source);
         let features = own.iter().zip(&known).map(|(&own, known)| [own, known * total]);
         let Reference::Table(path) = &references[source] else { return false };
-        ProgramScale::of(path, given, features) == ProgramScale::Variance
+        if !is_anchor_sure
+            && declared(source) == Some(ProgramScale::Variance)
+            && !seems_scaled(features.clone())
+        {
+            let other = references[anchor].path().display();
+            log::warn!(
+                "{other}: seems scaled by gene as {} is, so they are compared as they are",
+                path.display()
+            );
+            return false;
+        }
+        let names = topics.iter().filter(|topic| topic.source == source).map(|topic| &topic.name);
+        ProgramScale::of(path, given, !have_own_names(names), features) == ProgramScale::Variance
     };
     let scaled: Vec<usize> = sources.filter(is_scaled).collect();
     let squares = weighted_means(topics, anchor, |frequency| frequency * frequency);

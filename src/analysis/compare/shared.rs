@@ -5,7 +5,8 @@ use topicstream_exchange::names::{FeatureMatcher, FeatureMatching, Matcher};
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Result};
 
-use super::scales::{self, Topic};
+use super::scales;
+use super::topic::Topic;
 use crate::analysis::reference::Reference;
 use crate::analysis::scaled_programs::ProgramScale;
 use crate::run::{Attempt, Results};

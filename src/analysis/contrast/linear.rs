@@ -2,7 +2,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use crate::analysis::markers::invert;
+use crate::analysis::statistics::invert;
 
 /// A column depends on earlier ones if they leave less than this share of its length.
 const INDEPENDENT: f64 = 1e-8;

@@ -1,9 +1,8 @@
 //! Tells the topics that follow only the noise of a few abundant features.
 //!
 //! Such a topic departs from the overall frequencies in little else, and by more than Poisson noise and the other topics
-//! could explain. But a few
-//! features can also dominate a real kind of cell, as insulin does. So the topic must besides be used thinly by all
-//! kinds of cell, or leave the other features as they are.
+//! could explain. But a few features can also dominate a real kind of cell, as insulin does. So the topic must besides
+//! be used thinly by all kinds of cell, or leave the other features as they are.
 
 use std::cell::LazyCell;
 
@@ -11,7 +10,7 @@ use nalgebra::{DMatrix, DVectorView};
 use topicstream_engine::solver::{Factor, dot};
 
 use super::usage::Usage;
-use crate::analysis::markers::invert;
+use crate::analysis::statistics::invert;
 
 /// This many features must make up this share of what a topic has too much of.
 const FEW: usize = 5;

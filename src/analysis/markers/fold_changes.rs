@@ -6,6 +6,7 @@
 
 use std::f64::consts::LN_2;
 
+use crate::analysis::statistics::invert;
 use nalgebra::DMatrix;
 
 use crate::analysis::statistics;
@@ -117,17 +118,6 @@ impl Profile {
         }
         self.deviance(high) + other.deviance(high)
     }
-}
-
-/// The inverse of a symmetric matrix that may be singular to rounding.
-pub fn invert(mut matrix: DMatrix<f64>) -> DMatrix<f64> {
-    let scales = matrix.diagonal().map(|d| d.max(f64::MIN_POSITIVE).sqrt().recip());
-    let scales = &scales * scales.transpose();
-    matrix.component_mul_assign(&scales);
-    let ridged =
-        |ridge: f64| (&matrix + DMatrix::identity(matrix.nrows(), matrix.nrows()) * ridge).cholesky();
-    let inverse = [1e-12, 1e-6, 1.0].into_iter().find_map(ridged).map(|factor| factor.inverse());
-    inverse.unwrap_or_else(|| DMatrix::identity(matrix.nrows(), matrix.nrows())).component_mul(&scales)
 }
 
 /// For each topic, its contrast with the `null` rate and with the topic whose rate is closest.

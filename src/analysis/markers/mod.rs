@@ -21,11 +21,10 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, listing};
 
 use self::dispersion::Dispersions;
-pub(super) use self::fold_changes::invert;
 use self::rates::Findings;
 use self::shrinkage::Shrinkage;
 pub(super) use self::table::FeatureNames;
-use super::gene_scores::Spreads;
+use super::gene_scores::GeneScores;
 use crate::run::batch_tables::Multipliers;
 use crate::run::{Attempt, Results, batch_tables, derived, with_precision};
 use topicstream_engine::solver::buffers::PassBuffers;
@@ -63,7 +62,7 @@ fn estimate<T: Real>(
     results: &Results,
     store: &Store,
     attempt: &Attempt,
-) -> Result<(Findings, Dispersions, Spreads)> {
+) -> Result<(Findings, Dispersions, GeneScores)> {
     let watch = &attempt.watch;
     let matrix = &store.matrix;
     let has_all_features = matrix.features() == results.summary.fitted().features;
@@ -83,14 +82,7 @@ fn estimate<T: Real>(
         Result::Ok(exposures)
     };
     let multipliers = Multipliers::read(results)?;
-    let spreads = |exposures: &Factor<T>| {
-        let size = |(row, &total): (&[T], &f64)| {
-            if total > 0.0 { row.iter().map(|&part| part.into()).sum() } else { 0.0 }
-        };
-        let sizes: Vec<f64> =
-            exposures.values().chunks(exposures.k()).zip(&matrix.totals.cells).map(size).collect();
-        Spreads::estimate(matrix, &sizes, multipliers.as_ref(), watch)
-    };
+    let scores = |exposures: &Factor<T>| GeneScores::estimate(matrix, exposures, multipliers.as_ref(), watch);
     let Some(all) = &multipliers else {
         let is_weighted = results.summary.header.settings.weights.is_some();
         let exposures = if has_all_features && !is_weighted { by_totals() } else { by_model() }?;
@@ -104,7 +96,7 @@ fn estimate<T: Real>(
             |_, topic| sums[topic],
             watch,
         )?;
-        return Ok((findings, dispersions, spreads(&exposures)?));
+        return Ok((findings, dispersions, scores(&exposures)?));
     };
     // The multipliers scale each feature's exposure.
     let exposures = by_model()?;
@@ -118,7 +110,7 @@ fn estimate<T: Real>(
     let exposure_of = |feature: usize, topic: usize| by_feature.row(feature)[topic];
     let dispersions =
         Dispersions::estimate(matrix, &exposures, &findings.features, Some(all), exposure_of, watch)?;
-    Ok((findings, dispersions, spreads(&exposures)?))
+    Ok((findings, dispersions, scores(&exposures)?))
 }
 
 /// Finds the markers and writes them to `file`. Returns the number of unconverged features.
@@ -134,13 +126,14 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
     let batches = results.summary.header.settings.batches.as_ref();
     let batch_bytes = Multipliers::bytes(results)
         + batches.map_or(0, |own| 4 * matrix.cells() + (8 * matrix.features() + 600 * own.count) * k);
+    let [for_scores, scoring] = GeneScores::bytes(matrix, k);
     let parts = [
         (batch_bytes, "the batches"),
         (factors.max(name_bytes + table::BYTES_PER_FEATURE * matrix.features()), "the factors and names"),
         (
             Findings::bytes(matrix.features(), k)
                 + Dispersions::bytes(matrix.features(), k)
-                + Spreads::bytes(matrix)
+                + for_scores
                 + 2 * adaptive::BYTES,
             "the findings",
         ),
@@ -149,9 +142,9 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
     ];
     attempt.memory.run_within(
         &parts,
-        (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)),
+        (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)).max(scoring),
         || {
-            let (findings, dispersions, spreads) =
+            let (findings, dispersions, scores) =
                 with_precision!(precision, estimate(results, store, attempt))?;
             let shrinkage = Shrinkage::fit(&findings.features, &dispersions);
             let names = FeatureNames::read(&features, name_bytes)?;
@@ -162,7 +155,7 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
                     topic,
                     &findings.features,
                     &dispersions,
-                    &spreads,
+                    &scores,
                     &shrinkage.of_topic(topic),
                     &names,
                     &mut writer,
@@ -184,7 +177,26 @@ impl MarkerTable {
         let table = TableReader::open(&path).ok()?;
         let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
         let is_current = table.metadata(FIT_KEY) == Some(&id_of(results)) && derived::is_marker_table(&path);
-        let is_best = || read::has_scores(&table) || results.store(store, &attempt.memory).is_err();
+        let is_best = || {
+            let is_last_resort = || {
+                store.is_none()
+                    && !matches!(
+                        results.store(None, &attempt.memory),
+                        Ok(_) | Err(Error::NotEnoughMemory { .. })
+                    )
+            };
+            let is_old = !read::has_scores(&table);
+            if is_old && !is_last_resort() {
+                return false;
+            }
+            if is_old {
+                let run = results.run.display();
+                log::warn!(
+                    "{run}: its store is gone and its markers have no gene scores, so top genes go by fold change"
+                );
+            }
+            true
+        };
         (is_current && is_best())
             .then(|| Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
     }

@@ -14,6 +14,7 @@ use topicstream_store::{Result, Watch};
 
 use super::fold_changes::{self, Design, PSEUDOCOUNT, TopicRate};
 use super::step::Model;
+use crate::analysis::statistics::invert;
 
 /// A feature has converged once a Newton step promises less log-likelihood than this, which puts its
 /// rates within a twentieth of a standard error.
@@ -58,7 +59,7 @@ fn design<T: Real>(exposures: &Factor<T>, sizes: &[f64]) -> Design {
     let scale = total / sample.iter().map(|&i| sizes[i]).sum::<f64>();
     let mut gram = DMatrix::zeros(k, k);
     sample.iter().for_each(|&i| gram.ger(scale * sizes[i], &shares(i), &shares(i), 1.0));
-    let inverse = fold_changes::invert(gram);
+    let inverse = invert(gram);
     let mut own_variance = DVector::zeros(k);
     for &i in &sample {
         own_variance += (&inverse * shares(i)).map(|w| w * w).component_mul(&shares(i)) * (scale * sizes[i]);

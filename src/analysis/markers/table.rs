@@ -12,7 +12,7 @@ use super::adaptive::Shrunk;
 use super::dispersion::Dispersions;
 use super::fold_changes::{Contrast, TopicRate, false_discovery_rates};
 use super::rates::Finding;
-use crate::analysis::gene_scores::{self, Spreads};
+use crate::analysis::gene_scores::{self, GeneScores};
 
 /// The memory for ranking one topic's features and for their false discovery rates.
 pub const BYTES_PER_FEATURE: usize = 150;
@@ -47,7 +47,7 @@ impl FeatureNames {
         Ok(names)
     }
 
-    pub fn id(&self, feature: usize) -> &str {
+    fn id(&self, feature: usize) -> &str {
         &self.text[self.starts[2 * feature]..self.starts[2 * feature + 1]]
     }
 
@@ -82,7 +82,7 @@ pub fn write_topic(
     topic: usize,
     findings: &[Finding],
     dispersions: &Dispersions,
-    spreads: &Spreads,
+    scores: &GeneScores,
     shrunk: &[[Shrunk; 2]],
     names: &FeatureNames,
     writer: &mut TableWriter,
@@ -91,8 +91,7 @@ pub fn write_topic(
     let tests: [(&str, Test); 2] = [("null", |own| own.null), ("le", |own| own.least_extreme)];
     let lower_bounds = |feature: usize| shrunk[feature].map(|change| change.mean - 2.0 * change.deviation);
     let shrunk_ranks = ranks(ranking(topic, findings, lower_bounds));
-    let scores: Vec<f64> =
-        findings.iter().enumerate().map(|(j, own)| spreads.score(j, own.topics[topic].rate)).collect();
+    let scores = scores.of_topic(topic);
     let score_ranks = ranks(gene_scores::ranking(&scores));
     let order =
         ranking(topic, findings, |feature| tests.map(|(_, test)| test(&findings[feature].topics[topic]).z));

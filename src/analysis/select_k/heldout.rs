@@ -10,7 +10,7 @@ use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::term::{Counts, Term};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
-use topicstream_engine::solver::{Factor, Model, Pair, dot, weights};
+use topicstream_engine::solver::{Factor, Model, Pair, dot, normalise, weights};
 use topicstream_engine::terms::batches::{Batches, Strength};
 use topicstream_kernels::{Isa, Real, Steps};
 use topicstream_store::chunks::Chunk;
@@ -22,11 +22,13 @@ use topicstream_store::{Result, Rows, Watch};
 /// zeros, and without this a few counts that meet them would decide the score.
 const SMOOTHING: f64 = 0.01;
 
-/// Each feature's share of the counts, kept above zero.
-pub fn feature_shares(matrix: &Matrix) -> Vec<f64> {
-    let pseudocount = |feature: usize| 0.5 * matrix.weight(feature);
-    let total = matrix.totals.total + (0..matrix.features()).map(pseudocount).sum::<f64>();
-    matrix.totals.features.iter().enumerate().map(|(j, count)| (count + pseudocount(j)) / total).collect()
+/// Each feature's share of the counts, kept above zero, and with any `weights` on the scale of those.
+pub fn feature_shares(matrix: &Matrix, weights: Option<&[f32]>) -> Vec<f64> {
+    let weight = |feature: usize| weights.map_or(1.0, |weights| weights[feature].into());
+    let counts = matrix.unweighted().totals.features.iter().enumerate();
+    let mut shares: Vec<f64> = counts.map(|(feature, count)| (count + 0.5) * weight(feature)).collect();
+    normalise(&mut shares, 1.0);
+    shares
 }
 
 /// The two parts of the counts, with any weights.
@@ -124,7 +126,7 @@ impl Split {
     pub fn score<T: Real>(&self, fit: Pair<T>, isa: Isa, watch: &Watch) -> Result<f64> {
         let k = fit.h.k();
         let odds = self.fraction / (1.0 - self.fraction);
-        let shares = feature_shares(&self.train);
+        let shares = feature_shares(&self.train, self.train.weights().map(|weights| &weights[..]));
         let fitted = self.batches.as_ref().map(|[train, _]| (train.assignment.usage(&fit.h), fit.w.clone()));
         let widen = |factor: Factor<T>, scale: f64, extra: &(dyn Fn(usize) -> f64 + Sync)| {
             Factor::from_rows(factor.rows(), k + 1, |i, row| {

@@ -7,8 +7,7 @@ use topicstream_engine::search::Workspace;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::sharing::ALONE;
 use topicstream_engine::solver::team::Team;
-use topicstream_engine::solver::{normalise, weights};
-use topicstream_exchange::names::Matcher;
+use topicstream_engine::solver::weights;
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
@@ -167,10 +166,10 @@ pub fn run(
     let assignment = assignment.as_ref();
     let plan = Plan::decide(matrix, &options.settings(matrix, assignment, largest, 0)?, &Team::ALONE);
     let held_out = plan.terms.iter().map(|term| term.memory.for_subsample).sum();
-    let weighing = weights::view_bytes(matrix) + Matcher::bytes_for_features(matrix.features());
+    let weighing = |own: &Weights| weights::view_bytes(matrix) + own.reading_bytes(matrix.features());
     let needs = FitMemory::of(matrix, &plan)?
         .with(held_out, "the batches")
-        .with(options.weights.as_ref().map_or(0, |_| weighing), "the weights")
+        .with(options.weights.as_ref().map_or(0, weighing), "the weights")
         .with_scratch_matrices(BuildMemory { shared: 2 * build.shared, per_thread: 2 * build.per_thread })
         .with(topics, "comparing restarts");
     needs.run(&attempt.memory, || run_trials(store, folder, &ks, assignment, options, attempt))
@@ -239,12 +238,7 @@ fn run_trials(
         );
         return Ok(None);
     }
-    // The trials' topics are on the scale of any weights.
-    let mut shares = heldout::feature_shares(matrix);
-    if let Some(weights) = &weights {
-        shares.iter_mut().zip(&**weights).for_each(|(share, &weight)| *share *= f64::from(weight));
-        normalise(&mut shares, 1.0);
-    }
+    let shares = heldout::feature_shares(matrix, weights.as_deref());
     let score = |&k: &usize| {
         Ok(KScore::of(
             k,

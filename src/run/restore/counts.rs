@@ -35,9 +35,10 @@ fn convert(
     let place = conversion.place_in(folder, memory, watch)?;
     let is_new = !place.exists();
     let store = conversion.run(&place, Existing::Keep, memory, watch)?;
-    let _held = memory.hold(part.weights().map_or(0, |_| view_bytes(&store.matrix)), "the weights")?;
-    let view = weights::view(&store.matrix, part.weights().as_ref(), &ALONE, watch)?;
-    if part.accepts_totals(&view.totals.cells, fit) {
+    let weights = part.weights();
+    let _held = memory.hold(weights.as_ref().map_or(0, |_| view_bytes(&store.matrix)), "the weights")?;
+    let view = weights::view(&store.matrix, weights.as_ref(), &ALONE, watch)?;
+    if part.accepts_counts(&view, fit) {
         return Ok(store);
     }
     if is_new {

@@ -90,7 +90,9 @@ fn record_of(part: &mut Part, path: &Path) -> Result<Record> {
     }
     let mut record = Record::unknown(part.cells(), part.features(), &part.shares())
         .ok_or_else(|| altered(path, "has too many topics"))?;
-    part.fit.weights = part.fit.weights.take().filter(|own| own.values.iter().all(|&weight| weight > 0.0));
+    if part.weights().is_none() {
+        part.fit.weights = None;
+    }
     record.summary.header.settings.weights = part.weights().map(|_| Description("unknown".to_owned()));
     record.summary.header.settings.batches = part.fit.batches.as_ref().map(|batches| BatchSettings {
         description: "unknown".to_owned(),

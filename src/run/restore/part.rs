@@ -8,6 +8,7 @@ use topicstream_exchange::convert::Kept;
 use topicstream_exchange::factors;
 use topicstream_exchange::read::fitted::{Dense, HeldFit, altered};
 use topicstream_store::digest::Digest;
+use topicstream_store::matrix::{Matrix, Totals};
 use topicstream_store::output::kinds::{F, L};
 use topicstream_store::{Error, Result};
 
@@ -128,12 +129,12 @@ impl Part {
     }
 
     /// For each cell, the counts that the model expects in these features for each unit of its size: Σ_k l_k Σ_j g_j f_jk,
-    /// with any weights.
-    fn coverage(&self) -> Vec<f64> {
+    /// with these `weights` on the features.
+    fn coverage(&self, weights: Option<&Dense>) -> Vec<f64> {
         let batches = self.fit.batches.as_ref();
         let mut sums = vec![vec![0.0; self.k()]; batches.map_or(1, |batches| batches.names.len())];
         for (feature, row) in self.fit.topics.iter().flat_map(Dense::rows).enumerate() {
-            let weight = self.fit.weights.as_ref().map_or(1.0, |weights| weights.values[feature]);
+            let weight = weights.map_or(1.0, |weights| weights.values[feature]);
             for (batch, sums) in sums.iter_mut().enumerate() {
                 let multiplier =
                     batches.map_or(1.0, |own| own.multipliers.values[feature * own.names.len() + batch]);
@@ -147,20 +148,17 @@ impl Part {
         self.fit.proportions.rows().enumerate().map(|(cell, row)| dot(row, &sums[batch_of(cell)])).collect()
     }
 
-    /// Whether cells with these `totals` can be the ones that `fit` was fitted to. A fit with weights matches only
-    /// weighted totals, so they must be those. Sizes that the object lacks
-    /// are taken from them.
-    pub fn accepts_totals(&mut self, totals: &[f64], fit: &Summary) -> bool {
+    /// Whether these `counts` can be the ones that `fit` was fitted to. A fit with weights matches only weighted totals,
+    /// so they must have the part's weights. Sizes that the object lacks are taken from them.
+    pub fn accepts_counts(&mut self, counts: &Matrix, fit: &Summary) -> bool {
         let data = fit.fitted();
-        let coverage = self.coverage();
-        let total: f64 = totals.iter().sum();
+        let coverage = self.coverage(self.fit.weights.as_ref());
+        let Totals { cells: totals, total, .. } = &counts.totals;
         let has_all_features = self.features() == data.features;
         let Some(sizes) = &self.fit.sizes else {
+            let total = counts.unweighted().totals.total;
             let size = |(total, coverage): (&f64, &f64)| if *coverage > 0.0 { total / coverage } else { 0.0 };
-            let is_all = has_all_features
-                && self.cells() == data.cells
-                && !data.fingerprint.is_empty()
-                && self.fit.weights.is_none();
+            let is_all = has_all_features && self.cells() == data.cells && !data.fingerprint.is_empty();
             let fits = total > 0.0
                 && if is_all { (total / data.total - 1.0).abs() < 1e-6 } else { total <= data.total };
             self.fit.sizes =
@@ -177,7 +175,8 @@ impl Part {
         let is_exact = self.cells() == data.cells && fixed_topics.is_none() && prior_shape.is_none();
         let expected: f64 = expected().sum();
         // What these features have too much, the others lack. So the smaller of the two sets bounds the misfit.
-        let smaller = expected.min((sizes.values.iter().sum::<f64>() - expected).abs());
+        let covered = dot(&sizes.values, &self.coverage(None));
+        let smaller = expected * ((sizes.values.iter().sum::<f64>() - covered).abs() / covered).min(1.0);
         (total - expected).abs() < TOTALS_WITHIN * expected + if is_exact { 0.0 } else { MISFIT * smaller }
     }
 

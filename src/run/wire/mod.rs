@@ -66,9 +66,7 @@ pub fn save_state<T: Real>(
         writer.value(&serde_json::json!(json::Header::of(&state.header)).to_string())?;
         writer.value(&slabs.is_some())?;
         slabs.iter().try_for_each(|slabs| writer.value(slabs))?;
-        v4::write_terms(&state.terms, writer)?;
-        v5::write(state, writer)?;
-        v2::write(state, writer)
+        v5::write(state, writer)
     })
 }
 
@@ -106,10 +104,7 @@ fn read_rest<T: Real>(
         1 => v1::read(header, h, reader),
         2 | 3 => v2::read(header, Vec::new(), h, reader),
         4 => v2::read(header, v4::read_terms(reader)?, h, reader),
-        5 => {
-            let (terms, addition) = (v4::read_terms(reader)?, v5::Addition::read(reader)?);
-            v2::read(header, terms, h, reader).map(|state| state.map(|state| addition.add_to(state)))
-        }
+        5 => v5::read(header, h, reader),
         _ => unreachable!("the envelope refuses other versions"),
     }?;
     state.filter(is_consistent).ok_or_else(|| reader.damaged("its parts do not fit together"))

@@ -117,3 +117,10 @@ test_that("known topics may be a matrix or a data frame", {
   expect_equal(unname(fit$topics[, 1]), unname(known[, 1]), tolerance = 1e-5)
   expect_gt(sum(fit$topics[31:60, 2]), 0.9)
 })
+
+test_that("weights may be logical, in the order of the features", {
+  counts <- planted()$counts
+  fit <- fit_topics(counts, 3, weights = seq_len(90) <= 60, schedule = "em:1", quiet = TRUE)
+  expect_equal(unname(round(fit$weights[, 1])), rep(1:0, c(60, 30)))
+  expect_error(fit_topics(counts, 3, weights = rownames(counts)[1:60]), "a logical value for each feature")
+})
