@@ -94,6 +94,24 @@ fn checkpoints_with_a_prior_or_fixed_topics_resume_to_the_fit_of_a_new_run() {
     }
 }
 
+/// The fixtures of version 5 are of the store in `v2`, with `-k 3 --batch donor --weights balanced`.
+#[test]
+fn checkpoints_with_weights_resume_to_the_fit_that_their_release_found() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    ["v2", "v5"].iter().for_each(|version| copy(&fixtures().join(version), folder));
+    let finished = Fit::open(folder.join("weighted")).unwrap();
+    for name in ["weighted-searching", "weighted-iterating"] {
+        run(folder, &format!("verify {name}"));
+        let said = run(folder, &format!("fit store -k 3 -o {name} --batch donor --weights balanced"));
+        let resumed = Fit::open(folder.join(name)).unwrap();
+        assert!(said.contains("resuming") && (resumed.loglik() - finished.loglik()).abs() < 1.0, "{name}");
+    }
+    run(folder, "markers weighted --store store");
+    run(folder, "export weighted -o tables");
+    assert!(fs::read_to_string(folder.join("tables/weights.csv")).unwrap().starts_with("feature,"));
+}
+
 #[test]
 fn mutated_records_under_valid_checksums_never_panic() {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
@@ -105,6 +123,7 @@ fn mutated_records_under_valid_checksums_never_panic() {
         "v2/stopped/checkpoint.bin",
         "v2/fixed/checkpoint.bin",
         "v4/terms-iterating/checkpoint.bin",
+        "v5/weighted-iterating/checkpoint.bin",
     ] {
         let original = fs::read(fixtures().join(name)).unwrap();
         assert!(topicstream::testing::parse_all(&original), "{name}");

@@ -18,8 +18,9 @@ use super::weights::Weights;
 /// The defaults of [`Strength`]. `docs/batches.md` has the scores that they were chosen by.
 pub const SHRINKAGE: f64 = 15.0;
 pub const MIXING: f64 = 0.04;
-/// With weights there are fewer counts to take the penalty on, and each says more about the topics.
-pub const WEIGHTED_MIXING: f64 = 0.06;
+/// The defaults with weights. There are then fewer counts to take the penalty on, and the multipliers of rare
+/// markers, which are noisy, matter more.
+pub const WEIGHTED: Strength = Strength { shrinkage: 25.0, mixing: 0.075 };
 /// The multipliers of a batch with fewer cells than this largely describe those cells.
 const FEW_CELLS: usize = 10;
 
@@ -63,7 +64,11 @@ impl BatchOptions {
 
     /// The same options, with the defaults of a fit that has these `weights`.
     pub(crate) fn beside(&self, weights: Option<&Weights>) -> Self {
-        Self { mixing: self.mixing.or(weights.map(|_| WEIGHTED_MIXING)), ..self.clone() }
+        Self {
+            shrinkage: self.shrinkage.or(weights.map(|_| WEIGHTED.shrinkage)),
+            mixing: self.mixing.or(weights.map(|_| WEIGHTED.mixing)),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn strength(&self) -> Strength {

@@ -7,7 +7,7 @@ use topicstream_store::Result;
 use super::definition::{Definition, Options, define, define_parsed, under};
 use super::value::{Init, Kind, Parsed};
 use crate::analysis::select_k::SelectKOptions;
-use crate::run::batch_options::{MIXING, SHRINKAGE, WEIGHTED_MIXING};
+use crate::run::batch_options::{MIXING, SHRINKAGE, WEIGHTED};
 use crate::run::settings::MAX_ITERATIONS;
 use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping, Weights};
 
@@ -253,7 +253,7 @@ pub(super) fn batches<'a>(
         define("batch_shrinkage", shrinkage)
             .value_name("COUNTS")
             .needs("batch")
-            .default(format!("{SHRINKAGE}; when projecting, that of the run"))
+            .default(format!("{SHRINKAGE}; {} with weights; when projecting, that of the run", WEIGHTED.shrinkage))
             .help(
                 "The pseudocount that draws each multiplier towards 1",
                 "A feature needs about this many counts in a batch before its multiplier there \
@@ -271,7 +271,7 @@ fn fitted_batches(
         define("batch_mixing", mixing)
             .value_name("WEIGHT")
             .needs("batch")
-            .default(format!("{MIXING}; {WEIGHTED_MIXING} with weights"))
+            .default(format!("{MIXING}; {} with weights", WEIGHTED.mixing))
             .help(
                 "How strongly to prefer topics that all batches share, from 0 to 0.1",
                 "It is the weight of a penalty on topics that are spread unevenly over the batches. \
