@@ -56,7 +56,7 @@ def rates(folder):
 
 
 @pytest.mark.parametrize("composition", ["equal", "different", "rare"])
-@pytest.mark.parametrize(("mixing", "shift"), [("", 0.075), ("--batch-mixing 0", 0.025)])
+@pytest.mark.parametrize(("mixing", "shift"), [("", 0.075), ("--weights balanced", 0.075), ("--batch-mixing 0", 0.025)])
 def test_planted_topics_and_multipliers_are_recovered(composition, mixing, shift):
     shares, _, multipliers = plant(composition)
     run("fit x.h5ad -k 4 -o run --batch sample", mixing)
@@ -64,7 +64,7 @@ def test_planted_topics_and_multipliers_are_recovered(composition, mixing, shift
     order, correlations = matched(found, shares)
     assert summary("run")["converged"] and correlations.min() > 0.97
     assert np.abs(found[:, order].reshape(3, -1, 4).mean(1) - shares.reshape(3, -1, 4).mean(1)).max() < shift
-    assert ("topics_held_after" in summary("run")) == (mixing == "")
+    assert ("topics_held_after" in summary("run")) == ("mixing" not in mixing)
     assert np.corrcoef(centred(table("run", "multipliers")), centred(multipliers))[0, 1] > 0.97
 
 
