@@ -88,3 +88,9 @@ def test_topics_that_follow_a_few_abundant_features_are_named():
 def test_poisson_counts_give_no_such_warning(features, k, depth, surplus):
     run(f"simulate -o x.h5 --cells 600 --features {features} -k {k} --depth {depth}")
     assert "abundant" not in run("fit x.h5 -o run -k", k + surplus).stderr
+
+
+def test_a_kind_of_cell_that_one_gene_fills_gives_no_such_warning():
+    run("simulate -o x.h5 --cells 4000 --features 2000 -k 10 --truth truth")
+    assert table("truth", "F").max().max() > 0.8
+    assert "abundant" not in run("fit x.h5 -o run -k 10").stderr

@@ -2,7 +2,7 @@
 //!
 //! Such a topic departs from the overall frequencies in little else, and by more than Poisson noise and the other topics
 //! could explain. But a few features can also dominate a real kind of cell, as insulin does. So the topic must besides
-//! be used thinly by all kinds of cell, or leave the other features as they are.
+//! be used thinly by all kinds of cell, or leave the other features as they are and not be the largest topic of its cells.
 
 use std::cell::LazyCell;
 
@@ -23,6 +23,8 @@ const ABUNDANT_COUNT: f64 = 10.0;
 const BEYOND_POISSON: f64 = 5.0;
 /// A topic is used thinly if its [`Usage::leading`] is below this.
 const THIN: f64 = 0.3;
+/// From this on it marks a kind of cell, even if one feature is all that sets those cells apart.
+const OWN_KIND: f64 = 0.6;
 /// The other features are as they were if their χ² is below this for each, and if there are this many to tell by.
 const UNCHANGED: f64 = 3.0;
 const LEAST_OTHERS: usize = 30;
@@ -104,6 +106,6 @@ impl Suspect {
     pub fn is_captured(&self, usage: &Usage) -> bool {
         let are_others_unchanged = usage.cells * usage.variance * self.others < UNCHANGED;
         usage.own_variance * self.chi_squared >= BEYOND_POISSON
-            && (usage.leading < THIN || are_others_unchanged)
+            && usage.leading < if are_others_unchanged { OWN_KIND } else { THIN }
     }
 }
