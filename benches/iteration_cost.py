@@ -1,7 +1,6 @@
 """The time of an iteration, and the memory: plain, with weights, and with many batches, which are dealt in turn."""
 
 import argparse
-import statistics
 import tempfile
 from pathlib import Path
 
@@ -14,7 +13,7 @@ def main() -> None:
     parser.add_argument("store", type=Path)
     parser.add_argument("-k", type=int, default=20)
     parser.add_argument("--batches", type=int, default=1000)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=10)
     args = parser.parse_args()
     cells = pd.read_parquet(args.store / "cells.parquet", columns=["cell"])
     with tempfile.TemporaryDirectory(dir=".") as scratch:
@@ -35,7 +34,8 @@ def main() -> None:
             times[name].append(seconds_per_iteration(history(folder)[:-1]))
             print(f"{name}: {times[name][-1]:.3f} s an iteration; in all {cost}", flush=True)
         for name in ["weights", "batches"]:
-            ratio = statistics.median(times[name]) / statistics.median(times["plain"])
+            # Other load on the machine only ever adds time.
+            ratio = min(times[name]) / min(times["plain"])
             print(f"with {name}, an iteration takes {ratio:.2f} times as long")
 
 

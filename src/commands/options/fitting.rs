@@ -253,7 +253,10 @@ pub(super) fn batches<'a>(
         define("batch_shrinkage", shrinkage)
             .value_name("COUNTS")
             .needs("batch")
-            .default(format!("{SHRINKAGE}; {} with weights; when projecting, that of the run", WEIGHTED.shrinkage))
+            .default(format!(
+                "{SHRINKAGE}; {} with weights; when projecting, that of the run",
+                WEIGHTED.shrinkage
+            ))
             .help(
                 "The pseudocount that draws each multiplier towards 1",
                 "A feature needs about this many counts in a batch before its multiplier there \
