@@ -42,7 +42,7 @@ pub fn keep(
     results: &Results,
     outputs: &Outputs,
     name: &str,
-    source: Option<&Path>,
+    sources: &[&Path],
     columns: &[&String],
     finding: &impl Serialize,
 ) {
@@ -55,7 +55,7 @@ pub fn keep(
                 .iter()
                 .filter_map(|&name| Some((name.clone(), checksum(results, name)?)))
                 .collect(),
-            sources: source.map(stamp).into_iter().collect::<Result<_>>()?,
+            sources: sources.iter().copied().map(stamp).collect::<Result<_>>()?,
             finding,
         };
         let path = results.cache().join(format!("report-{name}.json"));

@@ -34,6 +34,11 @@ pub fn student_p(t: f64, freedom: f64) -> f64 {
     statrs::function::beta::checked_beta_reg(freedom / 2.0, 0.5, freedom / (freedom + t * t)).unwrap_or(1.0)
 }
 
+/// The t whose two-sided p-value is `p`.
+pub fn student_quantile(p: f64, freedom: f64) -> f64 {
+    (freedom * (statrs::function::beta::inv_beta_reg(freedom / 2.0, 0.5, p).recip() - 1.0)).sqrt()
+}
+
 /// Benjamini–Hochberg false discovery rates.
 pub fn false_discovery_rates(p_values: impl Iterator<Item = f64>) -> Vec<f64> {
     let mut rates: Vec<f64> = p_values.collect();
@@ -55,6 +60,8 @@ mod tests {
     #[test]
     fn tails_and_rates_have_their_textbook_values() {
         assert!((student_p(4.302653, 2.0) - 0.05).abs() < 1e-6);
+        assert!((student_quantile(0.05, 2.0) - 4.302653).abs() < 1e-5);
+        assert!((student_quantile(0.05, 1e5) - 1.959988).abs() < 1e-4);
         // An exponential variable has skewness 2.
         assert!((skewed_tail(2.0, 2.0) - (-3.0_f64).exp()).abs() < 1e-9);
         let rates = false_discovery_rates([0.05, 0.01, 1.0].into_iter());

@@ -83,18 +83,28 @@ impl Contrast {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let found =
             commands::contrast(self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        let against = if self.options.0.continuous {
+            format!("along {:?}", found.by)
+        } else {
+            format!("against {:?}", found.reference)
+        };
+        let most = if found.within.is_some() { "up to " } else { "" };
         print(&format!(
-            "against {:?}, with {} replicates and {} degrees of freedom:",
-            found.reference, found.samples, found.freedom
+            "{against}, with {} replicates and {most}{} degrees of freedom:",
+            found.samples, found.freedom
         ))?;
         let mut strongest: Vec<_> = found.effects.iter().collect();
         strongest.sort_by(|a, b| a.p.total_cmp(&b.p));
         strongest.iter().take(5).try_for_each(|own| {
+            let group = own.group.as_ref().map_or(String::new(), |group| format!(" of {group:?}"));
+            let level =
+                if self.options.0.continuous { own.level.clone() } else { format!("in {:?}", own.level) };
             print(&format!(
-                "k{} in {:?}: {:+.2} in log2 odds, p {:.1e}, FDR {:.1e}",
+                "k{}{group} {level}: {:+.2} in log2 odds ({:+.2} to {:+.2}), p {:.1e}, FDR {:.1e}",
                 own.topic + 1,
-                own.level,
                 own.effect,
+                own.low,
+                own.high,
                 own.p,
                 own.fdr
             ))

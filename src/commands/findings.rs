@@ -9,6 +9,7 @@ use topicstream_store::output::Outputs;
 use topicstream_store::output::kinds::FEATURES;
 use topicstream_store::{Error, Result};
 
+use super::options::Options;
 use super::places::Output;
 use super::resources::Resources;
 use crate::analysis::compare::{self, CompareOptions, Comparison};
@@ -45,7 +46,7 @@ pub fn enrich(
             scores: (0..results.summary.k()).flat_map(|topic| found.best(topic)).cloned().collect(),
             subset: found.subset.clone(),
         };
-        findings::keep(&results, &outputs, enrich::FINDING, Some(&options.gene_sets), &[], &best);
+        findings::keep(&results, &outputs, enrich::FINDING, &[&options.gene_sets], &[], &best);
         Ok(found)
     })
 }
@@ -58,17 +59,20 @@ pub fn contrast(
     options: &ContrastOptions,
     resources: &Resources,
 ) -> Result<Contrast> {
+    options.clone().check()?;
     let results = Results::open(run.as_ref())?;
-    let outputs = locate::outputs_for(&results.run).sparing(&options.cell_table);
+    let outputs = locate::outputs_for(&results.run).sparing(options.tables());
     let file = output.file(&outputs)?;
     let format = TableFormat::of(&output.path)?;
     let found =
         resources.attempt(|attempt| contrast::test(&results, options, &attempt.without_deadline()))?;
     results.require_current()?;
     export::rows(&found.effects, &file, format, contrast::columns)?;
-    let name: String =
-        contrast::FINDING.chars().chain(headers::plain(&options.by).chars().take(40)).collect();
-    findings::keep(&results, &outputs, &name, options.cell_table.as_deref(), &options.columns(), &found);
+    let columns = [&options.by].into_iter().chain(&options.within);
+    let parts: Vec<String> =
+        columns.map(|column| headers::plain(column).chars().take(40).collect()).collect();
+    let name = contrast::FINDING.to_owned() + &parts.join("-within-");
+    findings::keep(&results, &outputs, &name, &options.tables(), &options.columns(), &found);
     results.summary.warn_of_subset();
     Ok(found)
 }

@@ -160,7 +160,7 @@ impl Page {
     }
 
     fn contrast(&mut self, contrast: &Contrast, summary: &Summary) {
-        let Contrast { by, reference, samples, cells, covariates, freedom, .. } = contrast;
+        let Contrast { by, reference, samples, cells, covariates, within, .. } = contrast;
         let fitted = summary.fitted().cells;
         let is_subset = (1..fitted.saturating_sub(summary.empty_cells)).contains(cells);
         let subset = if is_subset {
@@ -168,12 +168,19 @@ impl Page {
         } else {
             String::new()
         };
+        let against = if reference.is_empty() {
+            format!("along {by:?}")
+        } else {
+            format!("against that in {reference:?}")
+        };
         let note = format!(
-            "Each topic's share against that in {reference:?}, from {samples} replicates with {freedom} degrees of freedom. \
-            Covariates: {}. Effects with an FDR below 0.05 are bold.{subset}",
+            "Each topic's share {against}, from {samples} replicates. Covariates: {}. \
+            Effects with an FDR below 0.05 are bold.{subset}",
             listing(covariates)
         );
-        self.section(&format!("Contrast by {}", tables::text(by)), &note);
+        let within =
+            within.as_ref().map_or(String::new(), |within| format!(" within {}", tables::text(within)));
+        self.section(&format!("Contrast by {}{within}", tables::text(by)), &note);
         self.html += &tables::contrast(contrast);
     }
 

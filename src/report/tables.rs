@@ -36,6 +36,17 @@ fn table(class: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) 
     format!("<table class=\"{class}\"><tr><th>{}</th></tr>\n{rows}</table>\n", header.join("</th><th>"))
 }
 
+/// A [`table`] without the columns that have nothing to say.
+fn filled_columns(class: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
+    let shown: Vec<usize> =
+        (0..header.len()).filter(|&column| rows.iter().any(|row| !row[column].is_empty())).collect();
+    table(
+        class,
+        &shown.iter().map(|&column| header[column]).collect::<Vec<_>>(),
+        rows.iter().map(|row| shown.iter().map(|&column| row[column].clone()).collect()),
+    )
+}
+
 /// The groups that use a topic most.
 fn users(topic: usize, structures: &[Structure]) -> String {
     let line = |structure: &Structure| {
@@ -51,7 +62,7 @@ fn users(topic: usize, structures: &[Structure]) -> String {
     structures.iter().filter_map(line).take(GROUPINGS).collect::<Vec<_>>().join("<br>")
 }
 
-/// A line for each topic. A column with nothing to say is left out.
+/// A line for each topic.
 pub fn overview(
     topics: &[TopicDescription],
     volcanoes: &[Volcano],
@@ -64,7 +75,7 @@ pub fn overview(
     let row = |own: &TopicDescription| {
         let at = own.topic;
         let best_sets = sets.iter().flat_map(|sets| sets.best(at));
-        [
+        vec![
             topic(at),
             format!("{:.1}%", 100.0 * own.share),
             own.stability.map_or(String::new(), |stability| format!("{stability:.2}")),
@@ -83,15 +94,9 @@ pub fn overview(
             users(at, structures),
         ]
     };
-    let rows: Vec<[String; 8]> = topics.iter().map(row).collect();
-    let shown: Vec<usize> = (0..8).filter(|&column| rows.iter().any(|row| !row[column].is_empty())).collect();
     let header =
         ["topic", "share", "stability", "looks like", "artefact?", "top genes", "gene sets", "used most by"];
-    table(
-        "overview",
-        &shown.iter().map(|&column| header[column]).collect::<Vec<_>>(),
-        rows.iter().map(|row| shown.iter().map(|&column| row[column].clone()).collect()),
-    )
+    filled_columns("overview", &header, topics.iter().map(row).collect())
 }
 
 /// Each topic's mean share in each group, in percent.
@@ -120,17 +125,21 @@ pub fn contrast(contrast: &Contrast) -> String {
     effects.sort_by(|a, b| a.p.total_cmp(&b.p));
     let rows = effects.iter().take(MOST_EFFECTS).map(|own| {
         let effect = format!("{:+.2}", own.effect);
-        let effect = if own.fdr < 0.05 { format!("<b>{effect}</b>") } else { effect };
+        // What an earlier release has kept lacks these.
+        let if_known = |figure: String| if own.samples > 0 { figure } else { String::new() };
         vec![
             topic(own.topic),
+            text(own.group.as_deref().unwrap_or_default()),
             text(&own.level),
-            effect,
-            format!("{:.2}", own.se),
+            if_known(format!("{:.1}%", 100.0 * own.share)),
+            if own.fdr < 0.05 { format!("<b>{effect}</b>") } else { effect },
+            if_known(format!("{:+.2} to {:+.2}", own.low, own.high)),
             text(&rate(own.p)),
             text(&rate(own.fdr)),
         ]
     });
-    table("narrow", &["topic", "level", "log2 odds ratio", "SE", "p", "FDR"], rows)
+    let header = ["topic", "group", "level", "share", "log2 odds ratio", "95% interval", "p", "FDR"];
+    filled_columns("narrow", &header, rows.collect())
 }
 
 pub fn top_genes(volcano: &Volcano) -> String {

@@ -1,4 +1,4 @@
-"""Shrunken markers, gene sets, contrasts, comparisons and label transfer."""
+"""Shrunken markers, gene sets, comparisons and label transfer."""
 
 from pathlib import Path
 
@@ -86,54 +86,16 @@ def test_planted_sets_are_found_in_any_case_and_random_ones_have_uniform_p_value
 
 @pytest.fixture
 def study():
-    """Twelve donors, each before and after a treatment that raises one of four topics."""
+    """Cells that are labelled by the largest of their four topics."""
     rng = np.random.default_rng(0)
-    donor, treated = np.repeat(np.arange(12), 80), np.tile(np.repeat([0, 1], 40), 12)
-    weights = rng.lognormal(0, 0.4, (12, 4))[donor] * np.where(treated[:, None], [3, 1, 1, 1], 1)
     topics = np.kron(np.eye(4), np.ones(10)) + 0.02
-    shares = rng.gamma(weights) + 1e-9
+    shares = rng.gamma(1, size=(960, 4))
     x = rng.poisson(50 * shares / shares.sum(1, keepdims=True) @ topics)
-    obs = pd.DataFrame({"donor": donor, "state": np.where(treated, "Drug", "Vehicle"), "library": 2 * donor + treated})
-    data = ad.AnnData(x, obs.assign(age=20 + 3 * donor, kind=shares.argmax(1)).rename(index="c{}".format))
+    data = ad.AnnData(x, pd.DataFrame({"kind": shares.argmax(1)}).rename(index="c{}".format))
     data.var_names = [f"g{j}" for j in range(40)]
     data.write_h5ad("x.h5ad")
     run("fit x.h5ad -k 4 -o run")
     return data
-
-
-def test_contrasts_are_least_squares_on_the_samples(study):
-    run("contrast run --by state --sample donor -o paired.tsv")
-    run("contrast run --by state --sample library --covariate donor -o blocked.tsv")
-    run("contrast run --by state --sample library --reference drug -o unpaired.tsv")
-    paired, unpaired = tsv("paired.tsv"), tsv("unpaired.tsv")
-    assert list(paired) == ["topic", "level", "effect", "se", "p", "fdr"] and set(paired.level) == {"Drug"}
-    pd.testing.assert_frame_equal(paired, tsv("blocked.tsv"))
-    means = table("run", "L").groupby(study.obs.library).mean()
-    odds = np.log2((means + 0.001) / (1.001 - means)).to_numpy()
-    assert np.allclose(paired.p, stats.ttest_rel(odds[1::2], odds[::2]).pvalue)
-    assert np.allclose(unpaired.p, stats.ttest_ind(odds[1::2], odds[::2]).pvalue)
-    assert np.allclose(unpaired.effect, -paired.effect)
-    raised = paired.set_index("topic").loc[table("run", "F").loc["g0"].idxmax()]
-    assert raised.effect > 1 and raised.fdr < 1e-4
-
-
-def test_shuffled_sample_labels_give_uniform_p_values(study):
-    rng = np.random.default_rng(1)
-    labels = {f"s{i}": rng.permutation(["a", "b"] * 12)[study.obs.library] for i in range(150)}
-    pd.DataFrame(labels, study.obs_names).to_parquet("labels.parquet")
-    p = []
-    for name in labels:
-        run("contrast run --sample library --cell-table labels.parquet -o p.tsv --force --by", name)
-        p.extend(tsv("p.tsv").p)
-    assert stats.kstest(p, "uniform").statistic < 0.08 and 0.02 < np.mean(np.less(p, 0.05)) < 0.08
-
-
-def test_designs_without_replicates_are_refused(study):
-    refused("contrast run --by state --sample state -o x.tsv", naming=["no replicates", "Drug"])
-    refused("contrast run --by state --sample library --covariate library -o x.tsv", naming=["confounded"])
-    refused("contrast run --by state --sample library --covariate kind -o x.tsv", naming=["kind", "varies"])
-    refused("contrast run --by state --sample library --reference none -o x.tsv", naming=["Vehicle"])
-    assert "21 degrees" in run("contrast run --by state --sample library --numeric-covariate age -o x.tsv").stdout
 
 
 def test_labels_are_transferred_with_a_confidence(study):

@@ -66,6 +66,27 @@ def staged_gene_sets(gene_sets: GeneSets, scratch: Scratch) -> Any:
     return path
 
 
+def staged_sheet(sheet: Table | None, scratch: Scratch) -> Any:
+    """A sample sheet as a file. Its index may name the samples, unless it only numbers the rows."""
+    if not isinstance(sheet, pd.DataFrame | pd.Series):
+        return sheet
+    frame = writable(pd.DataFrame(sheet))
+    if not isinstance(sheet.index, pd.RangeIndex):
+        name = str(sheet.index.name or "")
+        frame = frame.reset_index(names=name if name and name not in frame else "index of the sheet")
+    path = scratch.place("sample_table.parquet", "`sample_table`")
+    frame.to_parquet(path, index=False)
+    return path
+
+
+def lowest_category(by: str, *tables: Table | None) -> Any:
+    """The lowest level in use of the column ``by``, if that is one of ordered categories in a data frame."""
+    frames = [pd.DataFrame(table) for table in tables if isinstance(table, pd.DataFrame | pd.Series)]
+    column = next((frame[by] for frame in frames if by in frame), None)
+    is_ordered = column is not None and getattr(column.dtype, "ordered", False) and column.notna().any()
+    return column.min() if column is not None and is_ordered else None
+
+
 def as_stored(column: str, opened: Opened) -> str:
     """The name under which the library knows a column of an AnnData's ``obs``."""
     return stored_name(column) if opened.held and column in opened.held.obs else column
@@ -217,8 +238,12 @@ def contrast(
     sample: str,
     *,
     reference: str | float | None = None,
+    continuous: bool = False,
+    within: str | None = None,
+    min_cells: int | None = None,
     covariates: Names = (),
     numeric_covariates: Names = (),
+    sample_table: Table | None = None,
     cell_table: Table | None = None,
     key: str | None = None,
     **options: Unpack[Resources],
@@ -228,25 +253,38 @@ def contrast(
     Parameters
     ----------
     by, sample
-        The columns of conditions and of replicates: in ``cell_table``, or else in the AnnData's ``obs`` as it is now
-        or in the run's annotations.
+        The columns of conditions and of replicates: in ``sample_table`` or ``cell_table``, or else in the AnnData's
+        ``obs`` as it is now or in the run's annotations.
     reference
         The condition to compare the others with. By default the first of ordered categories, or else one named
         like a control, or else the first.
+    continuous
+        Whether ``by`` holds numbers, such as doses. The effect is then the change for each unit.
+    within
+        A column of groups, such as cell types, each of which is tested by itself.
+    min_cells
+        A replicate with fewer cells is left out. By default 10, or a fifth of the replicates' mean if that is less.
     covariates, numeric_covariates
         Columns of categories, and of numbers, to allow for.
-    cell_table
-        A table of labels with a row for each cell.
+    sample_table, cell_table
+        Tables of labels with a row for each sample, and for each cell.
 
     Returns
     -------
-    The columns ``topic``, ``level``, ``effect`` (in log2 odds), ``se``, ``p`` and ``fdr``. The table's ``attrs``
+    The columns ``topic``, ``level``, ``effect`` (in log2 odds), ``se``, ``p``, ``fdr``, the 95% interval from
+    ``low`` to ``high``, ``freedom``, ``share`` and ``samples``, and with ``within`` also ``group``. The table's ``attrs``
     has the ``reference``, the numbers of ``samples``, ``cells`` and degrees of ``freedom``, and any ``subset``.
     """
     with scratch_folder() as scratch:
         opened = Opened(run, key, options, scratch)
+        if reference is None and not continuous:
+            reference = lowest_category(by, sample_table, cell_table)
         own = {
             "run": opened.folder,
+            "continuous": continuous,
+            "within": within and as_stored(within, opened),
+            "min_cells": min_cells,
+            "sample_table": staged_sheet(sample_table, scratch),
             "by": as_stored(by, opened),
             "sample": as_stored(sample, opened),
             "reference": None if reference is None else str(reference),

@@ -46,7 +46,9 @@ def as_shown(text: str, shown: Mapping[str, str]) -> str:
 def as_arguments(text: str) -> str:
     """A message, with the flags that it advises spelled as arguments."""
     text = text.replace("--weights balanced", '`weights="balanced"`')
-    return text.replace("--program-scale", "`program_scale`").replace("--min-counts", "`min_counts`")
+    for flag in ["program-scale", "min-counts", "min-cells"]:
+        text = text.replace(f"--{flag}", f"`{flag.replace('-', '_')}`")
+    return text
 
 
 def pass_on_messages(shown: Mapping[str, str]) -> None:

@@ -47,10 +47,24 @@ topic_enrichment <- function(fit, gene_sets, name = "topics", ...) {
   analyse("enrich", fit, name, options, c("topic", "gene_set", "leading_genes"), scratch, reads_counts = TRUE)
 }
 
-topic_contrast <- function(fit, by, sample, covariate = NULL, numeric_covariate = NULL, name = "topics", ...) {
+# The lowest level in use of the column `by`, if that is an ordered factor in one of these data frames.
+lowest_level <- function(by, tables) {
+  column <- Find(Negate(is.null), lapply(Filter(is.data.frame, tables), `[[`, by))
+  if (is.ordered(column) && !all(is.na(column))) as.character(min(column, na.rm = TRUE))
+}
+
+topic_contrast <- function(fit, by, sample, covariate = NULL, numeric_covariate = NULL, name = "topics", ...,
+                           within = NULL, sample_table = NULL) {
   scratch <- local_scratch()
-  design <- list(by = by, sample = sample, covariate = covariate, numeric_covariate = numeric_covariate)
-  analyse("contrast", fit, name, c(lapply(design, stored_names, fit), list(...)), c("topic", "level"), scratch)
+  design <- list(by = by, sample = sample, covariate = covariate, numeric_covariate = numeric_covariate, within = within)
+  options <- c(lapply(design, stored_names, fit), list(...))
+  if (is.null(options$reference) && !isTRUE(options$continuous)) {
+    options$reference <- lowest_level(by, list(sample_table, options$cell_table))
+  }
+  if (is.data.frame(sample_table)) {
+    sample_table <- stage_table(with_row_names(sample_table, "row names"), "sample_table", scratch)
+  }
+  analyse("contrast", fit, name, c(options, sample_table = sample_table), c("topic", "level", "group"), scratch)
 }
 
 is_table <- function(x) !is_object(x) && length(dim(x)) == 2

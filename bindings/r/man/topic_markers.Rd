@@ -17,7 +17,7 @@ describe_topics(fit, name = "topics", ...)
 topic_markers(fit, name = "topics", ...)
 topic_enrichment(fit, gene_sets, name = "topics", ...)
 topic_contrast(fit, by, sample, covariate = NULL, numeric_covariate = NULL,
-               name = "topics", ...)
+               name = "topics", ..., within = NULL, sample_table = NULL)
 project_topics(fit, x, batch = NULL, assay = NULL, layer = NULL,
                transfer = NULL, name = "topics", ...)
 compare_topics(fits, name = "topics", ...)
@@ -33,6 +33,8 @@ export_topics(fit, out, format = NULL, name = "topics", ...)
   GMT.}
 \item{by, sample}{The annotations that hold the conditions and the replicates.}
 \item{covariate, numeric_covariate}{Annotations of categories, and of numbers, to allow for.}
+\item{within}{An annotation of groups, such as cell types, each of which is tested by itself.}
+\item{sample_table}{A sample sheet: a data frame with a row for each sample, or the path of one.}
 \item{x, batch, assay, layer}{The new cells, as for \code{\link{fit_topics}}.}
 \item{transfer}{An annotation of the fit's cells, from which the new cells get a label and a confidence.}
 \item{out}{The HTML page to write, or the file or folder to export to.}

@@ -1,4 +1,4 @@
-//! Least squares for some coefficients of interest, with others allowed for.
+//! Weighted least squares for some coefficients of interest, with others allowed for.
 
 use nalgebra::{DMatrix, DVector};
 
@@ -13,52 +13,102 @@ pub enum Flaw {
     Saturated,
 }
 
-pub struct LinearModel {
-    /// An orthonormal basis of all the columns.
-    basis: Vec<DVector<f64>>,
+/// The columns of a linear model, with a row for each replicate.
+pub struct Design {
+    /// Each row's block, counted from 0 without gaps. A block has a mean of its own, which takes no column, so that
+    /// thousands of paired donors cost little.
+    pub blocks: Vec<usize>,
+    /// The columns that are only allowed for. They may depend on each other.
+    pub nuisances: Vec<Vec<f64>>,
+    pub of_interest: Vec<Vec<f64>>,
+}
+
+/// An orthonormal basis of some columns, whose rows have been multiplied by the roots of their weights.
+struct Basis<'a> {
+    blocks: &'a [usize],
+    /// Each row's entry in the direction of its block.
+    entries: Vec<f64>,
+    directions: Vec<DVector<f64>>,
+}
+
+fn block_sums(blocks: &[usize], terms: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut sums = vec![0.0; blocks.iter().max().map_or(0, |last| last + 1)];
+    blocks.iter().zip(terms).for_each(|(&block, term)| sums[block] += term);
+    sums
+}
+
+impl Basis<'_> {
+    fn residual(&self, mut column: DVector<f64>) -> DVector<f64> {
+        // The second round removes what rounding has left.
+        for _ in 0..2 {
+            let along = block_sums(self.blocks, self.entries.iter().zip(&column).map(|(a, b)| a * b));
+            for ((value, entry), &block) in column.iter_mut().zip(&self.entries).zip(self.blocks) {
+                *value -= entry * along[block];
+            }
+            self.directions.iter().for_each(|own| column.axpy(-own.dot(&column), own, 1.0));
+        }
+        column
+    }
+
+    /// Adds the direction that `column` brings, and says whether there was one.
+    fn extend(&mut self, column: DVector<f64>) -> bool {
+        let least = INDEPENDENT * column.norm();
+        self.residual(column).try_normalize(least).map(|own| self.directions.push(own)).is_some()
+    }
+}
+
+pub struct LinearModel<'a> {
+    roots: DVector<f64>,
+    basis: Basis<'a>,
     /// The columns of interest without what the others explain, and the inverse of their Gram matrix.
     own: DMatrix<f64>,
     inverse: DMatrix<f64>,
     pub freedom: usize,
 }
 
-fn residual(basis: &[DVector<f64>], mut column: DVector<f64>) -> DVector<f64> {
-    // The second round removes what rounding has left.
-    basis.iter().chain(basis).for_each(|direction| column.axpy(-direction.dot(&column), direction, 1.0));
-    column
+pub struct LinearFit {
+    /// Each coefficient of interest, and its variance if a row of weight 1 has a variance of 1.
+    pub coefficients: Vec<(f64, f64)>,
+    /// The residual variance of a row of weight 1.
+    pub variance: f64,
 }
 
-/// The direction that `column` adds to `basis`, if any.
-fn new_direction(basis: &[DVector<f64>], column: &DVector<f64>) -> Option<DVector<f64>> {
-    residual(basis, column.clone()).try_normalize(INDEPENDENT * column.norm())
-}
-
-impl LinearModel {
-    /// `nuisances` may depend on each other, and must span the constant.
-    pub fn new(nuisances: impl Iterator<Item = Vec<f64>>, of_interest: Vec<Vec<f64>>) -> Result<Self, Flaw> {
-        let mut basis = Vec::new();
-        nuisances.for_each(|column| basis.extend(new_direction(&basis, &column.into())));
-        let columns: Vec<DVector<f64>> = of_interest.into_iter().map(DVector::from).collect();
-        let own = DMatrix::from_columns(
-            &columns.iter().map(|column| residual(&basis, column.clone())).collect::<Vec<_>>(),
-        );
-        for column in &columns {
-            basis.push(new_direction(&basis, column).ok_or(Flaw::Confounded)?);
+impl<'a> LinearModel<'a> {
+    pub fn new(design: &'a Design, weights: &[f64]) -> Result<Self, Flaw> {
+        let blocks = &design.blocks;
+        let totals = block_sums(blocks, weights.iter().copied());
+        let entries = weights.iter().zip(blocks).map(|(weight, &block)| (weight / totals[block]).sqrt());
+        let mut basis = Basis { blocks, entries: entries.collect(), directions: Vec::new() };
+        let roots = DVector::from_column_slice(weights).map(f64::sqrt);
+        let weighted = |column: &Vec<f64>| DVector::from_column_slice(column).component_mul(&roots);
+        design.nuisances.iter().for_each(|column| _ = basis.extend(weighted(column)));
+        let own: Vec<_> = design.of_interest.iter().map(|column| basis.residual(weighted(column))).collect();
+        if !design.of_interest.iter().all(|column| basis.extend(weighted(column))) {
+            return Err(Flaw::Confounded);
         }
-        let freedom =
-            own.nrows().checked_sub(basis.len()).filter(|&freedom| freedom > 0).ok_or(Flaw::Saturated)?;
-        Ok(Self { inverse: invert(own.tr_mul(&own)), basis, own, freedom })
+        let freedom = blocks.len().saturating_sub(totals.len() + basis.directions.len());
+        if freedom == 0 {
+            return Err(Flaw::Saturated);
+        }
+        let own = DMatrix::from_columns(&own);
+        Ok(Self { inverse: invert(own.tr_mul(&own)), roots, basis, own, freedom })
     }
 
-    /// Each coefficient of interest, and its standard error.
-    pub fn fit(&self, values: Vec<f64>) -> Vec<(f64, f64)> {
-        let values = DVector::from(values);
+    /// Σ weight × (1 − leverage): what the weighted residual squares sum to if every row has a variance of 1.
+    pub fn residual_weight(&self) -> f64 {
+        let leverage = |row: usize| {
+            self.basis.entries[row].powi(2)
+                + self.basis.directions.iter().map(|own| own[row].powi(2)).sum::<f64>()
+        };
+        self.roots.iter().enumerate().map(|(row, root)| root * root * (1.0 - leverage(row))).sum()
+    }
+
+    pub fn fit(&self, values: &[f64]) -> LinearFit {
+        let values = DVector::from_column_slice(values).component_mul(&self.roots);
         let coefficients = &self.inverse * self.own.tr_mul(&values);
-        let variance = residual(&self.basis, values).norm_squared() / self.freedom as f64;
-        coefficients
-            .iter()
-            .zip(&self.inverse.diagonal())
-            .map(|(&coefficient, scale)| (coefficient, (variance * scale).sqrt()))
-            .collect()
+        LinearFit {
+            coefficients: coefficients.iter().copied().zip(self.inverse.diagonal().iter().copied()).collect(),
+            variance: self.basis.residual(values).norm_squared() / self.freedom as f64,
+        }
     }
 }

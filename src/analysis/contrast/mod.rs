@@ -2,37 +2,30 @@
 
 mod linear;
 mod options;
-mod samples;
+mod replicates;
+mod study;
+mod variances;
+
+use std::f64::consts::LN_2;
 
 use serde::{Deserialize, Serialize};
 use topicstream_exchange::factors::topic_name;
-use topicstream_exchange::table::{self, Columns, parse_number};
-use topicstream_store::{Error, Result, listing, message, option};
+use topicstream_exchange::table::{self, Columns};
+use topicstream_store::{Error, Result, Watch, listing};
 
-use self::linear::{Flaw, LinearModel};
+use self::linear::{LinearFit, LinearModel};
 pub use self::options::ContrastOptions;
-use self::samples::Samples;
-use super::statistics::{false_discovery_rates, student_p};
+use self::replicates::Replicates;
+use self::study::{Study, Test};
+use super::statistics::{false_discovery_rates, student_p, student_quantile};
 use crate::run::{Attempt, Results};
 
 /// What the names of the contrasts that a run keeps for its report start with.
 pub const FINDING: &str = "contrast-";
 /// A share is kept this far from 0 and 1, or a sample without the topic would decide the test.
 const MARGIN: f64 = 0.001;
-/// What a reference level is usually called, the surest first.
-const CONTROLS: [&str; 11] = [
-    "control",
-    "ctrl",
-    "untreated",
-    "unstimulated",
-    "unstim",
-    "vehicle",
-    "dmso",
-    "healthy",
-    "normal",
-    "baseline",
-    "wt",
-];
+/// No standard error is taken to be below this, so that a constant topic has a p of 1.
+const LEAST_ERROR: f64 = 1e-9;
 
 /// One topic in one condition, against the reference.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,7 +33,7 @@ const CONTROLS: [&str; 11] = [
 pub struct Effect {
     /// The topic, counted from 0.
     pub topic: usize,
-    /// The condition.
+    /// The condition, or "per unit" of a continuous one.
     pub level: String,
     /// The change in the log2 odds of the topic's mean share in a sample.
     pub effect: f64,
@@ -48,8 +41,26 @@ pub struct Effect {
     pub se: f64,
     /// The two-sided p-value.
     pub p: f64,
-    /// The false discovery rate among all topics and conditions.
+    /// The false discovery rate among all topics, conditions and groups.
     pub fdr: f64,
+    /// The lower end of the effect's 95% confidence interval.
+    #[serde(default)]
+    pub low: f64,
+    /// Its upper end.
+    #[serde(default)]
+    pub high: f64,
+    /// The degrees of freedom of the test, with those that it borrows from other topics.
+    #[serde(default)]
+    pub freedom: f64,
+    /// The topic's mean share in the replicates that were tested.
+    #[serde(default)]
+    pub share: f64,
+    /// The number of those replicates.
+    #[serde(default)]
+    pub samples: usize,
+    /// The group of cells that was tested, with [`ContrastOptions::within`].
+    #[serde(default)]
+    pub group: Option<String>,
 }
 
 /// What comparing conditions gave.
@@ -58,131 +69,171 @@ pub struct Effect {
 pub struct Contrast {
     /// The column of conditions.
     pub by: String,
-    /// The condition that the others were compared with.
+    /// The condition that the others were compared with. It is empty for a continuous one.
     pub reference: String,
-    /// The number of replicates: samples, counted once for each condition that they have.
+    /// The number of replicates: samples, counted once for each condition and group that they have.
     pub samples: usize,
     /// The cells in those samples. It is 0 in what an earlier release has kept.
     #[serde(default)]
     pub cells: usize,
     /// The columns that were allowed for.
     pub covariates: Vec<String>,
-    /// The residual degrees of freedom.
+    /// The residual degrees of freedom; of several groups, the most.
     pub freedom: usize,
-    /// Topic after topic.
+    /// Topic after topic, within group after group.
     pub effects: Vec<Effect>,
+    /// The column of groups that were each tested by themselves.
+    #[serde(default)]
+    pub within: Option<String>,
 }
 
 pub fn columns(effects: &[Effect]) -> Columns {
-    table::named([
+    let numbers = |value: fn(&Effect) -> f64| table::floats(effects.iter().map(value));
+    let mut columns = table::named([
         ("topic", table::texts(effects.iter().map(|effect| topic_name(effect.topic)))),
         ("level", table::texts(effects.iter().map(|effect| &effect.level))),
-        ("effect", table::floats(effects.iter().map(|effect| effect.effect))),
-        ("se", table::floats(effects.iter().map(|effect| effect.se))),
-        ("p", table::floats(effects.iter().map(|effect| effect.p))),
-        ("fdr", table::floats(effects.iter().map(|effect| effect.fdr))),
-    ])
+        ("effect", numbers(|effect| effect.effect)),
+        ("se", numbers(|effect| effect.se)),
+        ("p", numbers(|effect| effect.p)),
+        ("fdr", numbers(|effect| effect.fdr)),
+        ("low", numbers(|effect| effect.low)),
+        ("high", numbers(|effect| effect.high)),
+        ("freedom", numbers(|effect| effect.freedom)),
+        ("share", numbers(|effect| effect.share)),
+        ("samples", table::integers(effects.iter().map(|effect| effect.samples))),
+    ]);
+    let groups: Option<Vec<&String>> = effects.iter().map(|effect| effect.group.as_ref()).collect();
+    columns.extend(groups.map(|groups| ("group".to_owned(), table::texts(groups))));
+    columns
 }
 
-/// The place of the reference among the conditions.
-fn reference(samples: &Samples, results: &Results, options: &ContrastOptions) -> Result<usize> {
-    let conditions = &samples.conditions;
-    let Some(given) = &options.reference else {
-        let lowest =
-            samples.ranking.iter().find_map(|level| conditions.iter().position(|name| name == level));
-        let control = |control: &&str| conditions.iter().position(|name| name.eq_ignore_ascii_case(control));
-        return Ok(lowest.or_else(|| CONTROLS.iter().find_map(control)).unwrap_or(0));
+fn log_odds(share: f64) -> f64 {
+    ((share + MARGIN) / (1.0 - share + MARGIN)).log2()
+}
+
+/// The variance of a topic's log odds in a replicate of one cell, by the delta method from the spread of its cells.
+fn variance_per_cell(replicates: &Replicates, rows: &[usize], topic: usize) -> f64 {
+    let (mut squares, mut freedom) = (0.0, 0.0);
+    for &at in rows {
+        let cells = replicates.cells[at] as f64;
+        let share = replicates.sums.row(at)[topic] / cells;
+        let slope = ((share + MARGIN).recip() + (1.0 - share + MARGIN).recip()) / LN_2;
+        squares += (replicates.squares.row(at)[topic] - cells * share * share).max(0.0) * slope * slope;
+        freedom += cells - 1.0;
+    }
+    squares / f64::max(freedom, 1.0)
+}
+
+/// The effects in one group without their false discovery rates, and the residual degrees of freedom.
+fn effects(
+    study: &Study,
+    replicates: &Replicates,
+    test: &Test,
+    watch: &Watch,
+) -> Result<(Vec<Effect>, usize)> {
+    let Test { rows, design, levels } = test;
+    let k = replicates.sums.k();
+    let cells: Vec<f64> = rows.iter().map(|&at| replicates.cells[at] as f64).collect();
+    let shares = |topic: usize| {
+        rows.iter().zip(&cells).map(move |(&at, cells)| replicates.sums.row(at)[topic] / cells)
     };
-    // A column of floats spells 7 as "7.0".
-    let by_value = || {
-        parse_number(given)
-            .and_then(|number| conditions.iter().position(|name| parse_number(name) == Some(number)))
+    let model = |weights: &[f64]| LinearModel::new(design, weights).map_err(|flaw| study.explain(flaw));
+    let by_cells = model(&cells)?;
+    let fit = |topic: usize| {
+        watch.check()?;
+        let values: Vec<f64> = shares(topic).map(log_odds).collect();
+        let weights =
+            variances::weights(&values, &cells, variance_per_cell(replicates, rows, topic), &by_cells);
+        Ok(model(&weights)?.fit(&values))
     };
-    let unknown = || {
-        Error::input(
-            &results.run,
-            format!("{:?} has no level {given:?}", options.by),
-            format!("choose from {}", listing(conditions)),
-        )
-    };
-    topicstream_exchange::headers::named(conditions, given).or_else(by_value).ok_or_else(unknown)
+    let fits: Vec<LinearFit> = (0..k).map(fit).collect::<Result<_>>()?;
+    let mut variances: Vec<f64> = fits.iter().map(|fit| fit.variance).collect();
+    let freedom = variances::moderate(&mut variances, by_cells.freedom as f64);
+    let reach = student_quantile(0.05, freedom);
+    let group =
+        replicates.groups.as_ref().map(|groups| &groups.names[replicates.all[rows[0]].group as usize]);
+    let mut effects = Vec::new();
+    for (topic, (fit, variance)) in fits.into_iter().zip(variances).enumerate() {
+        for (level, (effect, scale)) in levels.iter().zip(fit.coefficients) {
+            let se = (variance * scale).sqrt();
+            effects.push(Effect {
+                topic,
+                level: level.clone(),
+                effect,
+                se,
+                p: student_p(effect / (variance.sqrt().max(LEAST_ERROR) * scale.sqrt()), freedom),
+                fdr: 1.0,
+                low: effect - reach * se,
+                high: effect + reach * se,
+                freedom,
+                share: shares(topic).sum::<f64>() / rows.len() as f64,
+                samples: rows.len(),
+                group: group.cloned(),
+            });
+        }
+    }
+    Ok((effects, by_cells.freedom))
 }
 
 pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> Result<Contrast> {
     let k = results.summary.k();
-    let refuse = |cause: String, remedy| Error::input(&results.run, cause, remedy);
     if k == 1 {
-        return Err(refuse(
-            "has one topic, whose share is 1 in every cell".to_owned(),
-            message!["fit more topics"],
+        return Err(Error::input(
+            &results.run,
+            "has one topic, whose share is 1 in every cell",
+            "fit more topics",
         ));
     }
-    let samples = Samples::read(results, options, attempt)?;
-    let Samples { conditions, condition_of, .. } = &samples;
-    let count = condition_of.len();
-    if conditions.len() < 2 {
-        return Err(refuse(
-            format!("{:?} has only the level {}", options.by, listing(conditions)),
-            message!["name a column with several in ", option("by")],
-        ));
-    }
-    let lone: Vec<&String> = (0..conditions.len())
-        .filter(|level| condition_of.iter().filter(|&own| own == level).count() < 2)
-        .map(|level| &conditions[level])
-        .collect();
-    if !lone.is_empty() {
-        let cause = format!(
-            "there are no replicates of {} in {:?}: a condition needs at least two samples in {:?}",
-            listing(lone),
-            options.by,
-            options.sample
-        );
-        return Err(refuse(
-            cause,
-            message![
-                "add samples, or leave such a condition blank in a ",
-                option("cell_table"),
-                "; cells are not replicates"
-            ],
-        ));
-    }
-    let reference = reference(&samples, results, options)?;
-    let levels: Vec<usize> = (0..conditions.len()).filter(|&level| level != reference).collect();
-    let indicators =
-        levels.iter().map(|level| condition_of.iter().map(|own| f64::from(own == level)).collect()).collect();
-    let model = LinearModel::new(samples.nuisances(), indicators).map_err(|flaw| {
-        let cause = match flaw {
-            Flaw::Confounded => {
-                format!("{:?} is confounded with {}", options.by, listing(&samples.allowed_for))
+    let replicates = Replicates::read(results, options, attempt)?;
+    let study = Study::new(&replicates, options, &results.run)?;
+    let groups = || study.kept.chunk_by(|&a, &b| replicates.all[a].group == replicates.all[b].group);
+    let largest = groups().map(<[usize]>::len).max().unwrap_or(0);
+    // The design, and the bases of two models.
+    let _held = attempt.memory.hold(
+        5 * largest * study.most_columns() * size_of::<f64>()
+            + 2 * k * study.kept.len() * size_of::<Effect>(),
+        "the design",
+    )?;
+    let mut found = Contrast {
+        by: options.by.clone(),
+        reference: study.reference(),
+        samples: 0,
+        cells: 0,
+        covariates: study.allowed_for(),
+        freedom: 0,
+        effects: Vec::new(),
+        within: options.within.clone(),
+    };
+    let (mut first_refusal, mut tested) = (None, Vec::new());
+    for rows in groups() {
+        let outcome = study.test(rows.to_vec()).and_then(|test| {
+            effects(&study, &replicates, &test, &attempt.watch).map(|effects| (test.rows, effects))
+        });
+        match outcome {
+            Ok((rows, (effects, freedom))) => {
+                found.samples += rows.len();
+                found.cells += rows.iter().map(|&at| replicates.cells[at]).sum::<usize>();
+                found.freedom = found.freedom.max(freedom);
+                found.effects.extend(effects);
+                tested.push(replicates.all[rows[0]].group);
             }
-            Flaw::Saturated => {
-                format!("no replicates are left once {} are allowed for", listing(&samples.allowed_for))
-            }
-        };
-        refuse(
-            cause,
-            message!["leave out a covariate, or give one of numbers as ", option("numeric_covariates")],
-        )
-    })?;
-    let mut effects = Vec::new();
-    for topic in 0..k {
-        let log_odds = |share: f64| ((share + MARGIN) / (1.0 - share + MARGIN)).log2();
-        let fitted =
-            model.fit((0..count).map(|sample| log_odds(samples.shares.row(sample)[topic])).collect());
-        for (&level, (effect, se)) in levels.iter().zip(fitted) {
-            let p = student_p(effect / se.max(1e-9), model.freedom as f64);
-            effects.push(Effect { topic, level: conditions[level].clone(), effect, se, p, fdr: 1.0 });
+            Err(refusal @ Error::Input { .. }) => _ = first_refusal.get_or_insert(refusal),
+            Err(error) => return Err(error),
         }
     }
-    let rates = false_discovery_rates(effects.iter().map(|effect| effect.p));
-    effects.iter_mut().zip(rates).for_each(|(effect, fdr)| effect.fdr = fdr);
-    Ok(Contrast {
-        by: options.by.clone(),
-        reference: conditions[reference].clone(),
-        samples: count,
-        cells: samples.cells,
-        covariates: samples.allowed_for.clone(),
-        freedom: model.freedom,
-        effects,
-    })
+    if let Some(refusal) = first_refusal.filter(|_| tested.is_empty()) {
+        return Err(refusal);
+    }
+    let names = replicates.groups.iter().flat_map(|groups| (0..).zip(&groups.names));
+    let untested: Vec<_> =
+        names.filter(|group| tested.binary_search(&group.0).is_err()).map(|group| group.1).collect();
+    if !untested.is_empty() {
+        log::warn!(
+            "the groups {} have too few replicates for this design, and are not tested",
+            listing(untested)
+        );
+    }
+    let rates = false_discovery_rates(found.effects.iter().map(|effect| effect.p));
+    found.effects.iter_mut().zip(rates).for_each(|(effect, fdr)| effect.fdr = fdr);
+    Ok(found)
 }

@@ -1,14 +1,14 @@
 //! What can be asked of a contrast.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-/// What to compare. Each column is one of `cell_table`, or else an annotation of the cells.
+/// What to compare. Each column is one of `sample_table`, or else of `cell_table`, or else an annotation of the cells.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ContrastOptions {
     /// The column of conditions.
     pub by: String,
-    /// The column of samples. One that has cells in several conditions is compared with itself.
+    /// The column of samples. If most have cells in several conditions, each is compared with itself.
     pub sample: String,
     /// The condition that the others are compared with. By default the lowest of ordered categories, or else one
     /// named like a control, or else the first.
@@ -19,6 +19,14 @@ pub struct ContrastOptions {
     pub numeric_covariates: Vec<String>,
     /// A table with a column of cell names.
     pub cell_table: Option<PathBuf>,
+    /// A table with a row for each sample.
+    pub sample_table: Option<PathBuf>,
+    /// A column of groups, such as cell types, each of which is tested by itself.
+    pub within: Option<String>,
+    /// Whether `by` holds numbers, and the effect is the change for each unit.
+    pub continuous: bool,
+    /// A replicate with fewer cells is left out. By default 10, or a fifth of the replicates' mean if that is less.
+    pub min_cells: Option<usize>,
 }
 
 impl ContrastOptions {
@@ -31,11 +39,21 @@ impl ContrastOptions {
             covariates: Vec::new(),
             numeric_covariates: Vec::new(),
             cell_table: None,
+            sample_table: None,
+            within: None,
+            continuous: false,
+            min_cells: None,
         }
     }
 
     /// Every column that is read.
     pub(crate) fn columns(&self) -> Vec<&String> {
-        [&self.by, &self.sample].into_iter().chain(&self.covariates).chain(&self.numeric_covariates).collect()
+        let covariates = self.covariates.iter().chain(&self.numeric_covariates);
+        [&self.by, &self.sample].into_iter().chain(covariates).chain(&self.within).collect()
+    }
+
+    /// The user's tables.
+    pub(crate) fn tables(&self) -> Vec<&Path> {
+        self.cell_table.iter().chain(&self.sample_table).map(PathBuf::as_path).collect()
     }
 }

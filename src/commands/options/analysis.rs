@@ -98,12 +98,12 @@ impl Options for ContrastOptions {
         vec![
             define("by", &mut self.by).value_name("COLUMN").required().help(
                 "The conditions to compare",
-                "Like the other columns, it is an annotation of the cells or a column of the cell \
-                    table.",
+                "Like the other columns, it is a column of the sample table or the cell table, or an \
+                    annotation of the cells.",
             ),
             define("sample", &mut self.sample).value_name("COLUMN").required().help(
                 "The replicates, such as donors or libraries",
-                "A sample with cells in several conditions is compared with itself.",
+                "If most samples have cells in several conditions, each is compared with itself.",
             ),
             define("reference", &mut self.reference)
                 .value_name("LEVEL")
@@ -111,6 +111,21 @@ impl Options for ContrastOptions {
                 .help(
                     "The condition to compare the others with",
                     "A positive effect means more of the topic than there.",
+                ),
+            define("continuous", &mut self.continuous).excludes(&["reference"]).help(
+                "Take the conditions as numbers, such as a dose or an age",
+                "The effect is then the change for each unit.",
+            ),
+            define("within", &mut self.within).value_name("COLUMN").help(
+                "Test within each of these groups, such as cell types",
+                "That tells a change in the cells from a change in their numbers.",
+            ),
+            define("min_cells", &mut self.min_cells)
+                .value_name("N")
+                .default("10, or a fifth of the replicates' mean if that is less")
+                .help(
+                    "Leave out replicates with fewer cells",
+                    "A replicate is a sample's cells in one condition and group.",
                 ),
             define("covariates", &mut self.covariates)
                 .flag("covariate")
@@ -120,6 +135,10 @@ impl Options for ContrastOptions {
                 .flag("numeric-covariate")
                 .value_name("COLUMN")
                 .help("A column of numbers to allow for, such as age", "It may be repeated."),
+            define("sample_table", &mut self.sample_table).value_name("TABLE").help(
+                "A sample sheet: a table with a row for each sample",
+                "Its columns may give the conditions and the covariates.",
+            ),
             define("cell_table", &mut self.cell_table).value_name("TABLE").help(
                 "A table of cell names and labels",
                 "It may be CSV, TSV or Parquet, with the cells in any order.",

@@ -61,7 +61,7 @@ fn find_naming(table: &TextTable, cells: &TableReader) -> Result<Option<Naming>>
 }
 
 /// A field of a user's table as a label, which is empty if it is missing.
-fn label_in(field: &str) -> String {
+pub(super) fn label_in(field: &str) -> String {
     // Labels that were pasted from a page carry spaces of other kinds.
     if table::is_missing(field) || field == "nan" {
         String::new()
@@ -176,11 +176,13 @@ impl CellLabels {
     }
 
     /// The categories from the lowest up, if they are ordered.
-    pub fn ranking(&self) -> Option<Vec<String>> {
-        let Source::Annotation { cells, column } = &self.0 else { return None };
-        match Meanings::of(cells).0.remove(column) {
-            Some(Meaning::Categories { values, is_ordered: true, .. }) => Some(values),
-            _ => None,
+    pub(super) fn ranking(&self) -> Option<Vec<String>> {
+        match &self.0 {
+            Source::Table { table, column, .. } => table.ranking(*column),
+            Source::Annotation { cells, column } => match Meanings::of(cells).0.remove(column) {
+                Some(Meaning::Categories { values, is_ordered: true, .. }) => Some(values),
+                _ => None,
+            },
         }
     }
 }

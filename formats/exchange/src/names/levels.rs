@@ -14,6 +14,8 @@ const UNLABELLED: u32 = u32::MAX;
 pub struct Levels {
     /// The distinct labels in sorted order, with whole numbers last and by their value.
     pub names: Vec<String>,
+    /// The categories from the lowest up, if they are ordered.
+    pub ranking: Vec<String>,
     codes: Vec<u32>,
     _held: Held,
 }
@@ -21,11 +23,21 @@ pub struct Levels {
 impl Levels {
     /// Reads the labels of `cells` cells.
     pub fn read(labels: &CellLabels, cells: usize, memory: &Memory) -> Result<Self> {
+        Self::collect(|visit| labels.each(visit), labels.ranking(), cells, memory)
+    }
+
+    /// Takes the labels with which `each` calls its argument.
+    pub(super) fn collect(
+        each: impl FnOnce(&mut dyn FnMut(usize, &str) -> Result<()>) -> Result<()>,
+        ranking: Option<Vec<String>>,
+        cells: usize,
+        memory: &Memory,
+    ) -> Result<Self> {
         let mut bytes = cells * size_of::<u32>();
         let mut held = memory.hold(bytes, "the cells' labels")?;
         let mut found = IndexSet::<String, foldhash::fast::RandomState>::default();
         let mut codes = vec![UNLABELLED; cells];
-        labels.each(|cell, label| {
+        each(&mut |cell, label| {
             if !found.contains(label) {
                 bytes += label.len() + BYTES_PER_LEVEL;
                 held.grow_to(bytes)?;
@@ -39,7 +51,8 @@ impl Levels {
         let mut places = vec![0; sorted.len()];
         (0..).zip(&sorted).for_each(|(place, level)| places[level.1] = place);
         codes.iter_mut().filter(|code| **code != UNLABELLED).for_each(|code| *code = places[*code as usize]);
-        Ok(Self { names: sorted.into_iter().map(|level| level.0).collect(), codes, _held: held })
+        let names = sorted.into_iter().map(|level| level.0).collect();
+        Ok(Self { names, ranking: ranking.unwrap_or_default(), codes, _held: held })
     }
 
     /// The place in [`Self::names`] of a cell's label.

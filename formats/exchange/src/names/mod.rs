@@ -9,6 +9,7 @@ mod labels;
 mod levels;
 mod matching;
 mod meanings;
+mod sample_sheet;
 
 use std::path::Path;
 
@@ -23,6 +24,7 @@ pub use self::levels::Levels;
 pub(crate) use self::matching::standard;
 pub use self::matching::{EachFeature, FeatureMatch, FeatureMatcher, FeatureMatching, Matcher};
 pub use self::meanings::{CategoryType, Meaning, Meanings};
+pub use self::sample_sheet::SampleSheet;
 use crate::table::{self, TableReader};
 
 /// A checksum of the values in a table, which does not depend on how the file is laid out.

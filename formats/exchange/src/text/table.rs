@@ -101,6 +101,13 @@ impl TextTable {
         headers::named(&self.header, name)
     }
 
+    /// The categories of a column from the lowest up, if it is stored as ordered ones.
+    pub fn ranking(&self, column: usize) -> Option<Vec<String>> {
+        let Layout::Parquet(reader) = &self.layout else { return None };
+        let (values, _) = reader.dictionary(&self.header[column]).ok()?.filter(|categories| categories.1)?;
+        table::as_strings(&values, &self.path).ok()
+    }
+
     /// Streams the columns at `places`, with "" for a missing value.
     pub fn rows(&self, places: Vec<usize>) -> Result<TextRows> {
         match &self.layout {
