@@ -2,7 +2,10 @@
 //!
 //! The features with counts are ranked by their shrunken fold change against their overall share. Each rank
 //! gets an exponential score, so that the top counts most, and a set's sum is compared with those of random
-//! sets of its size. Their mean, variance and skewness are known exactly, so nothing is drawn.
+//! sets that have as many genes from each stratum of expression. Their mean, variance and skewness are known exactly,
+//! so nothing is drawn.
+//!
+//! The strata are needed because shrinkage leaves large fold changes only to genes with many counts.
 
 use std::path::{Path, PathBuf};
 
@@ -16,8 +19,14 @@ use super::markers::read::{self, Marker};
 use super::statistics::{false_discovery_rates, skewed_tail};
 use crate::run::{Attempt, Results};
 
-/// The name under which a run keeps the best sets for its report.
+/// What the names under which a run keeps each collection's best sets for its report start with.
 pub const FINDING: &str = "gene-sets";
+/// A stratum has this many features, or less where that leaves fewer than [`FEWEST_STRATA`], down to [`SMALLEST_STRATUM`].
+const STRATUM: usize = 100;
+const FEWEST_STRATA: usize = 20;
+const SMALLEST_STRATUM: usize = 20;
+/// The bindings give this name to sets that they hold in memory. It says nothing about them.
+const UNNAMED: &str = "gene_sets";
 /// A gene leads if it is up in the topic with a local false sign rate below this.
 const LEADING_LFSR: f64 = 0.05;
 /// The most leading genes that are listed for a set.
@@ -35,6 +44,8 @@ pub struct EnrichOptions {
     pub gene_sets: PathBuf,
     /// Sets with fewer measured genes are left out. The default is 5.
     pub min_size: usize,
+    /// What the report calls these sets. They replace an earlier collection of that name. By default the file's name.
+    pub collection: Option<String>,
     /// Where the run's store is now, if it has moved. It is needed only if the run has no markers yet.
     pub store: Option<PathBuf>,
 }
@@ -42,7 +53,16 @@ pub struct EnrichOptions {
 impl EnrichOptions {
     /// Tests the sets in this file.
     pub fn new(gene_sets: impl Into<PathBuf>) -> Self {
-        Self { gene_sets: gene_sets.into(), min_size: 5, store: None }
+        Self { gene_sets: gene_sets.into(), min_size: 5, collection: None, store: None }
+    }
+
+    fn collection(&self, sets: &GeneSets) -> String {
+        let file = self.gene_sets.file_stem().unwrap_or_default().to_string_lossy();
+        self.collection.clone().unwrap_or_else(|| match &sets.names[..] {
+            [only] if file.starts_with(UNNAMED) => only.clone(),
+            [first, others @ ..] if file.starts_with(UNNAMED) => format!("{first} and {} more", others.len()),
+            _ => file.into_owned(),
+        })
     }
 }
 
@@ -56,9 +76,9 @@ pub struct SetScore {
     pub gene_set: String,
     /// Its genes that have counts.
     pub size: usize,
-    /// How many standard deviations it lies above random sets of its size.
+    /// How many standard deviations it lies above random sets of its size and expression.
     pub score: f64,
-    /// The chance that a random set of its size scores as high.
+    /// The chance that such a random set scores as high.
     pub p: f64,
     /// The false discovery rate among the topic's sets.
     pub fdr: f64,
@@ -75,6 +95,9 @@ pub struct Enrichment {
     /// Such as "80 of the 240 fitted cells", if the markers are those of a part of the fit.
     #[serde(default)]
     pub subset: Option<String>,
+    /// What the report calls the sets.
+    #[serde(default)]
+    pub collection: String,
 }
 
 impl Enrichment {
@@ -113,6 +136,49 @@ fn rank_scores(ranked: &[Marker]) -> Vec<f64> {
     scores
 }
 
+/// The places of the features in each stratum of expression. Features with equal counts stay together.
+fn strata(markers: &[Marker]) -> Vec<Vec<usize>> {
+    let size = (markers.len() / FEWEST_STRATA).clamp(SMALLEST_STRATUM, STRATUM);
+    let mut order: Vec<usize> = (0..markers.len()).collect();
+    order.sort_by(|&a, &b| markers[b].counts.total_cmp(&markers[a].counts));
+    let (mut strata, mut left) = (Vec::<Vec<usize>>::new(), markers.len());
+    for tied in order.chunk_by(|&a, &b| markers[a].counts == markers[b].counts) {
+        match strata.last_mut() {
+            Some(last) if last.len() < size || left < size / 2 => last.extend(tied),
+            _ => strata.push(tied.to_vec()),
+        }
+        left -= tied.len();
+    }
+    strata
+}
+
+/// The mean, the variance and the third central moment of a sum of `drawn` scores of a stratum, without replacement.
+fn moments_of_draws(scores: &[f64]) -> impl Fn(f64) -> [f64; 3] + use<> {
+    let all = scores.len() as f64;
+    let mean = scores.iter().sum::<f64>() / all;
+    let [second, third] =
+        [2, 3].map(|power| scores.iter().map(|score| (score - mean).powi(power)).sum::<f64>() / all);
+    move |drawn| {
+        let spread = drawn * (all - drawn) / (all - 1.0).max(1.0);
+        [drawn * mean, spread * second, spread * third * (all - 2.0 * drawn) / (all - 2.0).max(1.0)]
+    }
+}
+
+/// For each set, those moments for random sets that are matched with it in every stratum.
+fn null_moments(markers: &[Marker], scores: &[f64], sets: &GeneSets) -> Vec<[f64; 3]> {
+    let mut moments = vec![[0.0; 3]; sets.names.len()];
+    for stratum in strata(markers) {
+        let of_draws = moments_of_draws(&stratum.iter().map(|&at| scores[at]).collect::<Vec<_>>());
+        let mut members: Vec<usize> =
+            stratum.iter().flat_map(|&at| sets.holding(&[&markers[at].name, &markers[at].id])).collect();
+        members.sort_unstable();
+        for same in members.chunk_by(|a, b| a == b) {
+            moments[same[0]].iter_mut().zip(of_draws(same.len() as f64)).for_each(|(sum, term)| *sum += term);
+        }
+    }
+    moments
+}
+
 fn test_topic(topic: usize, markers: &mut [Marker], sets: &GeneSets, min_size: usize) -> Vec<SetScore> {
     markers.sort_unstable_by(|a, b| b.overall.lfc.total_cmp(&a.overall.lfc));
     let scores = rank_scores(markers);
@@ -139,22 +205,13 @@ fn test_topic(topic: usize, markers: &mut [Marker], sets: &GeneSets, min_size: u
             }
         }
     }
-    found.retain(|set| set.size >= min_size.max(1));
-    let all = scores.len() as f64;
-    let [second, third] = [2, 3].map(|power| scores.iter().map(|score| score.powi(power)).sum::<f64>() / all);
-    for set in &mut found {
-        // These are the moments of a sum that is drawn without replacement.
-        let size = set.size as f64;
-        let spread = size * (all - size) / (all - 1.0).max(1.0);
-        let variance = spread * second;
-        set.score = if variance > 1e-12 { set.score / variance.sqrt() } else { 0.0 };
+    for (set, [mean, variance, third]) in found.iter_mut().zip(null_moments(markers, &scores, sets)) {
+        set.score = if variance > 1e-12 { (set.score - mean) / variance.sqrt() } else { 0.0 };
         if variance > 1e-12 {
-            set.p = skewed_tail(
-                set.score,
-                spread * third * (all - 2.0 * size) / (all - 2.0).max(1.0) / variance.powf(1.5),
-            );
+            set.p = skewed_tail(set.score, third / variance.powf(1.5));
         }
     }
+    found.retain(|set| set.size >= min_size.max(1));
     let rates = false_discovery_rates(found.iter().map(|set| set.p));
     found.iter_mut().zip(rates).for_each(|(set, fdr)| set.fdr = fdr);
     found.sort_by(|a, b| a.p.total_cmp(&b.p).then(b.score.total_cmp(&a.score)));
@@ -200,5 +257,5 @@ pub fn test(
         }
         Ok(())
     })?;
-    Ok(Enrichment { scores, subset: results.summary.subset() })
+    Ok(Enrichment { scores, subset: results.summary.subset(), collection: options.collection(sets) })
 }

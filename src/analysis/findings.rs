@@ -37,6 +37,15 @@ fn is_of(fit: &str, results: &Results) -> bool {
         || results.summary.files.get(CELLS).is_some_and(|cells| fit == format!("{own}-{:08x}", cells.crc32))
 }
 
+fn path_of(results: &Results, name: &str) -> PathBuf {
+    results.cache().join(format!("report-{name}.json"))
+}
+
+/// Removes the finding `name`, if there is one and the run can be written.
+pub fn forget(results: &Results, outputs: &Outputs, name: &str) {
+    _ = outputs.remove_own(&path_of(results, name), &derived::is_finding);
+}
+
 /// Keeps a finding under `name`, in place of an earlier one. A run that cannot take it goes without.
 pub fn keep(
     results: &Results,
@@ -58,7 +67,7 @@ pub fn keep(
             sources: sources.iter().copied().map(stamp).collect::<Result<_>>()?,
             finding,
         };
-        let path = results.cache().join(format!("report-{name}.json"));
+        let path = path_of(results, name);
         let json = serde_json::to_vec(&kept).map_err(std::io::Error::other).writing(&path)?;
         outputs.own_file(&path, &derived::is_finding)?.write(&json)
     };

@@ -45,8 +45,13 @@ pub fn enrich(
         let best = Enrichment {
             scores: (0..results.summary.k()).flat_map(|topic| found.best(topic)).cloned().collect(),
             subset: found.subset.clone(),
+            collection: found.collection.clone(),
         };
-        findings::keep(&results, &outputs, enrich::FINDING, &[&options.gene_sets], &[], &best);
+        // Earlier releases kept one collection, under the bare name.
+        findings::forget(&results, &outputs, enrich::FINDING);
+        let name =
+            format!("{}-{:08x}", enrich::FINDING, topicstream_exchange::names::key(&found.collection)[0]);
+        findings::keep(&results, &outputs, &name, &[&options.gene_sets], &[], &best);
         Ok(found)
     })
 }

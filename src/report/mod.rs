@@ -121,11 +121,12 @@ impl Page {
         volcanoes: &[Volcano],
         structures: &[Structure],
     ) {
-        let sets: Option<Enrichment> = findings::current(results, enrich::FINDING).pop();
+        let mut sets: Vec<Enrichment> = findings::current(results, enrich::FINDING);
+        sets.sort_by(|a, b| a.collection.cmp(&b.collection));
         let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw. \
             An identity is the largest topic of the cells that use it, and an activity is used beside a larger one. \
             A group's percentage is the topic's mean share of its cells.";
-        let hint = if sets.is_some() {
+        let hint = if !sets.is_empty() {
             " Gene sets have an FDR below 0.05."
         } else {
             " Run enrich first to see gene sets here."
@@ -139,7 +140,7 @@ impl Page {
         }
         let index: String = volcanoes.iter().map(|volcano| volcano.index.as_str()).collect();
         self.html += &format!("<div id=\"gene-index\" hidden>{index}</div>\n");
-        self.html += &tables::overview(topics, volcanoes, sets.as_ref(), structures);
+        self.html += &tables::overview(topics, volcanoes, &sets, structures);
     }
 
     fn groups(&mut self, structures: &[Structure]) {

@@ -66,7 +66,7 @@ fn users(topic: usize, structures: &[Structure]) -> String {
 pub fn overview(
     topics: &[TopicDescription],
     volcanoes: &[Volcano],
-    sets: Option<&Enrichment>,
+    collections: &[Enrichment],
     structures: &[Structure],
 ) -> String {
     let set_name = |name: &str| encode_text(&name.chars().take(80).collect::<String>()).into_owned();
@@ -74,8 +74,10 @@ pub fn overview(
         |html: String| if html.is_empty() { html } else { format!("<div class=\"names\">{html}</div>") };
     let row = |own: &TopicDescription| {
         let at = own.topic;
-        let best_sets = sets.iter().flat_map(|sets| sets.best(at));
-        vec![
+        let best = |sets: &Enrichment| {
+            names(sets.best(at).map(|set| set_name(&set.gene_set)).collect::<Vec<_>>().join("<br>"))
+        };
+        let first = [
             topic(at),
             format!("{:.1}%", 100.0 * own.share),
             own.stability.map_or(String::new(), |stability| format!("{stability:.2}")),
@@ -90,12 +92,16 @@ pub fn overview(
                     .collect::<Vec<_>>()
                     .join(", "),
             ),
-            names(best_sets.map(|set| set_name(&set.gene_set)).collect::<Vec<_>>().join("<br>")),
-            users(at, structures),
-        ]
+        ];
+        first.into_iter().chain(collections.iter().map(best)).chain([users(at, structures)]).collect()
     };
-    let header =
-        ["topic", "share", "stability", "looks like", "artefact?", "top genes", "gene sets", "used most by"];
+    let title = |sets: &Enrichment| match collections.len() {
+        1 => "gene sets".to_owned(),
+        _ => format!("gene sets: {}", text(&sets.collection)),
+    };
+    let titles: Vec<String> = collections.iter().map(title).collect();
+    let header = ["topic", "share", "stability", "looks like", "artefact?", "top genes"].into_iter();
+    let header: Vec<&str> = header.chain(titles.iter().map(String::as_str)).chain(["used most by"]).collect();
     filled_columns("overview", &header, topics.iter().map(row).collect())
 }
 

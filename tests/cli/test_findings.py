@@ -140,3 +140,28 @@ def test_a_published_table_projects_as_its_run_does(fitted, small):
     run("project run new.h5")
     found, expected = tsv("projected-new.tsv"), tsv("run/projected-new.tsv")
     assert found.columns[1] == "program k1" and np.allclose(found.iloc[:, 1:], expected.iloc[:, 1:], atol=1e-4)
+
+
+def test_sets_that_are_chosen_by_expression_alone_are_not_enriched():
+    rng = np.random.default_rng(3)
+    topics = rng.lognormal(0, 2.5, 3000) * 2 ** rng.normal(0, 1, (4, 3000))
+    means = 800 * rng.dirichlet([0.2] * 4, 500) @ (topics / topics.sum(1, keepdims=True))
+    x = pd.DataFrame(rng.negative_binomial(3, 3 / (3 + means))).add_prefix("g").rename(index=str)
+    run("fit", write_10x("x.h5", x), "-k 4 -o run")
+    by_counts = x.sum().sort_values(ascending=False).index
+    for most in [300, 1000]:
+        sets = ([f"set{i}", "", *rng.choice(by_counts[:most], rng.integers(10, 150), False)] for i in range(1500))
+        Path("sets.gmt").write_text("".join("\t".join(line) + "\n" for line in sets))
+        run("enrich run --gene-sets sets.gmt -o sets.tsv --force")
+        assert tsv("sets.tsv").groupby("topic").p.agg(lambda p: (p < 0.05).mean()).between(0.03, 0.07).all()
+
+
+def test_collections_stand_side_by_side_in_the_report(fitted):
+    shares = fitted.div(fitted.sum(axis=1), axis=0)
+    for file, name, flags in [("a", "OLD", ""), ("b", "SECOND", "--collection <i>b"), ("a", "FIRST", "")]:
+        Path(f"{file}.gmt").write_text("\t".join([name, "", *shares.k2.nlargest(15).index]))
+        run(f"enrich run --gene-sets {file}.gmt -o sets.tsv --force {flags}")
+    assert "warning" not in run("report run").stderr
+    page = Path("run/report.html").read_text()
+    assert "<th>gene sets: &lt;i&gt;b</th><th>gene sets: a</th>" in page
+    assert 0 < page.index("SECOND") < page.index("FIRST") and "OLD" not in page

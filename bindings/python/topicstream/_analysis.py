@@ -205,6 +205,7 @@ def enrich(
     gene_sets: GeneSets,
     *,
     min_size: int = 5,
+    collection: str | None = None,
     key: str | None = None,
     store: StrPath | None = None,
     **options: Unpack[Resources],
@@ -218,6 +219,8 @@ def enrich(
         file, such as GMT. Genes are symbols in any letter case, or ids.
     min_size
         Sets with fewer measured genes are left out.
+    collection
+        What the report calls these sets, beside other collections. By default the name of the file, or of the first set.
     store
         Where the run's store is now, if it has moved.
 
@@ -227,6 +230,7 @@ def enrich(
     """
     with scratch_folder() as scratch:
         own = {"gene_sets": staged_gene_sets(gene_sets, scratch), "min_size": min_size, "store": store}
+        own["collection"] = collection
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "sets.parquet"
         subset = scratch.run(_native.enrich, {**options, **own, "run": folder, "out": out})
         return read_result(out, subset)

@@ -22,6 +22,8 @@ pub struct Change {
 pub struct Marker {
     pub id: String,
     pub name: String,
+    /// Its total in all cells.
+    pub counts: f64,
     /// Against the feature's share of all counts.
     pub overall: Change,
     /// Against the closest other topic, and its posterior standard deviation.
@@ -81,6 +83,7 @@ pub fn each_topic(
                 markers.push(Marker {
                     id,
                     name,
+                    counts,
                     overall: Change { lfc: overall, lfsr: overall_lfsr },
                     closest: Change { lfc, lfsr },
                     deviation,

@@ -84,6 +84,10 @@ impl Options for EnrichOptions {
                 "Leave out sets with fewer measured genes",
                 "Only genes that the fit has count towards a set's size.",
             ),
+            define("collection", &mut self.collection).value_name("NAME").default("the file's name").help(
+                "What the report calls these sets",
+                "Collections stand side by side there, and a new one replaces an earlier one of its name.",
+            ),
             moved_store(&mut self.store),
         ]
     }
