@@ -12,6 +12,9 @@ use crate::run::{Attempt, Results};
 /// About this many fitted cells may vote, which keeps a vote as cheap as the cell's projection.
 const MOST_VOTERS: usize = 20_000;
 const NEIGHBOURS: usize = 30;
+/// A vote ends early once it has taken in half the voters of a label, and at least this many. The voters beyond would
+/// outvote a rare label however distinct it is, above all where each of them stands for many cells.
+const FEWEST_DECIDING: usize = 3;
 const BLOCK: usize = 32;
 /// A label needs a few cells to be told from its neighbours.
 const MOST_LABELS: usize = MOST_VOTERS / 4;
@@ -22,6 +25,8 @@ pub struct Voters {
     roots: Vec<Vec<f32>>,
     /// Each voter's label, and the number of cells that it stands for.
     voters: Vec<(usize, f64)>,
+    /// For each label, the number of its voters with which a vote ends.
+    deciding: Vec<usize>,
     _held: Held,
 }
 
@@ -47,8 +52,14 @@ impl Voters {
         let taken = |most: usize| sizes.iter().map(|&size| size.min(most)).sum::<usize>();
         let most = (1..=MOST_VOTERS).collect::<Vec<_>>().partition_point(|&most| taken(most) <= MOST_VOTERS);
         let _held = memory.hold(2 * taken(most) * (4 * k + 16), "the labelled cells")?;
-        let mut this =
-            Self { labels: levels.names.clone(), roots: vec![Vec::new(); k], voters: Vec::new(), _held };
+        let deciding = sizes.iter().map(|&size| size.min(most).div_ceil(2).max(FEWEST_DECIDING)).collect();
+        let mut this = Self {
+            labels: levels.names.clone(),
+            roots: vec![Vec::new(); k],
+            voters: Vec::new(),
+            deciding,
+            _held,
+        };
         let mut seen = vec![0; sizes.len()];
         results.each_cell(watch, |cell, row| {
             let Some(label) = levels.of(cell) else { return };
@@ -87,6 +98,11 @@ impl Voters {
             }
         }
         let mut ballots: Vec<(usize, f64)> = nearest.iter().map(|near| self.voters[near.1]).collect();
+        let is_deciding = |&end: &usize| {
+            let label = ballots[end - 1].0;
+            ballots[..end].iter().filter(|ballot| ballot.0 == label).count() == self.deciding[label]
+        };
+        ballots.truncate((1..ballots.len()).find(is_deciding).unwrap_or(count));
         ballots.sort_unstable_by_key(|ballot| ballot.0);
         let total: f64 = ballots.iter().map(|ballot| ballot.1).sum();
         let tallies =

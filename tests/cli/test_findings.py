@@ -165,3 +165,23 @@ def test_collections_stand_side_by_side_in_the_report(fitted):
     page = Path("run/report.html").read_text()
     assert "<th>gene sets: &lt;i&gt;b</th><th>gene sets: a</th>" in page
     assert 0 < page.index("SECOND") < page.index("FIRST") and "OLD" not in page
+
+
+@pytest.mark.parametrize("rare", [6, 25, 70])
+def test_a_rare_kind_wins_its_own_cells_in_a_large_reference_and_no_others(rare):
+    rng = np.random.default_rng(0)
+    topics = np.kron(np.eye(3), np.ones(3)) + 0.01
+    names = np.array(["a", "b", "distinct", "like a"])
+
+    def write(path, sizes):
+        kind = np.repeat(range(4), sizes)
+        data = ad.AnnData(rng.poisson(20 * topics[kind % 3]), pd.DataFrame({"kind": names[kind]}).rename(index="c{}".format))
+        data.var_names = list("ABCDEFGHI")
+        data.write_h5ad(path)
+
+    write("x.h5ad", [60_000, 60_000, rare, rare])
+    write("new.h5ad", [500, 500, 50, 0])
+    np.savetxt("w.tsv", topics.T, delimiter="\t")
+    run("fit x.h5ad -k 3 -o run --init-w w.tsv --schedule cd:1")
+    run("project run new.h5ad --transfer kind -o new.tsv")
+    assert list(tsv("new.tsv").kind) == list(np.repeat(names[:3], [500, 500, 50]))
