@@ -19,5 +19,6 @@ pub mod reference;
 pub mod scaled_programs;
 pub mod select_k;
 pub mod simulate;
+mod sorted_cells;
 mod statistics;
 mod transfer;

@@ -25,14 +25,14 @@ use super::new_batches::{self, NewBatches};
 use super::proportions::Cell;
 use super::reference::{Reference, Topics};
 use super::scaled_programs::{LeastSquares, ProgramScale, have_own_names};
+use super::sorted_cells::{self, FittedMultipliers};
 use super::transfer::Voters;
+use crate::run::batch_tables::Multipliers;
 use crate::run::state::Data;
 use crate::run::{Attempt, BatchOptions, batch_options};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
-/// A new batch is lopsided if this share of its counts would have to change topic to give the fit's composition.
-const LOPSIDED: f64 = 0.25;
 
 /// How to project new cells.
 #[derive(Clone, Debug, Default)]
@@ -217,6 +217,7 @@ impl<'a> Projector<'a> {
         mut assignment: CellGroups,
         strength: Strength,
         shares: &[f64],
+        fitted: Option<Multipliers>,
         attempt: &Attempt,
     ) -> Result<()> {
         // A feature that the topics say nothing of counts as not measured.
@@ -236,26 +237,37 @@ impl<'a> Projector<'a> {
         let view = self.weights.map(|own| weights::view(counts, &at_new_features(own))).transpose()?;
         let matrix = view.as_ref().unwrap_or(&store.matrix);
         let batches = Batches::new(Counts { matrix, ..counts }, assignment, strength)?;
-        let batches = new_batches::estimate(matrix, batches, topics, shares, self.isa, &attempt.watch)?;
+        let fitted =
+            fitted.as_ref().map(|own| FittedMultipliers { values: &own.values, places: &self.places });
+        let batches = new_batches::estimate(
+            matrix,
+            batches,
+            topics,
+            shares,
+            fitted.as_ref(),
+            self.isa,
+            &attempt.watch,
+        )?;
         if !batches.has_converged {
             log::warn!("the multipliers of the new batches did not converge");
         }
-        let is_lopsided = |&(batch, _): &(usize, &String)| {
-            let mut own = batches.usage.row(batch).to_vec();
-            normalise(&mut own, 1.0);
-            own.iter().zip(shares).map(|(own, fitted)| (own - fitted).abs()).sum::<f64>() / 2.0 > LOPSIDED
-        };
         let names = &batches.batches.assignment.names;
-        let lopsided: Vec<&String> =
-            names.iter().enumerate().filter(is_lopsided).map(|batch| batch.1).collect();
-        if !lopsided.is_empty() {
-            let which = if names.len() == 1 {
-                "the new cells".to_owned()
-            } else {
-                format!("the batches {}", listing(lopsided))
+        if !batches.of_one_kind.is_empty() {
+            let which = match names.len() {
+                1 => "the new cells are".to_owned(),
+                _ => format!(
+                    "the batches {} are each",
+                    listing(batches.of_one_kind.iter().map(|&at| &names[at]))
+                ),
+            };
+            let outcome = match fitted {
+                Some(_) => {
+                    "they get those of the fit's most similar batches, and any other batch effect stays in the proportions"
+                }
+                None => "those may take up part of the biology, and shift the proportions",
             };
             log::warn!(
-                "the composition of {which} is far from the fit's, as with sorted cells of one type; the multipliers may then take up part of the biology, and shift the proportions"
+                "{which} mostly of one kind of cell, so multipliers cannot be told from composition; {outcome}"
             );
         }
         self.batches = Some(batches);
@@ -454,7 +466,12 @@ pub fn project(
     let batch_bytes = |assignment: &CellGroups| {
         let dimensions = Dimensions { cells: matrix.cells(), features: matrix.features(), k };
         let own = Batches::outline(assignment.names.len(), strength, dimensions).memory;
-        own.shared + matrix.cells() * (own.per_cell + 8 * k) + passes.shared + weights::view_bytes(matrix)
+        own.shared
+            + matrix.cells() * (own.per_cell + 8 * k)
+            + passes.shared
+            + weights::view_bytes(matrix)
+            + results.map_or(0, Multipliers::bytes)
+            + sorted_cells::bytes(matrix.features())
     };
     let [for_scaling, scaling] = GeneScores::bytes(matrix, 1);
     let parts = [
@@ -482,7 +499,8 @@ pub fn project(
             Projector::new(&mut topics, reference, cells, options, &attempt.watch)?;
         projector.voters = voters;
         if let Some(assignment) = assignment {
-            projector.add_batches(store, assignment, strength, &shares, attempt)?;
+            let multipliers = results.map(Multipliers::read).transpose()?.flatten();
+            projector.add_batches(store, assignment, strength, &shares, multipliers, attempt)?;
         }
         let mut names = ColumnStream::of_names(&store.name_tables()?.cells)?;
         matrix.rows.scan(

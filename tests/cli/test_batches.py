@@ -185,3 +185,24 @@ def test_a_report_without_batches_suggests_them_only_where_topics_follow_the_sam
     run("report other")
     page = Path("other/report.html").read_text()
     assert "that sample explains" in page and "--batch" not in page
+
+
+@pytest.mark.parametrize("weights", ["", "--weights balanced"])
+def test_sorted_cells_keep_their_proportions(weights):
+    """Each kind has traits that the topics do not capture, as real cells do. The last donor is new to the fit."""
+    rng = np.random.default_rng(1)
+    kind, donor = np.arange(1200) % 3, np.arange(1200) // 300
+    topics = rng.lognormal(0, 1, 300) * np.where(np.arange(300) % 5 == np.arange(3)[:, None], 3, 1)
+    shares = np.array([rng.dirichlet(row) for row in 0.3 + 5 * np.eye(3)[kind]])
+    traits = rng.lognormal(0, 0.3, (4, 300))[donor] * rng.lognormal(0, 0.3, (3, 300))[kind]
+    x = rng.poisson(2000 * shares @ (topics / topics.sum(1, keepdims=True)) * traits)
+    data = ad.AnnData(x, pd.DataFrame({"donor": donor, "kind": kind}).rename(index="c{}".format))
+    data.var_names = [f"g{j}" for j in range(300)]
+    data[donor < 3].write_h5ad("x.h5ad")
+    data.write_h5ad("new.h5ad")
+    run("fit x.h5ad -k 3 -o run --batch donor", weights)
+    assert "one kind" not in run("project run new.h5ad --batch donor -o whole.parquet").stderr
+    assert "one kind" in run("project run new.h5ad --batch donor --batch kind -o sorted.parquet").stderr
+    whole, apart = (pd.read_parquet(f"{name}.parquet")[["k1", "k2", "k3"]] for name in ["whole", "sorted"])
+    drift = (apart - whole).groupby([donor, kind]).mean().abs().max(axis=1)
+    assert drift.loc[:2].max() < 0.01 and drift.loc[3].max() < 0.04
