@@ -12,7 +12,9 @@ mod gene_scores;
 #[cfg(feature = "report")]
 pub mod groups;
 pub mod markers;
+mod neighbours;
 mod new_batches;
+mod novelty;
 pub mod project;
 mod proportions;
 pub mod reference;

@@ -22,6 +22,7 @@ use topicstream_store::{Error, Result, Rows, Watch, listing, message, option};
 
 use super::gene_scores::GeneScores;
 use super::new_batches::{self, NewBatches};
+use super::novelty::{self, UsualDistances};
 use super::proportions::Cell;
 use super::reference::{Reference, Topics};
 use super::scaled_programs::{LeastSquares, ProgramScale, have_own_names};
@@ -33,6 +34,8 @@ use crate::run::{Attempt, BatchOptions, batch_options};
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
 const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
+/// A warning counts the marked cells if they are more than this share, and this many. A hundredth are by chance.
+const MANY_NOVEL: (f64, usize) = (0.05, 10);
 
 /// How to project new cells.
 #[derive(Clone, Debug, Default)]
@@ -61,11 +64,14 @@ pub struct Projection {
     pub counts_used: f64,
     /// The least share of any topic that lies in those features, with any weights of the fit.
     pub least_topic_covered: f64,
+    /// The cells that the topics explain badly, which the column `is_novel` marks.
+    pub novel_cells: usize,
 }
 
 /// The topics, at the features that the new cells share with the run.
 struct Projector<'a> {
     voters: Option<Voters>,
+    usual_distances: Option<UsualDistances>,
     isa: Isa,
     topics: &'a Factor<f64>,
     /// For each feature of the new cells, its row of `topics`.
@@ -173,6 +179,7 @@ impl<'a> Projector<'a> {
         let overlap = Projection {
             cells: totals.cells.len(),
             unconverged_cells: 0,
+            novel_cells: 0,
             matched_features: matched - unseen,
             counts_used: used / totals.total.max(1.0),
             least_topic_covered,
@@ -205,6 +212,7 @@ impl<'a> Projector<'a> {
                 batches: None,
                 least_squares,
                 voters: None,
+                usual_distances: None,
             },
             overlap,
         ))
@@ -293,19 +301,36 @@ impl<'a> Projector<'a> {
         (features.iter().zip(counts).map(term).sum::<f64>() - size, size)
     }
 
+    fn multiplier(&self, cell: usize, feature: u32) -> f64 {
+        self.batches.as_ref().map_or(1.0, |NewBatches { batches, usage, topics, .. }| {
+            batches.multiplier(usage, topics, batches.assignment.of_cell[cell] as usize, feature as usize)
+        })
+    }
+
     /// Σ x log g: what the multipliers add to a cell's log-likelihood.
     fn batch_loglik(&self, cell: usize, (features, counts): (&[u32], &[f64])) -> f64 {
-        let Some(NewBatches { batches, usage, topics, .. }) = &self.batches else { return 0.0 };
-        let multiplier = |&feature: &u32| {
-            batches.multiplier(usage, topics, batches.assignment.of_cell[cell] as usize, feature as usize)
-        };
+        if self.batches.is_none() {
+            return 0.0;
+        }
         features
             .iter()
-            .map(multiplier)
+            .map(|&feature| self.multiplier(cell, feature))
             .zip(counts)
             .filter(|term| term.0 > 0.0)
             .map(|(g, count)| count * g.ln())
             .sum()
+    }
+
+    /// The share of a cell's counts that lies far beyond what `h` expects, with any weights.
+    fn unexplained(&self, cell: usize, (features, counts): (&[u32], &[f64]), h: &[f64]) -> f64 {
+        let (mut excess, mut total) = (0.0, 0.0);
+        for (&feature, &count) in features.iter().zip(counts) {
+            let Some(place) = self.places[feature as usize] else { continue };
+            let expected = dot(self.topics.row(place as usize), h) * self.multiplier(cell, feature);
+            excess += weight_of(self.weights, place) * novelty::excess(count, expected);
+            total += weight_of(self.weights, place) * count;
+        }
+        if total > 0.0 { excess / total } else { 0.0 }
     }
 
     /// The counts of `cells` at the rows of the topics.
@@ -359,8 +384,8 @@ impl<'a> Projector<'a> {
         (h, unconverged)
     }
 
-    /// The columns that [`header`] names after the first, and the cells that did not converge.
-    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, usize) {
+    /// The columns that [`header`] names after the first, and the numbers of unconverged and of novel cells.
+    fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, [usize; 2]) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
         let (mut h, unconverged) = match &self.least_squares {
@@ -375,7 +400,7 @@ impl<'a> Projector<'a> {
                 (h, unsolved)
             }
         };
-        let mut scores = SCORES.map(|_| Vec::new());
+        let (mut scores, mut unexplained) = (SCORES.map(|_| Vec::new()), Vec::new());
         for (((row, entries), cell), line) in
             h.chunks_mut(k).zip(shared.lines()).zip(chunk.span()).zip(cells.lines())
         {
@@ -387,6 +412,7 @@ impl<'a> Projector<'a> {
             } else {
                 row.fill(1.0);
             }
+            unexplained.push(self.unexplained(cell, line, row));
             normalise(row, 1.0);
             let figures = [poisson, poisson - log_poisson(total, size), total];
             scores.iter_mut().zip(figures).for_each(|(column, value)| column.push(value));
@@ -395,9 +421,14 @@ impl<'a> Projector<'a> {
             .chunks(k)
             .zip(shared.lines())
             .map(|(shares, (features, _))| (!features.is_empty()).then_some(shares));
-        let labels = self.voters.as_ref().map(|voters| voters.label(cells));
+        let cells: Vec<Option<&[f64]>> = cells.collect();
+        let labels = self.voters.as_ref().map(|voters| voters.label(cells.iter().copied()));
+        let judged = cells.into_iter().zip(unexplained).map(|(shares, own)| Some((shares?, own)));
+        let (marks, novel) = novelty::columns(self.usual_distances.as_ref(), judged);
         let shares = factors::topic_columns(&h, k).into_iter().map(|column| column.1);
-        (shares.chain(scores.map(table::floats)).chain(labels.into_iter().flatten()).collect(), unconverged)
+        let columns =
+            shares.chain(scores.map(table::floats)).chain(labels.into_iter().flatten()).chain(marks);
+        (columns.collect(), [unconverged, novel])
     }
 }
 
@@ -407,7 +438,8 @@ const SCORES: [&str; 3] = ["loglik", "loglik_multinom", "counts"];
 fn header(topics: &[String], transfer: Option<&String>) -> Vec<String> {
     let labels = transfer.into_iter().flat_map(|column| [column.clone(), format!("{column}_confidence")]);
     let mut header = vec!["cell".to_owned()];
-    for name in topics.iter().cloned().chain(SCORES.map(str::to_owned)).chain(labels) {
+    let names = topics.iter().cloned().chain(SCORES.map(str::to_owned)).chain(labels);
+    for name in names.chain(novelty::COLUMNS.map(str::to_owned)) {
         header.push(table::unused_name(&name, |name| header.iter().any(|taken| taken == name)));
     }
     header
@@ -444,6 +476,8 @@ pub fn project(
         .as_ref()
         .map(|column| Voters::read(results.ok_or_else(no_cells)?, column, attempt))
         .transpose()?;
+    let usual_distances =
+        results.map(|results| UsualDistances::read(results, attempt)).transpose()?.flatten();
     let mut topics = reference.load(&attempt.memory)?;
     let k = topics.names.len();
     let header = header(&topics.names, options.transfer.as_ref());
@@ -497,7 +531,7 @@ pub fn project(
     attempt.memory.run_within(&parts, per_thread, || {
         let (mut projector, mut projection) =
             Projector::new(&mut topics, reference, cells, options, &attempt.watch)?;
-        projector.voters = voters;
+        (projector.voters, projector.usual_distances) = (voters, usual_distances);
         if let Some(assignment) = assignment {
             let multipliers = results.map(Multipliers::read).transpose()?.flatten();
             projector.add_batches(store, assignment, strength, &shares, multipliers, attempt)?;
@@ -505,9 +539,10 @@ pub fn project(
         let mut names = ColumnStream::of_names(&store.name_tables()?.cells)?;
         matrix.rows.scan(
             |chunk, rows| projector.solve(chunk, &rows),
-            |chunk: &Chunk, (mut columns, unconverged)| {
+            |chunk: &Chunk, (mut columns, [unconverged, novel])| {
                 attempt.watch.step("projecting", chunk.span().end, matrix.cells())?;
                 projection.unconverged_cells += unconverged;
+                projection.novel_cells += novel;
                 columns.insert(0, names.take(chunk.span().len())?);
                 writer.write(header.iter().cloned().zip(columns).collect())
             },
@@ -516,6 +551,13 @@ pub fn project(
             log::warn!(
                 "the proportions of {} of {} cells did not converge",
                 projection.unconverged_cells,
+                projection.cells
+            );
+        }
+        if projection.novel_cells > MANY_NOVEL.1.max((MANY_NOVEL.0 * projection.cells as f64) as usize) {
+            log::warn!(
+                "the topics explain {} of {} cells badly, which the column is_novel marks; these may be of a kind that the fit lacked, or from another platform",
+                projection.novel_cells,
                 projection.cells
             );
         }

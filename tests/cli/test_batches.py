@@ -201,8 +201,14 @@ def test_sorted_cells_keep_their_proportions(weights):
     data[donor < 3].write_h5ad("x.h5ad")
     data.write_h5ad("new.h5ad")
     run("fit x.h5ad -k 3 -o run --batch donor", weights)
-    assert "one kind" not in run("project run new.h5ad --batch donor -o whole.parquet").stderr
-    assert "one kind" in run("project run new.h5ad --batch donor --batch kind -o sorted.parquet").stderr
-    whole, apart = (pd.read_parquet(f"{name}.parquet")[["k1", "k2", "k3"]] for name in ["whole", "sorted"])
-    drift = (apart - whole).groupby([donor, kind]).mean().abs().max(axis=1)
-    assert drift.loc[:2].max() < 0.01 and drift.loc[3].max() < 0.04
+
+    def drift(topics):
+        start = f"project {topics} new.h5ad --force --batch donor"
+        assert "one kind" not in run(start, "-o whole.parquet").stderr
+        assert "one kind" in run(start, "--batch kind -o sorted.parquet").stderr
+        whole, apart = (pd.read_parquet(f"{name}.parquet")[["k1", "k2", "k3"]] for name in ["whole", "sorted"])
+        return (apart - whole).groupby([donor, kind]).mean().abs().max(axis=1)
+
+    # A table of topics brings no multipliers, so those of the sorted cells are free.
+    held, free = drift("run"), drift("run/F.parquet")
+    assert held.loc[:2].max() < 0.01 and (held.loc[3] < free.loc[3]).all()

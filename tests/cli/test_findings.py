@@ -175,7 +175,9 @@ def test_a_rare_kind_wins_its_own_cells_in_a_large_reference_and_no_others(rare)
 
     def write(path, sizes):
         kind = np.repeat(range(4), sizes)
-        data = ad.AnnData(rng.poisson(20 * topics[kind % 3]), pd.DataFrame({"kind": names[kind]}).rename(index="c{}".format))
+        data = ad.AnnData(
+            rng.poisson(20 * topics[kind % 3]), pd.DataFrame({"kind": names[kind]}).rename(index="c{}".format)
+        )
         data.var_names = list("ABCDEFGHI")
         data.write_h5ad(path)
 
@@ -185,3 +187,25 @@ def test_a_rare_kind_wins_its_own_cells_in_a_large_reference_and_no_others(rare)
     run("fit x.h5ad -k 3 -o run --init-w w.tsv --schedule cd:1")
     run("project run new.h5ad --transfer kind -o new.tsv")
     assert list(tsv("new.tsv").kind) == list(np.repeat(names[:3], [500, 500, 50]))
+
+
+@pytest.mark.parametrize("weights", ["", "--weights balanced"])
+def test_cells_of_a_kind_that_the_fit_lacked_are_marked(weights):
+    """One new kind has markers of its own, and the other has those of all the fitted kinds at once."""
+    rng = np.random.default_rng(0)
+    kinds = rng.lognormal(0, 1, 500) * (np.kron(np.eye(5), np.ones(100)) + 0.03)
+    kinds = np.r_[kinds, [kinds[:4].sum(0)]]
+
+    def write(path, sizes):
+        means = 1000 * np.repeat(kinds / kinds.sum(1, keepdims=True), sizes, axis=0)
+        x = pd.DataFrame(rng.negative_binomial(4, 4 / (4 + means)))
+        return write_10x(path, x.add_prefix("g").rename(index=str))
+
+    run("fit", write("x.h5", [2000, 300, 100, 30, 0, 0]), "-k 4 -o run", weights)
+    assert "warning" not in run("project run -o known.tsv", write("known.h5", [100] * 4 + [0, 0])).stderr
+    assert tsv("known.tsv").is_novel.mean() < 0.02
+    assert "explain 100 of 100 cells badly" in run("project run -o new.tsv", write("new.h5", [0] * 4 + [50, 50])).stderr
+    found = tsv("new.tsv")
+    assert found.unexplained[:50].min() > 0.2 > found.unexplained[50:].max() and found.novelty[50:].min() > 0.99
+    run("project run/F.parquet new.h5 -o table.tsv")
+    assert tsv("table.tsv").novelty.isna().all() and list(tsv("table.tsv").is_novel) == [True] * 50 + [False] * 50

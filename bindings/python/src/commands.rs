@@ -145,7 +145,15 @@ pub fn project<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
     let options = arguments.options()?;
     let done =
         job.run(arguments, |resources| commands::project(topics, &input, &output, &options, resources))?;
-    Ok(fields!(given.py(), done, unconverged_cells, matched_features, counts_used, least_topic_covered))
+    Ok(fields!(
+        given.py(),
+        done,
+        unconverged_cells,
+        novel_cells,
+        matched_features,
+        counts_used,
+        least_topic_covered
+    ))
 }
 
 /// Returns the words for the part of the fit that the markers are of, unless that is all.

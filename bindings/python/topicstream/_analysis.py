@@ -27,8 +27,9 @@ from ._scratch import Scratch, is_path, scratch_folder, writable
 ProgramScale: TypeAlias = Literal["counts", "variance"] | None
 GeneSets: TypeAlias = StrPath | Mapping[str, Collection[str]] | pd.DataFrame
 
-# These follow the proportions in a projection, and are followed by any label and its confidence.
+# These follow the proportions in a projection, and are followed by any label and its confidence, and the marks.
 FIGURES_OF_A_CELL = ["loglik", "loglik_multinom", "counts"]
+MARKS_OF_A_CELL = ["unexplained", "novelty", "is_novel"]
 
 
 def named_programs(programs: _matrices.Array, source: Source) -> pd.DataFrame:
@@ -128,15 +129,16 @@ def project(
     key
         The ``key_added`` of the fit, if ``topics`` is an AnnData.
     key_added
-        An AnnData gets ``obsm["X_topics"]``, and with ``transfer="type"`` also ``obs["topics_type"]`` and
-        ``obs["topics_type_confidence"]``.
+        An AnnData gets ``obsm["X_topics"]`` and ``obs["topics_is_novel"]``, and with ``transfer="type"`` also
+        ``obs["topics_type"]`` and ``obs["topics_type_confidence"]``.
     copy
         Whether to annotate and return a copy of the AnnData.
 
     Returns
     -------
-    Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, or with ``copy`` the annotated copy. The
-    table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered`` and ``unconverged_cells``.
+    Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, and the signs that the topics explain it
+    badly: ``unexplained``, ``novelty`` and ``is_novel``. With ``copy``, the annotated copy. The table's ``attrs`` has
+    ``matched_features``, ``counts_used``, ``least_topic_covered``, ``unconverged_cells`` and ``novel_cells``.
     """
     data = copy_of(data) if copy else data
     with scratch_folder() as scratch:
@@ -157,9 +159,12 @@ def project(
             check_key(target.annotated.adata, key_added, adds_batches=False)
             if notes_of(target.annotated.adata, key_added):
                 warn(f"the projection replaces the fit in {target.annotated.name}; another `key_added` would keep both")
-            target.put_proportions(table.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
+            rest = table.iloc[:, : -len(MARKS_OF_A_CELL)]
+            target.put_proportions(rest.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
+            obs = target.annotated.adata.obs
+            obs[f"{key_added}_is_novel"] = target.by_cell(table.iloc[:, -1:]).iloc[:, 0].eq(True).to_numpy(bool)
             if transfer:
-                labels, obs = target.by_cell(table.iloc[:, -2:]), target.annotated.adata.obs
+                labels = target.by_cell(rest.iloc[:, -2:])
                 obs[f"{key_added}_{transfer}"] = labels.iloc[:, 0].astype("category").array
                 obs[f"{key_added}_{transfer}_confidence"] = labels.iloc[:, 1].array
     return data if copy else table
