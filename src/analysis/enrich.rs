@@ -1,11 +1,11 @@
 //! Tests gene sets against each topic's markers.
 //!
-//! The features with counts are ranked by their shrunken fold change against their overall share. Each rank
+//! The features with counts are ranked by their gene score. Each rank
 //! gets an exponential score, so that the top counts most, and a set's sum is compared with those of random
 //! sets that have as many genes from each stratum of expression. Their mean, variance and skewness are known exactly,
 //! so nothing is drawn.
 //!
-//! The strata are needed because shrinkage leaves large fold changes only to genes with many counts.
+//! The strata are needed because only genes with many counts can score high.
 
 use std::path::{Path, PathBuf};
 
@@ -25,8 +25,6 @@ pub const FINDING: &str = "gene-sets";
 const STRATUM: usize = 100;
 const FEWEST_STRATA: usize = 20;
 const SMALLEST_STRATUM: usize = 20;
-/// The bindings give this name to sets that they hold in memory. It says nothing about them.
-const UNNAMED: &str = "gene_sets";
 /// A gene leads if it is up in the topic with a local false sign rate below this.
 const LEADING_LFSR: f64 = 0.05;
 /// The most leading genes that are listed for a set.
@@ -54,15 +52,6 @@ impl EnrichOptions {
     /// Tests the sets in this file.
     pub fn new(gene_sets: impl Into<PathBuf>) -> Self {
         Self { gene_sets: gene_sets.into(), min_size: 5, collection: None, store: None }
-    }
-
-    fn collection(&self, sets: &GeneSets) -> String {
-        let file = self.gene_sets.file_stem().unwrap_or_default().to_string_lossy();
-        self.collection.clone().unwrap_or_else(|| match &sets.names[..] {
-            [only] if file.starts_with(UNNAMED) => only.clone(),
-            [first, others @ ..] if file.starts_with(UNNAMED) => format!("{first} and {} more", others.len()),
-            _ => file.into_owned(),
-        })
     }
 }
 
@@ -120,6 +109,12 @@ pub fn columns(scores: &[SetScore]) -> Columns {
     ])
 }
 
+/// What the features are ranked by. A fold change favours genes that a few cells have, so it serves only where the
+/// markers of an earlier release have no gene scores.
+fn strength(marker: &Marker) -> f64 {
+    marker.score.unwrap_or(marker.overall.lfc)
+}
+
 /// The score of each of some ranked features, less their mean, which is 1. Ties share their scores.
 fn rank_scores(ranked: &[Marker]) -> Vec<f64> {
     let mut scores = vec![0.0; ranked.len()];
@@ -129,7 +124,7 @@ fn rank_scores(ranked: &[Marker]) -> Vec<f64> {
         *score = sum;
     }
     let mut rest = &mut scores[..];
-    for tied in ranked.chunk_by(|a, b| a.overall.lfc == b.overall.lfc) {
+    for tied in ranked.chunk_by(|a, b| strength(a) == strength(b)) {
         let own = rest.split_off_mut(..tied.len()).expect("a score for each");
         own.fill(own.iter().sum::<f64>() / tied.len() as f64);
     }
@@ -180,7 +175,7 @@ fn null_moments(markers: &[Marker], scores: &[f64], sets: &GeneSets) -> Vec<[f64
 }
 
 fn test_topic(topic: usize, markers: &mut [Marker], sets: &GeneSets, min_size: usize) -> Vec<SetScore> {
-    markers.sort_unstable_by(|a, b| b.overall.lfc.total_cmp(&a.overall.lfc));
+    markers.sort_unstable_by(|a, b| strength(b).total_cmp(&strength(a)));
     let scores = rank_scores(markers);
     let blank = |name: &String| SetScore {
         topic,
@@ -257,5 +252,10 @@ pub fn test(
         }
         Ok(())
     })?;
-    Ok(Enrichment { scores, subset: results.summary.subset(), collection: options.collection(sets) })
+    let of_file = || options.gene_sets.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+    Ok(Enrichment {
+        scores,
+        subset: results.summary.subset(),
+        collection: options.collection.clone().unwrap_or_else(of_file),
+    })
 }

@@ -21,9 +21,12 @@ const NEIGHBOURS: usize = 10;
 /// Every cell within this distance counts as usual, even if all the fitted cells are nearer still to their neighbours.
 const NEAR: f64 = 0.15;
 
-/// The part of a `count` that even overdispersion cannot explain if this much is `expected`.
-pub fn excess(count: f64, expected: f64) -> f64 {
-    (count - 1.0 - 4.0 * expected).max(0.0)
+/// Beyond this many times its mean in a cell, a new batch's multiplier is more likely to have taken up a marker of a new kind than a batch effect.
+const LARGEST_MULTIPLIER: f64 = 4.0;
+
+/// The part of a `count` that even overdispersion cannot explain, if the topics make this much `expected`.
+pub fn excess(count: f64, expected: f64, multiplier: f64) -> f64 {
+    (count - 1.0 - 4.0 * expected * multiplier.min(LARGEST_MULTIPLIER)).max(0.0)
 }
 
 /// How far the fitted cells are from each other.

@@ -18,7 +18,7 @@ use topicstream_store::codec::{self, Decoder};
 use topicstream_store::matrix::saturated_loglik;
 use topicstream_store::output::Draft;
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Result, Rows, Watch, listing, message, option};
+use topicstream_store::{Error, Result, Rows, Watch, message, option};
 
 use super::gene_scores::GeneScores;
 use super::new_batches::{self, NewBatches};
@@ -245,55 +245,21 @@ impl<'a> Projector<'a> {
         let view = self.weights.map(|own| weights::view(counts, &at_new_features(own))).transpose()?;
         let matrix = view.as_ref().unwrap_or(&store.matrix);
         let batches = Batches::new(Counts { matrix, ..counts }, assignment, strength)?;
-        let fitted =
-            fitted.as_ref().map(|own| FittedMultipliers { values: &own.values, places: &self.places });
-        let batches = new_batches::estimate(
-            matrix,
-            batches,
-            topics,
-            shares,
-            fitted.as_ref(),
-            self.isa,
-            &attempt.watch,
-        )?;
-        if !batches.has_converged {
-            log::warn!("the multipliers of the new batches did not converge");
-        }
-        let names = &batches.batches.assignment.names;
-        if !batches.of_one_kind.is_empty() {
-            let which = match names.len() {
-                1 => "the new cells are".to_owned(),
-                _ => format!(
-                    "the batches {} are each",
-                    listing(batches.of_one_kind.iter().map(|&at| &names[at]))
-                ),
-            };
-            let outcome = match fitted {
-                Some(_) => {
-                    "they get those of the fit's most similar batches, and any other batch effect stays in the proportions"
-                }
-                None => "those may take up part of the biology, and shift the proportions",
-            };
-            log::warn!(
-                "{which} mostly of one kind of cell, so multipliers cannot be told from composition; {outcome}"
-            );
-        }
-        self.batches = Some(batches);
+        let fitted = fitted.map(|own| FittedMultipliers { values: own.values, places: self.places.clone() });
+        self.batches =
+            Some(new_batches::estimate(matrix, batches, topics, shares, fitted, self.isa, &attempt.watch)?);
         Ok(())
     }
 
     /// The linear term of a cell's subproblem.
     fn sums(&self, cell: usize) -> &[f64] {
-        self.batches.as_ref().map_or(&self.weighted_covered, |new| {
-            new.terms.row(new.batches.assignment.of_cell[cell] as usize)
-        })
+        self.batches.as_ref().map_or(&self.weighted_covered, |new| new.terms(cell))
     }
 
     /// The Poisson log-likelihood of a cell's `shared` counts at `h` without its multipliers' logarithms, and its
     /// expected total. Neither has any weights.
     fn loglik(&self, cell: usize, (features, counts): (&[u32], &[f64]), h: &[f64]) -> (f64, f64) {
-        let batch = |new: &'_ NewBatches| new.batches.assignment.of_cell[cell] as usize;
-        let size = dot(h, self.batches.as_ref().map_or(&self.covered, |new| new.sizes.row(batch(new))));
+        let size = dot(h, self.batches.as_ref().map_or(&self.covered, |new| new.sizes(cell)));
         let term = |(&feature, &count): (&u32, &f64)| {
             let rate = dot(self.topics.row(feature as usize), h) + FLOOR * FLOOR;
             saturated_loglik(count) + count * (1.0 - (count / rate).ln())
@@ -301,33 +267,24 @@ impl<'a> Projector<'a> {
         (features.iter().zip(counts).map(term).sum::<f64>() - size, size)
     }
 
-    fn multiplier(&self, cell: usize, feature: u32) -> f64 {
-        self.batches.as_ref().map_or(1.0, |NewBatches { batches, usage, topics, .. }| {
-            batches.multiplier(usage, topics, batches.assignment.of_cell[cell] as usize, feature as usize)
-        })
-    }
-
     /// Σ x log g: what the multipliers add to a cell's log-likelihood.
     fn batch_loglik(&self, cell: usize, (features, counts): (&[u32], &[f64])) -> f64 {
-        if self.batches.is_none() {
-            return 0.0;
-        }
-        features
-            .iter()
-            .map(|&feature| self.multiplier(cell, feature))
-            .zip(counts)
-            .filter(|term| term.0 > 0.0)
-            .map(|(g, count)| count * g.ln())
-            .sum()
+        let Some(batches) = &self.batches else { return 0.0 };
+        let terms = features.iter().map(|&feature| batches.multiplier(cell, feature as usize)).zip(counts);
+        terms.filter(|term| term.0 > 0.0).map(|(g, count)| count * g.ln()).sum()
     }
 
     /// The share of a cell's counts that lies far beyond what `h` expects, with any weights.
     fn unexplained(&self, cell: usize, (features, counts): (&[u32], &[f64]), h: &[f64]) -> f64 {
         let (mut excess, mut total) = (0.0, 0.0);
+        let mean_multiplier =
+            self.batches.as_ref().map_or(1.0, |new| dot(h, new.sizes(cell)) / dot(h, &self.covered));
         for (&feature, &count) in features.iter().zip(counts) {
             let Some(place) = self.places[feature as usize] else { continue };
-            let expected = dot(self.topics.row(place as usize), h) * self.multiplier(cell, feature);
-            excess += weight_of(self.weights, place) * novelty::excess(count, expected);
+            let expected = dot(self.topics.row(place as usize), h);
+            let multiplier = self.batches.as_ref().map_or(1.0, |new| new.multiplier(cell, feature as usize));
+            excess += weight_of(self.weights, place)
+                * novelty::excess(count, expected * mean_multiplier, multiplier / mean_multiplier);
             total += weight_of(self.weights, place) * count;
         }
         if total > 0.0 { excess / total } else { 0.0 }

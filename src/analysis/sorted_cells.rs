@@ -13,16 +13,30 @@ use super::proportions::Cell;
 const MOST_SOURCES: usize = 16;
 
 /// The multipliers of the fit's batches.
-pub struct FittedMultipliers<'a> {
+pub struct FittedMultipliers {
     /// A row for each feature of the fit, with 0 where a batch did not measure it.
-    pub values: &'a Factor<f32>,
+    pub values: Factor<f32>,
     /// For each feature of the new cells, its row of `values`.
-    pub places: &'a [Option<u32>],
+    pub places: Vec<Option<u32>>,
 }
 
-/// The memory that [`linear_terms`] takes.
+/// Some of the fit's batches, each with its share. The number after the last batch stands for no multipliers.
+pub type Mixture = Vec<(usize, f64)>;
+
+impl FittedMultipliers {
+    fn of_source(&self, feature: usize, source: usize) -> f64 {
+        let row = self.places[feature].map_or(&[][..], |place| self.values.row(place as usize));
+        row.get(source).map(|&g| f64::from(g)).filter(|&g| g > 0.0).unwrap_or(1.0)
+    }
+
+    pub fn mixed(&self, feature: usize, mixture: &Mixture) -> f64 {
+        mixture.iter().map(|&(source, share)| share * self.of_source(feature, source)).sum()
+    }
+}
+
+/// The memory that [`best_mixture`] takes.
 pub fn bytes(features: usize) -> usize {
-    features * (MOST_SOURCES + 6) * size_of::<f64>()
+    features * (MOST_SOURCES + 7) * size_of::<f64>()
 }
 
 /// The batches whose cells are nearer to each other than their mean is to the fit's `composition`.
@@ -52,20 +66,16 @@ pub fn batches_of_one_kind(
     (0..sums.len()).filter(is_of_one_kind).collect()
 }
 
-/// The linear terms of the cells of `batch` under the mixture that best explains its counts, if the sums of its rows
-/// of H are `usage`. The `topics` have any weights of `matrix`.
-pub fn linear_terms(
+/// The mixture that best explains the counts of `batch`, if the sums of its rows of H are `usage`. The `topics` have any
+/// weights of `matrix`.
+pub fn best_mixture(
     matrix: &Matrix,
     (batches, batch): (&Batches, usize),
     fitted: &FittedMultipliers,
     topics: &Factor<f64>,
     usage: &[f64],
-) -> Vec<f64> {
-    // The source after the fit's batches stands for no multipliers.
-    let multiplier = |feature: usize, source: usize| {
-        let row = fitted.places[feature].map_or(&[][..], |place| fitted.values.row(place as usize));
-        row.get(source).map(|&g| f64::from(g)).filter(|&g| g > 0.0).unwrap_or(1.0)
-    };
+) -> Mixture {
+    let multiplier = |feature, source| fitted.of_source(feature, source);
     let measured: Vec<(usize, f64, f64)> = (0..matrix.features())
         .filter_map(|j| Some((j, matrix.weight(j) * batches.count(batch, j)?, dot(topics.row(j), usage))))
         .collect();
@@ -96,10 +106,5 @@ pub fn linear_terms(
         Cell { topics: &predictions, sums: &sums, features: &features, counts: &counts }.solve(&mut mixture);
     }
     normalise(&mut mixture, 1.0);
-    let mut terms = vec![f64::MIN_POSITIVE; topics.k()];
-    for &(j, ..) in &measured {
-        let g: f64 = sources.iter().zip(&mixture).map(|(&source, share)| share * multiplier(j, source)).sum();
-        terms.iter_mut().zip(topics.row(j)).for_each(|(term, frequency)| *term += g * frequency);
-    }
-    terms
+    sources.into_iter().zip(mixture).filter(|own| own.1 > 0.0).collect()
 }

@@ -90,7 +90,7 @@ impl Contrast {
         };
         let most = if found.within.is_some() { "up to " } else { "" };
         print(&format!(
-            "{against}, with {} replicates and {most}{} degrees of freedom:",
+            "{against}, with {} replicates and {most}{} degrees of freedom before moderation:",
             found.samples, found.freedom
         ))?;
         let mut strongest: Vec<_> = found.effects.iter().collect();
@@ -99,12 +99,10 @@ impl Contrast {
             let group = own.group.as_ref().map_or(String::new(), |group| format!(" of {group:?}"));
             let level =
                 if self.options.0.continuous { own.level.clone() } else { format!("in {:?}", own.level) };
+            let [effect, low, high] = own.in_words();
             print(&format!(
-                "k{}{group} {level}: {:+.2} in log2 odds ({:+.2} to {:+.2}), p {:.1e}, FDR {:.1e}",
+                "k{}{group} {level}: {effect} in log2 odds ({low} to {high}), p {:.1e}, FDR {:.1e}",
                 own.topic + 1,
-                own.effect,
-                own.low,
-                own.high,
                 own.p,
                 own.fdr
             ))

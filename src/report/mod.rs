@@ -182,6 +182,7 @@ impl Page {
         let within =
             within.as_ref().map_or(String::new(), |within| format!(" within {}", tables::text(within)));
         self.section(&format!("Contrast by {}{within}", tables::text(by)), &note);
+        contrast.warnings.iter().for_each(|text| self.warning(text));
         self.html += &tables::contrast(contrast);
     }
 

@@ -130,16 +130,16 @@ pub fn contrast(contrast: &Contrast) -> String {
     let mut effects: Vec<_> = contrast.effects.iter().collect();
     effects.sort_by(|a, b| a.p.total_cmp(&b.p));
     let rows = effects.iter().take(MOST_EFFECTS).map(|own| {
-        let effect = format!("{:+.2}", own.effect);
-        // What an earlier release has kept lacks these.
-        let if_known = |figure: String| if own.samples > 0 { figure } else { String::new() };
+        let [effect, low, high] = own.in_words();
+        // What an earlier release has kept has no share and no interval.
+        let is_whole = own.samples > 0;
         vec![
             topic(own.topic),
             text(own.group.as_deref().unwrap_or_default()),
             text(&own.level),
-            if_known(format!("{:.1}%", 100.0 * own.share)),
+            if is_whole { format!("{:.1}%", 100.0 * own.share) } else { String::new() },
             if own.fdr < 0.05 { format!("<b>{effect}</b>") } else { effect },
-            if_known(format!("{:+.2} to {:+.2}", own.low, own.high)),
+            if is_whole { format!("{low} to {high}") } else { format!("SE {:.2}", own.se) },
             text(&rate(own.p)),
             text(&rate(own.fdr)),
         ]

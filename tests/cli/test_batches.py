@@ -212,3 +212,22 @@ def test_sorted_cells_keep_their_proportions(weights):
     # A table of topics brings no multipliers, so those of the sorted cells are free.
     held, free = drift("run"), drift("run/F.parquet")
     assert held.loc[:2].max() < 0.01 and (held.loc[3] < free.loc[3]).all()
+
+
+def test_the_multipliers_of_a_new_batch_do_not_hide_a_new_kind():
+    rng = np.random.default_rng(0)
+    kinds = np.kron(np.eye(4), np.ones(30)) + 0.01
+
+    def write(path, sizes):
+        x = rng.poisson(20 * np.repeat(kinds, sizes, axis=0))
+        data = ad.AnnData(x, pd.DataFrame({"donor": np.arange(len(x)) % 2}).rename(index="c{}".format))
+        data.var_names = [f"g{j}" for j in range(120)]
+        data.write_h5ad(path)
+
+    write("x.h5ad", [200, 200, 200, 0])
+    run("fit x.h5ad -k 3 -o run --batch donor")
+    for known in [100, 0]:
+        write("new.h5ad", [known] * 3 + [100])
+        run("project run new.h5ad -o new.parquet --force")
+        found = pd.read_parquet("new.parquet").unexplained
+        assert found[-100:].min() > 0.5 and (found[:-100] < 0.1).all()

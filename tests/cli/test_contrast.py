@@ -120,6 +120,8 @@ def test_a_design_is_taken_as_given_or_refused():
         found = contrast(with_strays(1, donors))
         assert "too few cells" in found.attrs["said"] and np.allclose(found.effect, clean.effect, atol=0.1)
     assert "rests on 12 of 1200 cells" in contrast(with_strays(1, range(12)) + " --min-cells 1").attrs["said"]
+    run("report run")
+    assert "rests on 12 of 1200 cells" in Path("run/report.html").read_text()
     flags = with_strays(30, [0, 1, 7])
     refused("contrast run -o x.tsv", flags, naming=["only 3 of the 12", '"7"', "--min-cells", "--covariate"])
     assert "2 degrees" in contrast(flags + " --covariate donor").attrs["said"]
@@ -156,7 +158,7 @@ def test_a_change_of_composition_is_no_change_within_a_type():
     topics = fit_study(donor, weights, rng, state=np.where(TREATED[donor], "Drug", "Vehicle"), kind=kind).columns
     assert contrast("--by state --sample donor").effect[topics[0]] > 1
     found = contrast("--by state --sample donor --within kind")
-    assert '"rare" have too few' in found.attrs["said"] and set(found.group) == {"B", "T"}
+    assert 'left out within "rare"' in found.attrs["said"] and set(found.group) == {"B", "T"}
     assert found[found.group == "B"].fdr.min() > 0.05 and found[found.group == "T"].low[topics[2]] > 0.5
     run("report run")
     page = Path("run/report.html").read_text()
@@ -166,21 +168,50 @@ def test_a_change_of_composition_is_no_change_within_a_type():
 def test_a_trend_over_a_column_of_a_sample_sheet():
     donor, shares = study(60)
     dose = np.array([0, 1, 2, 3, 4, 5, 10, 11, 12, 13, 14, 15.5])
-    sheet = pd.DataFrame({"dose": dose, "name": np.arange(12.0), "site": ["x", "y"] * 6})
+    sheet = pd.DataFrame({"dose": dose, "donor": np.arange(12.0), "site": ["x", "y"] * 6})
     sheet[::-1].to_csv("sheet.csv", index=False)
     flags = "--by dose --sample donor --sample-table sheet.csv"
     refused("contrast run -o x.tsv", flags, naming=["no replicates", "--continuous"])
     found = contrast(flags + " --continuous")
     assert np.allclose(found.effect[shares.columns], np.polyfit(dose, log_odds(shares.groupby(donor).mean()), 1)[0])
     assert set(found.level) == {"per unit"} and found.fdr[shares.columns[0]] < 0.01
-    sheet[1:].rename(columns={"name": "donor"}).to_csv("sheet.csv", index=False)
+    sheet[1:].to_csv("sheet.csv", index=False)
     assert 'does not list the samples "0"' in contrast(flags + " --continuous --covariate site").attrs["said"]
     pd.concat([sheet, sheet[:1].assign(dose=9)]).to_csv("sheet.csv", index=False)
     refused("contrast run -o x.tsv --continuous", flags, naming=["sheet.csv", "two values"])
-    sheet.assign(other=np.arange(12)[::-1]).to_csv("sheet.csv", index=False)
-    refused("contrast run -o x.tsv --continuous", flags, naming=["sheet.csv", "several columns", '"donor"'])
+    sheet.assign(dose=1e9 + 1e4 * dose).to_csv("sheet.csv", index=False)
+    in_seconds = contrast(flags + " --continuous")
+    assert np.allclose(in_seconds.p, found.p) and f"{in_seconds.effect.max():+.6f}" in in_seconds.attrs["said"]
+    sheet.rename(columns={"donor": "order"}).to_csv("sheet.csv", index=False)
+    refused("contrast run -o x.tsv --continuous", flags, naming=["sheet.csv", "no column", '"donor"'])
     stage = pd.Categorical(np.where(TREATED, "after", "before"), ["before", "after"], ordered=True)
     sheet.assign(stage=stage).to_parquet("sheet.parquet")
     assert set(contrast("--by stage --sample donor --sample-table sheet.parquet").level) == {"after"}
     given = labels(time=np.arange(720) / 7)
     refused(f"contrast run -o x.tsv --by time --continuous --sample donor {given}", naming=["cell to cell"])
+
+
+def test_a_trend_within_donors_has_the_donors_as_its_replicates():
+    """Each donor has a strong slope of its own, over thirty values, and the slopes have a mean of zero."""
+    rng = np.random.default_rng(0)
+    donor, time = np.repeat(np.arange(10), 300), np.tile(np.arange(300) // 10, 10)
+    weights = np.exp(rng.normal(0, 1, (10, TOPICS))[donor] * (time[:, None] / 30 - 0.5))
+    odds = log_odds(fit_study(donor, weights, rng, time=time).groupby([donor, time]).mean())
+    slopes = np.array([np.polyfit(range(30), odds.loc[own], 1)[0] for own in range(10)])
+    found = contrast("--by time --continuous --sample donor")
+    assert "9 degrees" in found.attrs["said"] and found.fdr.min() > 0.05
+    assert np.allclose(found.effect[odds.columns], slopes.mean(0))
+    assert np.mean(found.se**2) == pytest.approx(np.mean(stats.sem(slopes) ** 2), rel=0.25)
+
+
+def test_a_group_is_not_tested_on_the_few_pairs_that_it_has():
+    donor, _ = study(120)
+    place = np.arange(1440) % 120
+    arm = np.where((place < 60) | (donor < 2), place % 2, donor % 2)
+    given = labels(arm=np.where((donor == 0) & (place < 20), 2, arm), kind=np.where(place < 60, "A", "B"))
+    found = contrast(f"{given} --by arm --sample donor --within kind")
+    assert set(zip(found.group, found.level, strict=True)) == {("A", 1)}
+    said = found.attrs["said"]
+    assert (
+        'within "B": too few samples' in said and 'within "A": "2" has one replicate' in said and "sorts first" in said
+    )

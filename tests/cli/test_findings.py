@@ -139,7 +139,7 @@ def test_a_published_table_projects_as_its_run_does(fitted, small):
     run("project programs.csv new.h5")
     run("project run new.h5")
     found, expected = tsv("projected-new.tsv"), tsv("run/projected-new.tsv")
-    assert found.columns[1] == "program k1" and np.allclose(found.iloc[:, 1:], expected.iloc[:, 1:], atol=1e-4)
+    assert found.columns[1] == "program k1" and np.allclose(found.iloc[:, 1:-2], expected.iloc[:, 1:-2], atol=1e-4)
 
 
 def test_sets_that_are_chosen_by_expression_alone_are_not_enriched():

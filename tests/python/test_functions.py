@@ -205,3 +205,21 @@ def test_every_command_and_flag_has_its_like(adata):
     unknown = {flag for flag in flags if flag.isidentifier() and not {flag, flag + "s"} & known}
     assert unknown == {"topics", "output", "quiet", "verbose", "help", "mpi"}
     assert topicstream.fit(adata, 3, **dict.fromkeys(_options.Fitting.__annotations__)).converged
+
+
+def test_a_sample_sheet_and_collections_as_python_objects(adata):
+    topicstream.fit(adata, 3, out="run")
+    expected = topicstream.contrast(adata, "condition", "donor")
+    sheet = adata.obs[["donor", "condition"]].drop_duplicates()
+    stages = np.where(sheet["condition"] == "control", "pre", "post")
+    sheet = sheet.assign(stage=pd.Categorical(stages, ["elsewhere", "pre", "post"], ordered=True), site="x")
+    for table in [sheet, sheet.set_index("donor").rename_axis(None), sheet.set_index(["site", "donor"])]:
+        found = topicstream.contrast(adata, "stage", "donor", sample_table=table, min_cells=2)
+        assert found.attrs["reference"] == "pre" and np.allclose(found["low"], expected["low"])
+    assert set(topicstream.contrast(adata, "condition", "donor", within="type")["group"]) == set(adata.obs["type"])
+    genes = topicstream.markers(adata).query("topic == 'k1' and rank_score <= 20")["name"].tolist()
+    topicstream.enrich(adata, {"FIRST": genes, "HALF": genes[::2]})
+    topicstream.enrich(adata, {"SECOND": genes}, collection="mine")
+    assert "gene sets: FIRST and 1 more</th><th>gene sets: mine" in topicstream.report(adata, "page.html").read_text()
+    new = topicstream.project(adata, adata[:50], key_added="new", copy=True)
+    assert new.obs["new_is_novel"].dtype == bool and new.obs["new_is_novel"].sum() < 5

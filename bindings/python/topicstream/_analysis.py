@@ -67,25 +67,33 @@ def staged_gene_sets(gene_sets: GeneSets, scratch: Scratch) -> Any:
     return path
 
 
+def name_of_collection(gene_sets: GeneSets) -> str | None:
+    """What the report calls sets that are not in a file, unless the user names them."""
+    if isinstance(gene_sets, pd.DataFrame):
+        return f"a table of {len(gene_sets)} rows"
+    names = [str(name) for name, _ in gene_sets.items()] if isinstance(gene_sets, Mapping | pd.Series) else []
+    return f"{names[0]} and {len(names) - 1} more" if len(names) > 1 else next(iter(names), None)
+
+
 def staged_sheet(sheet: Table | None, scratch: Scratch) -> Any:
-    """A sample sheet as a file. Its index may name the samples, unless it only numbers the rows."""
+    """A sample sheet as a file. Its index becomes columns, since it may name the samples."""
     if not isinstance(sheet, pd.DataFrame | pd.Series):
         return sheet
-    frame = writable(pd.DataFrame(sheet))
-    if not isinstance(sheet.index, pd.RangeIndex):
-        name = str(sheet.index.name or "")
-        frame = frame.reset_index(names=name if name and name not in frame else "index of the sheet")
+    frame = pd.DataFrame(sheet)
+    names = [
+        name if name is not None and name not in frame else f"level {level} of the index"
+        for level, name in enumerate(frame.index.names)
+    ]
     path = scratch.place("sample_table.parquet", "`sample_table`")
-    frame.to_parquet(path, index=False)
+    writable(frame.reset_index(names=names)).to_parquet(path, index=False)
     return path
 
 
-def lowest_category(by: str, *tables: Table | None) -> Any:
-    """The lowest level in use of the column ``by``, if that is one of ordered categories in a data frame."""
+def ranking_of(by: str, *tables: Table | None) -> list[str]:
+    """The levels of the column ``by`` from the lowest up, if that is one of ordered categories in a data frame."""
     frames = [pd.DataFrame(table) for table in tables if isinstance(table, pd.DataFrame | pd.Series)]
-    column = next((frame[by] for frame in frames if by in frame), None)
-    is_ordered = column is not None and getattr(column.dtype, "ordered", False) and column.notna().any()
-    return column.min() if column is not None and is_ordered else None
+    kind = next((frame[by].dtype for frame in frames if by in frame), None)
+    return [str(level) for level in kind.categories] if isinstance(kind, pd.CategoricalDtype) and kind.ordered else []
 
 
 def as_stored(column: str, opened: Opened) -> str:
@@ -235,7 +243,7 @@ def enrich(
     """
     with scratch_folder() as scratch:
         own = {"gene_sets": staged_gene_sets(gene_sets, scratch), "min_size": min_size, "store": store}
-        own["collection"] = collection
+        own["collection"] = collection or name_of_collection(gene_sets)
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "sets.parquet"
         subset = scratch.run(_native.enrich, {**options, **own, "run": folder, "out": out})
         return read_result(out, subset)
@@ -266,7 +274,7 @@ def contrast(
         ``obs`` as it is now or in the run's annotations.
     reference
         The condition to compare the others with. By default the first of ordered categories, or else one named
-        like a control, or else the first.
+        like a control, or else the first by name.
     continuous
         Whether ``by`` holds numbers, such as doses. The effect is then the change for each unit.
     within
@@ -286,10 +294,9 @@ def contrast(
     """
     with scratch_folder() as scratch:
         opened = Opened(run, key, options, scratch)
-        if reference is None and not continuous:
-            reference = lowest_category(by, sample_table, cell_table)
         own = {
             "run": opened.folder,
+            "ranking": ranking_of(by, sample_table, cell_table),
             "continuous": continuous,
             "within": within and as_stored(within, opened),
             "min_cells": min_cells,

@@ -41,26 +41,36 @@ stage_gene_sets <- function(gene_sets, scratch) {
   stage_table(Filter(is.atomic, gene_sets), "gene_sets", scratch)
 }
 
+# What the report calls sets that are not in a file, unless the user names them.
+name_of_collection <- function(gene_sets) {
+  if (is.data.frame(gene_sets)) {
+    sprintf("a table of %d rows", nrow(gene_sets))
+  } else if (is.list(gene_sets)) {
+    paste(c(names(gene_sets)[1], if (length(gene_sets) > 1) c("and", length(gene_sets) - 1, "more")), collapse = " ")
+  }
+}
+
 topic_enrichment <- function(fit, gene_sets, name = "topics", ...) {
   scratch <- local_scratch()
   options <- list(gene_sets = stage_gene_sets(gene_sets, scratch), ...)
+  if (is.null(options$collection)) options$collection <- name_of_collection(gene_sets)
   analyse("enrich", fit, name, options, c("topic", "gene_set", "leading_genes"), scratch, reads_counts = TRUE)
 }
 
-# The lowest level in use of the column `by`, if that is an ordered factor in one of these data frames.
-lowest_level <- function(by, tables) {
+# The levels of the column `by` from the lowest up, if that is an ordered factor in one of these data frames.
+ranking_of <- function(by, tables) {
   column <- Find(Negate(is.null), lapply(Filter(is.data.frame, tables), `[[`, by))
-  if (is.ordered(column) && !all(is.na(column))) as.character(min(column, na.rm = TRUE))
+  if (is.ordered(column)) levels(column)
 }
 
 topic_contrast <- function(fit, by, sample, covariate = NULL, numeric_covariate = NULL, name = "topics", ...,
                            within = NULL, sample_table = NULL) {
   scratch <- local_scratch()
-  design <- list(by = by, sample = sample, covariate = covariate, numeric_covariate = numeric_covariate, within = within)
-  options <- c(lapply(design, stored_names, fit), list(...))
-  if (is.null(options$reference) && !isTRUE(options$continuous)) {
-    options$reference <- lowest_level(by, list(sample_table, options$cell_table))
-  }
+  design <- list(by = by, sample = sample, covariate = covariate, numeric_covariate = numeric_covariate)
+  options <- c(lapply(c(design, within = within), stored_names, fit), list(...))
+  if (is.logical(options$reference)) options$reference <- as.character(options$reference)
+  if (length(dim(sample_table)) == 2) sample_table <- as.data.frame(sample_table, optional = TRUE)
+  options$ranking <- ranking_of(by, list(sample_table, options$cell_table))
   if (is.data.frame(sample_table)) {
     sample_table <- stage_table(with_row_names(sample_table, "row names"), "sample_table", scratch)
   }

@@ -103,6 +103,18 @@ impl<'a> LinearModel<'a> {
         self.roots.iter().enumerate().map(|(row, root)| root * root * (1.0 - leverage(row))).sum()
     }
 
+    /// Like [`Self::fit`] for one coefficient, whose value may differ between the `clusters` of rows. Its variance is the
+    /// sandwich estimate with Bell and McCaffrey's correction, and has one degree of freedom less than there are clusters.
+    pub fn fit_by_cluster(&self, values: &[f64], clusters: &[usize]) -> LinearFit {
+        let residuals = self.basis.residual(DVector::from_column_slice(values).component_mul(&self.roots));
+        let scores =
+            block_sums(clusters, self.own.iter().zip(&residuals).map(|(own, residual)| own * residual));
+        let squares = block_sums(clusters, self.own.iter().map(|own| own * own));
+        let scale = self.inverse[(0, 0)];
+        let term = |(score, square): (&f64, f64)| score * score / (1.0 - square * scale).max(INDEPENDENT);
+        LinearFit { variance: scale * scores.iter().zip(squares).map(term).sum::<f64>(), ..self.fit(values) }
+    }
+
     pub fn fit(&self, values: &[f64]) -> LinearFit {
         let values = DVector::from_column_slice(values).component_mul(&self.roots);
         let coefficients = &self.inverse * self.own.tr_mul(&values);

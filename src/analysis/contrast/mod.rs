@@ -1,11 +1,14 @@
 //! Tests each topic's share between conditions, with samples as the replicates.
 
+mod cautions;
+mod design;
 mod linear;
 mod options;
 mod replicates;
 mod study;
 mod variances;
 
+use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
 
 use serde::{Deserialize, Serialize};
@@ -13,10 +16,11 @@ use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::table::{self, Columns};
 use topicstream_store::{Error, Result, Watch, listing};
 
+use self::design::Test;
 use self::linear::{LinearFit, LinearModel};
 pub use self::options::ContrastOptions;
 use self::replicates::Replicates;
-use self::study::{Study, Test};
+use self::study::Study;
 use super::statistics::{false_discovery_rates, student_p, student_quantile};
 use crate::run::{Attempt, Results};
 
@@ -63,6 +67,15 @@ pub struct Effect {
     pub group: Option<String>,
 }
 
+impl Effect {
+    /// The effect and the ends of its interval as text, with decimals enough for a small unit.
+    #[cfg(any(feature = "cli", feature = "report"))]
+    pub(crate) fn in_words(&self) -> [String; 3] {
+        let decimals = (1.0 - self.effect.abs().max(self.se).log10().floor()).clamp(2.0, 14.0) as usize;
+        [self.effect, self.low, self.high].map(|number| format!("{number:+.decimals$}"))
+    }
+}
+
 /// What comparing conditions gave.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -73,7 +86,7 @@ pub struct Contrast {
     pub reference: String,
     /// The number of replicates: samples, counted once for each condition and group that they have.
     pub samples: usize,
-    /// The cells in those samples. It is 0 in what an earlier release has kept.
+    /// The cells that have a sample and a condition. It is 0 in what an earlier release has kept.
     #[serde(default)]
     pub cells: usize,
     /// The columns that were allowed for.
@@ -85,6 +98,9 @@ pub struct Contrast {
     /// The column of groups that were each tested by themselves.
     #[serde(default)]
     pub within: Option<String>,
+    /// The warnings that were given about the design.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 pub fn columns(effects: &[Effect]) -> Columns {
@@ -131,7 +147,7 @@ fn effects(
     test: &Test,
     watch: &Watch,
 ) -> Result<(Vec<Effect>, usize)> {
-    let Test { rows, design, levels } = test;
+    let Test { rows, design, levels, clusters, .. } = test;
     let k = replicates.sums.k();
     let cells: Vec<f64> = rows.iter().map(|&at| replicates.cells[at] as f64).collect();
     let shares = |topic: usize| {
@@ -144,14 +160,14 @@ fn effects(
         let values: Vec<f64> = shares(topic).map(log_odds).collect();
         let weights =
             variances::weights(&values, &cells, variance_per_cell(replicates, rows, topic), &by_cells);
-        Ok(model(&weights)?.fit(&values))
+        let model = model(&weights)?;
+        Ok(clusters.as_ref().map_or_else(|| model.fit(&values), |own| model.fit_by_cluster(&values, own)))
     };
     let fits: Vec<LinearFit> = (0..k).map(fit).collect::<Result<_>>()?;
     let mut variances: Vec<f64> = fits.iter().map(|fit| fit.variance).collect();
-    let freedom = variances::moderate(&mut variances, by_cells.freedom as f64);
+    let own_freedom = clusters.iter().flatten().copied().max().unwrap_or(by_cells.freedom);
+    let freedom = variances::moderate(&mut variances, own_freedom as f64);
     let reach = student_quantile(0.05, freedom);
-    let group =
-        replicates.groups.as_ref().map(|groups| &groups.names[replicates.all[rows[0]].group as usize]);
     let mut effects = Vec::new();
     for (topic, (fit, variance)) in fits.into_iter().zip(variances).enumerate() {
         for (level, (effect, scale)) in levels.iter().zip(fit.coefficients) {
@@ -168,11 +184,11 @@ fn effects(
                 freedom,
                 share: shares(topic).sum::<f64>() / rows.len() as f64,
                 samples: rows.len(),
-                group: group.cloned(),
+                group: replicates.group_of(rows[0]).map(str::to_owned),
             });
         }
     }
-    Ok((effects, by_cells.freedom))
+    Ok((effects, own_freedom))
 }
 
 pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> Result<Contrast> {
@@ -186,53 +202,54 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
     }
     let replicates = Replicates::read(results, options, attempt)?;
     let study = Study::new(&replicates, options, &results.run)?;
-    let groups = || study.kept.chunk_by(|&a, &b| replicates.all[a].group == replicates.all[b].group);
-    let largest = groups().map(<[usize]>::len).max().unwrap_or(0);
-    // The design, and the bases of two models.
-    let _held = attempt.memory.hold(
-        5 * largest * study.most_columns() * size_of::<f64>()
-            + 2 * k * study.kept.len() * size_of::<Effect>(),
-        "the design",
-    )?;
+    let _held = attempt.memory.hold(2 * k * study.kept.len() * size_of::<Effect>(), "the effects")?;
     let mut found = Contrast {
         by: options.by.clone(),
         reference: study.reference(),
         samples: 0,
-        cells: 0,
+        cells: replicates.cells.iter().sum(),
         covariates: study.allowed_for(),
         freedom: 0,
         effects: Vec::new(),
         within: options.within.clone(),
+        warnings: Vec::new(),
     };
-    let (mut first_refusal, mut tested) = (None, Vec::new());
-    for rows in groups() {
-        let outcome = study.test(rows.to_vec()).and_then(|test| {
-            effects(&study, &replicates, &test, &attempt.watch).map(|effects| (test.rows, effects))
-        });
-        match outcome {
-            Ok((rows, (effects, freedom))) => {
-                found.samples += rows.len();
-                found.cells += rows.iter().map(|&at| replicates.cells[at]).sum::<usize>();
+    // Each reason why something was left untested, with the groups that it holds for.
+    let mut gaps = BTreeMap::<String, Vec<&str>>::new();
+    let mut first_refusal = None;
+    for rows in study.kept.chunk_by(|&a, &b| replicates.all[a].group == replicates.all[b].group) {
+        let group = replicates.group_of(rows[0]).unwrap_or_default();
+        let test = study.test(rows.to_vec(), &attempt.memory);
+        match test.and_then(|test| Ok((effects(&study, &replicates, &test, &attempt.watch)?, test))) {
+            Ok(((effects, freedom), test)) => {
+                found.samples += test.rows.len();
                 found.freedom = found.freedom.max(freedom);
                 found.effects.extend(effects);
-                tested.push(replicates.all[rows[0]].group);
+                if !test.untested.is_empty() {
+                    gaps.entry(format!("{} has one replicate", listing(test.untested)))
+                        .or_default()
+                        .push(group);
+                }
             }
-            Err(refusal @ Error::Input { .. }) => _ = first_refusal.get_or_insert(refusal),
-            Err(error) => return Err(error),
+            Err(error) => {
+                let Error::Input { cause, .. } = &error else { return Err(error) };
+                gaps.entry(cause.to_string()).or_default().push(group);
+                first_refusal.get_or_insert(error);
+            }
         }
     }
-    if let Some(refusal) = first_refusal.filter(|_| tested.is_empty()) {
+    if let Some(refusal) = first_refusal.filter(|_| found.effects.is_empty()) {
         return Err(refusal);
     }
-    let names = replicates.groups.iter().flat_map(|groups| (0..).zip(&groups.names));
-    let untested: Vec<_> =
-        names.filter(|group| tested.binary_search(&group.0).is_err()).map(|group| group.1).collect();
-    if !untested.is_empty() {
-        log::warn!(
-            "the groups {} have too few replicates for this design, and are not tested",
-            listing(untested)
-        );
+    for (cause, groups) in gaps {
+        replicates.cautions.warn(format!("a test is left out within {}: {cause}", listing(groups)));
     }
+    if found.freedom == 1 {
+        let text =
+            "the design leaves one degree of freedom, so the p-values rest on the variances of other topics";
+        replicates.cautions.warn(text.to_owned());
+    }
+    found.warnings = replicates.cautions.take();
     let rates = false_discovery_rates(found.effects.iter().map(|effect| effect.p));
     found.effects.iter_mut().zip(rates).for_each(|(effect, fdr)| effect.fdr = fdr);
     Ok(found)

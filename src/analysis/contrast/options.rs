@@ -11,7 +11,7 @@ pub struct ContrastOptions {
     /// The column of samples. If most have cells in several conditions, each is compared with itself.
     pub sample: String,
     /// The condition that the others are compared with. By default the lowest of ordered categories, or else one
-    /// named like a control, or else the first.
+    /// named like a control, or else the first in sort order.
     pub reference: Option<String>,
     /// Columns of categories to allow for, such as the donor.
     pub covariates: Vec<String>,
@@ -27,6 +27,8 @@ pub struct ContrastOptions {
     pub continuous: bool,
     /// A replicate with fewer cells is left out. By default 10, or a fifth of the replicates' mean if that is less.
     pub min_cells: Option<usize>,
+    /// The conditions from the lowest up, where a binding has staged ordered categories as text.
+    pub(crate) ranking: Vec<String>,
 }
 
 impl ContrastOptions {
@@ -43,6 +45,7 @@ impl ContrastOptions {
             within: None,
             continuous: false,
             min_cells: None,
+            ranking: Vec::new(),
         }
     }
 

@@ -9,6 +9,7 @@ use topicstream_exchange::table::parse_number;
 use topicstream_store::memory::Held;
 use topicstream_store::{Error, Result, listing};
 
+use super::cautions::Cautions;
 use super::options::ContrastOptions;
 use crate::run::{Attempt, Results, batch_tables};
 
@@ -43,6 +44,7 @@ pub struct Replicates {
     pub sums: Factor<f64>,
     pub squares: Factor<f64>,
     pub covariates: Vec<Covariate>,
+    pub cautions: Cautions,
     _held: Held,
 }
 
@@ -62,7 +64,7 @@ pub fn as_numbers(names: &[String]) -> std::result::Result<Vec<f64>, &String> {
 }
 
 /// Warns if the fit's multipliers have had the chance to take up the conditions.
-fn check_batches(results: &Results, conditions: &Levels, by: &str) -> Result<()> {
+fn check_batches(results: &Results, conditions: &Levels, by: &str, cautions: &Cautions) -> Result<()> {
     if results.summary.header.settings.batches.is_some() {
         let batches = batch_tables::read_assignment(results)?.of_cell;
         let pairs: BTreeSet<(u32, usize)> = batches
@@ -71,15 +73,20 @@ fn check_batches(results: &Results, conditions: &Levels, by: &str) -> Result<()>
             .filter_map(|(cell, &batch)| Some((batch, conditions.of(cell)?)))
             .collect();
         if pairs.iter().map(|pair| pair.0).collect::<BTreeSet<_>>().len() == pairs.len() {
-            log::warn!(
+            cautions.warn(format!(
                 "each batch of the fit has one level of {by:?}, so what a level does to all cells is in the multipliers; only changes of composition are tested"
-            );
+            ));
         }
     }
     Ok(())
 }
 
 impl Replicates {
+    /// The name of the group of the replicate at this place, if there are groups.
+    pub fn group_of(&self, at: usize) -> Option<&str> {
+        Some(&self.groups.as_ref()?.names[self.all[at].group as usize])
+    }
+
     pub fn read(
         results: &Results,
         options: &ContrastOptions,
@@ -106,7 +113,8 @@ impl Replicates {
         }
         let conditions = levels(&options.by)?;
         let groups = options.within.as_deref().map(levels).transpose()?;
-        check_batches(results, &conditions, &options.by)?;
+        let cautions = Cautions::default();
+        check_batches(results, &conditions, &options.by, &cautions)?;
 
         let replicate_of = |cell: usize| {
             let group = groups.as_ref().map_or(Some(0), |groups| groups.of(cell))? as u32;
@@ -123,7 +131,7 @@ impl Replicates {
         if unlabelled > 0 {
             let group =
                 options.within.as_ref().map_or(String::new(), |within| format!(", or without {within:?},"));
-            log::warn!("{unlabelled} cells without a condition or a sample{group} are left out");
+            cautions.warn(format!("{unlabelled} cells without a condition or a sample{group} are left out"));
         }
         all.sort_unstable();
         all.dedup();
@@ -153,7 +161,8 @@ impl Replicates {
             let levels = level_of_each(&levels, &place_of, count);
             covariates.push(Covariate { name: name.clone(), levels, numbers });
         }
+        // The sheet borrows the samples.
         drop(sheet);
-        Ok(Self { groups, samples, conditions, all, cells, sums, squares, covariates, _held })
+        Ok(Self { groups, samples, conditions, all, cells, sums, squares, covariates, cautions, _held })
     }
 }

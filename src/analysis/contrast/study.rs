@@ -1,13 +1,12 @@
 //! Decides which replicates count and how they are compared, or says why they cannot be.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use topicstream_exchange::headers;
 use topicstream_exchange::table::parse_number;
 use topicstream_store::{Error, Message, Result, listing, message, option};
 
-use super::linear::{Design, Flaw};
 use super::options::ContrastOptions;
 use super::replicates::{Replicate, Replicates, as_numbers};
 
@@ -32,10 +31,8 @@ const CONTROLS: [&str; 11] = [
     "baseline",
     "wt",
 ];
-/// The level of an effect of a continuous condition.
-const PER_UNIT: &str = "per unit";
 
-enum Comparison {
+pub enum Comparison {
     /// Each condition with this one.
     Against(u32),
     /// A slope over the number that each condition stands for.
@@ -43,29 +40,14 @@ enum Comparison {
 }
 
 pub struct Study<'a> {
-    replicates: &'a Replicates,
-    options: &'a ContrastOptions,
+    pub replicates: &'a Replicates,
+    pub options: &'a ContrastOptions,
     run: &'a Path,
     /// The places of the replicates that count, in sorted order.
     pub kept: Vec<usize>,
     /// Whether each sample is compared with itself.
-    is_paired: bool,
-    comparison: Comparison,
-}
-
-/// The test of one group.
-pub struct Test {
-    /// The place of each row of the design among the replicates.
-    pub rows: Vec<usize>,
-    pub design: Design,
-    /// What each column of interest is called.
-    pub levels: Vec<String>,
-}
-
-/// Numbers the distinct values from 0, and returns each value's number and how many there are.
-fn numbered(values: &[usize]) -> (Vec<usize>, usize) {
-    let distinct: Vec<&usize> = values.iter().collect::<BTreeSet<_>>().into_iter().collect();
-    (values.iter().map(|value| distinct.partition_point(|&other| other < value)).collect(), distinct.len())
+    pub is_paired: bool,
+    pub comparison: Comparison,
 }
 
 /// The places of the replicates that have cells enough.
@@ -80,20 +62,20 @@ fn large_enough(replicates: &Replicates, options: &ContrastOptions) -> Vec<usize
     }
     if !small.is_empty() {
         let name = |&at: &usize| {
-            let Replicate { group, sample, condition } = all[at];
-            let group = replicates.groups.iter().map(|groups| format!(", {}", groups.names[group as usize]));
+            let Replicate { sample, condition, .. } = all[at];
+            let group = replicates.group_of(at).map_or(String::new(), |group| format!(", {group}"));
             let [sample, condition] = [
                 &replicates.samples.names[sample as usize],
                 &replicates.conditions.names[condition as usize],
             ];
-            format!("{sample} in {condition}{}: {}", group.collect::<String>(), cells[at])
+            format!("{sample} in {condition}{group}: {}", cells[at])
         };
-        log::warn!(
+        replicates.cautions.warn(format!(
             "{} of {} replicates have too few cells and are left out (--min-cells): {}",
             small.len(),
             all.len(),
             listing(small.iter().map(name))
-        );
+        ));
     }
     kept
 }
@@ -115,13 +97,13 @@ impl<'a> Study<'a> {
         this.check_covariates().map(|()| this)
     }
 
-    fn refuse(&self, cause: String, remedy: Message) -> Error {
+    pub fn refuse(&self, cause: String, remedy: Message) -> Error {
         Error::input(self.run, cause, remedy)
     }
 
     fn comparison(&self) -> Result<Comparison> {
         let ContrastOptions { by, sample, .. } = self.options;
-        let Replicates { conditions, all, cells, .. } = self.replicates;
+        let Replicates { conditions, cells, .. } = self.replicates;
         let are_cells =
             self.kept.iter().filter(|&&at| cells[at] == 1).count() > MOST_LIBRARIES.max(self.kept.len() / 2);
         if are_cells && self.replicates.samples.names.len() <= MOST_LIBRARIES && self.options.continuous {
@@ -129,9 +111,9 @@ impl<'a> Study<'a> {
             return Err(self
                 .refuse(cause, message!["give a column with one value for a sample, or cut it into a few"]));
         } else if are_cells {
-            log::warn!(
+            self.replicates.cautions.warn(format!(
                 "most samples in {sample:?} are one cell; unless these are bulk libraries, they are not replicates"
-            );
+            ));
         }
         if self.options.continuous {
             return as_numbers(&conditions.names).map(Comparison::Slope).map_err(|value| {
@@ -139,30 +121,37 @@ impl<'a> Study<'a> {
                 self.refuse(cause, message!["give numbers, or leave out ", option("continuous")])
             });
         }
-        let present: Vec<u32> =
-            self.kept.iter().map(|&at| all[at].condition).collect::<BTreeSet<_>>().into_iter().collect();
-        let names: Vec<String> =
-            present.iter().map(|&level| conditions.names[level as usize].clone()).collect();
+        let names = &conditions.names;
         let place = match &self.options.reference {
             None => {
-                let lowest =
-                    conditions.ranking.iter().find_map(|level| names.iter().position(|name| name == level));
-                let control =
-                    |control: &&str| names.iter().position(|name| name.eq_ignore_ascii_case(control));
-                lowest.or_else(|| CONTROLS.iter().find_map(control)).unwrap_or(0)
+                let mut ranking = self.options.ranking.iter().chain(&conditions.ranking);
+                let used: Vec<usize> = self.replicates.all.iter().map(|own| own.condition as usize).collect();
+                let find = |is_it: &dyn Fn(&String) -> bool| {
+                    used.iter().copied().find(|&level| is_it(&names[level]))
+                };
+                let lowest = ranking.find_map(|level| find(&|name| name == level));
+                let control = |control: &&str| find(&|name| name.eq_ignore_ascii_case(control));
+                lowest.or_else(|| CONTROLS.iter().find_map(control)).unwrap_or_else(|| {
+                    let first = used.iter().copied().min().unwrap_or(0);
+                    self.replicates.cautions.warn(format!(
+                        "effects are against {:?}, which sorts first; --reference chooses another",
+                        names[first]
+                    ));
+                    first
+                })
             }
             Some(given) => {
                 // A column of floats spells 7 as "7.0".
                 let by_value = |number| names.iter().position(|name| parse_number(name) == Some(number));
-                headers::named(&names, given).or_else(|| by_value(parse_number(given)?)).ok_or_else(|| {
+                headers::named(names, given).or_else(|| by_value(parse_number(given)?)).ok_or_else(|| {
                     self.refuse(
                         format!("{by:?} has no level {given:?}"),
-                        message![format!("choose from {}", listing(&names))],
+                        message![format!("choose from {}", listing(names))],
                     )
                 })?
             }
         };
-        Ok(Comparison::Against(present[place]))
+        Ok(Comparison::Against(place as u32))
     }
 
     /// A study is paired if most samples have several conditions, or if the sample is a covariate. A few such samples
@@ -187,7 +176,7 @@ impl<'a> Study<'a> {
                 names(&paired)
             );
             let remedy = message![
-                "correct their labels, or raise ",
+                "correct their labels, or change ",
                 option("min_cells"),
                 "; to compare only these, each with itself, give the samples as ",
                 option("covariates")
@@ -196,30 +185,38 @@ impl<'a> Study<'a> {
         }
         log::info!("the samples have several conditions, so each is compared with itself");
         if !single.is_empty() {
-            log::warn!(
+            self.replicates.cautions.warn(format!(
                 "the samples {} have one level of {by:?}, and so add nothing to a paired test",
                 names(&single)
-            );
+            ));
         }
         let total: usize = paired.iter().flat_map(|own| own.1.values()).sum();
         let main: usize = paired.iter().filter_map(|own| own.1.values().max()).sum();
         if ((total - main) as f64) < STRAY_SHARE * total as f64 {
-            log::warn!(
+            self.replicates.cautions.warn(format!(
                 "the pairing rests on {} of {total} cells, which differ from their samples in {by:?}; if they are mislabelled, raise --min-cells",
                 total - main
-            );
+            ));
         }
         Ok(true)
     }
 
     fn check_covariates(&self) -> Result<()> {
-        let is_flawed = |levels: &[Option<usize>]| self.kept.iter().any(|&at| levels[at].is_none());
-        self.replicates.covariates.iter().find(|own| is_flawed(&own.levels)).map_or(Ok(()), |own| {
-            Err(self.refuse(
-                format!("the covariate {:?} is missing for some cells, or varies within a sample", own.name),
-                message!["give every sample one value, or leave out the samples without one"],
-            ))
-        })
+        let Replicates { covariates, all, samples, .. } = self.replicates;
+        for covariate in covariates {
+            if let Some(&at) = self.kept.iter().find(|&&at| covariate.levels[at].is_none()) {
+                let sample = &samples.names[all[at].sample as usize];
+                let cause = format!(
+                    "the covariate {:?} is missing or varies within the sample {sample:?}",
+                    covariate.name
+                );
+                return Err(self.refuse(
+                    cause,
+                    message!["give every sample one value, or leave out the samples without one"],
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// The condition that the others are compared with; empty for a continuous one.
@@ -235,100 +232,5 @@ impl<'a> Study<'a> {
         let ContrastOptions { sample, covariates, numeric_covariates, .. } = self.options;
         let pairing = (self.is_paired && !covariates.contains(sample)).then_some(sample);
         covariates.iter().chain(numeric_covariates).chain(pairing).cloned().collect()
-    }
-
-    /// The most columns that a design can have.
-    pub fn most_columns(&self) -> usize {
-        let Replicates { covariates, conditions, .. } = self.replicates;
-        let levels = if self.options.continuous { 1 } else { conditions.names.len() };
-        let widths = covariates.iter().map(|own| match own.numbers {
-            Some(_) => 1,
-            None => own.levels.iter().flatten().max().map_or(0, |last| last + 1),
-        });
-        levels + widths.sum::<usize>()
-    }
-
-    /// Keeps the `rows` whose conditions can be compared, and gives the name and the column of each effect.
-    fn of_interest(&self, rows: &mut Vec<usize>) -> Result<Vec<(String, Vec<f64>)>> {
-        let ContrastOptions { by, sample, within, .. } = self.options;
-        let Replicates { all, conditions, .. } = self.replicates;
-        let name = |level: &u32| conditions.names[*level as usize].clone();
-        let mut sizes = BTreeMap::<u32, usize>::new();
-        rows.iter().for_each(|&at| *sizes.entry(all[at].condition).or_default() += 1);
-        if sizes.len() < 2 {
-            let cause = format!("{by:?} has only the level {}", listing(sizes.keys().map(name)));
-            return Err(self.refuse(cause, message!["name a column with several in ", option("by")]));
-        }
-        let reference = match &self.comparison {
-            Comparison::Against(level) => level,
-            Comparison::Slope(numbers) => {
-                let column = rows.iter().map(|&at| numbers[all[at].condition as usize]);
-                return Ok(vec![(PER_UNIT.to_owned(), column.collect())]);
-            }
-        };
-        sizes.entry(*reference).or_default();
-        let lone: Vec<u32> = sizes.iter().filter(|own| *own.1 < 2).map(|own| *own.0).collect();
-        // A group may lack a condition, and still have others to compare.
-        if !lone.is_empty() && (within.is_none() || lone.contains(reference) || sizes.len() - lone.len() < 2)
-        {
-            let cause = format!(
-                "there are no replicates of {} in {by:?}: a condition needs at least two samples in {sample:?}",
-                listing(lone.iter().map(name))
-            );
-            let remedy = if as_numbers(&conditions.names).is_ok() {
-                message!["for a trend over these numbers, give ", option("continuous")]
-            } else {
-                message![
-                    "add samples, or leave such a condition blank in a ",
-                    option("cell_table"),
-                    "; cells are not replicates"
-                ]
-            };
-            return Err(self.refuse(cause, remedy));
-        }
-        rows.retain(|&at| !lone.contains(&all[at].condition));
-        let column = |level: &u32| rows.iter().map(|&at| f64::from(all[at].condition == *level)).collect();
-        let levels = sizes.keys().filter(|&level| level != reference && !lone.contains(level));
-        Ok(levels.map(|level| (name(level), column(level))).collect())
-    }
-
-    /// The test of the replicates at these places, which are those of one group.
-    pub fn test(&self, mut rows: Vec<usize>) -> Result<Test> {
-        let (levels, of_interest) = self.of_interest(&mut rows)?.into_iter().unzip();
-        let pairs =
-            rows.iter().map(|&at| if self.is_paired { self.replicates.all[at].sample as usize } else { 0 });
-        let (mut factors, mut nuisances) = (vec![numbered(&pairs.collect::<Vec<_>>())], Vec::new());
-        for covariate in &self.replicates.covariates {
-            let levels: Vec<usize> = rows.iter().filter_map(|&at| covariate.levels[at]).collect();
-            match &covariate.numbers {
-                Some(numbers) => nuisances.push(levels.iter().map(|&level| numbers[level]).collect()),
-                None => factors.push(numbered(&levels)),
-            }
-        }
-        factors.sort_by_key(|factor| factor.1);
-        let (blocks, _) = factors.pop().expect("the pairs at least");
-        for (levels, count) in factors {
-            nuisances
-                .extend((1..count).map(|level| levels.iter().map(|&own| f64::from(own == level)).collect()));
-        }
-        Ok(Test { rows, design: Design { blocks, nuisances, of_interest }, levels })
-    }
-
-    pub fn explain(&self, flaw: Flaw) -> Error {
-        let allowed_for = self.allowed_for();
-        let cause = match flaw {
-            Flaw::Saturated if allowed_for.is_empty() => {
-                let cause = format!("a trend over {:?} needs at least three samples", self.options.by);
-                return self.refuse(cause, message!["add samples"]);
-            }
-            Flaw::Saturated => {
-                format!("no replicates are left once {} are allowed for", listing(allowed_for))
-            }
-            Flaw::Confounded => format!("{:?} is confounded with {}", self.options.by, listing(allowed_for)),
-        };
-        self.refuse(
-            cause,
-            message!["leave out a covariate, or give one of numbers as ", option("numeric_covariates")],
-        )
     }
 }

@@ -102,7 +102,7 @@ impl Options for ContrastOptions {
         vec![
             define("by", &mut self.by).value_name("COLUMN").required().help(
                 "The conditions to compare",
-                "Like the other columns, it is a column of the sample table or the cell table, or an \
+                "Like the covariates, it is a column of the sample table or the cell table, or an \
                     annotation of the cells.",
             ),
             define("sample", &mut self.sample).value_name("COLUMN").required().help(
@@ -111,7 +111,7 @@ impl Options for ContrastOptions {
             ),
             define("reference", &mut self.reference)
                 .value_name("LEVEL")
-                .default("the first ordered category, one named like a control, or the first")
+                .default("the first ordered category, one named like a control, or the first by name")
                 .help(
                     "The condition to compare the others with",
                     "A positive effect means more of the topic than there.",
@@ -139,6 +139,7 @@ impl Options for ContrastOptions {
                 .flag("numeric-covariate")
                 .value_name("COLUMN")
                 .help("A column of numbers to allow for, such as age", "It may be repeated."),
+            define("ranking", &mut self.ranking),
             define("sample_table", &mut self.sample_table).value_name("TABLE").help(
                 "A sample sheet: a table with a row for each sample",
                 "Its columns may give the conditions and the covariates.",

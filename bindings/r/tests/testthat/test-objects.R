@@ -12,6 +12,13 @@ test_that("a Seurat object gets a reduction", {
   effects <- topic_contrast(object, "condition", "sample", quiet = TRUE)
   risen <- effects$topic[which.max(effects$effect)]
   expect_lt(effects$p[effects$topic == risen], 0.01)
+  sheet <- unique(data$cells[c("sample", "condition")])
+  sheet$stage <- ordered(ifelse(sheet$condition == "control", "pre", "post"), c("elsewhere", "pre", "post"))
+  sheet$is_treated <- sheet$condition == "treated"
+  by_sheet <- function(...) topic_contrast(object, sample = "sample", sample_table = sheet, quiet = TRUE, ...)
+  expect_equal(by_sheet(by = "stage")$low, effects$low)
+  expect_equal(by_sheet(by = "is_treated", reference = TRUE)$effect, -effects$effect)
+  expect_setequal(suppressWarnings(by_sheet(by = "stage", within = "type"))$group, as.character(data$cells$type))
   object$condition <- ifelse(object$condition == "treated", "control", "treated")
   expect_equal(topic_contrast(object, "condition", "sample", quiet = TRUE)$effect, -effects$effect)
   page <- topic_report(object, tempfile(fileext = ".html"), group_by = "type", quiet = TRUE)

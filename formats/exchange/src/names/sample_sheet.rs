@@ -37,11 +37,13 @@ fn samples_in(table: &TextTable, column: usize, samples: &Levels) -> Result<Vec<
 }
 
 /// What [`samples_in`] gives for the column that holds the samples' names: that called `name`, or else the only one
-/// that lists the most of them.
+/// that lists the most of them. Names that are numbers could be in any column of numbers, so theirs must be called so.
 fn join(table: &TextTable, name: &str, samples: &Levels) -> Result<Vec<Option<usize>>> {
     let count =
         |listed: &[Option<usize>]| listed.iter().flatten().collect::<std::collections::HashSet<_>>().len();
-    let columns = table.named(name).map_or(0..table.header.len(), |at| at..at + 1);
+    let are_numbers = samples.names.iter().all(|name| parse_number(name).is_some());
+    let any = if are_numbers { 0..0 } else { 0..table.header.len() };
+    let columns = table.named(name).map_or(any, |at| at..at + 1);
     let (mut best, mut is_tied) = (Vec::new(), false);
     for column in columns {
         let listed = samples_in(table, column, samples)?;
@@ -52,7 +54,7 @@ fn join(table: &TextTable, name: &str, samples: &Levels) -> Result<Vec<Option<us
         }
     }
     let cause = match count(&best) {
-        0 => "lists none of the cells' samples",
+        0 => "has no column that is known to list the cells' samples",
         _ if is_tied => "has several columns that could hold the samples' names",
         _ => return Ok(best),
     };
