@@ -85,7 +85,7 @@ def novel(data: anndata.AnnData, k: int) -> None:
     for kind in data.obs["cell_type"].value_counts().loc[lambda sizes: sizes >= LEAST_CELLS].index:
         is_kind = (data.obs["cell_type"] == kind).to_numpy()
         fit(data[~is_new & ~is_kind].copy(), k)
-        marks = result("project", "run", "all.h5ad").is_novel
+        marks = result("project", "run", "all.h5ad", "--novelty").is_novel
         print(
             f"{kind}: {marks[is_kind].mean():.2f} marked; of the new batch's other cells, {marks[is_new & ~is_kind].mean():.2f}"
         )

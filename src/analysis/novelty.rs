@@ -84,7 +84,7 @@ pub fn columns<'a>(
     cells: impl Iterator<Item = Option<(&'a [f64], f64)>>,
 ) -> ([ArrayRef; 3], usize) {
     let judge = |(proportions, unexplained)| (unexplained, usual.map(|usual| usual.novelty(proportions)));
-    let found: Vec<Option<(f64, Option<(f64, bool)>)>> = cells.map(|cell| cell.map(judge)).collect();
+    let found: Vec<_> = cells.map(|cell| cell.map(judge)).collect();
     let is_novel = |(unexplained, novelty): (f64, Option<(f64, bool)>)| {
         unexplained > MOST_UNEXPLAINED || novelty.is_some_and(|own| own.1)
     };

@@ -48,6 +48,8 @@ pub struct ProjectOptions {
     pub transfer: Option<String>,
     /// The scale of a table of programs. By default its name and its numbers tell.
     pub program_scale: Option<ProgramScale>,
+    /// Whether the table gets the columns that mark the cells which the topics explain badly.
+    pub novelty: bool,
 }
 
 /// What a projection found.
@@ -64,7 +66,7 @@ pub struct Projection {
     pub counts_used: f64,
     /// The least share of any topic that lies in those features, with any weights of the fit.
     pub least_topic_covered: f64,
-    /// The cells that the topics explain badly, which the column `is_novel` marks.
+    /// The cells that the topics explain badly.
     pub novel_cells: usize,
 }
 
@@ -341,7 +343,7 @@ impl<'a> Projector<'a> {
         (h, unconverged)
     }
 
-    /// The columns that [`header`] names after the first, and the numbers of unconverged and of novel cells.
+    /// All the columns that [`header`] can name after the first, and the numbers of unconverged and of novel cells.
     fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, [usize; 2]) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
@@ -392,11 +394,11 @@ impl<'a> Projector<'a> {
 const SCORES: [&str; 3] = ["loglik", "loglik_multinom", "counts"];
 
 /// The names of the table's columns, all distinct.
-fn header(topics: &[String], transfer: Option<&String>) -> Vec<String> {
-    let labels = transfer.into_iter().flat_map(|column| [column.clone(), format!("{column}_confidence")]);
+fn header(topics: &[String], ProjectOptions { transfer, novelty, .. }: &ProjectOptions) -> Vec<String> {
+    let labels = transfer.iter().flat_map(|column| [column.clone(), format!("{column}_confidence")]);
     let mut header = vec!["cell".to_owned()];
     let names = topics.iter().cloned().chain(SCORES.map(str::to_owned)).chain(labels);
-    for name in names.chain(novelty::COLUMNS.map(str::to_owned)) {
+    for name in names.chain(novelty::COLUMNS.map(str::to_owned).into_iter().filter(|_| *novelty)) {
         header.push(table::unused_name(&name, |name| header.iter().any(|taken| taken == name)));
     }
     header
@@ -437,7 +439,7 @@ pub fn project(
         results.map(|results| UsualDistances::read(results, attempt)).transpose()?.flatten();
     let mut topics = reference.load(&attempt.memory)?;
     let k = topics.names.len();
-    let header = header(&topics.names, options.transfer.as_ref());
+    let header = header(&topics.names, options);
     let shares = topics.shares.clone();
     let fitted = results.and_then(|results| results.summary.header.settings.batches.as_ref());
     let one_batch = || {
@@ -513,7 +515,7 @@ pub fn project(
         }
         if projection.novel_cells > MANY_NOVEL.1.max((MANY_NOVEL.0 * projection.cells as f64) as usize) {
             log::warn!(
-                "the topics explain {} of {} cells badly, which the column is_novel marks; these may be of a kind that the fit lacked, or from another platform",
+                "the topics explain {} of {} cells badly, which --novelty marks; these may be of a kind that the fit lacked, or from another platform",
                 projection.novel_cells,
                 projection.cells
             );

@@ -228,6 +228,6 @@ def test_the_multipliers_of_a_new_batch_do_not_hide_a_new_kind():
     run("fit x.h5ad -k 3 -o run --batch donor")
     for known in [100, 0]:
         write("new.h5ad", [known] * 3 + [100])
-        run("project run new.h5ad -o new.parquet --force")
+        run("project run new.h5ad --novelty -o new.parquet --force")
         found = pd.read_parquet("new.parquet").unexplained
         assert found[-100:].min() > 0.5 and (found[:-100] < 0.1).all()

@@ -139,7 +139,7 @@ def test_a_published_table_projects_as_its_run_does(fitted, small):
     run("project programs.csv new.h5")
     run("project run new.h5")
     found, expected = tsv("projected-new.tsv"), tsv("run/projected-new.tsv")
-    assert found.columns[1] == "program k1" and np.allclose(found.iloc[:, 1:-2], expected.iloc[:, 1:-2], atol=1e-4)
+    assert found.columns[1] == "program k1" and np.allclose(found.iloc[:, 1:], expected.iloc[:, 1:], atol=1e-4)
 
 
 def test_sets_that_are_chosen_by_expression_alone_are_not_enriched():
@@ -202,10 +202,14 @@ def test_cells_of_a_kind_that_the_fit_lacked_are_marked(weights):
         return write_10x(path, x.add_prefix("g").rename(index=str))
 
     run("fit", write("x.h5", [2000, 300, 100, 30, 0, 0]), "-k 4 -o run", weights)
-    assert "warning" not in run("project run -o known.tsv", write("known.h5", [100] * 4 + [0, 0])).stderr
+    assert "warning" not in run("project run --novelty -o known.tsv", write("known.h5", [100] * 4 + [0, 0])).stderr
     assert tsv("known.tsv").is_novel.mean() < 0.02
-    assert "explain 100 of 100 cells badly" in run("project run -o new.tsv", write("new.h5", [0] * 4 + [50, 50])).stderr
+    assert (
+        "explain 100 of 100 cells badly"
+        in run("project run --novelty -o new.tsv", write("new.h5", [0] * 4 + [50, 50])).stderr
+    )
     found = tsv("new.tsv")
     assert found.unexplained[:50].min() > 0.2 > found.unexplained[50:].max() and found.novelty[50:].min() > 0.99
-    run("project run/F.parquet new.h5 -o table.tsv")
+    run("project run/F.parquet new.h5 --novelty -o table.tsv")
+    assert "--novelty" in run("project run new.h5 -o bare.tsv").stderr and list(tsv("bare.tsv"))[-1] == "counts"
     assert tsv("table.tsv").novelty.isna().all() and list(tsv("table.tsv").is_novel) == [True] * 50 + [False] * 50

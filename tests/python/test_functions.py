@@ -221,5 +221,5 @@ def test_a_sample_sheet_and_collections_as_python_objects(adata):
     topicstream.enrich(adata, {"FIRST": genes, "HALF": genes[::2]})
     topicstream.enrich(adata, {"SECOND": genes}, collection="mine")
     assert "gene sets: FIRST and 1 more</th><th>gene sets: mine" in topicstream.report(adata, "page.html").read_text()
-    new = topicstream.project(adata, adata[:50], key_added="new", copy=True)
+    new = topicstream.project(adata, adata[:50], key_added="new", novelty=True, copy=True)
     assert new.obs["new_is_novel"].dtype == bool and new.obs["new_is_novel"].sum() < 5

@@ -114,6 +114,7 @@ def project(
     batch: Batch = None,
     layer: str | None = None,
     transfer: str | None = None,
+    novelty: bool = False,
     program_scale: ProgramScale = None,
     key: str | None = None,
     key_added: str = "topics",
@@ -131,22 +132,25 @@ def project(
         The new cells, as for :func:`fit`.
     transfer
         An annotation of the run's cells, from which the new cells get a label and a confidence.
+    novelty
+        Whether to mark the cells that the topics explain badly: the table gets ``unexplained``, ``novelty`` and
+        ``is_novel``, and an AnnData ``obs["topics_is_novel"]``.
     program_scale
         Whether a table of programs is on the scale of counts, or has each gene divided by its standard deviation, as
         starCAT's references do. By default its name and numbers tell.
     key
         The ``key_added`` of the fit, if ``topics`` is an AnnData.
     key_added
-        An AnnData gets ``obsm["X_topics"]`` and ``obs["topics_is_novel"]``, and with ``transfer="type"`` also
-        ``obs["topics_type"]`` and ``obs["topics_type_confidence"]``.
+        An AnnData gets ``obsm["X_topics"]``, and with ``transfer="type"`` also ``obs["topics_type"]`` and
+        ``obs["topics_type_confidence"]``.
     copy
         Whether to annotate and return a copy of the AnnData.
 
     Returns
     -------
-    Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, and the signs that the topics explain it
-    badly: ``unexplained``, ``novelty`` and ``is_novel``. With ``copy``, the annotated copy. The table's ``attrs`` has
-    ``matched_features``, ``counts_used``, ``least_topic_covered``, ``unconverged_cells`` and ``novel_cells``.
+    Each cell's proportions, ``loglik``, ``loglik_multinom`` and ``counts``, or with ``copy`` the annotated copy. The
+    table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered``, ``unconverged_cells`` and
+    ``novel_cells``.
     """
     data = copy_of(data) if copy else data
     with scratch_folder() as scratch:
@@ -154,7 +158,7 @@ def project(
         if isinstance(topics, np.ndarray):
             topics = named_programs(topics, source)
         own = {"topics": topics_in(topics, "topics", key, options, scratch), "out": scratch.path / "L.parquet"}
-        own["program_scale"] = program_scale
+        own |= {"program_scale": program_scale, "novelty": novelty}
         annotates = can_annotate(source)
         if annotates and source.arguments.get("store") is None:
             # The store says which cells the filters kept. As it is temporary, no time limit may stop its making.
@@ -167,10 +171,11 @@ def project(
             check_key(target.annotated.adata, key_added, adds_batches=False)
             if notes_of(target.annotated.adata, key_added):
                 warn(f"the projection replaces the fit in {target.annotated.name}; another `key_added` would keep both")
-            rest = table.iloc[:, : -len(MARKS_OF_A_CELL)]
+            rest = table.iloc[:, : -len(MARKS_OF_A_CELL)] if novelty else table
             target.put_proportions(rest.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
             obs = target.annotated.adata.obs
-            obs[f"{key_added}_is_novel"] = target.by_cell(table.iloc[:, -1:]).iloc[:, 0].eq(True).to_numpy(bool)
+            if novelty:
+                obs[f"{key_added}_is_novel"] = target.by_cell(table.iloc[:, -1:]).iloc[:, 0].eq(True).to_numpy(bool)
             if transfer:
                 labels = target.by_cell(rest.iloc[:, -2:])
                 obs[f"{key_added}_{transfer}"] = labels.iloc[:, 0].astype("category").array

@@ -42,7 +42,11 @@ impl Options for ProjectOptions {
             "The fitted cells with the most similar proportions vote, and each label comes with a \
                     confidence.",
         );
-        [transfer, program_scale(&mut self.program_scale)]
+        let novelty = define("novelty", &mut self.novelty).help(
+            "Mark the cells that the topics explain badly",
+            "The table gets the columns unexplained, novelty and is_novel.",
+        );
+        [transfer, novelty, program_scale(&mut self.program_scale)]
             .into_iter()
             .chain(batches(columns, cell_table, shrinkage))
             .collect()
