@@ -12,15 +12,9 @@ mod gene_scores;
 #[cfg(feature = "report")]
 pub mod groups;
 pub mod markers;
-mod neighbours;
-mod new_batches;
-mod novelty;
 pub mod project;
-mod proportions;
 pub mod reference;
 pub mod scaled_programs;
 pub mod select_k;
 pub mod simulate;
-mod sorted_cells;
 mod statistics;
-mod transfer;
