@@ -25,8 +25,6 @@ pub const FINDING: &str = "gene-sets";
 const STRATUM: usize = 100;
 const FEWEST_STRATA: usize = 20;
 const SMALLEST_STRATUM: usize = 20;
-/// A gene leads if it is up in the topic with a local false sign rate below this.
-const LEADING_LFSR: f64 = 0.05;
 /// The most leading genes that are listed for a set.
 const MOST_LEADING: usize = 10;
 /// A set names a topic if its false discovery rate is below this.
@@ -193,7 +191,7 @@ fn test_topic(topic: usize, markers: &mut [Marker], sets: &GeneSets, min_size: u
             set.size += 1;
             set.score += score;
             if marker.overall.lfc > 0.0
-                && marker.overall.lfsr < LEADING_LFSR
+                && marker.overall.lfsr < read::SURE
                 && set.leading_genes.len() < MOST_LEADING
             {
                 set.leading_genes.push(marker.name.clone());

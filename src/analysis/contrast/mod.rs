@@ -141,12 +141,8 @@ fn variance_per_cell(replicates: &Replicates, rows: &[usize], topic: usize) -> f
 }
 
 /// The effects in one group without their false discovery rates, and the residual degrees of freedom.
-fn effects(
-    study: &Study,
-    replicates: &Replicates,
-    test: &Test,
-    watch: &Watch,
-) -> Result<(Vec<Effect>, usize)> {
+fn effects(study: &Study, test: &Test, watch: &Watch) -> Result<(Vec<Effect>, usize)> {
+    let replicates = study.replicates;
     let Test { rows, design, levels, clusters, .. } = test;
     let k = replicates.sums.k();
     let cells: Vec<f64> = rows.iter().map(|&at| replicates.cells[at] as f64).collect();
@@ -220,7 +216,7 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
     for rows in study.kept.chunk_by(|&a, &b| replicates.all[a].group == replicates.all[b].group) {
         let group = replicates.group_of(rows[0]).unwrap_or_default();
         let test = study.test(rows.to_vec(), &attempt.memory);
-        match test.and_then(|test| Ok((effects(&study, &replicates, &test, &attempt.watch)?, test))) {
+        match test.and_then(|test| Ok((effects(&study, &test, &attempt.watch)?, test))) {
             Ok(((effects, freedom), test)) => {
                 found.samples += test.rows.len();
                 found.freedom = found.freedom.max(freedom);

@@ -121,37 +121,39 @@ impl<'a> Study<'a> {
                 self.refuse(cause, message!["give numbers, or leave out ", option("continuous")])
             });
         }
-        let names = &conditions.names;
         let place = match &self.options.reference {
-            None => {
-                let mut ranking = self.options.ranking.iter().chain(&conditions.ranking);
-                let used: Vec<usize> = self.replicates.all.iter().map(|own| own.condition as usize).collect();
-                let find = |is_it: &dyn Fn(&String) -> bool| {
-                    used.iter().copied().find(|&level| is_it(&names[level]))
-                };
-                let lowest = ranking.find_map(|level| find(&|name| name == level));
-                let control = |control: &&str| find(&|name| name.eq_ignore_ascii_case(control));
-                lowest.or_else(|| CONTROLS.iter().find_map(control)).unwrap_or_else(|| {
-                    let first = used.iter().copied().min().unwrap_or(0);
-                    self.replicates.cautions.warn(format!(
-                        "effects are against {:?}, which sorts first; --reference chooses another",
-                        names[first]
-                    ));
-                    first
-                })
-            }
-            Some(given) => {
-                // A column of floats spells 7 as "7.0".
-                let by_value = |number| names.iter().position(|name| parse_number(name) == Some(number));
-                headers::named(names, given).or_else(|| by_value(parse_number(given)?)).ok_or_else(|| {
-                    self.refuse(
-                        format!("{by:?} has no level {given:?}"),
-                        message![format!("choose from {}", listing(names))],
-                    )
-                })?
-            }
+            Some(given) => self.condition_called(given)?,
+            None => self.usual_reference(),
         };
         Ok(Comparison::Against(place as u32))
+    }
+
+    fn condition_called(&self, given: &str) -> Result<usize> {
+        let names = &self.replicates.conditions.names;
+        // A column of floats spells 7 as "7.0".
+        let by_value = |number| names.iter().position(|name| parse_number(name) == Some(number));
+        headers::named(names, given).or_else(|| by_value(parse_number(given)?)).ok_or_else(|| {
+            let cause = format!("{:?} has no level {given:?}", self.options.by);
+            self.refuse(cause, message![format!("choose from {}", listing(names))])
+        })
+    }
+
+    /// Of the conditions that occur: the lowest of ordered categories, or else one named like a control, or else the first.
+    fn usual_reference(&self) -> usize {
+        let Replicates { conditions, all, cautions, .. } = self.replicates;
+        let names = &conditions.names;
+        let used = || all.iter().map(|own| own.condition as usize);
+        let called = |name: &String| used().find(|&level| names[level] == *name);
+        let control = |control: &&str| used().find(|&level| names[level].eq_ignore_ascii_case(control));
+        let lowest = self.options.ranking.iter().chain(&conditions.ranking).find_map(called);
+        lowest.or_else(|| CONTROLS.iter().find_map(control)).unwrap_or_else(|| {
+            let first = used().min().unwrap_or(0);
+            cautions.warn(format!(
+                "effects are against {:?}, which sorts first; --reference chooses another",
+                names[first]
+            ));
+            first
+        })
     }
 
     /// A study is paired if most samples have several conditions, or if the sample is a covariate. A few such samples

@@ -177,28 +177,21 @@ impl MarkerTable {
         let table = TableReader::open(&path).ok()?;
         let unconverged = table.metadata(UNCONVERGED_KEY)?.parse().ok()?;
         let is_current = table.metadata(FIT_KEY) == Some(&id_of(results)) && derived::is_marker_table(&path);
-        let is_best = || {
-            let is_last_resort = || {
-                store.is_none()
-                    && !matches!(
-                        results.store(None, &attempt.memory),
-                        Ok(_) | Err(Error::NotEnoughMemory { .. })
-                    )
-            };
-            let is_old = !read::has_scores(&table);
-            if is_old && !is_last_resort() {
-                return false;
+        if !is_current {
+            return None;
+        }
+        if !read::has_scores(&table) {
+            let has_store = store.is_some()
+                || matches!(results.store(None, &attempt.memory), Ok(_) | Err(Error::NotEnoughMemory { .. }));
+            if has_store {
+                return None;
             }
-            if is_old {
-                let run = results.run.display();
-                log::warn!(
-                    "{run}: its store is gone and its markers have no gene scores, so top genes go by fold change"
-                );
-            }
-            true
-        };
-        (is_current && is_best())
-            .then(|| Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
+            let run = results.run.display();
+            log::warn!(
+                "{run}: its store is gone and its markers have no gene scores, so top genes go by fold change"
+            );
+        }
+        Some(Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
     }
 
     /// The run's own table, or else what [`Self::find`] gives.

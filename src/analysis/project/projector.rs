@@ -223,27 +223,27 @@ impl<'a> Projector<'a> {
         (features.iter().zip(counts).map(term).sum::<f64>() - size, size)
     }
 
-    /// Σ x log g: what the multipliers add to a cell's log-likelihood.
-    fn batch_loglik(&self, cell: usize, (features, counts): (&[u32], &[f64])) -> f64 {
-        let Some(batches) = &self.batches else { return 0.0 };
-        let terms = features.iter().map(|&feature| batches.multiplier(cell, feature as usize)).zip(counts);
-        terms.filter(|term| term.0 > 0.0).map(|(g, count)| count * g.ln()).sum()
-    }
-
-    /// The share of a cell's counts that lies far beyond what `h` expects, with any weights.
-    fn unexplained(&self, cell: usize, (features, counts): (&[u32], &[f64]), h: &[f64]) -> f64 {
-        let (mut excess, mut total) = (0.0, 0.0);
+    /// Σ x log g, which the multipliers add to a cell's log-likelihood, and the share of its counts that lies far beyond
+    /// what `h` expects, with any weights. One pass gives both, since a multiplier costs as much as a rate.
+    fn batch_loglik_and_unexplained(
+        &self,
+        cell: usize,
+        (features, counts): (&[u32], &[f64]),
+        h: &[f64],
+    ) -> (f64, f64) {
+        let (mut loglik, mut excess, mut total) = (0.0, 0.0, 0.0);
         let mean_multiplier =
             self.batches.as_ref().map_or(1.0, |new| dot(h, new.sizes(cell)) / dot(h, &self.covered));
         for (&feature, &count) in features.iter().zip(counts) {
             let Some(place) = self.places[feature as usize] else { continue };
-            let expected = dot(self.topics.row(place as usize), h);
-            let multiplier = self.batches.as_ref().map_or(1.0, |new| new.multiplier(cell, feature as usize));
-            excess += weight_of(self.weights, place)
-                * novelty::excess(count, expected * mean_multiplier, multiplier / mean_multiplier);
-            total += weight_of(self.weights, place) * count;
+            let expected = dot(self.topics.row(place as usize), h) * mean_multiplier;
+            let multiplier = self.batches.as_ref().map(|new| new.multiplier(cell, feature as usize));
+            loglik += multiplier.filter(|&g| g > 0.0).map_or(0.0, |g| count * g.ln());
+            let weight = weight_of(self.weights, place);
+            excess += weight * novelty::excess(count, expected, multiplier.unwrap_or(1.0) / mean_multiplier);
+            total += weight * count;
         }
-        if total > 0.0 { excess / total } else { 0.0 }
+        (loglik, if total > 0.0 { excess / total } else { 0.0 })
     }
 
     /// The counts of `cells` at the rows of the topics.
@@ -320,12 +320,14 @@ impl<'a> Projector<'a> {
             let total = entries.1.iter().fold(0.0, |sum, count| sum + count);
             let (mut poisson, mut size) = (0.0, 0.0);
             if total > 0.0 {
+                let (of_batch, excess) = self.batch_loglik_and_unexplained(cell, line, row);
                 (poisson, size) = self.loglik(cell, entries, row);
-                poisson += self.batch_loglik(cell, line);
+                poisson += of_batch;
+                unexplained.push(excess);
             } else {
                 row.fill(1.0);
+                unexplained.push(0.0);
             }
-            unexplained.push(self.unexplained(cell, line, row));
             normalise(row, 1.0);
             let figures = [poisson, poisson - log_poisson(total, size), total];
             scores.iter_mut().zip(figures).for_each(|(column, value)| column.push(value));
