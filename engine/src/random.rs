@@ -20,6 +20,8 @@ pub enum Purpose {
     SimulatedTopic = 7,
     SimulatedCell = 8,
     Restart = 9,
+    CellHalves = 10,
+    FeatureHalves = 11,
 }
 
 pub fn stream(seed: u64, purpose: Purpose, position: usize) -> Generator {

@@ -6,11 +6,13 @@ pub mod compare;
 pub mod contrast;
 pub mod describe;
 pub mod enrich;
+pub mod evidence;
 pub mod export;
 pub mod findings;
 mod gene_scores;
 #[cfg(feature = "report")]
 pub mod groups;
+mod halves;
 pub mod markers;
 pub mod project;
 pub mod reference;

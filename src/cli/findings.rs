@@ -29,9 +29,15 @@ impl Describe {
         topics.iter().try_for_each(|own| {
             let marks =
                 if own.marks.is_empty() { String::new() } else { format!("; {}", own.marks_in_words()) };
+            let evidence = if own.lacks_evidence() { "; no evidence" } else { "" };
             let genes =
                 if own.top_genes.is_empty() { "no gene is surely raised" } else { &own.top_genes.join(", ") };
-            print(&format!("k{} ({:.1}%, {}{marks}): {genes}", own.topic + 1, 100.0 * own.share, own.kind))
+            print(&format!(
+                "k{} ({:.1}%, {}{marks}{evidence}): {genes}",
+                own.topic + 1,
+                100.0 * own.share,
+                own.kind
+            ))
         })
     }
 }

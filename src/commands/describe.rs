@@ -27,8 +27,8 @@ pub fn describe(
     resources.attempt(|attempt| {
         let attempt = attempt.without_deadline();
         let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, &attempt)?;
-        let mut topics = describe::topics(&results, &attempt)?;
-        describe::add_top_genes(&mut topics, &markers.path, markers.source(&results), &attempt)?;
+        let mut topics = describe::topics(&results, &markers, &attempt)?;
+        describe::add_top_genes(&mut topics, &results, &markers, &attempt)?;
         results.require_current()?;
         export::rows(&topics, &file, format, describe::columns).map(|()| topics)
     })

@@ -10,7 +10,7 @@ use topicstream_store::output::resolve;
 use super::places::Output;
 use super::resources::Resources;
 use crate::analysis::export;
-use crate::analysis::markers::MarkerTable;
+use crate::analysis::markers::{MarkerTable, Topics};
 use crate::run::{Results, locate};
 
 /// How to find markers.
@@ -21,6 +21,8 @@ pub struct MarkersOptions {
     pub store: Option<PathBuf>,
     /// A table to write besides the run's own: `.tsv`, `.csv` or `.parquet`.
     pub output: Option<Output>,
+    /// Whether topics without evidence from held-out cells get markers too.
+    pub all_topics: bool,
 }
 
 /// What finding markers gave.
@@ -50,6 +52,7 @@ pub fn markers(run: impl AsRef<Path>, options: &MarkersOptions, resources: &Reso
         let table = MarkerTable::find(
             &results,
             options.store.as_deref(),
+            if options.all_topics { Topics::All } else { Topics::WithEvidence },
             &outputs,
             place.as_ref().map(|place| &place.0),
             &attempt,

@@ -123,7 +123,8 @@ impl Page {
     ) {
         let mut sets: Vec<Enrichment> = findings::current(results, enrich::FINDING);
         sets.sort_by(|a, b| a.collection.cmp(&b.collection));
-        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw. \
+        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw, even if it is noise. \
+            Evidence is a z for how surely cells that did not shape the topic differ in it; below 5 there is none. \
             An identity is the largest topic of the cells that use it, and an activity is used beside a larger one. \
             A group's percentage is the topic's mean share of its cells.";
         let hint = if !sets.is_empty() {
@@ -337,7 +338,8 @@ pub fn write(
             "There were no raw counts, so top genes and gene sets are those of all {cells} fitted cells."
         ));
     }
-    page.overview(results, &describe::topics(results, attempt)?, &volcanoes, &structures);
+    markers.caution(results).inspect(|caution| page.warning(&wording::sentence(caution)));
+    page.overview(results, &describe::topics(results, &markers, attempt)?, &volcanoes, &structures);
     page.groups(&structures);
     findings::current(results, contrast::FINDING)
         .iter()

@@ -81,6 +81,10 @@ pub fn overview(
             topic(at),
             format!("{:.1}%", 100.0 * own.share),
             own.stability.map_or(String::new(), |stability| format!("{stability:.2}")),
+            match own.evidence {
+                Some(z) if own.lacks_evidence() => format!("<b>{:.1} (none)</b>", (10.0 * z).floor() / 10.0),
+                evidence => evidence.map_or(String::new(), |z| format!("{z:.0}")),
+            },
             own.kind.to_string(),
             if own.marks.is_empty() { String::new() } else { format!("<b>{}</b>", own.marks_in_words()) },
             names(
@@ -100,7 +104,8 @@ pub fn overview(
         _ => format!("gene sets: {}", text(&sets.collection)),
     };
     let titles: Vec<String> = collections.iter().map(title).collect();
-    let header = ["topic", "share", "stability", "looks like", "artefact?", "top genes"].into_iter();
+    let header =
+        ["topic", "share", "stability", "evidence", "looks like", "artefact?", "top genes"].into_iter();
     let header: Vec<&str> = header.chain(titles.iter().map(String::as_str)).chain(["used most by"]).collect();
     filled_columns("overview", &header, topics.iter().map(row).collect())
 }

@@ -15,3 +15,9 @@ pub fn rate(value: f64) -> String {
         _ => format!("{value:.3}"),
     }
 }
+
+/// A message, with a capital and a full stop.
+pub fn sentence(message: &str) -> String {
+    let mut letters = message.chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).chain(['.']).collect()
+}

@@ -106,6 +106,17 @@ impl Multipliers {
         Ok(Some(Self { batch_of_cell: of_cell, values }))
     }
 
+    /// The batches of some `cells`, without their names.
+    pub fn batches_of(&self, cells: &[usize]) -> CellGroups {
+        let count = self.values.k();
+        let mut unmeasured = vec![vec![0; self.values.rows().div_ceil(8)]; count];
+        for (at, _) in self.values.values().iter().enumerate().filter(|entry| *entry.1 == 0.0) {
+            unmeasured[at % count][at / count / 8] |= 1 << (at / count % 8);
+        }
+        let of_cell = cells.iter().map(|&cell| self.batch_of_cell[cell]).collect();
+        CellGroups { names: vec![String::new(); count], of_cell, unmeasured }
+    }
+
     /// That of a feature in a cell's batch.
     pub fn of(&self, feature: usize, cell: usize) -> f64 {
         self.values.row(feature)[self.batch_of_cell[cell] as usize].into()

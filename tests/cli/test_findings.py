@@ -16,7 +16,7 @@ def tsv(path):
 
 @pytest.mark.parametrize("dispersion", [0.0, 0.5, 2.0])
 def test_shrunken_markers_are_calibrated_on_negative_binomial_counts(dispersion):
-    """Prints the calibration table of docs/analysis.md; see it with -s."""
+    """The fit has two topics too many."""
     rng = np.random.default_rng(1)
     shares = rng.dirichlet([0.2] * 4, 1200)
     changes = rng.normal(0, 1.5, (2000, 4)) * (np.arange(2000) < 600)[:, None]
@@ -28,11 +28,14 @@ def test_shrunken_markers_are_calibrated_on_negative_binomial_counts(dispersion)
     means = 3000 * shares @ topics.T
     x = rng.poisson(means * rng.gamma(1 / dispersion, dispersion, means.shape) if dispersion else means)
     write_10x("x.h5", pd.DataFrame(x).add_prefix("g").rename(index=str))
-    np.savetxt("l.tsv", shares, delimiter="\t")
-    np.savetxt("f.tsv", topics, delimiter="\t")
-    run("fit x.h5 -k 4 -o run --init-h l.tsv --init-w f.tsv --schedule em:1")
-    run("markers run")
+    run("fit x.h5 -k 6 -o run --weights balanced")
+    assert "no evidence" in run("describe run -o topics.tsv").stderr
+    real = tsv("topics.tsv").query("evidence >= 5").topic
+    planted = np.corrcoef(table("run", "L")[real].T, shares.T)[:-4, -4:].argmax(1)
+    assert sorted(planted) == [0, 1, 2, 3]
     found = pd.read_parquet("run/markers.parquet")
+    assert (found[~found.topic.isin(real)][["lfsr", "lfsr_null", "fdr_le", "fdr_null"]] == 1).all().all()
+    found = found[found.topic.isin(real)].replace({"topic": dict(zip(real, [f"k{k + 1}" for k in planted]))})
     rates = np.log2(topics)[found.feature.str[1:].astype(int)]
     gaps = rates[np.arange(len(found)), found.topic.str[1:].astype(int) - 1][:, None] - rates
     gaps[np.arange(len(found)), found.topic.str[1:].astype(int) - 1] = np.inf
@@ -47,15 +50,12 @@ def test_shrunken_markers_are_calibrated_on_negative_binomial_counts(dispersion)
     figures = {
         "calls": sure.sum(),
         "wrong": wrong(sure, found.lfc_shrunk, truth),
-        "calls overall": sure_overall.sum(),
         "wrong overall": wrong(sure_overall, found.lfc_null_shrunk, overall),
-        "wrong by Poisson FDR": wrong(found.fdr_null < 0.05, found.lfc_null, overall),
         "error": np.sqrt(np.mean((found.lfc_shrunk - truth) ** 2)),
         "raw error": np.sqrt(np.mean((found.lfc_le - truth) ** 2)),
         "dispersion": found.dispersion[found.counts > 1000].median(),
     }
-    print(dispersion, figures)
-    assert figures["calls"] > 300 and figures["wrong"] < 0.05 and figures["wrong overall"] < 0.05
+    assert figures["calls"] > 200 and figures["wrong"] < 0.05 and figures["wrong overall"] < 0.05
     assert figures["error"] < figures["raw error"] and figures["dispersion"] == pytest.approx(dispersion, abs=0.15)
 
 

@@ -184,11 +184,17 @@ def project(
 
 
 def markers(
-    run: Run, *, key: str | None = None, store: StrPath | None = None, **options: Unpack[Resources]
+    run: Run,
+    *,
+    all_topics: bool = False,
+    key: str | None = None,
+    store: StrPath | None = None,
+    **options: Unpack[Resources],
 ) -> pd.DataFrame:
     """Finds each topic's marker features. ``store`` is where the run's store is now, if it has moved.
 
-    An AnnData's markers come from its raw counts, in whichever layer they are now.
+    An AnnData's markers come from its raw counts, in whichever layer they are now. A topic without evidence from
+    held-out cells gets none, unless ``all_topics`` is true.
 
     Returns
     -------
@@ -198,7 +204,7 @@ def markers(
     """
     with scratch_folder() as scratch:
         own = {"run": Opened(run, key, options, scratch).with_counts(), "out": scratch.path / "markers.parquet"}
-        subset = scratch.run(_native.markers, {**options, **own, "store": store})
+        subset = scratch.run(_native.markers, {**options, **own, "store": store, "all_topics": all_topics})
         return read_result(own["out"], subset)
 
 
@@ -210,7 +216,8 @@ def describe(
     Returns
     -------
     A row for each topic, with its ``share``, ``stability`` and ``top_genes``; its ``kind``, which is identity or
-    activity; any ``marks`` of an artefact; and the figures that those come from.
+    activity; any ``marks`` of an artefact; and the figures that those come from. A topic whose ``evidence`` is below 5
+    may be noise, or repeat another.
     """
     with scratch_folder() as scratch:
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "topics.parquet"

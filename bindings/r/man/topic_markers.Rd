@@ -43,7 +43,8 @@ export_topics(fit, out, format = NULL, name = "topics", ...)
 \item{...}{The command's other flags; see \code{\link{topicstream}}.}
 }
 \value{
-A data frame with the columns of the command's table. For a part of a fit, its attribute \code{subset} says which.
+A data frame with the columns of the command's table. A topic whose \code{evidence} is below 5 gets no markers,
+unless \code{all_topics = TRUE}. For a part of a fit, the attribute \code{subset} says which.
 \code{compare_topics} returns a list of two, \code{matches}
 and \code{groups}. \code{topic_report} and \code{export_topics} return \code{out}, invisibly.
 }

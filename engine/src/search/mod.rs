@@ -5,6 +5,7 @@ mod explore;
 mod merge;
 mod moves;
 mod order;
+pub mod refit;
 pub mod route;
 mod searcher;
 pub mod similarity;
@@ -12,7 +13,7 @@ mod size;
 pub(crate) mod spectral;
 mod stand_in;
 pub mod start;
-pub(crate) mod subsample;
+pub mod subsample;
 mod tasks;
 mod workspace;
 

@@ -101,7 +101,7 @@ fn level<'a, T: Real>(
         Some(held) => held,
         None => {
             let began = Instant::now();
-            let drawn = subsample::draw(space, cells, seed)?;
+            let drawn = subsample::draw(space, &subsample::choose(space.matrix, cells, seed))?;
             space.watch.allow_for_preparation(began);
             kept.insert(drawn)
         }

@@ -100,16 +100,12 @@ pub fn copy<T>(
     Ok(drawn)
 }
 
-/// The cells that [`choose`] picks, with their model.
-pub fn draw<T: Real>(space: &Workspace<T>, count: usize, seed: u64) -> Result<Subsample<T>> {
+/// The `chosen` cells, with their model.
+pub fn draw<T: Real>(space: &Workspace<T>, chosen: &[usize]) -> Result<Subsample<T>> {
     let Workspace { matrix, model, watch, .. } = *space;
-    let chosen = choose(matrix, count, seed);
-    let drawn = copy(space, &chosen)?;
+    let drawn = copy(space, chosen)?;
     let counts = Counts { matrix: &drawn, slab: None, watch };
-    let model = model.on_subsample(Subset {
-        counts,
-        cells: &chosen,
-        share: drawn.totals.total / matrix.totals.total,
-    })?;
+    let share = drawn.totals.total / matrix.totals.total;
+    let model = model.on_subsample(Subset { counts, cells: chosen, share })?;
     Ok(Subsample { matrix: drawn, model })
 }

@@ -1,7 +1,7 @@
 //! The terms that a model can have. [`crate::solver::term`] has their contract.
 
 pub mod batches;
-mod corrected;
+pub mod corrected;
 pub mod fixed;
 mod imbalance;
 mod levels;

@@ -6,7 +6,7 @@ mod families;
 mod usage;
 
 use std::fmt::{self, Display};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::table::{self, Columns};
@@ -15,7 +15,8 @@ use topicstream_store::Result;
 use self::content::Content;
 use self::families::Family;
 use self::usage::Usage;
-use super::markers::read;
+use super::evidence;
+use super::markers::{MarkerTable, read};
 use crate::run::{Attempt, Results};
 
 const TOP_GENES: usize = 10;
@@ -96,6 +97,9 @@ pub struct TopicDescription {
     pub share: f64,
     /// How closely it recurs in the good fits that the search saw; `None` without a search.
     pub stability: Option<f64>,
+    /// A z for how surely cells that did not shape it differ in it, beyond the clearer topics. `None` if the cells or features are
+    /// too few for that test.
+    pub evidence: Option<f64>,
     /// Whether it looks like an identity or an activity.
     pub kind: TopicKind,
     /// Any signs of an artefact.
@@ -108,6 +112,11 @@ pub struct TopicDescription {
 }
 
 impl TopicDescription {
+    /// Whether its evidence is below 5, so that it may be noise or repeat another topic.
+    pub fn lacks_evidence(&self) -> bool {
+        self.evidence.is_some_and(|z| z < evidence::ENOUGH)
+    }
+
     /// The marks, as a list in words.
     pub fn marks_in_words(&self) -> String {
         self.marks.iter().map(TopicMark::to_string).collect::<Vec<_>>().join(", ")
@@ -128,7 +137,7 @@ fn captors<'a>(content: &'a Content, usage: &Usage) -> Option<&'a [String]> {
 }
 
 /// Describes each topic of `results`, without its top genes.
-pub fn topics(results: &Results, attempt: &Attempt) -> Result<Vec<TopicDescription>> {
+pub fn topics(results: &Results, markers: &MarkerTable, attempt: &Attempt) -> Result<Vec<TopicDescription>> {
     let summary = &results.summary;
     let contents = content::of(results, attempt)?;
     let usages = usage::of(results, &suspects(&contents), attempt)?;
@@ -147,6 +156,7 @@ pub fn topics(results: &Results, attempt: &Attempt) -> Result<Vec<TopicDescripti
             topic,
             share: summary.present_shares()[topic],
             stability: summary.header.topic_stability.get(topic).copied(),
+            evidence: markers.evidence.as_ref().and_then(|evidence| evidence.of(topic)),
             kind: if usage.leading >= IDENTITY { TopicKind::Identity } else { TopicKind::Activity },
             marks: few.into_iter().chain(families).chain(size).collect(),
             top_genes: Vec::new(),
@@ -158,14 +168,14 @@ pub fn topics(results: &Results, attempt: &Attempt) -> Result<Vec<TopicDescripti
     Ok(contents.iter().zip(&usages).enumerate().map(describe).collect())
 }
 
-/// Takes the top genes from the table of `markers`, which speaks of the features of `source`.
+/// Takes the top genes from the table of `markers`.
 pub fn add_top_genes(
     topics: &mut [TopicDescription],
-    markers: &Path,
-    source: &Results,
+    results: &Results,
+    markers: &MarkerTable,
     attempt: &Attempt,
 ) -> Result<()> {
-    read::each_topic(markers, source, attempt, |topic, markers| {
+    read::each_topic(&markers.path, markers.source(results), attempt, |topic, markers| {
         let raised = markers.drain(..).filter(read::Marker::is_raised);
         topics[topic].top_genes = raised.take(TOP_GENES).map(|marker| marker.name).collect();
         Ok(())
@@ -188,6 +198,7 @@ pub fn columns(topics: &[TopicDescription]) -> Columns {
     ]);
     let family = |(at, mark): (usize, &TopicMark)| (mark.to_string(), floats(&|own| own.families[at]));
     columns.extend(FAMILY_MARKS.iter().enumerate().map(family));
+    columns.push(("evidence".to_owned(), floats(&|own| own.evidence.unwrap_or(f64::NAN))));
     columns
 }
 

@@ -58,8 +58,8 @@ pub struct TopicRate {
 }
 
 impl TopicRate {
-    /// For a feature of which only the pseudocount is known.
-    pub fn without_counts(rate: f64) -> Self {
+    /// For a feature of which only the pseudocount is known, or a topic that gets no markers.
+    pub fn untested(rate: f64) -> Self {
         let nothing = Contrast { se: PSEUDOCOUNT.sqrt().recip() / LN_2, ..Contrast::default() };
         Self { rate, null: nothing, least_extreme: nothing, closest: 0, reach: 0.0 }
     }

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::table::{TableReader, TableWriter};
 use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKERS, W};
-use topicstream_store::output::{OutputFile, Outputs, Scratch};
+use topicstream_store::output::{OutputFile, Outputs, Scratch, parent};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, listing};
 
@@ -24,6 +24,8 @@ use self::dispersion::Dispersions;
 use self::rates::Findings;
 use self::shrinkage::Shrinkage;
 pub(super) use self::table::FeatureNames;
+use self::table::Rows;
+use super::evidence::{self, Evidence, Merger};
 use super::gene_scores::GeneScores;
 use crate::run::batch_tables::Multipliers;
 use crate::run::{Attempt, Results, batch_tables, derived, with_precision};
@@ -31,17 +33,27 @@ use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::{Factor, normalise};
 use topicstream_kernels::Real;
 
-/// The keys, in the table's metadata, of the fit that it belongs to and of its unconverged features.
+/// The keys, in the table's metadata, of the fit that it belongs to, of its unconverged features, and of the topics' evidence.
 const FIT_KEY: &str = "topicstream.fit";
 const UNCONVERGED_KEY: &str = "topicstream.unconverged";
+const EVIDENCE_KEY: &str = "topicstream.evidence";
 /// A subset hardly uses a topic if its share there is below this much of its share in the whole fit.
 const FAINT: f64 = 0.2;
+
+/// Which topics get markers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Topics {
+    WithEvidence,
+    All,
+}
 
 /// A Parquet table of the markers of one fit.
 pub struct MarkerTable {
     pub path: PathBuf,
     /// The features whose rates did not converge.
     pub unconverged: usize,
+    /// `None` in a table of an earlier release.
+    pub evidence: Option<Evidence>,
     /// The fit's own run, if the markers are those of all its cells because the results have no counts.
     pub borrowed_from: Option<Results>,
     /// Holds the table if the run could not.
@@ -61,6 +73,7 @@ fn id_of(Results { summary, .. }: &Results) -> String {
 fn estimate<T: Real>(
     results: &Results,
     store: &Store,
+    merger: &Merger,
     attempt: &Attempt,
 ) -> Result<(Findings, Dispersions, GeneScores)> {
     let watch = &attempt.watch;
@@ -81,12 +94,14 @@ fn estimate<T: Real>(
         exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
         Result::Ok(exposures)
     };
+    let start = || results.factor::<T>(F).map(|topics| merger.start_from(topics));
     let multipliers = Multipliers::read(results)?;
     let scores = |exposures: &Factor<T>| GeneScores::estimate(matrix, exposures, multipliers.as_ref(), watch);
     let Some(all) = &multipliers else {
         let is_weighted = results.summary.header.settings.weights.is_some();
-        let exposures = if has_all_features && !is_weighted { by_totals() } else { by_model() }?;
-        let findings = rates::estimate(matrix, &exposures, None, results.factor(F)?, watch)?;
+        let exposures =
+            merger.apply(if has_all_features && !is_weighted { by_totals() } else { by_model() }?);
+        let findings = rates::estimate(matrix, &exposures, None, start()?, watch)?;
         let sums = exposures.column_sums();
         let dispersions = Dispersions::estimate(
             matrix,
@@ -99,30 +114,39 @@ fn estimate<T: Real>(
         return Ok((findings, dispersions, scores(&exposures)?));
     };
     // The multipliers scale each feature's exposure.
-    let exposures = by_model()?;
+    let exposures = merger.apply(by_model()?);
     let usage = batch_tables::read_assignment(results)?.usage(&exposures);
     let by_feature = Factor::from_rows(matrix.features(), usage.k(), |feature, row: &mut [f64]| {
         for (usage, &g) in usage.values().chunks(usage.k()).zip(all.values.row(feature)) {
             row.iter_mut().zip(usage).for_each(|(sum, usage)| *sum += f64::from(g) * usage);
         }
     });
-    let findings = rates::estimate(matrix, &exposures, Some(&by_feature), results.factor(F)?, watch)?;
+    let findings = rates::estimate(matrix, &exposures, Some(&by_feature), start()?, watch)?;
     let exposure_of = |feature: usize, topic: usize| by_feature.row(feature)[topic];
     let dispersions =
         Dispersions::estimate(matrix, &exposures, &findings.features, Some(all), exposure_of, watch)?;
     Ok((findings, dispersions, scores(&exposures)?))
 }
 
-/// Finds the markers and writes them to `file`. Returns the number of unconverged features.
-fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt) -> Result<usize> {
+/// Finds the markers and writes them to `file`. Returns the number of unconverged features, and the evidence.
+fn write(
+    results: &Results,
+    store: &Store,
+    topics: Topics,
+    file: &OutputFile,
+    attempt: &Attempt,
+) -> Result<(usize, Evidence)> {
     let matrix = &store.matrix;
     let k = results.summary.k();
+    let (evidence, merger) = evidence::weigh(results, matrix, parent(file.path()), attempt)?;
+    let merger = &if topics == Topics::All { Merger::keeping_all(k) } else { merger };
     let precision = results.summary.header.settings.precision;
     let features = results.file(FEATURES)?;
     let name_bytes = FeatureNames::bytes(&features)?;
     let passes = PassBuffers::of(matrix, k, precision.bytes(), k);
     // The factors are freed before the names are read.
-    let factors = (matrix.cells() + matrix.features()) * k * precision.bytes();
+    let copies = if merger.kept.len() < k { 2 } else { 1 };
+    let factors = copies * (matrix.cells() + matrix.features()) * k * precision.bytes();
     let batches = results.summary.header.settings.batches.as_ref();
     let batch_bytes = Multipliers::bytes(results)
         + batches.map_or(0, |own| 4 * matrix.cells() + (8 * matrix.features() + 600 * own.count) * k);
@@ -145,32 +169,35 @@ fn write(results: &Results, store: &Store, file: &OutputFile, attempt: &Attempt)
         (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)).max(scoring),
         || {
             let (findings, dispersions, scores) =
-                with_precision!(precision, estimate(results, store, attempt))?;
+                with_precision!(precision, estimate(results, store, merger, attempt))?;
             let shrinkage = Shrinkage::fit(&findings.features, &dispersions);
             let names = FeatureNames::read(&features, name_bytes)?;
             let mut writer = TableWriter::parquet(file.draft()?);
             for topic in 0..k {
                 attempt.watch.step("writing markers", topic, k)?;
-                table::write_topic(
-                    topic,
-                    &findings.features,
-                    &dispersions,
-                    &scores,
-                    &shrinkage.of_topic(topic),
-                    &names,
-                    &mut writer,
-                )?;
+                let rows =
+                    Rows { topic, findings: &findings.features, dispersions: &dispersions, names: &names };
+                match merger.kept.iter().position(|&kept| kept == topic) {
+                    Some(place) => rows.write_tests(
+                        place,
+                        &scores.of_topic(place),
+                        &shrinkage.of_topic(place),
+                        &mut writer,
+                    ),
+                    None => rows.write_blanks(&mut writer),
+                }?;
             }
             writer.set_metadata(FIT_KEY, id_of(results));
             writer.set_metadata(UNCONVERGED_KEY, findings.unconverged.to_string());
+            writer.set_metadata(EVIDENCE_KEY, serde_json::json!(evidence.0).to_string());
             results.require_current()?;
-            writer.finish()?.commit().map(|_| findings.unconverged)
+            writer.finish()?.commit().map(|_| (findings.unconverged, evidence))
         },
     )
 }
 
 impl MarkerTable {
-    /// The run's own table, if it has one that belongs to its present fit. One from before there were gene scores serves
+    /// The run's own table, if it has one that belongs to its present fit. One from before topics were tested serves
     /// only if the run's `store` is gone.
     fn existing(results: &Results, store: Option<&Path>, attempt: &Attempt) -> Option<Self> {
         let path = results.cache().join(MARKERS);
@@ -180,18 +207,23 @@ impl MarkerTable {
         if !is_current {
             return None;
         }
-        if !read::has_scores(&table) {
+        let evidence =
+            table.metadata(EVIDENCE_KEY).and_then(|text| serde_json::from_str(text).ok()).map(Evidence);
+        if evidence.is_none() {
             let has_store = store.is_some()
                 || matches!(results.store(None, &attempt.memory), Ok(_) | Err(Error::NotEnoughMemory { .. }));
             if has_store {
                 return None;
             }
             let run = results.run.display();
-            log::warn!(
-                "{run}: its store is gone and its markers have no gene scores, so top genes go by fold change"
-            );
+            let order = if read::has_scores(&table) {
+                ""
+            } else {
+                ", and without gene scores the top genes go by fold change"
+            };
+            log::warn!("{run}: its store is gone, so its topics are not tested on held-out cells{order}");
         }
-        Some(Self { path, unconverged, borrowed_from: None, _scratch: None }.with_warnings(results))
+        Some(Self { path, unconverged, evidence, borrowed_from: None, _scratch: None }.with_warnings(results))
     }
 
     /// The run's own table, or else what [`Self::find`] gives.
@@ -202,8 +234,10 @@ impl MarkerTable {
         elsewhere: &OutputFile,
         attempt: &Attempt,
     ) -> Result<Self> {
-        Self::existing(results, store, attempt)
-            .map_or_else(|| Self::find(results, store, outputs, Some(elsewhere), attempt), Ok)
+        Self::existing(results, store, attempt).map_or_else(
+            || Self::find(results, store, Topics::WithEvidence, outputs, Some(elsewhere), attempt),
+            Ok,
+        )
     }
 
     /// Finds the markers and keeps them in the run. If the run cannot take them, they go to a scratch
@@ -211,12 +245,13 @@ impl MarkerTable {
     pub fn find(
         results: &Results,
         store: Option<&Path>,
+        topics: Topics,
         outputs: &Outputs,
         elsewhere: Option<&OutputFile>,
         attempt: &Attempt,
     ) -> Result<Self> {
         if results.summary.lacks_counts() {
-            return Self::borrow(results, store, outputs, elsewhere, attempt);
+            return Self::borrow(results, store, topics, outputs, elsewhere, attempt);
         }
         let store = results.store(store, &attempt.memory)?;
         let place = |folder: &Path| outputs.own_file(&folder.join(MARKERS), &derived::is_marker_table);
@@ -229,15 +264,22 @@ impl MarkerTable {
                 }
                 (Err(e), _) => return Err(e),
             };
-        let unconverged = write(results, &store, &file, attempt)?;
-        Ok(Self { path: file.path().to_owned(), unconverged, borrowed_from: None, _scratch: scratch }
-            .with_warnings(results))
+        let (unconverged, evidence) = write(results, &store, topics, &file, attempt)?;
+        Ok(Self {
+            path: file.path().to_owned(),
+            unconverged,
+            evidence: Some(evidence),
+            borrowed_from: None,
+            _scratch: scratch,
+        }
+        .with_warnings(results))
     }
 
     /// The markers of the fit's own run, for results that were restored without counts.
     fn borrow(
         results: &Results,
         store: Option<&Path>,
+        topics: Topics,
         outputs: &Outputs,
         elsewhere: Option<&OutputFile>,
         attempt: &Attempt,
@@ -253,8 +295,9 @@ impl MarkerTable {
             ));
         };
         let run = Results::open(run)?;
-        let table = Self::existing(&run, store, attempt)
-            .map_or_else(|| Self::find(&run, store, outputs, elsewhere, attempt), Ok)?;
+        let existing = if topics == Topics::All { None } else { Self::existing(&run, store, attempt) };
+        let table =
+            existing.map_or_else(|| Self::find(&run, store, topics, outputs, elsewhere, attempt), Ok)?;
         if run.summary.fit_id() == results.summary.fit_id() {
             return Ok(table);
         }
@@ -271,6 +314,11 @@ impl MarkerTable {
         self.borrowed_from.as_ref().unwrap_or(asked)
     }
 
+    /// What a reader must know of the topics' evidence, if anything.
+    pub fn caution(&self, results: &Results) -> Option<String> {
+        self.evidence.as_ref()?.caution(results.summary.k())
+    }
+
     fn with_warnings(self, results: &Results) -> Self {
         let summary = &results.summary;
         summary.warn_of_subset();
@@ -282,6 +330,7 @@ impl MarkerTable {
                 listing(faint)
             );
         }
+        self.caution(results).inspect(|caution| log::warn!("{caution}"));
         if self.unconverged > 0 {
             log::warn!(
                 "the rates of {} features did not converge, so their tests are unreliable",

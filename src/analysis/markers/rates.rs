@@ -124,7 +124,7 @@ pub fn estimate<T: Real>(
                     null_rate,
                     &design.with_exposure(exposure / (totals.total + k as f64)),
                 ),
-                false => rates.into_iter().map(TopicRate::without_counts).collect(),
+                false => rates.into_iter().map(TopicRate::untested).collect(),
             };
             findings[line].get_or_init(|| Finding { null_rate, counts: count, topics });
         };

@@ -12,7 +12,7 @@ use super::adaptive::Shrunk;
 use super::dispersion::Dispersions;
 use super::fold_changes::{Contrast, TopicRate, false_discovery_rates};
 use super::rates::Finding;
-use crate::analysis::gene_scores::{self, GeneScores};
+use crate::analysis::gene_scores;
 
 /// The memory for ranking one topic's features and for their false discovery rates.
 pub const BYTES_PER_FEATURE: usize = 150;
@@ -77,61 +77,96 @@ fn ranks(order: Vec<usize>) -> Vec<usize> {
     ranks
 }
 
-/// Appends one topic's rows.
-pub fn write_topic(
-    topic: usize,
-    findings: &[Finding],
-    dispersions: &Dispersions,
-    scores: &GeneScores,
-    shrunk: &[[Shrunk; 2]],
-    names: &FeatureNames,
-    writer: &mut TableWriter,
-) -> Result<()> {
-    type Test = fn(&TopicRate) -> Contrast;
-    let tests: [(&str, Test); 2] = [("null", |own| own.null), ("le", |own| own.least_extreme)];
-    let lower_bounds = |feature: usize| shrunk[feature].map(|change| change.mean - 2.0 * change.deviation);
-    let shrunk_ranks = ranks(ranking(topic, findings, lower_bounds));
-    let scores = scores.of_topic(topic);
-    let score_ranks = ranks(gene_scores::ranking(&scores));
-    let order =
-        ranking(topic, findings, |feature| tests.map(|(_, test)| test(&findings[feature].topics[topic]).z));
-    let fdrs = tests.map(|(_, test)| {
-        false_discovery_rates(&findings.iter().map(|f| test(&f.topics[topic]).z).collect::<Vec<_>>())
-    });
-    let rows = (table::BATCH_BYTES * findings.len() / names.text.len().max(1)).clamp(1, table::BATCH);
-    for (batch, first_rank) in order.chunks(rows).zip((1..).step_by(rows)) {
-        let floats =
-            |value: &dyn Fn(usize) -> f64| table::floats(batch.iter().map(|&feature| value(feature)));
-        let mut columns = vec![
-            ("topic".to_owned(), table::texts(std::iter::repeat_n(factors::topic_name(topic), batch.len()))),
-            ("rank".to_owned(), table::integers(first_rank..first_rank + batch.len())),
-            ("feature".to_owned(), table::texts(batch.iter().map(|&j| names.id(j)))),
-            ("name".to_owned(), table::texts(batch.iter().map(|&j| names.symbol(j)))),
-            ("rate".to_owned(), floats(&|j| findings[j].topics[topic].rate)),
-            ("null_rate".to_owned(), floats(&|j| findings[j].null_rate)),
+type Test = fn(&TopicRate) -> Contrast;
+const TESTS: [(&str, Test); 2] = [("null", |own| own.null), ("le", |own| own.least_extreme)];
+
+/// One topic's rows.
+pub struct Rows<'a> {
+    pub topic: usize,
+    pub findings: &'a [Finding],
+    pub dispersions: &'a Dispersions,
+    pub names: &'a FeatureNames,
+}
+
+impl Rows<'_> {
+    /// Appends them for a topic that has this `place` in the findings.
+    pub fn write_tests(
+        &self,
+        place: usize,
+        scores: &[f64],
+        shrunk: &[[Shrunk; 2]],
+        writer: &mut TableWriter,
+    ) -> Result<()> {
+        let rate = |feature: usize| self.findings[feature].topics[place];
+        let lower_bounds =
+            |feature: usize| shrunk[feature].map(|change| change.mean - 2.0 * change.deviation);
+        let orders = [
+            ranking(place, self.findings, |feature| TESTS.map(|(_, test)| test(&rate(feature)).z)),
+            ranking(place, self.findings, lower_bounds),
         ];
-        for ((suffix, test), fdr) in tests.iter().zip(&fdrs) {
-            let contrast = |j: usize| test(&findings[j].topics[topic]);
-            columns.extend([
-                (format!("lfc_{suffix}"), floats(&|j| contrast(j).lfc)),
-                (format!("se_{suffix}"), floats(&|j| contrast(j).se)),
-                (format!("z_{suffix}"), floats(&|j| contrast(j).z)),
-                (format!("fdr_{suffix}"), floats(&|j| fdr[j])),
-            ]);
-        }
-        columns.extend(table::named([
-            ("counts", floats(&|j| findings[j].counts)),
-            ("dispersion", floats(&|j| dispersions.of(j))),
-            ("rank_shrunk", table::integers(batch.iter().map(|&j| shrunk_ranks[j]))),
-            ("lfc_shrunk", floats(&|j| shrunk[j][1].mean)),
-            ("sd_shrunk", floats(&|j| shrunk[j][1].deviation)),
-            ("lfsr", floats(&|j| shrunk[j][1].lfsr)),
-            ("lfc_null_shrunk", floats(&|j| shrunk[j][0].mean)),
-            ("lfsr_null", floats(&|j| shrunk[j][0].lfsr)),
-            ("score", floats(&|j| scores[j])),
-            ("rank_score", table::integers(batch.iter().map(|&j| score_ranks[j]))),
-        ]));
-        writer.write(columns)?;
+        self.write(&rate, orders, scores, shrunk, writer)
     }
-    Ok(())
+
+    /// Appends them for a topic that gets no markers: each feature has its overall rate, and no test finds anything.
+    pub fn write_blanks(&self, writer: &mut TableWriter) -> Result<()> {
+        let features = self.findings.len();
+        let rate = |feature: usize| TopicRate::untested(self.findings[feature].null_rate);
+        let shrunk = vec![[Shrunk { mean: 0.0, deviation: rate(0).null.se, lfsr: 1.0 }; 2]; features];
+        self.write(&rate, [(); 2].map(|()| (0..features).collect()), &vec![0.0; features], &shrunk, writer)
+    }
+
+    fn write(
+        &self,
+        rate: &dyn Fn(usize) -> TopicRate,
+        [order, shrunk_order]: [Vec<usize>; 2],
+        scores: &[f64],
+        shrunk: &[[Shrunk; 2]],
+        writer: &mut TableWriter,
+    ) -> Result<()> {
+        let Self { topic, findings, dispersions, names } = *self;
+        let shrunk_ranks = ranks(shrunk_order);
+        let score_ranks = ranks(gene_scores::ranking(scores));
+        let fdrs = TESTS.map(|(_, test)| {
+            false_discovery_rates(&(0..findings.len()).map(|j| test(&rate(j)).z).collect::<Vec<_>>())
+        });
+        let rows = (table::BATCH_BYTES * findings.len() / names.text.len().max(1)).clamp(1, table::BATCH);
+        for (batch, first_rank) in order.chunks(rows).zip((1..).step_by(rows)) {
+            let floats =
+                |value: &dyn Fn(usize) -> f64| table::floats(batch.iter().map(|&feature| value(feature)));
+            let mut columns = vec![
+                (
+                    "topic".to_owned(),
+                    table::texts(std::iter::repeat_n(factors::topic_name(topic), batch.len())),
+                ),
+                ("rank".to_owned(), table::integers(first_rank..first_rank + batch.len())),
+                ("feature".to_owned(), table::texts(batch.iter().map(|&j| names.id(j)))),
+                ("name".to_owned(), table::texts(batch.iter().map(|&j| names.symbol(j)))),
+                ("rate".to_owned(), floats(&|j| rate(j).rate)),
+                ("null_rate".to_owned(), floats(&|j| findings[j].null_rate)),
+            ];
+            for ((suffix, test), fdr) in TESTS.iter().zip(&fdrs) {
+                let contrast = |j: usize| test(&rate(j));
+                columns.extend([
+                    (format!("lfc_{suffix}"), floats(&|j| contrast(j).lfc)),
+                    (format!("se_{suffix}"), floats(&|j| contrast(j).se)),
+                    (format!("z_{suffix}"), floats(&|j| contrast(j).z)),
+                    (format!("fdr_{suffix}"), floats(&|j| fdr[j])),
+                ]);
+            }
+            columns.extend(table::named([
+                ("counts", floats(&|j| findings[j].counts)),
+                ("dispersion", floats(&|j| dispersions.of(j))),
+                ("rank_shrunk", table::integers(batch.iter().map(|&j| shrunk_ranks[j]))),
+                ("lfc_shrunk", floats(&|j| shrunk[j][1].mean)),
+                ("sd_shrunk", floats(&|j| shrunk[j][1].deviation)),
+                ("lfsr", floats(&|j| shrunk[j][1].lfsr)),
+                ("lfc_null_shrunk", floats(&|j| shrunk[j][0].mean)),
+                ("lfsr_null", floats(&|j| shrunk[j][0].lfsr)),
+                ("score", floats(&|j| scores[j])),
+                ("rank_score", table::integers(batch.iter().map(|&j| score_ranks[j]))),
+            ]));
+            writer.write(columns)?;
+        }
+        Ok(())
+    }
 }

@@ -18,7 +18,6 @@ const LEVELS: [f64; 4] = [5.0, 30.0, 300.0, 3000.0];
 /// Features found in the first topic only.
 const MARKERS: usize = 100;
 
-/// Prints the calibration table of docs/analysis.md; see it with `--nocapture`.
 #[test]
 fn nulls_are_calibrated_and_markers_with_zero_rates_are_found() {
     let mut rng = stream(1, Purpose::SimulatedCell, 0);
@@ -63,10 +62,6 @@ fn nulls_are_calibrated_and_markers_with_zero_rates_are_found() {
             beyond(|own| own.null.z, 2.576),
             beyond(|own| own.least_extreme.z, 1.96),
         ];
-        println!(
-            "{level} counts: p < 0.05 in {:.4}, p < 0.01 in {:.4}; least extreme, p < 0.05 in {:.4}",
-            found[0], found[1], found[2]
-        );
         assert!(found[0] < 0.065 && found[1] < 0.016 && found[2] < 0.05);
         assert!(*level < 300.0 || found[0] > 0.035);
     }
@@ -74,6 +69,5 @@ fn nulls_are_calibrated_and_markers_with_zero_rates_are_found() {
     let discovered: Vec<bool> = false_discovery_rates(&z).iter().map(|&fdr| fdr < 0.05).collect();
     let (nulls, markers) = discovered.split_at(features - MARKERS);
     let [wrong, right] = [nulls, markers].map(|found| found.iter().filter(|&&found| found).count());
-    println!("at FDR 0.05: {right} of {MARKERS} markers, {wrong} of {} nulls", nulls.len());
     assert!(right >= 90 && wrong <= 5);
 }

@@ -59,7 +59,11 @@ impl Options for MarkersOptions {
     }
 
     fn definitions(&mut self) -> Vec<Definition<'_>> {
-        vec![moved_store(&mut self.store)]
+        let all_topics = define("all_topics", &mut self.all_topics).help(
+            "Give markers also to topics without evidence from held-out cells",
+            "Theirs may be noise, and so may those of the topics that they resemble.",
+        );
+        vec![all_topics, moved_store(&mut self.store)]
     }
 }
 

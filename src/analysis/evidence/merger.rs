@@ -1,0 +1,85 @@
+//! Counts the topics without evidence with the others. Left in, the twin of a real topic would be that topic's closest
+//! neighbour, and the noise that parts the two would pass for markers.
+
+use topicstream_engine::solver::Factor;
+use topicstream_kernels::Real;
+
+use super::agreement::Agreement;
+
+/// The EM steps that divide a cell's share of a merged topic among the others.
+const MERGING_STEPS: usize = 10;
+
+pub struct Merger {
+    /// The topics that remain.
+    pub kept: Vec<usize>,
+    /// Each other topic, and for each kept one the chance that the fit gives one of its counts to that topic.
+    merged: Vec<(usize, Vec<f64>)>,
+}
+
+impl Merger {
+    pub fn keeping_all(k: usize) -> Self {
+        Self { kept: (0..k).collect(), merged: Vec::new() }
+    }
+
+    pub(super) fn of(agreement: &Agreement, k: usize, lacking: Vec<usize>) -> Self {
+        let kept: Vec<usize> = (0..k).filter(|topic| !lacking.contains(topic)).collect();
+        // The floor lets every topic be given away.
+        let slopes =
+            |&topic: &usize| agreement.slopes(topic, &kept).iter().map(|slope| slope.max(1e-6)).collect();
+        let slopes: Vec<Vec<f64>> = lacking.iter().map(slopes).collect();
+        let whole: Vec<f64> =
+            (0..kept.len()).map(|at| 1.0 + slopes.iter().map(|own| own[at]).sum::<f64>()).collect();
+        let chances =
+            slopes.iter().map(|own| own.iter().zip(&whole).map(|(slope, whole)| slope / whole).collect());
+        Self { merged: lacking.into_iter().zip(chances).collect(), kept }
+    }
+
+    /// Rates for the columns that [`Self::apply`] gives, from which a fit of those can start.
+    pub fn start_from<T: Real>(&self, topics: Factor<T>) -> Factor<T> {
+        if self.merged.is_empty() {
+            return topics;
+        }
+        Factor::from_rows(topics.rows(), self.kept.len().max(1), |feature, row: &mut [T]| {
+            let rate = |topic: usize| -> f64 { topics.row(feature)[topic].into() };
+            for (at, slot) in row.iter_mut().enumerate() {
+                let gifts = self
+                    .merged
+                    .iter()
+                    .map(|(topic, chances)| (*topic, chances.get(at).copied().unwrap_or(1.0)));
+                let own = self
+                    .kept
+                    .get(at)
+                    .map(|&topic| (topic, 1.0 - gifts.clone().map(|gift| gift.1).sum::<f64>()));
+                let parts = gifts.chain(own);
+                let mean = parts.clone().map(|(topic, part)| part * rate(topic)).sum::<f64>();
+                *slot = T::from_f64(mean / parts.map(|part| part.1).sum::<f64>());
+            }
+        })
+    }
+
+    /// The cells' `exposures` to the kept topics, with those to the others given to them. A topic's twin goes to that topic,
+    /// and one that all cells use goes to whatever else each has. If none is kept, there is one column of totals.
+    pub fn apply<T: Real>(&self, exposures: Factor<T>) -> Factor<T> {
+        if self.merged.is_empty() {
+            return exposures;
+        }
+        Factor::from_rows(exposures.rows(), self.kept.len().max(1), |cell, row: &mut [T]| {
+            let of = |topic: usize| -> f64 { exposures.row(cell)[topic].into() };
+            let spare: f64 = self.merged.iter().map(|merged| of(merged.0)).sum();
+            let own: Vec<f64> = self.kept.iter().map(|&topic| of(topic)).collect();
+            let mut whole: Vec<f64> = own.iter().map(|own| own + spare / row.len() as f64).collect();
+            for _ in 0..MERGING_STEPS {
+                let mut next = own.clone();
+                for (topic, chances) in &self.merged {
+                    let sources = || whole.iter().zip(chances).map(|(whole, chance)| whole * chance);
+                    let scale = of(*topic) / sources().sum::<f64>().max(f64::MIN_POSITIVE);
+                    next.iter_mut().zip(sources()).for_each(|(sum, source)| *sum += scale * source);
+                }
+                whole = next;
+            }
+            row.iter_mut()
+                .zip(whole.into_iter().chain([spare]))
+                .for_each(|(slot, value)| *slot = T::from_f64(value));
+        })
+    }
+}
