@@ -47,8 +47,15 @@ fn version_1_opens_and_resumes() {
     assert!((resumed.loglik() - finished.loglik()).abs() < 0.01);
     assert!(run(folder, "resume finished --iterations 2").contains("results are in"));
 
+    run(folder, "report finished --select-k choice");
     let choice = run(folder, "select-k store -k 2 --restarts 1 -o choice");
     assert!(choice.contains("recommended K: 2") && !choice.contains("trial"), "{choice}");
+    // The earlier scores stay, and those of held-out cells follow them.
+    let table = |choice: PathBuf| std::fs::read_to_string(choice.join("select-k.tsv")).unwrap();
+    let (before, after) = (table(fixtures().join("v1/choice")), table(folder.join("choice")));
+    assert!(
+        before.lines().zip(after.lines()).all(|(before, after)| after.starts_with(&format!("{before}\t")))
+    );
 }
 
 #[test]

@@ -10,7 +10,8 @@ use super::places::{Input, Output};
 use super::resources::Resources;
 use crate::analysis::select_k::{self, SelectKOptions, Selection};
 
-/// Recommends a number of topics, from held-out counts and restarts. Trials that `folder` holds already
+/// Recommends a number of topics, by how well each predicts held-out cells. `folder` gets a table of topics for each K, from
+/// which a fit can start. Trials that it holds already
 /// are not repeated. Returns `None` if other processes still have trials to finish.
 pub fn select_k(
     input: &Input,
@@ -22,6 +23,10 @@ pub fn select_k(
     options.clone().check()?;
     options.validate()?;
     resources.attempt(|attempt| {
-        select_k::run(&input.store_for(&output, &SELECTION, attempt)?, &output.path, options, attempt)
+        let selection =
+            select_k::run(&input.store_for(&output, &SELECTION, attempt)?, &output.path, options, attempt)?;
+        #[cfg(feature = "report")]
+        selection.iter().try_for_each(|selection| crate::report::write_splits(&output.path, selection))?;
+        Ok(selection)
     })
 }

@@ -3,6 +3,7 @@
 mod batches;
 mod maps;
 mod plots;
+mod splits;
 mod structure;
 mod tables;
 mod volcano;
@@ -23,7 +24,7 @@ use crate::analysis::describe::{self, TopicDescription, TopicMark};
 use crate::analysis::enrich::{self, Enrichment};
 use crate::analysis::findings;
 use crate::analysis::markers::MarkerTable;
-use crate::analysis::select_k::{self, Selection};
+use crate::analysis::select_k::{self, KScore, Selection};
 use crate::run::{Attempt, Labels, Results, Summary, Weights, derived};
 
 /// Beyond this many topics, the page keeps each one's table but leaves its volcano plot to the SVG files.
@@ -264,27 +265,54 @@ impl Page {
     }
 
     fn choice_of_k(&mut self, selection: Option<Selection>) {
-        let Some(Selection { recommended_k, scores, .. }) = selection else {
+        let Some(selection) = selection else {
             return self.section("Choice of K", "No values of K were compared for this report.");
         };
+        let Selection { recommended_k, scores, levels, .. } = &selection;
+        let has_cells = scores[0].cell_gain.is_finite();
+        let note = match has_cells {
+            true => format!(
+                "Held-out cells recommend K = {recommended_k}. Held-out counts share their noise with the fitted ones, and so favour a higher K."
+            ),
+            false => format!(
+                "Held-out counts recommend K = {recommended_k}, which may be too high. Run select-k on the folder again to add held-out cells."
+            ),
+        };
+        self.section("Choice of K", &note);
+        selection
+            .caution()
+            .filter(|_| has_cells)
+            .inspect(|caution| self.warning(&wording::sentence(caution)));
         let best = scores.iter().map(|score| score.heldout_loglik).fold(f64::NEG_INFINITY, f64::max);
-        let heldout: Vec<_> =
-            scores.iter().map(|score| (score.k as f64, score.heldout_loglik - best)).collect();
-        let stability: Vec<_> =
-            scores.iter().filter_map(|score| Some((score.k as f64, score.stability?))).collect();
-        self.section(
-            "Choice of K",
-            &format!("Held-out counts and the agreement between restarts recommend K = {recommended_k}."),
-        );
-        let plot = |points: &[_], axis| plots::line(points, ["K", axis], Some(recommended_k as f64));
-        let stability =
-            (!stability.is_empty()).then(|| ("select-k-stability", plot(&stability, "stability")));
-        self.side_by_side(
-            [("select-k-heldout", plot(&heldout, "held-out log-likelihood, less best"))]
-                .into_iter()
-                .chain(stability),
-        );
+        let plot = |name, axis, value: &dyn Fn(&KScore) -> Option<f64>| {
+            let points: Vec<_> =
+                scores.iter().filter_map(|score| Some((score.k as f64, value(score)?))).collect();
+            (!points.is_empty())
+                .then(|| (name, plots::line(&points, ["K", axis], Some(*recommended_k as f64))))
+        };
+        let figures = [
+            plot("select-k-cells", "gain in a held-out cell", &|score| has_cells.then_some(score.cell_gain)),
+            plot("select-k-recurring", "topics that recur", &|score| {
+                score.recurring.map(|count| count as f64)
+            }),
+            plot("select-k-heldout", "held-out log-likelihood, less best", &|score| {
+                Some(score.heldout_loglik - best)
+            }),
+            plot("select-k-stability", "stability", &|score| score.stability),
+        ];
+        self.side_by_side(figures.into_iter().flatten());
+        if has_cells {
+            self.html += "<p>How the topics split as K grows. They are those of the trials, so their numbers need not be this run's.</p>\n<div class=\"wide\">";
+            self.figure("select-k-splits", splits::draw(levels));
+            self.html += "</div>\n";
+        }
     }
+}
+
+/// Writes the figure of how the topics split into a `select-k` folder.
+pub fn write_splits(folder: &Path, selection: &Selection) -> Result<()> {
+    let file = Outputs::default().own_file(&folder.join("splits.svg"), &derived::is_sealed)?;
+    file.write(derived::seal(splits::draw(&selection.levels)).as_bytes())
 }
 
 /// The text of a page that the first release wrote, which has no seal; empty for any other file.

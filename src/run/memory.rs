@@ -108,6 +108,12 @@ impl FitMemory {
         self
     }
 
+    /// Adds a further need of each thread.
+    #[must_use]
+    pub fn with_per_thread(self, bytes: usize) -> Self {
+        Self { per_thread: self.per_thread + bytes, ..self }
+    }
+
     /// Adds the need of building matrices, during which no pass runs.
     #[must_use]
     pub fn with_scratch_matrices(self, build: BuildMemory) -> Self {

@@ -41,10 +41,10 @@ pub use self::weights::Weights;
 
 /// Calls a function that is generic over the floating-point type.
 macro_rules! with_precision {
-    ($precision:expr, $function:ident($($argument:expr),* $(,)?)) => {
+    ($precision:expr, $($function:ident)::+($($argument:expr),* $(,)?)) => {
         match $precision {
-            $crate::run::Precision::F32 => $function::<f32>($($argument),*),
-            $crate::run::Precision::F64 => $function::<f64>($($argument),*),
+            $crate::run::Precision::F32 => $($function)::+::<f32>($($argument),*),
+            $crate::run::Precision::F64 => $($function)::+::<f64>($($argument),*),
         }
     };
 }

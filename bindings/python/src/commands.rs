@@ -130,7 +130,19 @@ pub fn select_k<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Option<(usize, Ve
     let Some(selection) = found else { return Ok(None) };
     let mut scores = Vec::new();
     for score in &selection.scores {
-        scores.push(fields!(given.py(), score, k, heldout_loglik, heldout_se, train_loglik, stability));
+        scores.push(fields!(
+            given.py(),
+            score,
+            k,
+            heldout_loglik,
+            heldout_se,
+            train_loglik,
+            stability,
+            cell_gain,
+            cell_gain_se,
+            difference_se,
+            recurring
+        ));
     }
     Ok(Some((selection.recommended_k, scores)))
 }

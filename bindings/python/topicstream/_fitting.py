@@ -213,7 +213,7 @@ def select_k(
     out: StrPath | None = None,
     **options: Unpack[Selecting],
 ) -> pd.DataFrame:
-    """Scores several numbers of topics by held-out counts, and by how well restarts agree.
+    """Scores several numbers of topics by how well they predict held-out cells, and by how many of them recur.
 
     Parameters
     ----------
@@ -228,11 +228,14 @@ def select_k(
     seed
         The seed of the split and of the first restart.
     out
-        The folder for the trials. Those that it holds already are not repeated.
+        The folder for the trials. Those that it holds already are not repeated. It also gets ``splits.svg``, which shows
+        how topics split as K grows, and for each K a table ``topics-K.parquet``, which :func:`fit` takes as ``init_w``.
 
     Returns
     -------
-    A row for each K, with ``heldout_loglik``, ``heldout_se``, ``train_loglik``, ``stability`` and ``recommended``.
+    A row for each K, with ``heldout_loglik``, ``heldout_se``, ``train_loglik``, ``stability`` and ``recommended``; the
+    ``cell_gain`` that the recommendation goes by, with ``cell_gain_se`` and ``difference_se``; and the number of
+    ``recurring`` topics. A warning says if there is no structure.
     """
     own = {"k": sorted(set(k)), "restarts": restarts, "holdout": holdout, "seed": seed}
     with output_folder(out) as folder, scratch_folder() as scratch:
@@ -241,4 +244,5 @@ def select_k(
         raise BusyError(f"{out}: other processes still have trials to finish\n  remedy: repeat the call when they end")
     recommended, scores = found
     table = pd.DataFrame(scores).set_index("k").astype(float)
-    return table.assign(recommended=table.index == recommended)
+    table.insert(4, "recommended", table.index == recommended)
+    return table

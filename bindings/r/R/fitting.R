@@ -26,5 +26,5 @@ select_k <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL,
   }
   scores <- read_table(file.path(folder, "select-k.tsv"))
   scores$recommended <- scores$k == as.numeric(sub("recommended K: ", "", utils::tail(printed, 1)))
-  scores
+  scores[unique(c(names(scores)[1:5], "recommended", names(scores)))]
 }

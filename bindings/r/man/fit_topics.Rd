@@ -3,8 +3,8 @@
 \alias{select_k}
 \title{Fit a topic model, or choose its number of topics}
 \description{
-\code{fit_topics} fits a topic model to raw counts. \code{select_k} scores several numbers of topics by held-out
-counts, and by how well restarts agree. An interrupt saves the work first, and repeating the call with the same
+\code{fit_topics} fits a topic model to raw counts. \code{select_k} scores several numbers of topics by how well
+they predict held-out cells, and by how many of them recur. An interrupt saves the work first, and repeating the call with the same
 \code{out} continues it.
 }
 \usage{
@@ -35,6 +35,8 @@ For a Seurat object or a SingleCellExperiment, \code{fit_topics} returns the obj
 see \code{\link{add_topics}}. Otherwise it returns the fit; see \code{\link{read_fit}}.
 
 \code{select_k} returns a data frame with a row for each number of topics, in which \code{recommended} marks one.
+A warning says if there is no structure. Its folder \code{out} gets \file{splits.svg}, which shows how topics split as K grows,
+and for each K a table \file{topics-K.parquet}, which \code{fit_topics} takes as \code{init_w}.
 }
 \examples{
 if (nzchar(Sys.which("topicstream"))) {

@@ -19,7 +19,7 @@ use crate::solver::{Factor, Pair};
 /// Moves start from one of this many best optima.
 const PARENTS: usize = 4;
 /// A fit ends when three iterations gain less than this for each nonzero of the pilot.
-const TOLERANCE: f64 = 2e-5;
+pub const TOLERANCE: f64 = 2e-5;
 /// An optimum is dropped if its loss exceeds the best by this share, on the coarse stand-in and on the fine
 /// one. Each is twice the largest gap that an optimum which then won on real cells was seen to have.
 const COARSE_MARGIN: f64 = 0.03;

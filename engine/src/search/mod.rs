@@ -2,6 +2,7 @@
 
 mod cluster;
 mod explore;
+pub mod ladder;
 mod merge;
 mod moves;
 mod order;

@@ -170,10 +170,21 @@ impl<'a> Mover<'a> {
         self.converge(&fit.pair)
     }
 
-    /// An optimum that owes nothing to any other: topics are added in doubling stages, beyond `k`.
+    /// An optimum that owes nothing to any other.
     pub fn fresh(&self, k: usize, rng: &mut Generator) -> Result<DenseFit> {
+        self.extend(self.smallest_fit()?, k, rng)
+    }
+
+    /// Given `topics` of the counts, with the usages that suit them.
+    pub fn adopt(&self, topics: &Factor<f32>) -> Pair<f32> {
+        let effort = Effort { most_iterations: SETTLING, tolerance: self.tolerance };
+        let constraints = Constraints { held: topics.k(), pseudo: None };
+        self.stand_in.matrix.fit(self.isa, &self.stand_in.with_topics(topics), constraints, effort).pair
+    }
+
+    /// An optimum from a `pair` with fewer than `k` topics. They are added in doubling stages, beyond `k`, and merged down.
+    pub fn extend(&self, mut pair: Pair<f32>, k: usize, rng: &mut Generator) -> Result<DenseFit> {
         let most = k + (k / 3 + 1).min(16);
-        let mut pair = self.smallest_fit()?;
         loop {
             let added = (pair.h.k() + 2).min(most - pair.h.k());
             pair = with_topics(&pair, &self.missing_topics(&pair, added, rng));

@@ -22,9 +22,8 @@ use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
 use crate::solver::dense::DenseFit;
 use crate::solver::engine::{Engine, Scalars};
-use crate::solver::passes::Passes;
 use crate::solver::sharing::ALONE;
-use crate::solver::term::{Multipliers, Scratch};
+use crate::solver::term::Multipliers;
 use crate::solver::{Pair, weights};
 
 /// A fit in a race is taken to have at most this many times its last gain still to come.
@@ -109,21 +108,6 @@ fn level<'a, T: Real>(
     Ok(Workspace { matrix, model, ..*space })
 }
 
-/// Makes the stand-ins of the pilot. Any multipliers are first divided out, as they are under `fit`.
-fn make_stand_ins<T: Real>(pilot: &Workspace<T>, route: &Route, fit: Option<&Pair<T>>) -> Result<StandIns> {
-    let Workspace { matrix, model, scratch, memory, watch, .. } = *pilot;
-    let began = Instant::now();
-    let scratch = Scratch { folder: scratch, bytes: memory.spare(), watch };
-    let corrected = model.multipliers().map(|own| own.divide_out(matrix, fit, scratch)).transpose()?;
-    let pause = |_| watch.should_abandon();
-    let passes =
-        Passes { matrix: corrected.as_ref().map_or(matrix, |own| &own.matrix), ..pilot.passes(&pause) };
-    let weights = corrected.as_ref().map(|own| &own.feature_weights[..]);
-    let size = route.stand_in.ok_or_else(|| pilot.inconsistent())?;
-    StandIns::new(&passes, model, weights, size, route.seed, watch)
-        .inspect(|_| watch.allow_for_preparation(began))
-}
-
 impl<T: Real> Derived<T> {
     fn explorer<'a>(
         &'a mut self,
@@ -135,7 +119,10 @@ impl<T: Real> Derived<T> {
         let pilot = level(space, route.pilot, route.seed, &mut self.subsample)?;
         let stand_ins = match &mut self.stand_ins {
             Some(stand_ins) => stand_ins,
-            none => none.insert(make_stand_ins(&pilot, route, in_hand.map(|engine| &engine.best))?),
+            none => {
+                let size = route.stand_in.ok_or_else(|| pilot.inconsistent())?;
+                none.insert(StandIns::of(&pilot, size, route.seed, in_hand.map(|engine| &engine.best))?)
+            }
         };
         Ok(Explorer { stand_ins, totals: &pilot.matrix.totals, route, isa, team: &sharing.team, watch })
     }

@@ -3,6 +3,8 @@
 //! Sums of Poisson counts are Poisson, with the sums of the rows of H and W as their factors. So the
 //! stand-in has the model's form, and its optima lie near those of the counts.
 
+use std::time::Instant;
+
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Totals;
 use topicstream_store::{Result, Rows, Watch};
@@ -10,8 +12,10 @@ use topicstream_store::{Result, Rows, Watch};
 use super::cluster::{self, Grouping};
 use super::size::Size;
 use super::spectral;
+use super::workspace::Workspace;
 use crate::solver::dense::DenseMatrix;
 use crate::solver::passes::Passes;
+use crate::solver::term::Scratch;
 use crate::solver::{Factor, Model, Pair, dot};
 
 /// The share of each row that a lifted factor spreads over all topics. The members of a group differ, so
@@ -38,6 +42,19 @@ pub struct StandIns {
 }
 
 impl StandIns {
+    /// Those of the cells of `space`. Any multipliers are first divided out, as they are under `fit`.
+    pub fn of<T: Real>(space: &Workspace<T>, size: Size, seed: u64, fit: Option<&Pair<T>>) -> Result<Self> {
+        let Workspace { matrix, model, scratch, memory, watch, .. } = *space;
+        let began = Instant::now();
+        let scratch = Scratch { folder: scratch, bytes: memory.spare(), watch };
+        let corrected = model.multipliers().map(|own| own.divide_out(matrix, fit, scratch)).transpose()?;
+        let pause = |_| watch.should_abandon();
+        let passes =
+            Passes { matrix: corrected.as_ref().map_or(matrix, |own| &own.matrix), ..space.passes(&pause) };
+        let weights = corrected.as_ref().map(|own| &own.feature_weights[..]);
+        Self::new(&passes, model, weights, size, seed, watch).inspect(|_| watch.allow_for_preparation(began))
+    }
+
     /// The matrix must have some counts. `feature_weights` says if those of `model` have been scaled to make it.
     pub fn new<T: Real>(
         passes: &Passes,
@@ -148,6 +165,15 @@ impl StandIn {
     pub fn sum(&self, Pair { h, w }: &Pair<f32>) -> Pair<f32> {
         let mut pair = Pair { h: sum_rows(h, &self.cells, None), w: sum_rows(w, &self.features, None) };
         self.held_topics.iter().for_each(|topics| pair.replace_first_topics(topics));
+        pair
+    }
+
+    /// Topics of the matrix that the stand-in was made from, with each row shared equally among them.
+    pub fn with_topics(&self, topics: &Factor<f32>) -> Pair<f32> {
+        let mut pair = self.flat.select(&vec![0; topics.k()]);
+        pair.h.scale(&vec![1.0 / topics.k() as f64; topics.k()]);
+        pair.w = sum_rows(topics, &self.features, None);
+        pair.w.normalise_columns();
         pair
     }
 

@@ -20,7 +20,7 @@ use super::sharing::Slab;
 use super::updates::{PassState, Scoring, pass_columns, pass_rows};
 
 /// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
-const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2, ..Steps::NONE };
+pub const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2, ..Steps::NONE };
 
 /// The pass in hand.
 #[derive(Clone, Copy, Debug, PartialEq)]

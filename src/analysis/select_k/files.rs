@@ -1,24 +1,31 @@
-//! The files of a `select-k` folder. The types in [`v1`] are its format, and never change.
+//! The files of a `select-k` folder. The types in [`v1`] are its format. They only ever gain optional fields.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use topicstream_engine::solver::Factor;
+use topicstream_exchange::factors;
+use topicstream_exchange::table::{TableFormat, TableReader, TableWriter};
 use topicstream_kernels::SPARE;
 use topicstream_store::digest::{open_own, starts_with};
 use topicstream_store::envelope::{self, Format, Reader, Writer};
-use topicstream_store::output::kinds::{PLAN, SCORE_TABLE, SCORES, TRIAL_MAGIC, TRIAL_RESULT};
+use topicstream_store::output::kinds::{
+    HALF_MAGIC, HALF_RESULT, PLAN, SCORE_TABLE, SCORES, TRIAL_MAGIC, TRIAL_RESULT,
+};
 use topicstream_store::output::{Outputs, OwnFolder};
 use topicstream_store::store::Store;
-use topicstream_store::{Difference, Error, Result};
+use topicstream_store::{Difference, Error, Result, Watch};
 
-use super::scores::{KScore, Selection, Trial};
+use super::scores::{HalfFit, KScore, Selection, Trial};
+use super::splits::{self, Topic};
 use crate::run::batch_options::BatchSettings;
 use crate::run::state::Data;
 use crate::run::{locate, wire};
 
 const VERSION: u32 = 1;
 const TRIAL: Format = Format { magic: TRIAL_MAGIC, version: VERSION };
+const HALF: Format = Format { magic: HALF_MAGIC, version: VERSION };
+const SPLITS: &str = "splits.tsv";
 /// Each text file's first bytes, up to this many, are the same whatever it holds.
 const FIXED_OPENING: usize = 24;
 
@@ -51,6 +58,21 @@ mod v1 {
         pub heldout_se: f64,
         pub train_loglik: f64,
         pub stability: Option<f64>,
+        /// Releases before 0.4 had none of the rest.
+        pub cell_gain: Option<f64>,
+        pub cell_gain_se: Option<f64>,
+        pub difference_se: Option<f64>,
+        pub recurring: Option<usize>,
+        #[serde(default)]
+        pub topics: Vec<Topic>,
+    }
+
+    #[derive(Serialize, Deserialize)]
+    pub struct Topic {
+        pub share: f64,
+        pub recurs: Option<bool>,
+        pub top_features: Vec<String>,
+        pub sources: Vec<(usize, f64)>,
     }
 
     #[derive(Serialize, Deserialize)]
@@ -121,18 +143,30 @@ pub fn join(
 }
 
 pub fn write_selection(folder: &Path, selection: &Selection) -> Result<()> {
-    let score = |&KScore { k, heldout_loglik, heldout_se, train_loglik, stability }: &KScore| v1::Score {
-        k,
-        heldout_loglik,
-        heldout_se,
-        train_loglik,
-        stability,
+    let topic =
+        |Topic { share, recurs, top_features, sources }| v1::Topic { share, recurs, top_features, sources };
+    let score = |(own, level): (&KScore, &Vec<Topic>)| v1::Score {
+        k: own.k,
+        heldout_loglik: own.heldout_loglik,
+        heldout_se: own.heldout_se,
+        train_loglik: own.train_loglik,
+        stability: own.stability,
+        cell_gain: Some(own.cell_gain),
+        cell_gain_se: Some(own.cell_gain_se),
+        difference_se: Some(own.difference_se),
+        recurring: own.recurring,
+        topics: level.iter().cloned().map(topic).collect(),
     };
     let record = v1::Selection {
         format: VERSION,
         recommended_k: selection.recommended_k,
-        scores: selection.scores.iter().map(score).collect(),
+        scores: selection.scores.iter().zip(&selection.levels).map(score).collect(),
     };
+    let is_own = |old: &Path| starts_with(old, b"k\ttopic\tshare\trecurs\tsources\t").unwrap_or(false);
+    let file = Outputs::default().own_file(&folder.join(SPLITS), &is_own)?;
+    let mut writer = TableWriter::new(file.draft()?, TableFormat::Tsv);
+    writer.write(splits::columns(&selection.levels))?;
+    writer.finish()?.commit()?;
     write_text(&folder.join(SCORE_TABLE), &selection.table())?;
     write_text(&folder.join(SCORES), &format!("{:#}", serde_json::json!(record)))
 }
@@ -141,14 +175,31 @@ pub fn write_selection(folder: &Path, selection: &Selection) -> Result<()> {
 #[cfg(feature = "report")]
 pub fn read_selection(folder: &Path) -> Result<(Selection, Data)> {
     let v1::Selection { recommended_k, scores, .. } = read_json(&folder.join(SCORES))?;
-    let score = |v1::Score { k, heldout_loglik, heldout_se, train_loglik, stability }| KScore {
-        k,
-        heldout_loglik,
-        heldout_se,
-        train_loglik,
-        stability,
+    let topic =
+        |v1::Topic { share, recurs, top_features, sources }| Topic { share, recurs, top_features, sources };
+    let parts = |own: v1::Score| {
+        let score = KScore {
+            k: own.k,
+            heldout_loglik: own.heldout_loglik,
+            heldout_se: own.heldout_se,
+            train_loglik: own.train_loglik,
+            stability: own.stability,
+            cell_gain: own.cell_gain.unwrap_or(f64::NAN),
+            cell_gain_se: own.cell_gain_se.unwrap_or(f64::NAN),
+            difference_se: own.difference_se.unwrap_or(f64::NAN),
+            recurring: own.recurring,
+        };
+        (score, own.topics.into_iter().map(topic).collect::<Vec<_>>())
     };
-    let selection = Selection { recommended_k, scores: scores.into_iter().map(score).collect() };
+    let (scores, levels): (Vec<_>, Vec<_>) = scores.into_iter().map(parts).unzip();
+    let sizes = std::iter::once(0).chain(levels.iter().map(Vec::len));
+    let is_linked = |(level, below): (&Vec<Topic>, usize)| {
+        level.iter().flat_map(|own| &own.sources).all(|source| source.0 < below)
+    };
+    if scores.is_empty() || !levels.iter().zip(sizes).all(is_linked) {
+        return Err(Error::damaged(&folder.join(SCORES), "its scores are not valid"));
+    }
+    let selection = Selection { recommended_k, scores, levels };
     Ok((selection, read_json::<v1::Plan>(&folder.join(PLAN))?.data.live()))
 }
 
@@ -160,14 +211,56 @@ pub fn write_trial(folder: &OwnFolder, trial: &Trial) -> Result<()> {
     folder.commit(writer.seal()?)
 }
 
-pub fn read_trial(folder: &Path, k: usize, features: usize) -> Result<Trial> {
-    let path = folder.join(TRIAL_RESULT);
-    let mut reader = Reader::open(open_own(&path)?, &path, TRIAL)?;
-    let [train_loglik, heldout_loglik] = reader.value()?;
-    let topics = Factor::from_values(reader.array(SPARE)?, k).filter(|topics| topics.rows() == features);
-    Ok(Trial {
-        train_loglik,
-        heldout_loglik,
-        topics: topics.ok_or_else(|| reader.damaged("its topics are not valid"))?,
-    })
+/// The file of a fit to half of the cells holds the gains in the others, and then F.
+pub fn write_half(folder: &OwnFolder, half: &HalfFit) -> Result<()> {
+    let mut writer = Writer::new(folder.draft(HALF_RESULT)?, HALF)?;
+    writer.array(&half.gains)?;
+    writer.array(half.topics.values())?;
+    folder.commit(writer.seal()?)
+}
+
+/// Writes `topics-K.parquet`, from which a run can start. `names` is the table of the features.
+pub fn write_topics(folder: &Path, topics: &Factor<f64>, names: &Path, watch: &Watch) -> Result<()> {
+    let is_own = |old: &Path| TableReader::open(old).is_ok_and(|table| table.is_written_like_ours());
+    let file =
+        Outputs::default().own_file(&folder.join(format!("topics-{}.parquet", topics.k())), &is_own)?;
+    let fill = |feature: usize, row: &mut [f64]| row.copy_from_slice(topics.row(feature));
+    let rows = 0..topics.rows();
+    factors::write(file.draft()?, names, &[rows], topics.k(), watch, &fill)?.commit().map(drop)
+}
+
+/// The trials of a `select-k` folder.
+pub struct TrialFolders<'a> {
+    pub folder: &'a Path,
+    /// In rising order.
+    pub ks: &'a [usize],
+    pub features: usize,
+}
+
+impl TrialFolders<'_> {
+    pub fn of(&self, k: usize, restart: u64) -> PathBuf {
+        self.folder.join(format!("k{k}-restart{}", restart + 1))
+    }
+
+    fn topics(&self, values: Vec<f32>, k: usize, path: &Path) -> Result<Factor<f32>> {
+        let topics = Factor::from_values(values, k).filter(|topics| topics.rows() == self.features);
+        topics.ok_or_else(|| Error::damaged(path, "its topics are not valid"))
+    }
+
+    pub fn trial(&self, k: usize, restart: u64) -> Result<Trial> {
+        let path = self.of(k, restart).join(TRIAL_RESULT);
+        let mut reader = Reader::open(open_own(&path)?, &path, TRIAL)?;
+        let [train_loglik, heldout_loglik] = reader.value()?;
+        Ok(Trial { train_loglik, heldout_loglik, topics: self.topics(reader.array(SPARE)?, k, &path)? })
+    }
+
+    pub fn half(&self, k: usize, restart: u64) -> Result<HalfFit> {
+        let path = self.of(k, restart).join(HALF_RESULT);
+        let mut reader = Reader::open(open_own(&path)?, &path, HALF)?;
+        Ok(HalfFit { gains: reader.array(0)?, topics: self.topics(reader.array(SPARE)?, k, &path)? })
+    }
+
+    pub fn is_done(&self, k: usize, restart: u64) -> bool {
+        self.trial(k, restart).is_ok() && self.half(k, restart).is_ok()
+    }
 }

@@ -335,17 +335,17 @@ impl Options for SelectKOptions {
             weights(&mut self.weights),
             define("restarts", &mut self.restarts).value_name("N").one_to(MOST_RESTARTS).help(
                 "The number of fits of each K, from different seeds",
-                "How well they agree is reported as the stability.",
+                "They fit opposite halves of the cells in pairs, so with one there is no stability, and no count of topics that recur.",
             ),
             define("holdout", &mut self.holdout)
                 .value_name("SHARE")
                 .within(0.0_f64.next_up()..=1.0_f64.next_down(), "a number between 0 and 1")
                 .help(
                     "The share of the counts to hold out",
-                    "Each K is scored by how well its fit to the other counts predicts these.",
+                    "How well the fit to the other counts predicts these is reported as heldout_loglik.",
                 ),
             define("seed", &mut self.seed).value_name("SEED").help(
-                "The seed of the split and of the first fit of each K",
+                "The seed of the splits and of the first fit of each K",
                 "Further fits take the seeds that follow.",
             ),
         ];

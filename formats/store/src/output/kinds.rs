@@ -52,6 +52,8 @@ pub const SCORES: &str = "select-k.json";
 pub const SCORE_TABLE: &str = "select-k.tsv";
 /// The outcome of one trial.
 pub const TRIAL_RESULT: &str = "trial.bin";
+/// A trial's fit to half of the cells, and its scores on the others.
+pub const HALF_RESULT: &str = "half.bin";
 
 /// The first bytes of a manifest.
 pub const MANIFEST_MAGIC: &[u8; 8] = b"TSSTORE\0";
@@ -59,6 +61,8 @@ pub const MANIFEST_MAGIC: &[u8; 8] = b"TSSTORE\0";
 pub const CHECKPOINT_MAGIC: &[u8; 8] = b"TSCHECKP";
 /// The first bytes of a trial's outcome.
 pub const TRIAL_MAGIC: &[u8; 8] = b"TSTRIAL\0";
+/// The first bytes of a trial's fit to half of the cells.
+pub const HALF_MAGIC: &[u8; 8] = b"TSHALF\0\0";
 
 /// The files that only some runs have. In another run, a file of such a name is the user's.
 pub(super) const OPTIONAL: [&str; 3] = [BATCHES, MULTIPLIERS, WEIGHTS];
@@ -145,6 +149,7 @@ pub static TRIAL: FolderKind = FolderKind {
         (CHECKPOINT, CHECKPOINT_OPENING),
         (PREVIOUS_CHECKPOINT, CHECKPOINT_OPENING),
         (TRIAL_RESULT, Opening::Magic(TRIAL_MAGIC)),
+        (HALF_RESULT, Opening::Magic(HALF_MAGIC)),
     ],
     reserved: &[],
     json_marker: None,
