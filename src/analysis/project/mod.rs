@@ -143,7 +143,6 @@ pub fn project(
                 projection.unconverged_cells += unconverged;
                 projection.novel_cells += novel;
                 columns.insert(0, names.take(chunk.span().len())?);
-                // The marks come last, and the header names them only on request.
                 writer.write(header.iter().cloned().zip(columns).collect())
             },
         )?;

@@ -65,6 +65,27 @@ impl FittedCells {
         self.roots.iter().map(|roots| f64::from(roots[place]).powi(2)).collect()
     }
 
+    /// Whether `count` members have a cosine above `least` with a cell. A usual cell soon has them.
+    pub fn has_near(&self, shares: &[f64], count: usize, least: f32) -> bool {
+        const STRIDE: usize = 8;
+        let own: Vec<f32> = shares.iter().map(|share| share.sqrt() as f32).collect();
+        let near_in = |first: usize| {
+            let mut closeness = [0.0_f32; BLOCK];
+            for (roots, own) in self.roots.iter().zip(&own).filter(|topic| *topic.1 > 1e-6) {
+                closeness.iter_mut().zip(&roots[first..]).for_each(|(sum, root)| *sum += own * root);
+            }
+            closeness.iter().filter(|&&value| value > least).count()
+        };
+        // Cells are often sorted by sample or kind, so the blocks are taken from all over.
+        let mut blocks =
+            (0..STRIDE).flat_map(|offset| (offset * BLOCK..self.members.len()).step_by(STRIDE * BLOCK));
+        let mut found = 0;
+        blocks.any(|first| {
+            found += near_in(first);
+            found >= count
+        })
+    }
+
     /// The `count` members that are nearest to a cell with these proportions, the nearest first, each with the
     /// cosine between their roots.
     pub fn nearest(&self, shares: &[f64], count: usize) -> Vec<(f32, Member)> {

@@ -75,22 +75,29 @@ impl UsualDistances {
         let novelty = nearer.last().map_or(0.0, |own| own.1);
         (novelty, novelty > MOST_NOVELTY && distance > NEAR)
     }
+
+    /// Whether [`Self::novelty`] marks the cell. For most cells this is far quicker.
+    fn is_far(&self, proportions: &[f64]) -> bool {
+        let usual = self.shares[self.shares.partition_point(|own| own.1 <= MOST_NOVELTY)].0.max(NEAR);
+        let least_cosine = 1.0 - (0.999 * usual).powi(2) / 2.0;
+        !self.cells.has_near(proportions, NEIGHBOURS, least_cosine as f32) && self.novelty(proportions).1
+    }
 }
 
-/// The [`COLUMNS`] for some cells, given the proportions and the unexplained share of each that has counts, and how
-/// many are marked.
-pub fn columns<'a>(
-    usual: Option<&UsualDistances>,
-    cells: impl Iterator<Item = Option<(&'a [f64], f64)>>,
-) -> ([ArrayRef; 3], usize) {
-    let judge = |(proportions, unexplained)| (unexplained, usual.map(|usual| usual.novelty(proportions)));
-    let found: Vec<_> = cells.map(|cell| cell.map(judge)).collect();
-    let is_novel = |(unexplained, novelty): (f64, Option<(f64, bool)>)| {
-        unexplained > MOST_UNEXPLAINED || novelty.is_some_and(|own| own.1)
+/// The proportions and the unexplained share of a cell, if it has counts.
+pub type Judged<'a> = Option<(&'a [f64], f64)>;
+
+/// Whether each cell is marked.
+pub fn marks(usual: Option<&UsualDistances>, cells: &[Judged]) -> BooleanArray {
+    let is_novel = |(proportions, unexplained)| {
+        unexplained > MOST_UNEXPLAINED || usual.is_some_and(|usual| usual.is_far(proportions))
     };
-    let marks: BooleanArray = found.iter().map(|cell| Some(cell.is_some_and(is_novel))).collect();
-    let marked = marks.true_count();
-    let unexplained: Float64Array = found.iter().map(|cell| cell.map(|own| own.0)).collect();
-    let novelty: Float64Array = found.iter().map(|cell| Some(cell.as_ref()?.1?.0)).collect();
-    ([Arc::new(unexplained), Arc::new(novelty), Arc::new(marks)], marked)
+    cells.iter().map(|cell| Some(cell.is_some_and(is_novel))).collect()
+}
+
+/// The [`COLUMNS`].
+pub fn columns(usual: Option<&UsualDistances>, cells: &[Judged], marks: BooleanArray) -> [ArrayRef; 3] {
+    let unexplained: Float64Array = cells.iter().map(|cell| cell.map(|own| own.1)).collect();
+    let novelty: Float64Array = cells.iter().map(|&cell| Some(usual?.novelty(cell?.0).0)).collect();
+    [Arc::new(unexplained), Arc::new(novelty), Arc::new(marks)]
 }

@@ -36,6 +36,7 @@ pub const SCORES: [&str; 3] = ["loglik", "loglik_multinom", "counts"];
 pub struct Projector<'a> {
     pub voters: Option<Voters>,
     pub usual_distances: Option<UsualDistances>,
+    reports_novelty: bool,
     isa: Isa,
     topics: &'a Factor<f64>,
     /// For each feature of the new cells, its row of `topics`.
@@ -169,6 +170,7 @@ impl<'a> Projector<'a> {
                 least_squares,
                 voters: None,
                 usual_distances: None,
+                reports_novelty: options.novelty,
             },
             overlap,
         ))
@@ -297,7 +299,7 @@ impl<'a> Projector<'a> {
         (h, unconverged)
     }
 
-    /// All the columns that the header can name after the first, and the numbers of unconverged and of novel cells.
+    /// The columns that the header names after the first, and the numbers of unconverged and of novel cells.
     pub fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, [usize; 2]) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
@@ -339,10 +341,16 @@ impl<'a> Projector<'a> {
         let cells: Vec<Option<&[f64]>> = cells.collect();
         let labels = self.voters.as_ref().map(|voters| voters.label(cells.iter().copied()));
         let judged = cells.into_iter().zip(unexplained).map(|(shares, own)| Some((shares?, own)));
-        let (marks, novel) = novelty::columns(self.usual_distances.as_ref(), judged);
+        let judged: Vec<_> = judged.collect();
+        let marks = novelty::marks(self.usual_distances.as_ref(), &judged);
+        let novel = marks.true_count();
+        let marks =
+            self.reports_novelty.then(|| novelty::columns(self.usual_distances.as_ref(), &judged, marks));
         let shares = factors::topic_columns(&h, k).into_iter().map(|column| column.1);
-        let columns =
-            shares.chain(scores.map(table::floats)).chain(labels.into_iter().flatten()).chain(marks);
+        let columns = shares
+            .chain(scores.map(table::floats))
+            .chain(labels.into_iter().flatten())
+            .chain(marks.into_iter().flatten());
         (columns.collect(), [unconverged, novel])
     }
 }
