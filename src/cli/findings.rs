@@ -29,9 +29,13 @@ impl Describe {
         topics.iter().try_for_each(|own| {
             let marks =
                 if own.marks.is_empty() { String::new() } else { format!("; {}", own.marks_in_words()) };
-            let evidence = if own.lacks_evidence() { "; no evidence" } else { "" };
-            let genes =
-                if own.top_genes.is_empty() { "no gene is surely raised" } else { &own.top_genes.join(", ") };
+            let (evidence, no_genes) = match own.evidence {
+                Some(_) if own.lacks_evidence() => {
+                    ("; no evidence".to_owned(), "for its genes, first run markers --all-topics")
+                }
+                z => (z.map_or(String::new(), |z| format!("; evidence {z:.0}")), "no gene is surely raised"),
+            };
+            let genes = if own.top_genes.is_empty() { no_genes } else { &own.top_genes.join(", ") };
             print(&format!(
                 "k{} ({:.1}%, {}{marks}{evidence}): {genes}",
                 own.topic + 1,

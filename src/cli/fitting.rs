@@ -88,7 +88,12 @@ impl SelectK {
         let Some(selection) = commands::select_k(&input, self.output, &options, resources)? else {
             return Ok(());
         };
-        print(&format!("{}\nrecommended K: {}", selection.table(), selection.recommended_k))
+        let verdict = if selection.lacks_structure() {
+            "no structure was found, so the smallest K is named\n"
+        } else {
+            ""
+        };
+        print(&format!("{}\n{verdict}recommended K: {}", selection.table(), selection.recommended_k))
     }
 }
 

@@ -92,7 +92,7 @@ enum Command {
     /// Check every byte of a store or a run
     #[command(after_help = "Example:\n  topicstream verify atlas.store")]
     Verify(stores::Verify),
-    /// Recommend a number of topics, from held-out counts and restarts
+    /// Recommend a number of topics, by how well each predicts held-out cells
     #[command(after_help = "Example:\n  topicstream select-k atlas.store -k 5:40:5 -o choice")]
     SelectK(fitting::SelectK),
     /// Estimate the topic proportions of new cells

@@ -207,7 +207,7 @@ impl Page {
         self.html += "</div>\n";
     }
 
-    fn markers(&mut self, volcanoes: &[Volcano]) {
+    fn markers(&mut self, topics: &[TopicDescription], volcanoes: &[Volcano]) {
         let note = "A feature's score says how far it is above its mean in a topic, in standard deviations between cells. \
             The plots show its shrunken fold change against the closest other topic, which is small for a marker that two topics share. \
             Coloured points have a local false sign rate (lfsr) below 0.05; overlapping points are drawn once.";
@@ -215,6 +215,11 @@ impl Page {
         self.html += "<div class=\"topics\">\n";
         for (topic, volcano) in volcanoes.iter().enumerate() {
             self.html += &format!("<section><h3>{}</h3>\n", tables::topic(topic));
+            if topics[topic].lacks_evidence() {
+                let text =
+                    if volcano.top.is_empty() { "so it gets no markers" } else { "so these may be noise" };
+                self.warning(&format!("This topic has no evidence from held-out cells, {text}."));
+            }
             let figure = (format!("volcano-k{}", topic + 1), plots::volcano(volcano, topic));
             if volcanoes.len() <= MOST_INLINE_VOLCANOES {
                 self.html += &figure.1;
@@ -271,6 +276,7 @@ impl Page {
         let Selection { recommended_k, scores, levels, .. } = &selection;
         let has_cells = scores[0].cell_gain.is_finite();
         let note = match has_cells {
+            true if selection.lacks_structure() => "No K can be recommended.".to_owned(),
             true => format!(
                 "Held-out cells recommend K = {recommended_k}. Held-out counts share their noise with the fitted ones, and so favour a higher K."
             ),
@@ -367,13 +373,14 @@ pub fn write(
         ));
     }
     markers.caution(results).inspect(|caution| page.warning(&wording::sentence(caution)));
-    page.overview(results, &describe::topics(results, &markers, attempt)?, &volcanoes, &structures);
+    let topics = describe::topics(results, &markers, attempt)?;
+    page.overview(results, &topics, &volcanoes, &structures);
     page.groups(&structures);
     findings::current(results, contrast::FINDING)
         .iter()
         .for_each(|contrast| page.contrast(contrast, summary));
     maps::read(results, attempt)?.iter().for_each(|map| page.map(map));
-    page.markers(&volcanoes);
+    page.markers(&topics, &volcanoes);
     page.html += &batches::section(results, attempt)?;
     if results.has(PROGRESS) {
         page.convergence(&results.file(PROGRESS)?, summary)?;

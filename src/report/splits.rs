@@ -12,8 +12,9 @@ const TOP: f64 = 56.0;
 const HEIGHT: f64 = 420.0;
 const LINE: f64 = 14.0;
 const GAP: f64 = 3.0;
-/// The letters that fit beside a bar.
-const LETTERS: usize = 25;
+/// The letters that fit beside a bar, and the most that one name may take.
+const LETTERS: usize = 26;
+const LETTERS_OF_NAME: usize = 10;
 const RECURRING: &str = "#0072b2";
 const OTHER: &str = "#e69f00";
 
@@ -74,20 +75,27 @@ fn bands(level: &Level, x: f64, below: &[f64], tops: &[f64]) -> String {
 fn bar(number: usize, topic: &Topic, x: f64, top: f64) -> String {
     let height = (HEIGHT * topic.share).max(1.5);
     let colour = topic.recurs.map_or("#777", |recurs| if recurs { RECURRING } else { OTHER });
-    let mut text = format!("{} {}", topic_name(number), topic.top_features.join(" "));
-    text.retain(|letter| !letter.is_control() && !('\u{fffe}'..='\u{ffff}').contains(&letter));
-    let end = text
-        .char_indices()
-        .nth(LETTERS)
-        .map(|(end, _)| text[..end].rfind(' ').filter(|&space| space > 4).unwrap_or(end));
+    let is_legal = |letter: &char| !letter.is_control() && !('\u{fffe}'..='\u{ffff}').contains(letter);
+    let words = |most: usize| {
+        let names = topic
+            .top_features
+            .iter()
+            .map(move |name| name.chars().filter(is_legal).take(most).collect::<String>());
+        std::iter::once(topic_name(number)).chain(names)
+    };
+    let mut letters = 0;
+    let fits = |word: &String| {
+        letters += word.chars().count() + 1;
+        letters <= LETTERS
+    };
     format!(
         "<g><title>{} ({:.1}%)</title><rect x=\"{x}\" y=\"{top:.1}\" width=\"{BAR}\" height=\"{height:.1}\" fill=\"{colour}\"/>\
          <text x=\"{}\" y=\"{:.1}\">{}</text></g>\n",
-        encode_text(&text),
+        encode_text(&words(usize::MAX).collect::<Vec<_>>().join(" ")),
         100.0 * topic.share,
         x + BAR + 3.0,
         top + height / 2.0 + 4.0,
-        encode_text(&text[..end.unwrap_or(text.len())]),
+        encode_text(&words(LETTERS_OF_NAME).take_while(fits).collect::<Vec<_>>().join(" ")),
     )
 }
 

@@ -104,7 +104,9 @@ fn write_by_cell<T>(
     let stripes = sharing.striping.cells(matrix);
     let Some(slab) = &sharing.slab else {
         let write = |own: &OwnFolder| {
-            both(tables, |name, fill| factors::write(own.draft(name)?, names, &stripes, k, watch, fill))
+            both(tables, |name, fill| {
+                factors::write(own.draft(name)?, names, &stripes, k, watch, fill)?.finish()
+            })
         };
         return folder.own.as_ref().map(write).transpose();
     };
@@ -113,7 +115,7 @@ fn write_by_cell<T>(
     if !own_stripes.is_empty() {
         both(tables, |name, fill| {
             let draft = folder.work.draft(&part(name, slab.team.rank()))?;
-            factors::write(draft, names, own_stripes, k, watch, fill)?.commit()
+            factors::write(draft, names, own_stripes, k, watch, fill)?.finish()?.commit()
         })?;
     }
     slab.team.wait();
@@ -160,7 +162,8 @@ pub fn write<T: Real>(
     progress.append(progress_table(&state.history, state.weights.is_some()).as_bytes())?;
     let all_features = 0..w.rows();
     let by_feature = |name, fill: Fill| {
-        factors::write(folder.draft(name)?, features, std::slice::from_ref(&all_features), k, watch, fill)
+        factors::write(folder.draft(name)?, features, std::slice::from_ref(&all_features), k, watch, fill)?
+            .finish()
     };
     let mut drafts = vec![
         (L, l_draft),

@@ -64,6 +64,9 @@ def test_a_rare_kind_has_evidence_and_one_odd_cell_has_none():
     of_kind = table("run", "L").groupby(kind).mean().idxmax(axis=1)
     assert of_kind.is_unique
     assert list(topics.evidence[of_kind] >= 5) == [True, True, True, False]
+    # The odd cell's genes do not pass to another topic.
+    theirs = pd.read_parquet("run/markers.parquet").query("feature.astype('int') >= 90")
+    assert theirs.z_le.max() < 4 and (theirs.rate < 3 * theirs.rate.median()).all()
 
 
 def test_batch_effects_are_evidence_only_for_a_fit_that_ignores_them():
@@ -88,3 +91,26 @@ def test_too_few_cells_are_not_tested_and_keep_their_markers():
     assert "too few" in run("describe run -o topics.tsv").stderr
     topics = pd.read_csv("topics.tsv", sep="\t")
     assert topics.evidence.isna().all() and topics.top_genes.notna().all()
+
+
+@pytest.mark.parametrize("flags", ["", "--weights balanced"])
+def test_a_batch_effect_that_the_topics_take_up_is_no_evidence(flags):
+    rng = np.random.default_rng(0)
+    batch = np.arange(3000) % 8
+    rates = rng.lognormal(-1, 1.5, 400) * rng.lognormal(0, 0.7, (8, 400))
+    data = ad.AnnData(overdispersed(rates[batch], rng), obs={"lane": batch.astype(str)})
+    assert (describe(data, f"-k 4 --batch lane --batch-mixing 0 {flags}").evidence < 5).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_activity_keeps_its_markers_when_the_background_is_split(seed):
+    rng = np.random.default_rng(seed)
+    base = rng.lognormal(0, 1, 400)
+    usage = rng.uniform(size=(2000, 1)) * (rng.random((2000, 1)) < 0.3)
+    topics = describe(
+        ad.AnnData(overdispersed(base * (1 + 5 * usage * (np.arange(400) < 25)), rng)), "-k 4 --weights balanced"
+    )
+    activity = table("run", "L").corrwith(pd.Series(usage[:, 0], table("run", "L").index)).idxmax()
+    assert topics.evidence[activity] >= 5 and (topics.evidence >= 5).sum() == 2
+    raised = pd.read_parquet("run/markers.parquet").query("topic == @activity and rank_score <= 15")
+    assert (raised.feature.astype(int) < 25).all() and (raised.lfsr < 0.05).all()

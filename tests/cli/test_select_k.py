@@ -48,6 +48,7 @@ def test_counts_without_structure_are_said_to_have_none(flags):
     plant(rng.lognormal(0, 1.5, 300) * effects[lane], lane=lane.astype(str))
     done = run("select-k x.h5ad -k 1:5 -o choice", flags)
     assert "no structure" in done.stderr and "recommended K: 1" in done.stdout and scores().cell_gain[1] == 0
+    assert scores().recurring.max() <= 1
     assert "no structure" in run("select-k x.h5ad -k 3,5 -o choice", flags).stderr
     run("fit x.h5ad -k 2 -o run")
     run("report run --select-k choice")

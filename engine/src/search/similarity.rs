@@ -24,6 +24,29 @@ impl Departures {
         Self(topics.column_sums().into_iter().enumerate().map(departure).collect())
     }
 
+    /// Like [`Self::of`], but no feature counts for more than the one at this `rank` does. A topic that is one abundant
+    /// feature's noise then has nothing left to be recognised by.
+    pub fn spread<T: Real>(topics: &Factor<T>, shares: &[f64], rank: usize) -> Self {
+        let cap = |residuals: &[f64]| {
+            let mut sizes: Vec<f64> = residuals.iter().map(|residual| residual.abs()).collect();
+            *sizes.select_nth_unstable_by(rank, |a, b| b.total_cmp(a)).1
+        };
+        let mut this = Self::of(topics, shares);
+        for residuals in &mut this.0 {
+            // What those few features have too much of, all the others lack.
+            let most = cap(residuals);
+            let others = || residuals.iter().zip(shares).filter(|own| own.0.abs() <= most);
+            let lack = others().map(|(residual, share)| residual * share.sqrt()).sum::<f64>()
+                / others().map(|own| own.1).sum::<f64>();
+            residuals.iter_mut().zip(shares).for_each(|(residual, share)| *residual -= lack * share.sqrt());
+            let most = cap(residuals);
+            residuals.iter_mut().for_each(|residual| *residual = residual.max(-most).min(most));
+            let length = dot(residuals, residuals).sqrt().max(f64::MIN_POSITIVE);
+            residuals.iter_mut().for_each(|residual| *residual /= length);
+        }
+        this
+    }
+
     /// For each of these topics, its partner among `others` and their cosine. Topics are paired off
     /// greedily, the most alike first, so with fewer others some have none.
     pub fn partners(&self, others: &Self) -> Vec<Option<(usize, f64)>> {

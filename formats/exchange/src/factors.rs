@@ -32,7 +32,7 @@ pub fn topic_columns(values: &[f64], k: usize) -> Columns {
 
 /// Writes some `stretches` of the rows of a factor table, with the names in the first column of `names`, a
 /// Parquet file. `fill` gives the values of a row. Each stretch starts a row group, so that tables of
-/// different stretches can be joined. The caller commits the draft.
+/// different stretches can be joined. The caller finishes the table.
 pub fn write(
     draft: Draft,
     names: &Path,
@@ -40,7 +40,7 @@ pub fn write(
     k: usize,
     watch: &Watch,
     fill: &(dyn Fn(usize, &mut [f64]) + Sync),
-) -> Result<Draft> {
+) -> Result<TableWriter> {
     let table = TableReader::open(names)?;
     let mut writer = TableWriter::parquet(draft);
     let key = table.names().into_iter().next().unwrap_or_default();
@@ -60,7 +60,7 @@ pub fn write(
         }
         writer.end_row_group()?;
     }
-    writer.finish()
+    Ok(writer)
 }
 
 /// Consecutive rows of a factor table.

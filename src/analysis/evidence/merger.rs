@@ -21,49 +21,52 @@ impl Merger {
         Self { kept: (0..k).collect(), merged: Vec::new() }
     }
 
-    pub(super) fn of(agreement: &Agreement, k: usize, lacking: Vec<usize>) -> Self {
-        let kept: Vec<usize> = (0..k).filter(|topic| !lacking.contains(topic)).collect();
-        // The floor lets every topic be given away.
-        let slopes =
-            |&topic: &usize| agreement.slopes(topic, &kept).iter().map(|slope| slope.max(1e-6)).collect();
-        let slopes: Vec<Vec<f64>> = lacking.iter().map(slopes).collect();
+    /// Merges the topics that are `lacking` evidence. One that `is_rare` stays, as its few odd cells would give their genes to others.
+    pub(super) fn of(
+        agreement: &Agreement,
+        k: usize,
+        lacking: &[usize],
+        is_rare: &dyn Fn(usize) -> bool,
+    ) -> Self {
+        let takers: Vec<usize> = (0..k).filter(|topic| !lacking.contains(topic)).collect();
+        let (merged, kept): (Vec<usize>, Vec<usize>) =
+            (0..k).partition(|&topic| lacking.contains(&topic) && !is_rare(topic) && !takers.is_empty());
+        let slopes = |&topic: &usize| {
+            let slopes = agreement.slopes(topic, &takers);
+            // The floor lets every topic be given away.
+            let of_kept = |kept| takers.binary_search(kept).map_or(0.0, |at| slopes[at].max(1e-6));
+            kept.iter().map(of_kept).collect()
+        };
+        let slopes: Vec<Vec<f64>> = merged.iter().map(slopes).collect();
         let whole: Vec<f64> =
             (0..kept.len()).map(|at| 1.0 + slopes.iter().map(|own| own[at]).sum::<f64>()).collect();
         let chances =
             slopes.iter().map(|own| own.iter().zip(&whole).map(|(slope, whole)| slope / whole).collect());
-        Self { merged: lacking.into_iter().zip(chances).collect(), kept }
+        Self { merged: merged.into_iter().zip(chances).collect(), kept }
     }
 
-    /// Rates for the columns that [`Self::apply`] gives, from which a fit of those can start.
+    /// The kept `topics`, each blended with what it takes over.
     pub fn start_from<T: Real>(&self, topics: Factor<T>) -> Factor<T> {
         if self.merged.is_empty() {
             return topics;
         }
-        Factor::from_rows(topics.rows(), self.kept.len().max(1), |feature, row: &mut [T]| {
+        Factor::from_rows(topics.rows(), self.kept.len(), |feature, row: &mut [T]| {
             let rate = |topic: usize| -> f64 { topics.row(feature)[topic].into() };
-            for (at, slot) in row.iter_mut().enumerate() {
-                let gifts = self
-                    .merged
-                    .iter()
-                    .map(|(topic, chances)| (*topic, chances.get(at).copied().unwrap_or(1.0)));
-                let own = self
-                    .kept
-                    .get(at)
-                    .map(|&topic| (topic, 1.0 - gifts.clone().map(|gift| gift.1).sum::<f64>()));
-                let parts = gifts.chain(own);
-                let mean = parts.clone().map(|(topic, part)| part * rate(topic)).sum::<f64>();
-                *slot = T::from_f64(mean / parts.map(|part| part.1).sum::<f64>());
+            for (at, (slot, &own)) in row.iter_mut().zip(&self.kept).enumerate() {
+                let changes =
+                    self.merged.iter().map(|(topic, chances)| chances[at] * (rate(*topic) - rate(own)));
+                *slot = T::from_f64(rate(own) + changes.sum::<f64>());
             }
         })
     }
 
     /// The cells' `exposures` to the kept topics, with those to the others given to them. A topic's twin goes to that topic,
-    /// and one that all cells use goes to whatever else each has. If none is kept, there is one column of totals.
+    /// and one that all cells use goes to whatever else each has.
     pub fn apply<T: Real>(&self, exposures: Factor<T>) -> Factor<T> {
         if self.merged.is_empty() {
             return exposures;
         }
-        Factor::from_rows(exposures.rows(), self.kept.len().max(1), |cell, row: &mut [T]| {
+        Factor::from_rows(exposures.rows(), self.kept.len(), |cell, row: &mut [T]| {
             let of = |topic: usize| -> f64 { exposures.row(cell)[topic].into() };
             let spare: f64 = self.merged.iter().map(|merged| of(merged.0)).sum();
             let own: Vec<f64> = self.kept.iter().map(|&topic| of(topic)).collect();
@@ -72,14 +75,14 @@ impl Merger {
                 let mut next = own.clone();
                 for (topic, chances) in &self.merged {
                     let sources = || whole.iter().zip(chances).map(|(whole, chance)| whole * chance);
-                    let scale = of(*topic) / sources().sum::<f64>().max(f64::MIN_POSITIVE);
-                    next.iter_mut().zip(sources()).for_each(|(sum, source)| *sum += scale * source);
+                    let all = sources().sum::<f64>().max(f64::MIN_POSITIVE);
+                    next.iter_mut()
+                        .zip(sources())
+                        .for_each(|(sum, source)| *sum += source / all * of(*topic));
                 }
                 whole = next;
             }
-            row.iter_mut()
-                .zip(whole.into_iter().chain([spare]))
-                .for_each(|(slot, value)| *slot = T::from_f64(value));
+            row.iter_mut().zip(whole).for_each(|(slot, value)| *slot = T::from_f64(value));
         })
     }
 }

@@ -6,17 +6,18 @@
 mod agreement;
 mod merger;
 mod refits;
+mod sample;
 mod usages;
 
 use std::path::Path;
 
-use topicstream_engine::search::subsample;
 use topicstream_exchange::factors::topic_name;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch, listing};
 
 use self::agreement::Agreement;
 pub use self::merger::Merger;
+use self::sample::{MOST_CELLS, Usage};
 use crate::run::{Attempt, Results};
 
 /// A topic has evidence from this z on. Each cell serves twice, so the z of noise spreads wider than a standard normal.
@@ -25,12 +26,6 @@ pub const ENOUGH: f64 = 5.0;
 const LEAST_CELLS: usize = 6;
 const LEAST_FEATURES: usize = 4;
 const LEAST_ENTRIES: usize = 1000;
-/// A larger matrix is sampled. The sample has this many cells for each topic, this many nonzeros, and the smallest topic's
-/// share of it is worth this many cells.
-const CELLS_PER_TOPIC: usize = 1000;
-const NONZEROS: f64 = 2e7;
-const CELLS_OF_SMALLEST: f64 = 100.0;
-const MOST_CELLS: usize = 500_000;
 
 /// Each topic's z; none if the topics could not be tested.
 #[derive(Clone, Debug, Default)]
@@ -59,7 +54,7 @@ impl Evidence {
         } else {
             let names = listing(lacking.iter().map(|&topic| topic_name(topic)));
             let text = format!(
-                "some topics have no evidence from held-out cells, and may be noise or repeat others: {names}"
+                "some topics have no evidence from held-out cells, and may be noise, repeat others or rest on a few cells: {names}"
             );
             (!lacking.is_empty()).then_some(text)
         }
@@ -72,43 +67,32 @@ fn judge(agreement: &Agreement, k: usize, watch: &Watch) -> Result<Evidence> {
     let constant = &[k];
     let mut left: Vec<usize> = (0..k).collect();
     let alone = agreement.correlations(&left, constant);
-    let mut evidence = vec![0.0; k];
+    let mut evidence = Evidence(vec![0.0; k]);
     let mut accepted = Vec::new();
-    while !left.is_empty() {
+    let best_of = |topics: &[usize], accepted: &[usize], weight: &dyn Fn(usize) -> f64| {
+        let beyond = agreement.correlations(topics, accepted);
+        let clarity = |at: &usize| weight(topics[*at]) * beyond[*at];
+        (0..topics.len()).max_by(|a, b| clarity(a).total_cmp(&clarity(b))).map(|at| topics[at])
+    };
+    while let Some(topic) = best_of(&left, &accepted, &|topic| alone[topic].max(0.0)) {
         watch.check()?;
-        let beyond = agreement.correlations(&left, &accepted);
-        let clarity = |at: &usize| alone[left[*at]].max(0.0) * beyond[*at];
-        let clearest = (0..left.len()).max_by(|a, b| clarity(a).total_cmp(&clarity(b)));
-        let topic = left.remove(clearest.expect("some are left"));
-        evidence[topic] = agreement.z(topic, constant).min(agreement.z(topic, &accepted));
-        if evidence[topic] >= ENOUGH {
-            accepted.push(topic);
+        left.retain(|&other| other != topic);
+        evidence.0[topic] = agreement.z(topic, constant).min(agreement.z(topic, &accepted));
+        accepted.extend((evidence.0[topic] >= ENOUGH).then_some(topic));
+    }
+    // What all cells have beside those topics hardly differs between them, but the fit cannot do without it.
+    if let Some(background) =
+        best_of(&evidence.lacking(), &accepted, &|_| 1.0).filter(|_| !accepted.is_empty())
+    {
+        let z = agreement.z(background, &accepted);
+        if z >= ENOUGH {
+            evidence.0[background] = z;
+        } else if let [only] = accepted[..] {
+            // A topic must differ from another.
+            evidence.0[only] = z;
         }
     }
-    // A topic must differ from another.
-    if let [only] = accepted[..] {
-        evidence[only] = evidence.iter().copied().filter(|&z| z < ENOUGH).fold(0.0, f64::max);
-    }
-    Ok(Evidence(evidence))
-}
-
-/// The cells to test on, in the order of their largest topics, so that each half gets its part of a rare kind.
-fn sample(results: &Results, matrix: &Matrix, watch: &Watch) -> Result<Vec<usize>> {
-    let k = results.summary.k();
-    let mut largest = vec![0_u16; matrix.cells()];
-    let mut sums = vec![0.0; k];
-    results.each_cell(watch, |cell, shares| {
-        largest[cell] = (0..k).max_by(|&a, &b| shares[a].total_cmp(&shares[b])).unwrap_or(0) as u16;
-        sums.iter_mut().zip(shares).for_each(|(sum, share)| *sum += share);
-    })?;
-    // No sample would show a topic that is not worth one cell.
-    let smallest = sums.iter().copied().filter(|&sum| sum >= 1.0).fold(f64::INFINITY, f64::min);
-    let share = (CELLS_OF_SMALLEST / smallest).max(NONZEROS / matrix.totals.nonzeros as f64);
-    let wanted =
-        ((share * sums.iter().sum::<f64>()).ceil() as usize).max(CELLS_PER_TOPIC * k).min(MOST_CELLS);
-    let mut cells = subsample::choose(matrix, wanted, results.summary.header.settings.seed);
-    cells.sort_by_key(|&cell| largest[cell]);
-    Ok(cells)
+    Ok(evidence)
 }
 
 /// Tests the topics of `results` on the counts `matrix`, of which a part is copied to the folder `scratch`.
@@ -131,10 +115,11 @@ pub fn weigh(
     let _held = attempt
         .memory
         .hold(2 * matrix.cells() + 24 * cells.min(MOST_CELLS), "the evidence for the topics")?;
-    let cells = sample(results, matrix, &attempt.watch)?;
+    let usage = Usage::read(results, &attempt.watch)?;
+    let cells = usage.sample(matrix, results.summary.header.settings.seed);
     refits::with_agreement(results, matrix, &cells, scratch, attempt, |agreement| {
         let evidence = judge(agreement, k, &attempt.watch)?;
-        let merger = Merger::of(agreement, k, evidence.lacking());
+        let merger = Merger::of(agreement, k, &evidence.lacking(), &|topic| usage.rests_on_few_cells(topic));
         Ok((evidence, merger))
     })
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 use topicstream_engine::search::refit::refit;
 use topicstream_engine::search::{Workspace, start, subsample};
 use topicstream_engine::solver::buffers::PassBuffers;
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::sharing::ALONE;
 use topicstream_engine::solver::term::{Counts, Scratch};
 use topicstream_engine::solver::{Factor, Model, Pair, normalise, weights};
@@ -37,13 +38,16 @@ struct Half {
     matrix: Matrix,
     /// What each feature's counts have been multiplied by, in all the cells alike.
     scales: Vec<f64>,
+    batches: Option<CellGroups>,
 }
 
 impl Half {
     fn draw(space: &Workspace<f32>, cells: &[usize], multipliers: Option<&Multipliers>) -> Result<Self> {
         let matrix = subsample::copy(space, cells)?;
         let weights = (0..matrix.features()).map(|feature| matrix.weight(feature));
-        let Some(all) = multipliers else { return Ok(Self { scales: weights.collect(), matrix }) };
+        let Some(all) = multipliers else {
+            return Ok(Self { scales: weights.collect(), matrix, batches: None });
+        };
         let batches = all.batches_of(cells);
         let scratch = Scratch { folder: space.scratch, bytes: space.memory.spare(), watch: space.watch };
         let net =
@@ -51,12 +55,13 @@ impl Half {
         Ok(Self {
             scales: weights.zip(net.feature_weights).map(|(a, b)| a * b).collect(),
             matrix: net.matrix,
+            batches: Some(batches),
         })
     }
 
     /// The topics of `results`, fitted again to these cells alone. Fixed topics stay as they are.
     fn refit(&self, results: &Results, space: &Workspace<f32>) -> Result<Factor<f32>> {
-        let Self { matrix, scales } = self;
+        let Self { matrix, scales, .. } = self;
         let mut w = results.factor::<f32>(F)?;
         w.update_rows(|feature, row| {
             row.iter_mut().for_each(|value| *value = (*value * scales[feature] as f32).max(1e-20))
@@ -131,7 +136,9 @@ pub fn with_agreement<Verdict: Send>(
             let (topics, frequencies) = (fitted.refit(results, space)?, fitted.frequencies());
             let division = |number: usize| {
                 let sides = halves::of_features(&frequencies, seed, first_division + number);
-                usages::estimate(&tested.matrix, &topics, &frequencies, &sides, watch).map(Division::new)
+                let mut usages = usages::estimate(&tested.matrix, &topics, &frequencies, &sides, watch)?;
+                tested.batches.iter().for_each(|batches| usages::align_batches(&mut usages, batches));
+                Ok(Division::new(usages))
             };
             (0..DIVISIONS).map(division).collect::<Result<Vec<_>>>()
         };

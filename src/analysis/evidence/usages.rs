@@ -4,6 +4,7 @@
 //! bias those of small cells upwards in both halves, and the halves would then agree about a topic that is only noise.
 
 use nalgebra::{DMatrix, DVectorView};
+use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::{Factor, dot};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
@@ -70,4 +71,24 @@ pub fn estimate(
         watch.check()
     })?;
     Ok(usages)
+}
+
+/// Moves the mean of each batch to that of all the cells. Topics take up a part of a batch's effect, which the multipliers
+/// then lack, and both halves of the features would agree on it.
+pub fn align_batches(usages: &mut Usages, batches: &CellGroups) {
+    for half in usages {
+        let weights: Vec<f64> = half.column(half.ncols() - 1).iter().map(|&weight| weight.into()).collect();
+        for mut column in half.column_iter_mut() {
+            let mut sums = vec![[0.0, f64::MIN_POSITIVE]; batches.names.len()];
+            for ((&usage, weight), &batch) in column.iter().zip(&weights).zip(&batches.of_cell) {
+                let [sum, squares] = &mut sums[batch as usize];
+                (*sum, *squares) = (*sum + weight * f64::from(usage), *squares + weight * weight);
+            }
+            let [sum, squares] = [0, 1].map(|at| sums.iter().map(|own| own[at]).sum::<f64>());
+            for ((usage, weight), &batch) in column.iter_mut().zip(&weights).zip(&batches.of_cell) {
+                let own = sums[batch as usize];
+                *usage += (weight * (sum / squares - own[0] / own[1])) as f32;
+            }
+        }
+    }
 }

@@ -139,7 +139,10 @@ fn write(
     let matrix = &store.matrix;
     let k = results.summary.k();
     let (evidence, merger) = evidence::weigh(results, matrix, parent(file.path()), attempt)?;
-    let merger = &if topics == Topics::All { Merger::keeping_all(k) } else { merger };
+    let (merger, blank) = &match topics {
+        Topics::WithEvidence => (merger, evidence.lacking()),
+        Topics::All => (Merger::keeping_all(k), Vec::new()),
+    };
     let precision = results.summary.header.settings.precision;
     let features = results.file(FEATURES)?;
     let name_bytes = FeatureNames::bytes(&features)?;
@@ -177,7 +180,7 @@ fn write(
                 attempt.watch.step("writing markers", topic, k)?;
                 let rows =
                     Rows { topic, findings: &findings.features, dispersions: &dispersions, names: &names };
-                match merger.kept.iter().position(|&kept| kept == topic) {
+                match merger.kept.iter().position(|&kept| kept == topic && !blank.contains(&topic)) {
                     Some(place) => rows.write_tests(
                         place,
                         &scores.of_topic(place),

@@ -19,7 +19,9 @@ use super::splits::{self, Level, Topic};
 use crate::run::Attempt;
 
 /// A topic recurs if it has a partner with this cosine in the other half of the cells.
-const RECURS: f64 = 0.7;
+const RECURS: f64 = 0.6;
+/// This many features, or a tenth of a small panel, cannot make a topic recur by themselves.
+const FEW_FEATURES: usize = 10;
 
 pub fn bytes(matrix: &Matrix, ks: &[usize], restarts: u64) -> usize {
     let of_topics = matrix.features() * ks[ks.len() - 1] * (4 * restarts as usize + 40);
@@ -50,12 +52,14 @@ fn gains_by_cell(matrix: &Matrix, folders: &TrialFolders, options: &SelectKOptio
 
 /// For each of the `topics`, whether the first two restarts agree on it, which fitted opposite halves of the cells.
 fn recurrence(topics: &Factor<f32>, folders: &TrialFolders, shares: &[f64]) -> Result<Vec<bool>> {
-    let half = |restart| Result::Ok(Departures::of(&folders.half(topics.k(), restart)?.topics, shares));
+    let departures =
+        |topics: &Factor<f32>| Departures::spread(topics, shares, FEW_FEATURES.min(shares.len() / 10));
+    let half = |restart| Result::Ok(departures(&folders.half(topics.k(), restart)?.topics));
     let first = half(0)?;
     let cosines = first.cosines(&half(1)?);
     let recurs =
         |partner: Option<(usize, f64)>| partner.is_some_and(|(partner, _)| cosines[partner] >= RECURS);
-    Ok(Departures::of(topics, shares).partners(&first).into_iter().map(recurs).collect())
+    Ok(departures(topics).partners(&first).into_iter().map(recurs).collect())
 }
 
 /// The frequencies of a trial's topics in the counts themselves and their shares, with the largest topic first, and their order.

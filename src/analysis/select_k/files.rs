@@ -12,7 +12,7 @@ use topicstream_store::envelope::{self, Format, Reader, Writer};
 use topicstream_store::output::kinds::{
     HALF_MAGIC, HALF_RESULT, PLAN, SCORE_TABLE, SCORES, TRIAL_MAGIC, TRIAL_RESULT,
 };
-use topicstream_store::output::{Outputs, OwnFolder};
+use topicstream_store::output::{OutputFile, Outputs, OwnFolder};
 use topicstream_store::store::Store;
 use topicstream_store::{Difference, Error, Result, Watch};
 
@@ -25,7 +25,8 @@ use crate::run::{locate, wire};
 const VERSION: u32 = 1;
 const TRIAL: Format = Format { magic: TRIAL_MAGIC, version: VERSION };
 const HALF: Format = Format { magic: HALF_MAGIC, version: VERSION };
-const SPLITS: &str = "splits.tsv";
+/// The key in the metadata of a table of topics that shows it to be one.
+const TOPICS_KEY: &str = "topicstream.select-k";
 /// Each text file's first bytes, up to this many, are the same whatever it holds.
 const FIXED_OPENING: usize = 24;
 
@@ -95,6 +96,22 @@ fn write_text(path: &Path, text: &str) -> Result<()> {
     Outputs::default().own_file(path, &is_own)?.write(format!("{text}\n").as_bytes())
 }
 
+fn splits_file(folder: &Path) -> Result<OutputFile> {
+    let is_own = |old: &Path| starts_with(old, b"k\ttopic\tshare\trecurs\tsources\t").unwrap_or(false);
+    Outputs::default().own_file(&folder.join("splits.tsv"), &is_own)
+}
+
+fn topics_file(folder: &Path, k: usize) -> Result<OutputFile> {
+    let is_own = |old: &Path| TableReader::open(old).is_ok_and(|table| table.metadata(TOPICS_KEY).is_some());
+    Outputs::default().own_file(&folder.join(format!("topics-{k}.parquet")), &is_own)
+}
+
+/// Finds out before the work whether a file of the user's is in the way of the tables.
+pub fn check_places(folder: &Path, ks: &[usize]) -> Result<()> {
+    splits_file(folder)?;
+    ks.iter().try_for_each(|&k| topics_file(folder, k).map(drop))
+}
+
 /// Records what the trials in `folder` share, or checks it against what is recorded.
 pub fn join(
     folder: &Path,
@@ -162,9 +179,7 @@ pub fn write_selection(folder: &Path, selection: &Selection) -> Result<()> {
         recommended_k: selection.recommended_k,
         scores: selection.scores.iter().zip(&selection.levels).map(score).collect(),
     };
-    let is_own = |old: &Path| starts_with(old, b"k\ttopic\tshare\trecurs\tsources\t").unwrap_or(false);
-    let file = Outputs::default().own_file(&folder.join(SPLITS), &is_own)?;
-    let mut writer = TableWriter::new(file.draft()?, TableFormat::Tsv);
+    let mut writer = TableWriter::new(splits_file(folder)?.draft()?, TableFormat::Tsv);
     writer.write(splits::columns(&selection.levels))?;
     writer.finish()?.commit()?;
     write_text(&folder.join(SCORE_TABLE), &selection.table())?;
@@ -221,12 +236,11 @@ pub fn write_half(folder: &OwnFolder, half: &HalfFit) -> Result<()> {
 
 /// Writes `topics-K.parquet`, from which a run can start. `names` is the table of the features.
 pub fn write_topics(folder: &Path, topics: &Factor<f64>, names: &Path, watch: &Watch) -> Result<()> {
-    let is_own = |old: &Path| TableReader::open(old).is_ok_and(|table| table.is_written_like_ours());
-    let file =
-        Outputs::default().own_file(&folder.join(format!("topics-{}.parquet", topics.k())), &is_own)?;
     let fill = |feature: usize, row: &mut [f64]| row.copy_from_slice(topics.row(feature));
-    let rows = 0..topics.rows();
-    factors::write(file.draft()?, names, &[rows], topics.k(), watch, &fill)?.commit().map(drop)
+    let (draft, rows) = (topics_file(folder, topics.k())?.draft()?, 0..topics.rows());
+    let mut writer = factors::write(draft, names, &[rows], topics.k(), watch, &fill)?;
+    writer.set_metadata(TOPICS_KEY, VERSION.to_string());
+    writer.finish()?.commit().map(drop)
 }
 
 /// The trials of a `select-k` folder.

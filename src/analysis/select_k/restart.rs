@@ -6,7 +6,6 @@ use topicstream_engine::search::subsample::{self, Subsample};
 use topicstream_engine::search::{Workspace, start};
 use topicstream_engine::solver::{Factor, Pair};
 use topicstream_engine::terms::batches::Batches;
-use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
 
@@ -66,15 +65,14 @@ impl<'a> Restart<'a> {
     }
 
     /// Fits `k` topics, from the fewer `below`. Returns also a start for all the cells.
-    pub fn climb<T: Real>(&self, below: Option<&Factor<f32>>, k: usize) -> Result<(HalfFit, Pair<T>)> {
+    pub fn climb(&self, below: Option<&Factor<f32>>, k: usize) -> Result<(HalfFit, Pair<f32>)> {
         let half = &Workspace { matrix: &self.fitted.matrix, model: &self.fitted.model, ..self.space };
         let fit = self.ladder.climb(half, below, k)?;
         let gains = self.tested.gains(half, &fit)?;
         let usage = half.model.multipliers().map(|own| own.groups().usage(&fit.h));
         let groups = usage.zip(self.space.model.multipliers().map(|all| all.groups()));
-        let pair = Pair { h: fit.h.cast(), w: fit.w.cast() };
-        let mut topics = fit.w;
+        let mut topics = fit.w.clone();
         topics.normalise_columns();
-        Ok((HalfFit { gains, topics }, start::grown(self.space.matrix, self.space.sharing, pair, groups)))
+        Ok((HalfFit { gains, topics }, start::grown(self.space.matrix, self.space.sharing, fit, groups)))
     }
 }

@@ -90,7 +90,7 @@ impl KScore {
 #[non_exhaustive]
 pub struct Selection {
     /// The smallest K that is as good as the one with the best [`KScore::cell_gain`]: within the standard error of their
-    /// difference, or within that of the gain if as many of its topics recur. Without structure, the smallest that was tried.
+    /// difference, or within that of the gain unless fewer of its topics recur. Without structure, the smallest that was tried.
     pub recommended_k: usize,
     /// The score of each K.
     pub scores: Vec<KScore>,

@@ -9,7 +9,7 @@ use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::sharing::ALONE;
 use topicstream_engine::solver::team::Team;
-use topicstream_engine::solver::{Model, weights};
+use topicstream_engine::solver::{Model, Pair, weights};
 use topicstream_kernels::{Isa, Real};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
@@ -23,7 +23,7 @@ use super::files::{self, TrialFolders};
 use super::heldout::{self, Split};
 use super::options::SelectKOptions;
 use super::restart::{self, Restart};
-use super::scores::{Selection, Trial};
+use super::scores::{HalfFit, Selection, Trial};
 use crate::run::folder::RunFolder;
 use crate::run::memory::FitMemory;
 use crate::run::plan::Plan;
@@ -99,14 +99,14 @@ impl Trials<'_> {
         .inspect(|_| watch.allow_for_preparation(began))
     }
 
-    /// Does what is left of the trial with this `place` among the K. `prepare` gives what its restart's trials share.
-    fn run_trial<'r, T: Real>(
-        &'r self,
+    /// Does what is left of a trial. `climb` fits its half of the cells.
+    fn run_trial<T: Real>(
+        &self,
         split: &Split,
         mut folder: RunFolder,
-        (place, restart): (usize, u64),
+        restart: u64,
         settings: Settings,
-        shared: &mut dyn FnMut() -> Result<Arc<Restart<'r>>>,
+        climb: &mut dyn FnMut() -> Result<(HalfFit, Pair<f32>)>,
     ) -> Result<()> {
         let Attempt { memory, watch, .. } = self.attempt;
         let (matrix, k) = (&split.train, settings.k);
@@ -117,13 +117,12 @@ impl Trials<'_> {
         // A folder of an earlier release has the second stage, or a part of it, without the first.
         let has_result = self.folders.trial(k, restart).is_ok();
         let mut state = if has_result { None } else { folder.load::<T>(sharing)? };
-        if self.folders.half(k, restart).is_err() || (state.is_none() && !has_result) {
-            let below = place
-                .checked_sub(1)
-                .map(|below| self.folders.half(self.folders.ks[below], restart))
-                .transpose()?;
-            let (half, start) = shared()?.climb::<T>(below.as_ref().map(|own| &own.topics), k)?;
-            if state.is_none() && !has_result {
+        let lacks_start = state.is_none() && !has_result;
+        if lacks_start || self.folders.half(k, restart).is_err() {
+            let (half, Pair { h, w }) = climb()?;
+            if lacks_start {
+                let start = Pair { h: h.cast(), w: w.cast() };
+                drop((h, w));
                 let phase = Phase::FittingProportions(Engine::new(start, model));
                 folder.save(state.insert(State::new(matrix, settings, Vec::new(), phase)?))?;
             }
@@ -155,11 +154,6 @@ impl Trials<'_> {
         let Self { folders, options, .. } = *self;
         let model = split.model();
         let mut prepared = None;
-        let mut shared = || {
-            let own =
-                prepared.take().map_or_else(|| self.prepare(split, &model, restart).map(Arc::new), Ok)?;
-            Ok(Arc::clone(prepared.insert(own)))
-        };
         for (place, &k) in folders.ks.iter().enumerate() {
             let own =
                 match RunFolder::lock(&folders.of(k, restart), &TRIAL, &Outputs::default(), &Team::ALONE) {
@@ -175,10 +169,16 @@ impl Trials<'_> {
                 log::info!("trial {} of {all}: K = {k}, restart {}", number + place + 1, restart + 1);
             }
             let settings = settings(options, self.matrix, self.assignment, k, restart)?;
-            with_precision!(
-                settings.precision,
-                Self::run_trial(self, split, own, (place, restart), settings, &mut shared)
-            )?;
+            let climb = &mut || {
+                let shared = match &mut prepared {
+                    Some(shared) => shared,
+                    none => none.insert(self.prepare(split, &model, restart)?),
+                };
+                let below =
+                    folders.ks[..place].last().map(|&below| folders.half(below, restart)).transpose()?;
+                shared.climb(below.as_ref().map(|own| &own.topics), k)
+            };
+            with_precision!(settings.precision, Self::run_trial(self, split, own, restart, settings, climb))?;
         }
         Ok(())
     }
@@ -256,6 +256,7 @@ pub fn run(
     let assignment = assignment.as_ref();
     needs(matrix, &ks, assignment, options)?.run(&attempt.memory, || {
         let folder = &Outputs::default().shared_folder(folder, &SELECTION)?;
+        files::check_places(folder, &ks)?;
         let batches = assignment.map(|own| options.batches.beside(options.weights.as_ref()).settings(own));
         let described = options.weights.as_ref().map(Description::of_weights).transpose()?;
         files::join(

@@ -31,7 +31,7 @@ pub fn drafts(
             (0..k).for_each(|topic| out[topic] = dense.values[row * k + topic] * scale(row, topic));
         };
         let rows = 0..dense.rows().len();
-        Result::Ok((name, factors::write(folder.draft(name)?, names, &[rows], k, watch, &fill)?))
+        Result::Ok((name, factors::write(folder.draft(name)?, names, &[rows], k, watch, &fill)?.finish()?))
     };
     let mut drafts = vec![
         factor(L, &fit.proportions, &|_, _| 1.0)?,
