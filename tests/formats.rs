@@ -51,7 +51,7 @@ fn version_1_opens_and_resumes() {
     let choice = run(folder, "select-k store -k 2 --restarts 1 -o choice");
     assert!(choice.contains("recommended K: 2") && !choice.contains("trial"), "{choice}");
     // The earlier scores stay, and those of held-out cells follow them.
-    let table = |choice: PathBuf| std::fs::read_to_string(choice.join("select-k.tsv")).unwrap();
+    let table = |choice: PathBuf| fs::read_to_string(choice.join("select-k.tsv")).unwrap();
     let (before, after) = (table(fixtures().join("v1/choice")), table(folder.join("choice")));
     assert!(
         before.lines().zip(after.lines()).all(|(before, after)| after.starts_with(&format!("{before}\t")))
@@ -144,4 +144,17 @@ fn mutated_records_under_valid_checksums_never_panic() {
         };
         assert!((0..5000).filter(&mut is_refused).count() > 200, "{name}");
     }
+}
+
+#[test]
+fn a_choice_of_k_with_held_out_cells_is_reported_and_not_made_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    copy(&fixtures().join("v1"), folder);
+    copy(&fixtures().join("v5/choice"), &folder.join("halves"));
+    run(folder, "report finished --select-k halves");
+    assert!(folder.join("finished/report-figures/select-k-splits.svg").exists());
+    assert!(!run(folder, "select-k store -k 1,2 --restarts 2 -o halves").contains("restart"));
+    let table = |choice: PathBuf| fs::read_to_string(choice.join("select-k.tsv")).unwrap();
+    assert_eq!(table(folder.join("halves")), table(fixtures().join("v5/choice")));
 }

@@ -31,7 +31,6 @@ const ITERATIONS: usize = 20;
 const DIVISIONS: usize = 4;
 /// The counts that are added to each feature's total, so that a rare one does not get a huge weight in the least squares.
 const PSEUDOCOUNT: f64 = 1.0;
-const TASK: &str = "weighing the evidence for the topics";
 
 /// Some cells with any weights, and with any batch effects divided out.
 struct Half {
@@ -60,7 +59,7 @@ impl Half {
     }
 
     /// The topics of `results`, fitted again to these cells alone. Fixed topics stay as they are.
-    fn refit(&self, results: &Results, space: &Workspace<f32>) -> Result<Factor<f32>> {
+    fn refit(&self, results: &Results, space: &Workspace<f32>, task: &str) -> Result<Factor<f32>> {
         let Self { matrix, scales, .. } = self;
         let mut w = results.factor::<f32>(F)?;
         w.update_rows(|feature, row| {
@@ -79,7 +78,7 @@ impl Half {
         let mut h = Factor::zeros(1, w.k());
         h.values_mut().iter_mut().zip(sizes).for_each(|(slot, size)| *slot = size);
         let start = start::grown(matrix, &ALONE, Pair { h, w }, None);
-        let mut topics = refit(&Workspace { matrix, model, ..*space }, start, ITERATIONS, TASK)?.w;
+        let mut topics = refit(&Workspace { matrix, model, ..*space }, start, ITERATIONS, task)?.w;
         topics.normalise_columns();
         Ok(topics)
     }
@@ -132,16 +131,17 @@ pub fn with_agreement<Verdict: Send>(
         let [first, second] = halves::of_cells(cells, seed, 0);
         let draw = |cells: &[usize]| Half::draw(space, cells, multipliers.as_ref());
         let (first, second) = (draw(&first)?, draw(&second)?);
-        let apply = |fitted: &Half, tested: &Half, first_division: usize| {
-            let (topics, frequencies) = (fitted.refit(results, space)?, fitted.frequencies());
+        let apply = |fitted: &Half, tested: &Half, half: usize| {
+            let task = format!("weighing the evidence for the topics, half {} of 2", half + 1);
+            let (topics, frequencies) = (fitted.refit(results, space, &task)?, fitted.frequencies());
             let division = |number: usize| {
-                let sides = halves::of_features(&frequencies, seed, first_division + number);
+                let sides = halves::of_features(&frequencies, seed, half * DIVISIONS + number);
                 let mut usages = usages::estimate(&tested.matrix, &topics, &frequencies, &sides, watch)?;
                 tested.batches.iter().for_each(|batches| usages::align_batches(&mut usages, batches));
                 Ok(Division::new(usages))
             };
             (0..DIVISIONS).map(division).collect::<Result<Vec<_>>>()
         };
-        judge(&Agreement([apply(&first, &second, 0)?, apply(&second, &first, DIVISIONS)?]))
+        judge(&Agreement([apply(&first, &second, 0)?, apply(&second, &first, 1)?]))
     })
 }

@@ -14,7 +14,7 @@ use super::scores::HalfFit;
 use crate::analysis::halves;
 
 /// The most cells in both halves together.
-pub const MOST_CELLS: usize = 100_000;
+pub const MOST_CELLS: usize = 50_000;
 
 /// The cells that a restart fits, and those that it predicts. Restarts come in pairs, which swap them.
 pub fn cells(matrix: &Matrix, seed: u64, restart: u64) -> [Vec<usize>; 2] {

@@ -31,9 +31,10 @@ use crate::run::settings::{Description, Settings};
 use crate::run::state::{Phase, State};
 use crate::run::{self, Attempt, FitOptions, Weights, driver, with_precision};
 
-/// The iterations on all cells, after those on a half. Where the halves are a sample, they are large enough to need fewer.
+/// The iterations on all cells, after those on a half. A half of many cells comes so near that fewer will do.
 const ITERATIONS: u64 = 6;
-const ITERATIONS_AFTER_SAMPLE: u64 = 2;
+const ITERATIONS_ON_MANY: u64 = 2;
+const MANY_CELLS: usize = 20_000;
 
 /// What all the trials of a process share.
 struct Trials<'a> {
@@ -59,8 +60,8 @@ fn settings(
         kkt_every: Some(u64::MAX),
         ..FitOptions::new(k)
     };
-    let is_sampled = matrix.cells() - matrix.totals.empty_cells() > restart::MOST_CELLS;
-    fit.stopping.max_iterations = Some(if is_sampled { ITERATIONS_AFTER_SAMPLE } else { ITERATIONS });
+    let are_many = matrix.cells() - matrix.totals.empty_cells() > MANY_CELLS;
+    fit.stopping.max_iterations = Some(if are_many { ITERATIONS_ON_MANY } else { ITERATIONS });
     Settings::new(&fit, matrix, assignment)
 }
 
