@@ -123,7 +123,7 @@ def test_the_recipes_that_requeue(name, recipes):
 
 
 @pytest.mark.parametrize(
-    ("name", "tasks", "result"), [("select-k", 12, "choice/select-k.tsv"), ("convert", 4, "donors.store/manifest.bin")]
+    ("name", "tasks", "result"), [("select-k", 3, "choice/select-k.tsv"), ("convert", 4, "donors.store/manifest.bin")]
 )
 def test_the_recipes_of_arrays(name, tasks, result, recipes):
     for task in range(tasks):

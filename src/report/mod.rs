@@ -1,6 +1,7 @@
 //! One offline HTML page about a run, and its figures as SVG files.
 
 mod batches;
+mod choice;
 mod maps;
 mod plots;
 mod splits;
@@ -17,6 +18,7 @@ use topicstream_store::output::kinds::PROGRESS;
 use topicstream_store::output::{OutputFile, Outputs};
 use topicstream_store::{IoContext, Result, listing};
 
+pub use self::choice::write_splits;
 use self::structure::Structure;
 use self::volcano::Volcano;
 use crate::analysis::contrast::{self, Contrast};
@@ -24,7 +26,7 @@ use crate::analysis::describe::{self, TopicDescription, TopicMark};
 use crate::analysis::enrich::{self, Enrichment};
 use crate::analysis::findings;
 use crate::analysis::markers::MarkerTable;
-use crate::analysis::select_k::{self, KScore, Selection};
+use crate::analysis::select_k::{self, Selection};
 use crate::run::{Attempt, Labels, Results, Summary, Weights, derived};
 
 /// Beyond this many topics, the page keeps each one's table but leaves its volcano plot to the SVG files.
@@ -273,52 +275,18 @@ impl Page {
         let Some(selection) = selection else {
             return self.section("Choice of K", "No values of K were compared for this report.");
         };
-        let Selection { recommended_k, scores, levels, .. } = &selection;
-        let has_cells = scores[0].cell_gain.is_finite();
-        let note = match has_cells {
-            true if selection.lacks_structure() => "No K can be recommended.".to_owned(),
-            true => format!(
-                "Held-out cells recommend K = {recommended_k}. Held-out counts share their noise with the fitted ones, and so favour a higher K."
-            ),
-            false => format!(
-                "Held-out counts recommend K = {recommended_k}, which may be too high. Run select-k on the folder again to add held-out cells."
-            ),
-        };
-        self.section("Choice of K", &note);
-        selection
-            .caution()
-            .filter(|_| has_cells)
-            .inspect(|caution| self.warning(&wording::sentence(caution)));
-        let best = scores.iter().map(|score| score.heldout_loglik).fold(f64::NEG_INFINITY, f64::max);
-        let plot = |name, axis, value: &dyn Fn(&KScore) -> Option<f64>| {
-            let points: Vec<_> =
-                scores.iter().filter_map(|score| Some((score.k as f64, value(score)?))).collect();
-            (!points.is_empty())
-                .then(|| (name, plots::line(&points, ["K", axis], Some(*recommended_k as f64))))
-        };
-        let figures = [
-            plot("select-k-cells", "gain in a held-out cell", &|score| has_cells.then_some(score.cell_gain)),
-            plot("select-k-recurring", "topics that recur", &|score| {
-                score.recurring.map(|count| count as f64)
-            }),
-            plot("select-k-heldout", "held-out log-likelihood, less best", &|score| {
-                Some(score.heldout_loglik - best)
-            }),
-            plot("select-k-stability", "stability", &|score| score.stability),
-        ];
-        self.side_by_side(figures.into_iter().flatten());
-        if has_cells {
-            self.html += "<p>How the topics split as K grows. They are those of the trials, so their numbers need not be this run's.</p>\n<div class=\"wide\">";
-            self.figure("select-k-splits", splits::draw(levels));
+        self.section("Choice of K", &choice::note(&selection));
+        if choice::has_cells(&selection) {
+            selection.caution().inspect(|caution| self.warning(&wording::sentence(caution)));
+        }
+        self.side_by_side(choice::figures(&selection));
+        if choice::has_cells(&selection) {
+            self.html += "<p>How the topics split as K grows. They are those of the trials, so their numbers need not be this run's.</p>\n";
+            self.html += "<div class=\"wide\">";
+            self.figure("select-k-splits", splits::draw(&selection.levels));
             self.html += "</div>\n";
         }
     }
-}
-
-/// Writes the figure of how the topics split into a `select-k` folder.
-pub fn write_splits(folder: &Path, selection: &Selection) -> Result<()> {
-    let file = Outputs::default().own_file(&folder.join("splits.svg"), &derived::is_sealed)?;
-    file.write(derived::seal(splits::draw(&selection.levels)).as_bytes())
 }
 
 /// The text of a page that the first release wrote, which has no seal; empty for any other file.

@@ -35,7 +35,9 @@ def test_shrunken_markers_are_calibrated_on_negative_binomial_counts(dispersion)
     assert sorted(planted) == [0, 1, 2, 3]
     found = pd.read_parquet("run/markers.parquet")
     assert (found[~found.topic.isin(real)][["lfsr", "lfsr_null", "fdr_le", "fdr_null"]] == 1).all().all()
-    found = found[found.topic.isin(real)].replace({"topic": dict(zip(real, [f"k{k + 1}" for k in planted]))})
+    found = found[found.topic.isin(real)].replace(
+        {"topic": dict(zip(real, [f"k{k + 1}" for k in planted], strict=True))}
+    )
     rates = np.log2(topics)[found.feature.str[1:].astype(int)]
     gaps = rates[np.arange(len(found)), found.topic.str[1:].astype(int) - 1][:, None] - rates
     gaps[np.arange(len(found)), found.topic.str[1:].astype(int) - 1] = np.inf

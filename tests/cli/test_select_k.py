@@ -66,7 +66,7 @@ def test_the_splits_follow_the_families_and_any_k_goes_on_as_a_run():
     splits = scores(name="splits")
     assert np.allclose(splits.share, [0.5] * 2 + [0.25] * 4, atol=0.05) and splits.recurs.all()
     family = {k: pd.read_parquet(f"choice/topics-{k}.parquet").iloc[:40, 1:].sum() > 0.2 for k in [2, 4]}
-    for topic, sources in zip(splits.topic[4], splits.sources[4]):
+    for topic, sources in zip(splits.topic[4], splits.sources[4], strict=True):
         assert "," not in sources and family[2][sources.split()[0]] == family[4][topic]
     assert "K = 4" in "".join(ET.parse("choice/splits.svg").getroot().itertext())
     run("fit x.h5ad -k 4 --weights balanced --init-w choice/topics-4.parquet -o run")

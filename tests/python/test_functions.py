@@ -137,10 +137,23 @@ def test_findings(adata):
     assert np.array_equal(exported.obsm["X_topics"], fit.proportions) and Path("tables/H.csv").exists()
 
 
+def test_a_surplus_topic_has_no_evidence_and_markers_only_on_request(adata):
+    topicstream.fit(adata, 4)
+    with pytest.warns(UserWarning, match="no evidence"):
+        surplus = topicstream.describe(adata).query("evidence < 5").index
+    with pytest.warns(UserWarning, match="no evidence"):
+        tables = [topicstream.markers(adata, all_topics=wanted) for wanted in [False, True]]
+    scores = [table["score"][table["topic"].isin(surplus)] for table in tables]
+    assert len(surplus) == 1 and (scores[0] == 0).all() and scores[1].max() > 0
+
+
 def test_topics_pass_between_functions(adata):
-    scores = topicstream.select_k(adata, range(2, 5), restarts=2)
-    assert list(scores.index[scores["recommended"]]) == [3]
+    scores = topicstream.select_k(adata, range(2, 5), restarts=2, out="choice")
+    assert list(scores.index[scores["recommended"]]) == [3] and scores["recurring"][3] == 3
+    assert scores["cell_gain"][3] > scores["cell_gain"][2] + scores["difference_se"][2]
     fit = topicstream.fit(adata, 3)
+    further = topicstream.fit(adata.copy(), 3, init_w="choice/topics-3.parquet")
+    assert further.loglik == pytest.approx(fit.loglik, 1e-4)
     found = topicstream.compare([fit, topicstream.fit(adata.copy(), 3, seed=2), fit.topics.add_prefix("program ")])
     assert list(found.groups["support"]) == [3, 3, 3] and set(found.matches["source"]) == {0, 1, 2}
     assert topicstream.project(found.consensus, adata[:10].copy()).filter(regex=r"k\d").shape == (10, 3)

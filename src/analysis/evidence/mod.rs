@@ -18,7 +18,7 @@ use topicstream_store::{Result, Watch, listing};
 use self::agreement::Agreement;
 pub use self::merger::Merger;
 use self::sample::{MOST_CELLS, Usage};
-use crate::run::{Attempt, Results};
+use crate::run::{Attempt, Results, Summary};
 
 /// A topic has evidence from this z on. Each cell serves twice, so the z of noise spreads wider than a standard normal.
 pub const ENOUGH: f64 = 5.0;
@@ -41,12 +41,20 @@ impl Evidence {
         (0..self.0.len()).filter(|&topic| self.0[topic] < ENOUGH).collect()
     }
 
-    /// What a reader of the markers of `k` topics must know, if anything.
-    pub fn caution(&self, k: usize) -> Option<String> {
-        let lacking = self.lacking();
+    /// What a reader of the markers of this fit must know, if anything.
+    pub fn caution(&self, summary: &Summary) -> Option<String> {
+        let (k, lacking) = (summary.k(), self.lacking());
         if self.0.is_empty() {
-            let text = "the cells or features are too few to test the topics on held-out cells, so their markers may be noise";
-            (k > 1).then(|| text.to_owned())
+            let cause = if lacks_features(summary) {
+                "features have been left out"
+            } else {
+                "the cells or features are too few"
+            };
+            (k > 1).then(|| {
+                format!(
+                    "the topics are not tested on held-out cells, as {cause}, so their markers may be noise"
+                )
+            })
         } else if lacking.len() == k {
             Some(
                 "no topic has evidence from held-out cells, so these counts may have no structure".to_owned(),
@@ -59,6 +67,11 @@ impl Evidence {
             (!lacking.is_empty()).then_some(text)
         }
     }
+}
+
+/// The features that bear a topic out may be among those that have been left out since the fit.
+fn lacks_features(summary: &Summary) -> bool {
+    summary.header.data.features < summary.fitted().features
 }
 
 /// Takes the topics in turn, the clearest first. A topic's evidence is the lesser of two z: that its usage differs between cells,
@@ -106,6 +119,7 @@ pub fn weigh(
     let cells = matrix.cells() - matrix.totals.empty_cells();
     let features = matrix.features() - matrix.totals.empty_features();
     if k == 1
+        || lacks_features(&results.summary)
         || cells < LEAST_CELLS * k
         || features < LEAST_FEATURES * k
         || cells * features < LEAST_ENTRIES * k

@@ -319,7 +319,7 @@ impl MarkerTable {
 
     /// What a reader must know of the topics' evidence, if anything.
     pub fn caution(&self, results: &Results) -> Option<String> {
-        self.evidence.as_ref()?.caution(results.summary.k())
+        self.evidence.as_ref()?.caution(&self.source(results).summary)
     }
 
     fn with_warnings(self, results: &Results) -> Self {

@@ -65,6 +65,12 @@ test_that("results come as data frames", {
   expect_equal(compared$groups$support, c(2, 2, 2))
   scores <- select_k(data$counts, 2:4, restarts = 2, quiet = TRUE)
   expect_equal(scores$k[scores$recommended], 3)
+  expect_equal(scores$recurring[scores$recommended], 3)
+  surplus <- fit_topics(data$counts, 4, quiet = TRUE)
+  lacking <- suppressWarnings(describe_topics(surplus, quiet = TRUE))$evidence < 5
+  expect_equal(sum(lacking), 1)
+  tested <- suppressWarnings(topic_markers(surplus, all_topics = TRUE, quiet = TRUE))
+  expect_true(all(tapply(tested$score, tested$topic, max) > 0))
   expect_match(topicstream("verify", fit$run), "ok, a finished run")
 })
 
