@@ -48,8 +48,11 @@ impl FitMemory {
         // A race holds the finalists, the engine's three pairs and the pair that it is made from.
         let racing =
             (lines * (4 + route.finalists())).max((route.largest_subsample() + features) * 5) * k * size;
+        // This has one trial at a time. Further ones run beside it if there is room.
         let exploring = route.stand_in.map_or(0, |stand_in| {
-            stand_in.shared_bytes(lines, k) + lines * k * size * (1 + route.finalists())
+            stand_in.shared_bytes(lines, k)
+                + route.bytes_per_trial(features)
+                + lines * k * size * (1 + route.finalists())
         });
         // A cut compares the topics of the finalists in double precision.
         let racing = racing + 8 * features * k * route.finalists().div_ceil(2);
@@ -66,8 +69,7 @@ impl FitMemory {
                 // L and H are written at once.
                 (2 * TableWriter::bytes(cells.max(features), k), "writing the results"),
             ],
-            per_thread: passes.per_thread
-                + route.stand_in.map_or(0, |stand_in| stand_in.bytes_per_thread(lines, k)),
+            per_thread: passes.per_thread,
         };
         if !sharing.team.is_alone() {
             // The total that is being passed on, and its copy, take as much as the sums of one stripe.
@@ -106,12 +108,6 @@ impl FitMemory {
     pub fn with(mut self, bytes: usize, purpose: &'static str) -> Self {
         self.parts.push((bytes, purpose));
         self
-    }
-
-    /// Adds a further need of each thread.
-    #[must_use]
-    pub fn with_per_thread(self, bytes: usize) -> Self {
-        Self { per_thread: self.per_thread + bytes, ..self }
     }
 
     /// Adds the need of building matrices, during which no pass runs.

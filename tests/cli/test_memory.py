@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
-from common import command, counts, refused, run
+from common import command, counts, refused, run, write_10x
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the peak is measured as on Linux")
 # A child's peak starts at its parent's, so the program is started from a small process.
@@ -123,3 +123,14 @@ def test_an_unclosed_quote_is_named_without_reading_on():
 def test_the_default_budget_is_the_job_s(small):
     failed = run("fit", small, "-k 4000 -o run", code=1, env={"SLURM_MEM_PER_NODE": 100})
     assert "--memory is 78.6 MB" in failed.stderr
+
+
+def test_the_search_s_buffers_take_no_threads_from_the_passes():
+    write_10x("x.h5", counts(300, 3000))
+    run("convert x.h5 -o store")
+
+    def per_thread(flags):
+        refusal = run("fit store -k 100 -o run --memory 45M", flags, code=1).stderr
+        return re.search(r"([\d.]+) MB for the threads' buffers", refusal)[1]
+
+    assert per_thread("") == per_thread("--init random")

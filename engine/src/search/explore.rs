@@ -4,7 +4,7 @@ use rand::RngExt;
 use rayon::prelude::*;
 use topicstream_kernels::{Isa, Real};
 use topicstream_store::matrix::Totals;
-use topicstream_store::{Result, Watch};
+use topicstream_store::{Memory, Result, Watch};
 
 use super::moves::{Mover, Parent};
 use super::route::Route;
@@ -68,6 +68,7 @@ pub struct Explorer<'a> {
     pub route: &'a Route,
     pub isa: Isa,
     pub team: &'a Team,
+    pub memory: &'a Memory,
     pub watch: &'a Watch,
 }
 
@@ -85,7 +86,9 @@ impl Explorer<'_> {
         let team = self.team;
         let maker = |number: usize| number % team.size();
         let make = |number: usize| (maker(number) == team.rank()).then(|| fit(number)).transpose();
-        let made = (0..count).into_par_iter().with_max_len(1).map(make).collect::<Result<Vec<_>>>()?;
+        let make_all = || (0..count).into_par_iter().with_max_len(1).map(make).collect::<Result<Vec<_>>>();
+        let bytes = self.route.bytes_per_trial(self.totals.features.len());
+        let made = self.memory.run_pieces(count.div_ceil(team.size()), bytes, make_all)?;
         let pass_on = |(number, own): (usize, Option<DenseFit>)| {
             let mut shape =
                 own.as_ref().map_or([0; 3], |own| [own.pair.h.rows(), own.pair.w.rows(), own.pair.h.k()]);

@@ -26,6 +26,7 @@ pub struct Ladder {
     stand_ins: Option<StandIns>,
     /// The most topics that the stand-ins serve. Topics that are about as many as the cells or features share no structure.
     most: usize,
+    bytes_per_attempt: usize,
     seed: u64,
 }
 
@@ -40,21 +41,22 @@ fn mover<'a>(stand_in: &'a StandIn, space: &Workspace<'a, f32>) -> Mover<'a> {
 }
 
 impl Ladder {
-    /// The memory for up to `largest` topics of a matrix with this many `features`: shared, and for each thread.
-    pub fn bytes(extent: Extent, features: usize, largest: usize) -> [usize; 2] {
+    /// The memory for up to `largest` topics of a matrix with this many `features`, with one attempt at a time.
+    pub fn bytes(extent: Extent, features: usize, largest: usize) -> usize {
         let lines = extent.cells + features;
         let (size, most) = size_for(extent, largest);
-        let [shared, per_thread] =
-            size.map_or([0; 2], |size| [size.shared_bytes(lines, most), size.bytes_per_thread(lines, most)]);
-        [shared + 5 * 4 * lines * largest, per_thread]
+        size.map_or(0, |size| size.shared_bytes(lines, most) + size.bytes_per_trial(lines, most))
+            + 5 * 4 * lines * largest
     }
 
     /// Prepares for up to `largest` topics. The model must hold no topics.
     pub fn new(space: &Workspace<f32>, largest: usize, seed: u64) -> Result<Self> {
         let (size, most) = size_for(Extent::of(space.matrix), largest);
+        // An attempt stays on the coarse stand-in, and so holds no row for each cell.
+        let bytes_per_attempt = size.map_or(0, |size| size.bytes_per_trial(0, most));
         let under = |fit: Option<&Pair<f32>>| {
             let stand_ins = size.map(|size| StandIns::of(space, size, seed, fit)).transpose()?;
-            Result::Ok(Self { stand_ins, most, seed })
+            Result::Ok(Self { stand_ins, most, bytes_per_attempt, seed })
         };
         if space.model.multipliers().is_none() || size.is_none() {
             return under(None);
@@ -82,7 +84,8 @@ impl Ladder {
                 None => on_coarse.fresh(k, rng),
             }
         };
-        let fits: Vec<DenseFit> = (0..ATTEMPTS).into_par_iter().map(attempt).collect::<Result<_>>()?;
+        let all = || (0..ATTEMPTS).into_par_iter().map(attempt).collect();
+        let fits: Vec<DenseFit> = space.memory.run_pieces(ATTEMPTS, self.bytes_per_attempt, all)?;
         let best = fits.iter().min_by(|a, b| a.loss.total_cmp(&b.loss)).expect("some attempts");
         let refined = mover(fine, space).converge(&fine.sum(&coarse.lift(&best.pair, totals)))?;
         refit(space, fine.lift(&refined.pair, totals), ITERATIONS, TASK)

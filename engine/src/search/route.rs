@@ -172,6 +172,11 @@ impl Route {
         self.draws_subsamples() || self.are_stand_ins_corrected
     }
 
+    /// The memory that one trial on the stand-ins takes, for a matrix with this many `features`.
+    pub fn bytes_per_trial(&self, features: usize) -> usize {
+        self.stand_in.map_or(0, |size| size.bytes_per_trial(self.pilot + features, self.k))
+    }
+
     /// The most fits that race on real cells.
     pub fn finalists(&self) -> usize {
         (4 + self.restarts as usize).min(10)

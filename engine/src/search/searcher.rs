@@ -115,7 +115,7 @@ impl<T: Real> Derived<T> {
         route: &'a Route,
         in_hand: Option<&Engine<T>>,
     ) -> Result<Explorer<'a>> {
-        let Workspace { isa, sharing, watch, .. } = *space;
+        let Workspace { isa, sharing, memory, watch, .. } = *space;
         let pilot = level(space, route.pilot, route.seed, &mut self.subsample)?;
         let stand_ins = match &mut self.stand_ins {
             Some(stand_ins) => stand_ins,
@@ -124,7 +124,15 @@ impl<T: Real> Derived<T> {
                 none.insert(StandIns::of(&pilot, size, route.seed, in_hand.map(|engine| &engine.best))?)
             }
         };
-        Ok(Explorer { stand_ins, totals: &pilot.matrix.totals, route, isa, team: &sharing.team, watch })
+        Ok(Explorer {
+            stand_ins,
+            totals: &pilot.matrix.totals,
+            route,
+            isa,
+            team: &sharing.team,
+            memory,
+            watch,
+        })
     }
 }
 

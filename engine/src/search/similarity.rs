@@ -1,5 +1,6 @@
 //! How alike the topics of two fits are.
 
+use rayon::prelude::*;
 use topicstream_kernels::Real;
 
 use crate::solver::{Factor, dot};
@@ -21,7 +22,7 @@ impl Departures {
             let length = dot(&residuals, &residuals).sqrt().max(f64::MIN_POSITIVE);
             residuals.into_iter().map(|residual| residual / length).collect()
         };
-        Self(topics.column_sums().into_iter().enumerate().map(departure).collect())
+        Self(topics.column_sums().into_par_iter().enumerate().map(departure).collect())
     }
 
     /// Like [`Self::of`], but no feature counts for more than the one at this `rank` does. A topic that is one abundant
@@ -53,7 +54,8 @@ impl Departures {
         let cosines = |(p, own): (usize, &Vec<f64>)| {
             others.0.iter().enumerate().map(|(q, other)| (dot(own, other), p, q)).collect::<Vec<_>>()
         };
-        let mut pairs: Vec<(f64, usize, usize)> = self.0.iter().enumerate().flat_map(cosines).collect();
+        let mut pairs: Vec<(f64, usize, usize)> =
+            self.0.par_iter().enumerate().flat_map_iter(cosines).collect();
         pairs.sort_by(|x, y| y.0.total_cmp(&x.0));
         let mut partners = vec![None; self.0.len()];
         let mut is_taken = vec![false; others.0.len()];

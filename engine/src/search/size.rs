@@ -55,8 +55,8 @@ impl Size {
         12 * (coarse.entries() + fine.entries()) + lines * (8 * dimensions + 32) + 4 * optima
     }
 
-    /// The memory that a thread takes for a trial, or to carry a fit from one stand-in to the other.
-    pub fn bytes_per_thread(self, lines: usize, k: usize) -> usize {
+    /// The memory that a trial takes, or carrying a fit from one stand-in to the other.
+    pub fn bytes_per_trial(self, lines: usize, k: usize) -> usize {
         let Shape { rows, columns } = self.fine;
         4 * (k + 20) * (8 * (rows + columns) + lines) + 64 * rows.max(columns) + 32 * (k + 16).pow(2)
     }

@@ -126,13 +126,29 @@ impl Memory {
         erasing(work, |work| self.run_erased(parts, per_thread, work))
     }
 
+    /// Runs `work`, which has this many `pieces` that take `bytes` each, with as many at a time as memory allows. The
+    /// memory for one must be held already. So a step with large pieces does not take threads from the rest of a command.
+    pub fn run_pieces<T: Send>(
+        &self,
+        pieces: usize,
+        bytes: usize,
+        work: impl FnOnce() -> Result<T> + Send,
+    ) -> Result<T> {
+        erasing(work, |work| {
+            self.run_beside_first(pieces.clamp(1, rayon::current_num_threads()), bytes, &|| (), work)
+        })
+    }
+
     fn run_erased(&self, parts: &[(usize, &str)], per_thread: usize, work: Work) -> Result<()> {
-        const BUFFERS: &str = "the threads' buffers";
         let _first = self.hold_all(&[parts, &[(per_thread, BUFFERS)]].concat())?;
-        let all = rayon::current_num_threads();
+        self.run_beside_first(rayon::current_num_threads(), per_thread, &|| self.log_plan(), work)
+    }
+
+    /// Holds `per_thread` bytes for up to `all` threads, less the first, calls `announce`, and runs `work` on those.
+    fn run_beside_first(&self, all: usize, per_thread: usize, announce: &dyn Fn(), work: Work) -> Result<()> {
         let more = (self.unheld() / 2 / per_thread.max(1) as u64).min(all as u64 - 1) as usize;
         let _others = self.hold(more * per_thread, BUFFERS)?;
-        self.log_plan();
+        announce();
         if more + 1 == all {
             return work();
         }
@@ -140,6 +156,8 @@ impl Memory {
         on_own_pool(more + 1, work)
     }
 }
+
+const BUFFERS: &str = "the threads' buffers";
 
 type Work<'a> = Box<dyn FnOnce() -> Result<()> + Send + 'a>;
 
@@ -199,6 +217,17 @@ impl Drop for Held {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn large_pieces_get_fewer_threads_only_while_they_run() {
+        let memory = Memory::unlimited();
+        let _rest = memory.hold((memory.unheld() - 6000) as usize, "the rest").unwrap();
+        let threads = |pieces, bytes| memory.run_pieces(pieces, bytes, || Ok(rayon::current_num_threads()));
+        let found = on_threads(8, || {
+            Ok([threads(16, 1000)?, threads(16, 9000)?, threads(4, 1000)?, threads(16, 10)?])
+        });
+        assert_eq!((found.unwrap(), memory.unheld()), ([4, 1, 8, 8], 6000));
+    }
 
     #[test]
     fn a_refusal_states_an_amount_that_is_enough_and_holds_nothing() {

@@ -36,13 +36,12 @@ pub struct Restart<'a> {
 }
 
 impl<'a> Restart<'a> {
-    /// The memory for up to `largest` topics of `matrix`: shared, and for each thread.
-    pub fn bytes(matrix: &Matrix, largest: usize, batches: usize) -> [usize; 2] {
+    /// The memory for up to `largest` topics of `matrix`.
+    pub fn bytes(matrix: &Matrix, largest: usize, batches: usize) -> usize {
         let all = Extent::of(matrix);
         let cells = all.filled_cells.min(MOST_CELLS).div_ceil(2);
-        let [shared, per_thread] =
-            Ladder::bytes(Extent { cells, filled_cells: cells, ..all }, matrix.features(), largest);
-        [shared + TestCells::bytes(matrix, cells, largest, batches), per_thread]
+        Ladder::bytes(Extent { cells, filled_cells: cells, ..all }, matrix.features(), largest)
+            + TestCells::bytes(matrix, cells, largest, batches)
     }
 
     /// `whole` has all the counts, with any weights. The predicted cells are taken from it.

@@ -224,13 +224,11 @@ fn needs(
     (plan.route.has_search, plan.route.stand_in) = (false, None);
     let copies = plan.terms.iter().map(|term| 3 * term.memory.for_subsample).sum();
     let weighing = |own: &Weights| 3 * weights::view_bytes(matrix) + own.reading_bytes(matrix.features());
-    let [for_halves, per_thread] =
-        Restart::bytes(matrix, largest, assignment.map_or(1, |own| own.names.len()));
+    let for_halves = Restart::bytes(matrix, largest, assignment.map_or(1, |own| own.names.len()));
     Ok(FitMemory::of(matrix, &plan)?
         .with(copies, "the batches")
         .with(options.weights.as_ref().map_or(0, weighing), "the weights")
         .with(for_halves, "the halves of the cells")
-        .with_per_thread(per_thread)
         .with_scratch_matrices(BuildMemory { shared: 4 * build.shared, per_thread: 2 * build.per_thread })
         .with(conclusion::bytes(matrix, ks, options.restarts), "comparing restarts"))
 }
