@@ -38,7 +38,7 @@ fn design<T: Real>(
 impl GeneScores {
     /// The memory that those of `k` topics take, and that each thread takes to find them.
     pub fn bytes(matrix: &Matrix, k: usize) -> [usize; 2] {
-        let lines = matrix.columns.chunks.iter().map(|chunk| chunk.lines as usize).max().unwrap_or(0);
+        let lines = matrix.columns.most_lines();
         let shared = 8 * (matrix.cells() + matrix.features() * (k + 1) + 5 * k * k);
         [shared, matrix.columns.scan_bytes_per_thread() + 16 * lines * (k + 1)]
     }

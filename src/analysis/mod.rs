@@ -19,4 +19,4 @@ pub mod reference;
 pub mod scaled_programs;
 pub mod select_k;
 pub mod simulate;
-mod statistics;
+pub mod statistics;

@@ -1,7 +1,32 @@
-//! P-values and false discovery rates.
+//! P-values, false discovery rates, and the arithmetic that several analyses share.
 
-use nalgebra::DMatrix;
 use std::f64::consts::SQRT_2;
+
+use nalgebra::{DMatrix, DVector};
+use topicstream_engine::solver::Factor;
+use topicstream_kernels::Real;
+
+/// The place of the largest of `values`.
+pub fn largest(values: &[f64]) -> usize {
+    (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).unwrap_or(0)
+}
+
+/// A feature's term of the divergence of a topic from the `overall` frequencies, if the topic has more of it.
+pub fn excess(own: f64, overall: f64) -> Option<f64> {
+    (own > overall && overall > 0.0).then(|| own * (own / overall).ln() - own + overall)
+}
+
+/// The inverse of the topics' inner products, in which each feature is divided by its `overall` frequency, or left out if that is 0.
+pub fn inverse_gram<T: Real>(topics: &Factor<T>, overall: impl Iterator<Item = f64>) -> DMatrix<f64> {
+    let mut gram = DMatrix::zeros(topics.k(), topics.k());
+    let mut row = DVector::zeros(topics.k());
+    for (values, all) in topics.values().chunks(topics.k()).zip(overall).filter(|feature| feature.1 > 0.0) {
+        row.iter_mut().zip(values).for_each(|(slot, &value)| *slot = value.into());
+        gram.syger(all.recip(), &row, &row, 1.0);
+    }
+    gram.fill_upper_triangle_with_lower_triangle();
+    invert(gram)
+}
 
 /// The inverse of a symmetric matrix that may be singular to rounding.
 pub fn invert(mut matrix: DMatrix<f64>) -> DMatrix<f64> {

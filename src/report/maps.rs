@@ -8,7 +8,7 @@ use topicstream_store::Result;
 use topicstream_store::output::kinds::CELLS;
 
 use super::plots::colour;
-use super::structure::largest;
+use crate::analysis::statistics::largest;
 use crate::run::{Attempt, Results};
 
 /// The plain names of annotations that hold coordinates, for each kind of map.

@@ -3,6 +3,7 @@
 use html_escape::encode_text;
 use topicstream_exchange::factors::topic_name;
 
+use super::wording::is_printable;
 use crate::analysis::select_k::{Level, Topic};
 
 const COLUMN: f64 = 190.0;
@@ -22,10 +23,12 @@ fn room(topic: &Topic) -> f64 {
     (HEIGHT * topic.share).max(LINE) + GAP
 }
 
-/// The top of each topic's bar. A topic stands at the mean height of its sources, so that few bands cross.
-fn tops(levels: &[Level]) -> Vec<Vec<f64>> {
-    let needed = |level: &Level| level.iter().map(room).sum::<f64>();
-    let tallest = levels.iter().map(needed).fold(0.0, f64::max);
+fn room_of_all(level: &Level) -> f64 {
+    level.iter().map(room).sum()
+}
+
+/// The top of each topic's bar, in columns as high as the `tallest` needs. A topic stands at the mean height of its sources, so that few bands cross.
+fn tops(levels: &[Level], tallest: f64) -> Vec<Vec<f64>> {
     let mut all: Vec<Vec<f64>> = Vec::new();
     for level in levels {
         let height = |topic: &usize| {
@@ -37,7 +40,7 @@ fn tops(levels: &[Level]) -> Vec<Vec<f64>> {
         };
         let mut order: Vec<usize> = (0..level.len()).collect();
         order.sort_by(|a, b| height(a).total_cmp(&height(b)));
-        let spare = (tallest - needed(level)) / level.len().max(1) as f64;
+        let spare = (tallest - room_of_all(level)) / level.len().max(1) as f64;
         let (mut tops, mut next) = (vec![0.0; level.len()], TOP + spare / 2.0);
         for topic in order {
             tops[topic] = next + (room(&level[topic]) - HEIGHT * level[topic].share) / 2.0;
@@ -75,12 +78,11 @@ fn bands(level: &Level, x: f64, below: &[f64], tops: &[f64]) -> String {
 fn bar(number: usize, topic: &Topic, x: f64, top: f64) -> String {
     let height = (HEIGHT * topic.share).max(1.5);
     let colour = topic.recurs.map_or("#777", |recurs| if recurs { RECURRING } else { OTHER });
-    let is_legal = |letter: &char| !letter.is_control() && !('\u{fffe}'..='\u{ffff}').contains(letter);
     let words = |most: usize| {
         let names = topic
             .top_features
             .iter()
-            .map(move |name| name.chars().filter(is_legal).take(most).collect::<String>());
+            .map(move |name| name.chars().filter(is_printable).take(most).collect::<String>());
         std::iter::once(topic_name(number)).chain(names)
     };
     let mut letters = 0;
@@ -101,7 +103,8 @@ fn bar(number: usize, topic: &Topic, x: f64, top: f64) -> String {
 
 /// The figure, as SVG.
 pub fn draw(levels: &[Level]) -> String {
-    let tops = tops(levels);
+    let tallest = levels.iter().map(room_of_all).fold(0.0, f64::max);
+    let tops = tops(levels, tallest);
     let (mut flows, mut bars) = (String::new(), String::new());
     for (column, level) in levels.iter().enumerate() {
         let x = 10.0 + COLUMN * column as f64;
@@ -127,8 +130,7 @@ pub fn draw(levels: &[Level]) -> String {
         }
     }
     let width = 20.0 + COLUMN * levels.len().max(2) as f64;
-    let height =
-        (TOP + 10.0 + levels.iter().map(|level| level.iter().map(room).sum()).fold(0.0, f64::max)).ceil();
+    let height = (TOP + 10.0 + tallest).ceil();
     format!(
         "<svg width=\"{width}\" height=\"{height}\" viewBox=\"0 0 {width} {height}\" xmlns=\"http://www.w3.org/2000/svg\" \
          font-family=\"sans-serif\" font-size=\"11\"><rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n\

@@ -9,6 +9,7 @@ use topicstream_store::Result;
 use topicstream_store::output::kinds::{CELLS, L};
 
 use crate::analysis::groups::{Groups, MOST_GROUPS};
+use crate::analysis::statistics::largest;
 use crate::run::{Attempt, Labels, Results};
 
 /// Bars in a plot: one to a pixel, and fewer for very many topics, which keeps the page small.
@@ -32,10 +33,6 @@ pub struct Structure {
     /// The labels that the cells are grouped by; `None` for their largest topic.
     pub by: Option<String>,
     pub groups: Vec<Group>,
-}
-
-pub fn largest(values: &[f64]) -> usize {
-    (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).unwrap_or(0)
 }
 
 /// Calls `visit` with the number of each cell, empty or not, and its row of L.

@@ -1,9 +1,13 @@
 //! How names and numbers are written, in figures and tables alike.
 
-/// A name as a label: short, and without the control characters that XML cannot hold.
+/// Whether it is none of the control characters that XML cannot hold.
+pub fn is_printable(letter: &char) -> bool {
+    !letter.is_control() && !['\u{fffe}', '\u{ffff}'].contains(letter)
+}
+
+/// A name as a label: short and printable.
 pub fn label(name: &str) -> String {
-    let printable =
-        name.chars().map(|c| if c.is_control() || ['\u{fffe}', '\u{ffff}'].contains(&c) { ' ' } else { c });
+    let printable = name.chars().map(|c| if is_printable(&c) { c } else { ' ' });
     if name.chars().count() > 28 { printable.take(27).chain(['…']).collect() } else { printable.collect() }
 }
 

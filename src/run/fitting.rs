@@ -220,6 +220,15 @@ fn proceed_within_memory(run: Run, store: &Store, header: Header) -> Result<()> 
         .run(memory, || with_precision!(header.settings.precision, proceed(run, store, header, &plan)))
 }
 
+/// Refuses a store in which there is nothing to fit.
+pub fn require_counts(store: &Store) -> Result<()> {
+    if store.matrix.totals.nonzeros == 0 {
+        let remedy = "check the input, the layer and the filters";
+        return Err(Error::input(&store.folder, "every count is zero, so there is nothing to fit", remedy));
+    }
+    Ok(())
+}
+
 /// Starts a run in `folder`, or continues the equal one that is there.
 pub fn fit(
     store: &Store,
@@ -229,13 +238,7 @@ pub fn fit(
     attempt: &Attempt,
 ) -> Result<()> {
     let matrix = &store.matrix;
-    if matrix.totals.nonzeros == 0 {
-        return Err(Error::input(
-            &store.folder,
-            "every count is zero, so there is nothing to fit",
-            "check the input, the layer and the filters",
-        ));
-    }
+    require_counts(store)?;
     store.name_tables()?;
     let assignment = options.batches.assign(store, &attempt.memory)?;
     let settings = Settings::for_store(options, store, assignment.as_ref())?;

@@ -32,7 +32,7 @@ pub mod wire;
 pub use self::attempt::Attempt;
 pub use self::batch_options::BatchOptions;
 pub use self::extension::ResumeOptions;
-pub use self::fitting::{fit, resume};
+pub use self::fitting::{fit, require_counts, resume};
 pub use self::options::{FitOptions, Labels, MAX_K, Precision, PriorShape, Start, Stopping};
 pub use self::require::require;
 pub use self::results::{EMPTY_SIZE, Results, verify};

@@ -80,6 +80,11 @@ impl Summary {
         self.restored.as_ref().map_or(&self.header.data, |restored| &restored.fitted)
     }
 
+    /// Whether features have been left out of the tables since the fit.
+    pub fn lacks_features(&self) -> bool {
+        self.header.data.features < self.fitted().features
+    }
+
     /// Whether the tables were restored from an object that has no counts.
     pub fn lacks_counts(&self) -> bool {
         self.restored.is_some() && self.header.store.as_os_str().is_empty()

@@ -18,8 +18,6 @@ use crate::solver::{Factor, Pair};
 
 /// Moves start from one of this many best optima.
 const PARENTS: usize = 4;
-/// A fit ends when three iterations gain less than this for each nonzero of the pilot.
-pub const TOLERANCE: f64 = 2e-5;
 /// An optimum is dropped if its loss exceeds the best by this share, on the coarse stand-in and on the fine
 /// one. Each is twice the largest gap that an optimum which then won on real cells was seen to have.
 const COARSE_MARGIN: f64 = 0.03;
@@ -74,7 +72,7 @@ pub struct Explorer<'a> {
 
 impl Explorer<'_> {
     fn mover<'m>(&'m self, stand_in: &'m StandIn) -> Mover<'m> {
-        Mover::new(stand_in, self.isa, TOLERANCE * self.totals.nonzeros as f64, self.watch)
+        Mover::new(stand_in, self.isa, self.totals.nonzeros, self.watch)
     }
 
     /// Makes `count` fits side by side. The ranks take them in turns, and all get all of them.

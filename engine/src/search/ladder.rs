@@ -3,12 +3,11 @@
 use rayon::prelude::*;
 use topicstream_store::Result;
 
-use super::explore::TOLERANCE;
 use super::moves::Mover;
 use super::refit::refit;
 use super::route::Extent;
 use super::size::Size;
-use super::stand_in::{StandIn, StandIns};
+use super::stand_in::StandIns;
 use super::start;
 use super::workspace::Workspace;
 use crate::random::{Purpose, stream};
@@ -34,10 +33,6 @@ fn size_for(extent: Extent, largest: usize) -> (Option<Size>, usize) {
     let Extent { filled_cells, filled_features, nonzeros, .. } = extent;
     let most = largest.min(filled_cells.min(filled_features) / 2);
     ((most > 1).then(|| Size::of(filled_cells, filled_features, most, nonzeros as f64)), most)
-}
-
-fn mover<'a>(stand_in: &'a StandIn, space: &Workspace<'a, f32>) -> Mover<'a> {
-    Mover::new(stand_in, space.isa, TOLERANCE * space.matrix.totals.nonzeros as f64, space.watch)
 }
 
 impl Ladder {
@@ -75,7 +70,8 @@ impl Ladder {
             return refit(space, start, FROM_RANDOM, TASK);
         };
         let totals = &space.matrix.totals;
-        let on_coarse = mover(coarse, space);
+        let [on_coarse, on_fine] =
+            [coarse, fine].map(|own| Mover::new(own, space.isa, totals.nonzeros, space.watch));
         let parent = below.map(|topics| on_coarse.adopt(topics));
         let attempt = |number: usize| {
             let rng = &mut stream(self.seed, Purpose::Move, k * ATTEMPTS + number);
@@ -87,7 +83,7 @@ impl Ladder {
         let all = || (0..ATTEMPTS).into_par_iter().map(attempt).collect();
         let fits: Vec<DenseFit> = space.memory.run_pieces(ATTEMPTS, self.bytes_per_attempt, all)?;
         let best = fits.iter().min_by(|a, b| a.loss.total_cmp(&b.loss)).expect("some attempts");
-        let refined = mover(fine, space).converge(&fine.sum(&coarse.lift(&best.pair, totals)))?;
+        let refined = on_fine.converge(&fine.sum(&coarse.lift(&best.pair, totals)))?;
         refit(space, fine.lift(&refined.pair, totals), ITERATIONS, TASK)
     }
 }

@@ -23,6 +23,9 @@ const SETTLING: usize = 7;
 const JUDGING: usize = 3;
 const CONVERGING: usize = 30;
 
+/// A fit ends when three iterations gain less than this for each nonzero of the counts.
+const TOLERANCE: f64 = 2e-5;
+
 /// The most topics that one move takes out.
 const MOST_REDIVIDED: usize = 4;
 /// Even a topic that every optimum has may be taken out, as if its stability were lower by this.
@@ -76,9 +79,9 @@ pub struct Mover<'a> {
 }
 
 impl<'a> Mover<'a> {
-    /// Fits end once a few iterations gain less than `tolerance`.
-    pub fn new(stand_in: &'a StandIn, isa: Isa, tolerance: f64, watch: &'a Watch) -> Self {
-        Self { stand_in, isa, tolerance, watch }
+    /// The stand-in was made from counts with this many `nonzeros`.
+    pub fn new(stand_in: &'a StandIn, isa: Isa, nonzeros: u64, watch: &'a Watch) -> Self {
+        Self { stand_in, isa, tolerance: TOLERANCE * nonzeros as f64, watch }
     }
 
     fn held(&self) -> usize {

@@ -195,6 +195,11 @@ impl ChunkFile {
         self.chunks.last().map_or(0, |chunk| chunk.span().end)
     }
 
+    /// The most lines in one chunk.
+    pub fn most_lines(&self) -> usize {
+        self.chunks.iter().map(|chunk| chunk.lines as usize).max().unwrap_or(0)
+    }
+
     /// The lines of some adjacent chunks, which hold them whole.
     pub fn lines_of(&self, chunks: &Range<usize>) -> Range<usize> {
         let start = |index: usize| self.chunks.get(index).map_or(self.lines(), |chunk| chunk.span().start);

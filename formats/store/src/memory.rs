@@ -134,27 +134,33 @@ impl Memory {
         bytes: usize,
         work: impl FnOnce() -> Result<T> + Send,
     ) -> Result<T> {
-        erasing(work, |work| {
-            self.run_beside_first(pieces.clamp(1, rayon::current_num_threads()), bytes, &|| (), work)
-        })
+        let wanted = pieces.clamp(1, rayon::current_num_threads());
+        let (threads, _others) = self.hold_further_threads(wanted, bytes)?;
+        erasing(work, |work| on_fewer_threads(threads, wanted, work))
     }
 
     fn run_erased(&self, parts: &[(usize, &str)], per_thread: usize, work: Work) -> Result<()> {
         let _first = self.hold_all(&[parts, &[(per_thread, BUFFERS)]].concat())?;
-        self.run_beside_first(rayon::current_num_threads(), per_thread, &|| self.log_plan(), work)
+        let wanted = rayon::current_num_threads();
+        let (threads, _others) = self.hold_further_threads(wanted, per_thread)?;
+        self.log_plan();
+        on_fewer_threads(threads, wanted, work)
     }
 
-    /// Holds `per_thread` bytes for up to `all` threads, less the first, calls `announce`, and runs `work` on those.
-    fn run_beside_first(&self, all: usize, per_thread: usize, announce: &dyn Fn(), work: Work) -> Result<()> {
-        let more = (self.unheld() / 2 / per_thread.max(1) as u64).min(all as u64 - 1) as usize;
-        let _others = self.hold(more * per_thread, BUFFERS)?;
-        announce();
-        if more + 1 == all {
-            return work();
-        }
-        log::debug!("using {} of {all} threads, to stay within the memory limit", more + 1);
-        on_own_pool(more + 1, work)
+    /// How many of the `wanted` threads can have `per_thread` bytes each, and the memory of all but the first.
+    fn hold_further_threads(&self, wanted: usize, per_thread: usize) -> Result<(usize, Held)> {
+        let more = (self.unheld() / 2 / per_thread.max(1) as u64).min(wanted as u64 - 1) as usize;
+        Ok((more + 1, self.hold(more * per_thread, BUFFERS)?))
     }
+}
+
+/// Runs `work` on a pool of its own if there is memory for fewer `threads` than are `wanted`.
+fn on_fewer_threads(threads: usize, wanted: usize, work: Work) -> Result<()> {
+    if threads == wanted {
+        return work();
+    }
+    log::debug!("using {threads} of {wanted} threads, to stay within the memory limit");
+    on_own_pool(threads, work)
 }
 
 const BUFFERS: &str = "the threads' buffers";

@@ -6,11 +6,10 @@
 
 use std::cell::LazyCell;
 
-use nalgebra::{DMatrix, DVectorView};
 use topicstream_engine::solver::{Factor, dot};
 
 use super::usage::Usage;
-use crate::analysis::statistics::invert;
+use crate::analysis::statistics::{excess, inverse_gram};
 
 /// This many features must make up this share of what a topic has too much of.
 const FEW: usize = 5;
@@ -51,21 +50,10 @@ fn chi_squared_of_others(frequencies: &[f64], overall: &[f64], size: f64) -> f64
     if others().count() < LEAST_OTHERS { f64::INFINITY } else { sum / others().count() as f64 }
 }
 
-/// The inverse of the topics' inner products, in which each feature is divided by its `overall` frequency.
-fn inverse_gram(topics: &Factor<f64>, overall: &[f64]) -> DMatrix<f64> {
-    let mut gram = DMatrix::zeros(topics.k(), topics.k());
-    for (row, all) in topics.values().chunks(topics.k()).zip(overall).filter(|feature| *feature.1 > 0.0) {
-        let row = DVectorView::from(row);
-        gram.syger(all.recip(), &row, &row, 1.0);
-    }
-    gram.fill_upper_triangle_with_lower_triangle();
-    invert(gram)
-}
-
 impl Suspect {
     /// Looks at each of the `topics`, whose columns sum to 1.
     pub fn all(topics: &Factor<f64>, overall: &[f64], size: f64) -> Vec<Option<Self>> {
-        let inverse = LazyCell::new(|| inverse_gram(topics, overall));
+        let inverse = LazyCell::new(|| inverse_gram(topics, overall.iter().copied()));
         let of_topic = |topic: usize| {
             let frequencies: Vec<f64> =
                 topics.values()[topic..].iter().step_by(topics.k()).copied().collect();
@@ -77,13 +65,10 @@ impl Suspect {
         (0..topics.k()).map(of_topic).collect()
     }
 
-    /// A topic's `frequencies` and the `overall` ones sum to 1, and a cell has `size` counts. A feature's excess is its
-    /// term of the divergence between the two, where the topic has more. `own_part` gives what the other topics leave of a
-    /// feature's frequency.
+    /// A topic's `frequencies` and the `overall` ones sum to 1, and a cell has `size` counts. `own_part` gives what the
+    /// other topics leave of a feature's frequency.
     fn of(frequencies: &[f64], overall: &[f64], size: f64, own_part: impl Fn(usize) -> f64) -> Option<Self> {
-        let excess = |(&own, &all): (&f64, &f64)| {
-            if own > all && all > 0.0 { own * (own / all).ln() - own + all } else { 0.0 }
-        };
+        let excess = |(&own, &all)| excess(own, all).unwrap_or(0.0);
         let mut excesses: Vec<(f64, usize)> = frequencies.iter().zip(overall).map(excess).zip(0..).collect();
         if excesses.len() < LEAST_FEATURES {
             return None;

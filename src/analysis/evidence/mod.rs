@@ -45,7 +45,7 @@ impl Evidence {
     pub fn caution(&self, summary: &Summary) -> Option<String> {
         let (k, lacking) = (summary.k(), self.lacking());
         if self.0.is_empty() {
-            let cause = if lacks_features(summary) {
+            let cause = if summary.lacks_features() {
                 "features have been left out"
             } else {
                 "the cells or features are too few"
@@ -67,11 +67,6 @@ impl Evidence {
             (!lacking.is_empty()).then_some(text)
         }
     }
-}
-
-/// The features that bear a topic out may be among those that have been left out since the fit.
-fn lacks_features(summary: &Summary) -> bool {
-    summary.header.data.features < summary.fitted().features
 }
 
 /// Takes the topics in turn, the clearest first. A topic's evidence is the lesser of two z: that its usage differs between cells,
@@ -118,8 +113,9 @@ pub fn weigh(
     let k = results.summary.k();
     let cells = matrix.cells() - matrix.totals.empty_cells();
     let features = matrix.features() - matrix.totals.empty_features();
+    // The features that bear a topic out may be among any that have been left out.
     if k == 1
-        || lacks_features(&results.summary)
+        || results.summary.lacks_features()
         || cells < LEAST_CELLS * k
         || features < LEAST_FEATURES * k
         || cells * features < LEAST_ENTRIES * k

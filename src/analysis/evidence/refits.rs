@@ -104,7 +104,7 @@ fn bytes(results: &Results, matrix: &Matrix, cells: usize) -> ([(usize, &'static
         (passes.shared, "reading ahead"),
         (3 * (build.shared + weights::view_bytes(matrix)), "scratch matrices"),
     ];
-    let lines = matrix.rows.chunks.iter().map(|chunk| chunk.lines as usize).max().unwrap_or(0);
+    let lines = matrix.rows.most_lines();
     let scanning = matrix.rows.scan_bytes_per_thread() + 16 * lines * (k + 16);
     (parts, (passes.per_thread + passes.for_weights).max(build.per_thread).max(scanning))
 }

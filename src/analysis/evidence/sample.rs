@@ -4,6 +4,7 @@ use topicstream_engine::search::subsample;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
 
+use crate::analysis::statistics;
 use crate::run::Results;
 
 /// A larger matrix is sampled. The sample has this many cells for each topic, this many nonzeros, and the smallest topic's
@@ -29,7 +30,7 @@ impl Usage {
         let k = results.summary.k();
         let (mut largest, mut sums) = (vec![0; results.summary.header.data.cells], vec![[0.0; 3]; k]);
         results.each_cell(watch, |cell, shares| {
-            largest[cell] = (0..k).max_by(|&a, &b| shares[a].total_cmp(&shares[b])).unwrap_or(0) as u16;
+            largest[cell] = statistics::largest(shares) as u16;
             for (sums, share) in sums.iter_mut().zip(shares) {
                 sums.iter_mut().zip([1, 2, 4]).for_each(|(sum, power)| *sum += share.powi(power));
             }

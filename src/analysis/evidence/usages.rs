@@ -3,14 +3,14 @@
 //! The estimates are by weighted least squares, without bounds, so they are linear in the counts. A bound at zero would
 //! bias those of small cells upwards in both halves, and the halves would then agree about a topic that is only noise.
 
-use nalgebra::{DMatrix, DVectorView};
+use nalgebra::DMatrix;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::{Factor, dot};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Rows, Watch};
 
-use crate::analysis::statistics::invert;
+use crate::analysis::statistics::inverse_gram;
 
 /// The estimates from each half of the features. They have a row for each cell and a column for each topic, and a last
 /// column of ones. Each row has been multiplied by a weight, which is lower for a cell with few counts in that half.
@@ -19,16 +19,11 @@ pub type Usages = [DMatrix<f32>; 2];
 /// What a count of each feature adds to the estimates from its half, times the cell's total in that half.
 fn contributions(topics: &Factor<f32>, frequencies: &[f64], sides: &[u8]) -> Factor<f32> {
     let k = topics.k();
-    let mut grams = [DMatrix::zeros(k, k), DMatrix::zeros(k, k)];
-    let mut row = vec![0.0; k];
-    for (feature, (&side, frequency)) in sides.iter().zip(frequencies).enumerate() {
-        row.iter_mut().zip(topics.row(feature)).for_each(|(slot, &value)| *slot = value.into());
-        let row = DVectorView::from(&row[..]);
-        grams[usize::from(side)].syger(frequency.recip(), &row, &row, 1.0);
-    }
-    let inverses = grams.map(|mut gram| {
-        gram.fill_upper_triangle_with_lower_triangle();
-        invert(gram)
+    let inverses = [0, 1].map(|half| {
+        inverse_gram(
+            topics,
+            sides.iter().zip(frequencies).map(|(&side, &own)| if side == half { own } else { 0.0 }),
+        )
     });
     Factor::from_rows(topics.rows(), k, |feature, row: &mut [f32]| {
         for (slot, column) in row.iter_mut().zip(inverses[usize::from(sides[feature])].as_slice().chunks(k)) {

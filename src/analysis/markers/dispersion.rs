@@ -24,7 +24,7 @@ impl Dispersions {
     }
 
     pub fn bytes_per_thread(matrix: &Matrix, k: usize) -> usize {
-        let lines = matrix.columns.chunks.iter().map(|chunk| chunk.lines as usize).max().unwrap_or(0);
+        let lines = matrix.columns.most_lines();
         matrix.columns.scan_bytes_per_thread() + 2 * Self::bytes(lines, k)
     }
 

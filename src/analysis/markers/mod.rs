@@ -78,7 +78,7 @@ fn estimate<T: Real>(
 ) -> Result<(Findings, Dispersions, GeneScores)> {
     let watch = &attempt.watch;
     let matrix = &store.matrix;
-    let has_all_features = matrix.features() == results.summary.fitted().features;
+    let has_all_features = !results.summary.lacks_features();
     // A cell's size under the model is net of its batch, has any weights, and does not change when features are left out.
     let by_model = || {
         let mut exposures = results.factor::<T>(H)?;

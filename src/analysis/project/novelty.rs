@@ -9,6 +9,7 @@ use arrow_array::{ArrayRef, BooleanArray, Float64Array};
 use topicstream_store::Result;
 
 use super::neighbours::FittedCells;
+use crate::analysis::statistics;
 use crate::run::{Attempt, Results};
 
 pub const COLUMNS: [&str; 3] = ["unexplained", "novelty", "is_novel"];
@@ -44,7 +45,7 @@ fn mean_distance<T>(nearest: &[(f32, T)]) -> f64 {
 impl UsualDistances {
     /// `None` if the run has too few cells to tell.
     pub fn read(results: &Results, attempt: &Attempt) -> Result<Option<Self>> {
-        let largest = |_, row: &[f64]| (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b]));
+        let largest = |_, row: &[f64]| Some(statistics::largest(row));
         let cells = FittedCells::sample(results, [SAMPLE, results.summary.k()], largest, attempt)?;
         if cells.members.len() < NEIGHBOURS * NEIGHBOURS {
             return Ok(None);

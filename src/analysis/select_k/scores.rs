@@ -7,8 +7,6 @@ use super::splits::Level;
 
 /// The counts have structure if the best gain is this many standard errors above zero.
 const SURE: f64 = 3.0;
-const NO_STRUCTURE: &str =
-    "no structure was found: none of these K predicts held-out cells surely better than one topic does";
 
 /// A trial's fit to half of the cells.
 pub struct HalfFit {
@@ -125,12 +123,13 @@ impl Selection {
 
     /// What a reader of the recommendation must know, if anything.
     pub(crate) fn caution(&self) -> Option<&'static str> {
-        let [smallest, .., largest] = &self.scores[..] else {
-            return self.lacks_structure().then_some(NO_STRUCTURE);
-        };
         if self.lacks_structure() {
-            Some(NO_STRUCTURE)
-        } else if self.recommended_k == largest.k {
+            return Some(
+                "no structure was found: none of these K predicts held-out cells surely better than one topic does",
+            );
+        }
+        let [smallest, .., largest] = &self.scores[..] else { return None };
+        if self.recommended_k == largest.k {
             Some(
                 "the best K is the largest tried, as is common in real data; see how many topics recur, or widen the range in the same folder",
             )

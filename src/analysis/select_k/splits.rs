@@ -9,6 +9,8 @@ use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::table::{self, Columns};
 use topicstream_kernels::quadratic::Quadratic;
 
+use crate::analysis::statistics::excess;
+
 /// The features that a topic is shown with.
 const TOP_FEATURES: usize = 5;
 /// A topic below is a source if it gives this much of the topic's counts, or this much of its own.
@@ -67,9 +69,8 @@ pub fn top_features(
     weights: Option<&[f32]>,
 ) -> Vec<usize> {
     let excess = |(feature, all): (usize, &f64)| {
-        let own = topics.row(feature)[topic];
         let weight = weights.map_or(1.0, |weights| weights[feature].into());
-        (own > *all).then(|| (weight * (own * (own / all).ln() - own + all), feature))
+        excess(topics.row(feature)[topic], *all).map(|term| (weight * term, feature))
     };
     let mut excesses: Vec<(f64, usize)> = overall.iter().enumerate().filter_map(excess).collect();
     excesses.sort_by(|a, b| b.0.total_cmp(&a.0));

@@ -241,13 +241,7 @@ pub fn run(
     attempt: &Attempt,
 ) -> Result<Option<Selection>> {
     let matrix = &store.matrix;
-    if matrix.totals.nonzeros == 0 {
-        return Err(Error::input(
-            &store.folder,
-            "every count is zero, so there is nothing to fit",
-            "check the input, the layer and the filters",
-        ));
-    }
+    run::require_counts(store)?;
     let mut ks = options.ks.clone();
     ks.sort_unstable();
     ks.dedup();
