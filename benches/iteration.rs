@@ -7,7 +7,7 @@ use std::process::Command;
 
 use clap::Parser;
 use topicstream::Resources;
-use topicstream::testing::{Timing, Trial, grain, time_fused_pass, time_reference};
+use topicstream::testing::{Timing, Trial, grain, time_reference};
 use topicstream_store::store::Store;
 
 #[derive(Parser)]
@@ -63,7 +63,6 @@ fn main() -> topicstream::Result<()> {
         let resources = Resources::default().threads(threads);
         let trial = Trial { k, scheduled: options.scheduled, tuned: options.tuned, audit: options.reference };
         let timings = trial.time(store, &resources, evict)?;
-        let floor = time_fused_pass(store, k, &resources)?;
         let reference = options.reference.then(|| time_reference(store, k, &resources)).transpose()?;
         let (scheduled, tuned) = timings.split_at(options.scheduled);
         for (method, timings) in
@@ -76,11 +75,7 @@ fn main() -> topicstream::Result<()> {
                 1e3 * whole / millions / k as f64,
                 median(timings, |t| t.columns / t.rows),
             );
-            print!(
-                ", {:.2} fused passes of {:.1} ns of processor time per nonzero",
-                whole / floor,
-                1e3 * floor * threads as f64 / millions
-            );
+            print!(", {:.1} ns of processor time per nonzero", 1e3 * whole * threads as f64 / millions);
             if let Some(reference) = reference {
                 let audited = millions / (whole + median(timings, |t| t.audit));
                 print!(

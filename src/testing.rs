@@ -11,7 +11,6 @@ use topicstream_engine::solver::engine::{Engine, Stage};
 use topicstream_engine::solver::passes::Passes;
 use topicstream_engine::solver::sharing::{ALONE, TILES_PER_STRIPE};
 use topicstream_engine::solver::{Factor, Model, Pair};
-use topicstream_kernels::fused::FusedPass;
 use topicstream_kernels::reference::Line;
 use topicstream_kernels::{Isa, Steps};
 use topicstream_store::chunks::ChunkFile;
@@ -67,12 +66,12 @@ impl Trial {
             let passes = Passes::alone(&store.matrix, Isa::choose()?, &|_| false);
             let time = |method| {
                 let mut timing = Timing::default();
-                engine.advance(&passes, &model, method)?.or_stopped()?;
+                engine.advance(&passes, &model, method, &mut |_, _| ())?.or_stopped()?;
                 while engine.scalars.stage != Stage::Idle {
                     before();
                     let stage = engine.scalars.stage;
                     let began = Instant::now();
-                    engine.advance(&passes, &model, method)?.or_stopped()?;
+                    engine.advance(&passes, &model, method, &mut |_, _| ())?.or_stopped()?;
                     match stage {
                         Stage::Rows => timing.rows += began.elapsed().as_secs_f64(),
                         Stage::Columns(_) => timing.columns += began.elapsed().as_secs_f64(),
@@ -81,7 +80,7 @@ impl Trial {
                 }
                 let began = Instant::now();
                 if self.audit {
-                    engine.measure_kkt(&passes, &model, method)?.or_stopped()?;
+                    engine.measure_kkt(&passes, &model, method.rule)?.or_stopped()?;
                 }
                 Ok(Timing { audit: began.elapsed().as_secs_f64(), ..timing })
             };
@@ -101,30 +100,6 @@ pub fn grain(store: &Store) -> [f64; 2] {
         let largest = jobs.map(|job| job.iter().map(|chunk| chunk.nonzeros).sum::<u64>()).max();
         store.matrix.totals.nonzeros as f64 / largest.unwrap_or(0) as f64
     })
-}
-
-/// The seconds that one fused pass over the rows takes, with the fastest of the processor's vector widths.
-pub fn time_fused_pass(store: &Path, k: usize, resources: &Resources) -> Result<f64> {
-    let store = Store::open(store, &Memory::unlimited())?;
-    let Pair { h, w } = random::<f32>(&store.matrix, &ALONE, k, 1);
-    let rows = &store.matrix.rows;
-    let share_of_thread = |isa: Isa, thread: usize, threads: usize| {
-        let own = thread * rows.chunks.len() / threads..(thread + 1) * rows.chunks.len() / threads;
-        let window = (!own.is_empty()).then(|| rows.map(own.clone()).expect("a sound store"))?;
-        let chunks = own
-            .map(|index| (window.decoder(index).expect("a sound store"), h.span(rows.chunks[index].span())));
-        isa.fused_pass(FusedPass { k, w: w.values(), chunks: Box::new(chunks) }).ok()
-    };
-    let time = |isa: Isa| {
-        let began = Instant::now();
-        let sums = rayon::broadcast(|context| share_of_thread(isa, context.index(), context.num_threads()));
-        for side in [0, 1] {
-            let total: f64 = sums.iter().flatten().map(|sums| sums[side]).sum();
-            assert!((total / store.matrix.totals.total - 1.0).abs() < 1e-2, "the slopes do not add up");
-        }
-        began.elapsed().as_secs_f64()
-    };
-    resources.attempt(|_| Ok(Isa::available().into_iter().take(2).map(time).fold(f64::INFINITY, f64::min)))
 }
 
 /// The seconds that one `cd` iteration takes in the scalar reference code, on the same threads.

@@ -4,9 +4,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::RngExt;
 use topicstream_engine::random::{Purpose, stream};
-use topicstream_engine::solver::Factor;
+use topicstream_engine::search::start::random_factor;
+use topicstream_engine::solver::{Factor, dot};
 use topicstream_kernels::reference::Line;
-use topicstream_kernels::sample::Sample;
 use topicstream_kernels::*;
 use topicstream_store::Rows;
 use topicstream_store::codec::{Decoder, encode};
@@ -29,9 +29,7 @@ struct Case {
 impl Case {
     /// Lines of every kind: empty, short enough to share a vector, and long.
     fn new(seed: u64, k: usize) -> Self {
-        let factor = |rows, purpose| {
-            topicstream_engine::search::start::random_factor::<f32>(rows, k, seed, purpose).cast::<f64>()
-        };
+        let factor = |rows, purpose| random_factor::<f32>(rows, k, seed, purpose).cast::<f64>();
         let mut rng = stream(seed, Purpose::Thinning, 0);
         let mut rows = Rows::default();
         for _ in 0..rng.random_range(1..60) {
@@ -73,35 +71,101 @@ impl Case {
         Decoder::new(&self.bytes, self.rows.ends.len(), WIDTH as u32, WIDTH as u32).unwrap()
     }
 
-    fn solve<T: Real>(&self, isa: Isa, steps: Steps) -> (Score, Factor<f64>) {
-        let other = self.other.cast::<T>();
+    /// Gives `kernel` the other factor, the unknowns, the linear terms and any pseudo-counts, in its precision.
+    fn run<T: Real, R>(
+        &self,
+        kernel: impl FnOnce(&Factor<T>, &mut [T], LineValues<T>, Option<&[T]>) -> R,
+    ) -> (R, Factor<f64>) {
         let mut found = self.start.cast::<T>();
-        let sums: Vec<T> = self
-            .line_sums
-            .as_ref()
-            .map_or(&self.sums[..], Factor::values)
-            .iter()
-            .map(|&sum| T::from_f64(sum))
-            .collect();
-        let problem = Problem {
-            other: other.as_stored().rows(0..WIDTH),
-            steps,
-            first_free: self.first_free,
-            is_scored: true,
-        };
+        let sums = self.line_sums.as_ref().map_or(&self.sums[..], Factor::values);
+        let sums: Vec<T> = sums.iter().map(|&sum| T::from_f64(sum)).collect();
+        let sums =
+            if self.line_sums.is_some() { LineValues::PerLine(&sums) } else { LineValues::Shared(&sums) };
         let pseudo = self.pseudo.as_ref().map(Factor::cast::<T>);
-        let kernel = Solve {
-            problem,
-            decoder: self.decoder(),
-            unknowns: found.values_mut(),
-            sums: if self.line_sums.is_some() {
-                LineValues::PerLine(&sums)
-            } else {
-                LineValues::Shared(&sums)
-            },
-            pseudo: pseudo.as_ref().map(Factor::values),
+        (
+            kernel(&self.other.cast(), found.values_mut(), sums, pseudo.as_ref().map(Factor::values)),
+            found.cast(),
+        )
+    }
+
+    fn solve<T: Real>(&self, isa: Isa, steps: Steps) -> (Score, Factor<f64>) {
+        self.run::<T, _>(|other, unknowns, sums, pseudo| {
+            let other = other.as_stored().all_rows();
+            let problem = Problem { other, steps, first_free: self.first_free, is_scored: true };
+            isa.solve(Solve { problem, decoder: self.decoder(), unknowns, sums, pseudo }).unwrap()
+        })
+    }
+
+    fn descend<T: Real>(&self, isa: Isa, steps: u8) -> (Score, Factor<f64>) {
+        self.run::<T, _>(|other, unknowns, sums, pseudo| {
+            let overlaps = &other.as_stored().overlaps();
+            let other = other.as_stored().all_rows();
+            let descent = Descent { other, overlaps, steps, first_free: self.first_free, is_scored: true };
+            isa.descend(Descend { descent, decoder: self.decoder(), unknowns, sums, pseudo }).unwrap()
+        })
+    }
+
+    /// Like [`Self::descend`], as if the lines were cut into tiles.
+    fn step_from_sums<T: Real>(&self, isa: Isa, steps: u8) -> Factor<f64> {
+        let kernel = |other: &Factor<T>, unknowns: &mut [T], sums: LineValues<T>, pseudo: Option<&[T]>| {
+            let (overlaps, first_free) = (&other.as_stored().overlaps(), self.first_free);
+            for _ in 0..steps {
+                let totals = &self.tile_sums(isa, Some(unknowns));
+                isa.step_from_sums(StepFromSums { overlaps, first_free, totals, unknowns, sums, pseudo });
+            }
         };
-        (isa.solve(kernel).unwrap(), found.cast())
+        self.run(kernel).1
+    }
+
+    fn tile_sums<T: Real>(&self, isa: Isa, at: Option<&[T]>) -> Sums {
+        let other = self.other.cast::<T>();
+        let mut sums = Sums::new(self.start.rows(), other.k(), &[]);
+        isa.add_tile(AddTile {
+            other: other.as_stored().all_rows(),
+            decoder: self.decoder(),
+            at,
+            sums: &mut sums,
+        })
+        .unwrap();
+        sums
+    }
+
+    /// Gives it linear terms that differ between the lines, pseudo-counts and fixed topics.
+    fn with_terms(mut self, seed: u64, has_batches: bool, has_prior: bool, fixed: usize) -> Self {
+        let (lines, k) = (self.start.rows(), self.start.k());
+        self.first_free = fixed.min(k);
+        let vary = |line: usize, row: &mut [f64]| {
+            (0..k)
+                .for_each(|topic| row[topic] = self.sums[topic] * (1.0 + ((line + topic) % 5) as f64 / 50.0))
+        };
+        self.line_sums = has_batches.then(|| Factor::from_rows(lines, k, vary));
+        self.pseudo = has_prior.then(|| random_factor::<f32>(lines, k, seed, Purpose::Restart).cast());
+        self
+    }
+
+    /// What each line minimises, at its row of `b`.
+    fn losses(&self, b: &Factor<f64>) -> Vec<f64> {
+        let loss = |number: usize| {
+            let (line, b) = (self.line(number), b.row(number));
+            let prior: f64 =
+                line.pseudo.unwrap_or_default().iter().zip(b).map(|(count, b)| count * b.ln()).sum();
+            line.score(b).divergence.weighted + dot(b, line.sums) - prior
+        };
+        (0..b.rows()).map(loss).collect()
+    }
+
+    /// Each line must be within `slack` of the loss that hundreds of sweeps reach, and its fixed topics as they were.
+    fn check_optimum(&self, found: &Factor<f64>, slack: f64) {
+        let mut best = self.start.clone();
+        best.update_rows(|line, b| self.line(line).solve(b, Steps { em: 30, sweeps: 250, ..Steps::NONE }));
+        for (line, (loss, least)) in self.losses(found).into_iter().zip(self.losses(&best)).enumerate() {
+            assert!(
+                loss <= least + slack,
+                "line {line} of {} nonzeros: {loss} against {least}",
+                self.line(line).counts.len()
+            );
+            assert_eq!(found.row(line)[..self.first_free], self.start.row(line)[..self.first_free]);
+        }
     }
 
     fn check_score(&self, score: Score, found: &Factor<f64>, tolerance: f64) {
@@ -130,15 +194,13 @@ impl Case {
 
     /// A few Newton steps must reach the optimum of each full line, which as many sweeps are far from.
     fn check_newton<T: Real>(&self, isa: Isa, newton: u8, tolerance: f64) {
-        let (score, found) =
-            self.solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, spare_needed: true, newton });
+        let (score, found) = self.solve::<T>(isa, Steps { em: 1, sweeps: 1, skip_settled: true, newton });
         self.check_score(score, &found, tolerance);
         for line in (0..found.rows()).filter(|&line| self.rows.line(line).0.len() == WIDTH) {
             let b = found.row(line);
             let slopes = self.line(line).slopes(b);
             for (topic, &b) in b.iter().enumerate().skip(self.first_free) {
-                let pseudo = self.pseudo.as_ref().map_or(0.0, |pseudo| pseudo.row(line)[topic]);
-                let excess = (slopes[topic] + pseudo / b) / self.sums[topic] - 1.0;
+                let excess = slopes[topic] / self.sums[topic] - 1.0;
                 assert!(
                     excess < 1e-5 && (excess > -1e-5 || b < 2.0 * FLOOR),
                     "{}: {excess} at {b}",
@@ -148,52 +210,53 @@ impl Case {
         }
     }
 
-    fn moments<T: Real>(&self, isa: Isa, entries: Entries<T>, topics: &[Vec<u16>]) -> Sums {
-        let other = self.other.cast::<T>();
-        let at = self.start.cast::<T>();
-        let mut sums = Sums::new(at.rows(), at.k(), topics);
-        let other = other.as_stored().rows(0..WIDTH);
-        let at = Some(at.values());
-        isa.moments(Moments { other, entries, at, topics, divergence: false, sums: &mut sums }).unwrap();
-        sums
-    }
-
-    fn check_moments<T: Real>(&self, isa: Isa, tolerance: f64) {
+    fn check_sums<T: Real>(&self, isa: Isa, tolerance: f64) {
         let k = self.sums.len();
         let lines = self.rows.ends.len();
-        let topics = vec![(0..k as u16).rev().step_by(2).collect::<Vec<_>>(); lines];
-        let mut sample = Sample::new(lines, WIDTH / 4, 0);
-        let sums = self.moments::<T>(isa, Entries::Chunk(self.decoder(), Some(&mut sample)), &topics);
-        let drawn = self.moments(isa, Entries::Sample(&sample), &topics);
+        let topics = &vec![(0..k as u16).rev().step_by(2).collect::<Vec<_>>(); lines];
+        let (other, at) = (self.other.cast::<T>(), self.start.cast::<T>());
+        let (other, at) = (other.as_stored().all_rows(), at.values());
+        let mut sums = Sums::new(lines, k, topics);
+        isa.moments(Moments {
+            other,
+            decoder: self.decoder(),
+            at,
+            topics,
+            divergence: false,
+            sums: &mut sums,
+        })
+        .unwrap();
+        let [tile, product] = [Some(at), None].map(|at| self.tile_sums(isa, at));
         let is_close =
             |(found, expected): (&f64, f64)| (found - expected).abs() <= tolerance * expected + 1e-20;
-        for line in 0..lines {
+        for (line, topics) in topics.iter().enumerate() {
             let reference = self.line(line);
             let b = self.start.row(line);
-            let topics = &topics[line];
-            assert!(sums.slopes[line * k..].iter().zip(reference.slopes(b)).all(is_close));
+            assert!(
+                [&sums, &tile]
+                    .iter()
+                    .all(|sums| sums.slopes[line * k..].iter().zip(reference.slopes(b)).all(is_close))
+            );
             let pairs =
                 (0..topics.len()).flat_map(|p| (0..=p).map(move |q| (topics[p].into(), topics[q].into())));
             assert!(
                 sums.hessians[line].iter().zip(pairs.map(|(p, q)| reference.hessian(b, p, q))).all(is_close)
             );
-            assert!(
-                sums.diagonals[line * k..]
-                    .iter()
-                    .zip((0..k).map(|p| reference.hessian(b, p, p)))
-                    .all(is_close)
-            );
-            assert!(drawn.slopes.iter().all(|&slope| slope == 0.0));
-            let error = if reference.counts.len() <= WIDTH / 4 { tolerance } else { 0.7 };
-            for (estimate, exact) in drawn.hessians[line].iter().zip(&sums.hessians[line]) {
-                assert!((estimate - exact).abs() <= error * exact, "{estimate} against {exact}");
-            }
+            // The diagonal only shapes a step, so single precision may take its reciprocals to 14 bits.
+            let is_near = |p: usize| {
+                (tile.diagonals[line * k + p] - reference.hessian(b, p, p)).abs()
+                    <= 10.0 * tolerance * reference.hessian(b, p, p) + 1e-20
+            };
+            assert!((0..k).all(is_near));
+            let entries = || reference.indices.iter().zip(reference.counts);
+            let expected = (0..k).map(|p| entries().map(|(&j, y)| y * self.other.row(j as usize)[p]).sum());
+            assert!(product.slopes[line * k..].iter().zip(expected).all(is_close));
         }
     }
 }
 
 #[test]
-fn a_sweep_spares_the_only_topic_that_explains_a_count() {
+fn a_step_spares_the_only_topic_that_explains_a_count() {
     // The first topic alone explains one count, and is a poor way to explain a hundred others.
     let rows = Rows { ends: vec![2], indices: vec![0, 1], values: vec![1.0, 100.0] };
     let topics = |feature: usize| [[1e-3, FLOOR], [0.1, 1.0]].get(feature).copied().unwrap_or([FLOOR; 2]);
@@ -206,10 +269,11 @@ fn a_sweep_spares_the_only_topic_that_explains_a_count() {
         ..Case::new(0, 2)
     };
     for isa in Isa::available() {
-        let first =
-            |spare_needed| case.solve::<f32>(isa, Steps { sweeps: 1, spare_needed, ..Steps::CD }).1.row(0)[0];
-        assert!(first(false) < 2.0 * FLOOR, "{}", isa.name());
-        assert!((first(true) - 1.009).abs() < 1e-3, "{}: {}", isa.name(), first(true));
+        assert!(case.solve::<f32>(isa, Steps { sweeps: 1, ..Steps::CD }).1.row(0)[0] < 2.0 * FLOOR);
+        // The start is first rescaled to 50 of each.
+        for found in [case.descend::<f32>(isa, 1).1, case.step_from_sums::<f32>(isa, 1)] {
+            assert!((1.0..50.0).contains(&found.row(0)[0]), "{}: {}", isa.name(), found.row(0)[0]);
+        }
     }
 }
 
@@ -229,11 +293,7 @@ proptest! {
 
     #[test]
     fn priors_batches_and_fixed_topics_match_the_reference(seed: u64, k in 1usize..40, has_prior: bool, has_batches: bool, fixed in 0usize..4) {
-        let mut case = Case::new(seed, k);
-        case.first_free = fixed.min(k);
-        let vary = |line: usize, row: &mut [f64]| (0..k).for_each(|topic| row[topic] = case.sums[topic] * (1.0 + ((line + topic) % 5) as f64 / 50.0));
-        case.line_sums = has_batches.then(|| Factor::from_rows(case.start.rows(), k, vary));
-        case.pseudo = has_prior.then(|| topicstream_engine::search::start::random_factor::<f32>(case.start.rows(), k, seed, Purpose::Restart).cast());
+        let case = Case::new(seed, k).with_terms(seed, has_batches, has_prior, fixed);
         for isa in Isa::available() {
             for steps in [Steps::NONE, Steps::EM, Steps::CD] {
                 case.check_solve::<f64>(isa, steps, 1e-9);
@@ -252,11 +312,11 @@ proptest! {
         case.start.update_rows(|line, row| row[..if line % 2 == 0 { 1 } else { k }].fill(FLOOR));
         for isa in Isa::available() {
             for steps in [Steps::EM, Steps::CD, Steps { skip_settled: true, newton: 2, ..Steps::CD }] {
-                for (score, found) in [case.solve::<f64>(isa, steps), case.solve::<f32>(isa, steps)] {
+                for (score, found) in [case.solve::<f64>(isa, steps), case.solve::<f32>(isa, steps), case.descend::<f64>(isa, 2), case.descend::<f32>(isa, 2)] {
                     prop_assert!(score.divergence.weighted.is_finite() && score.kkt.is_finite());
                     prop_assert!(found.values().iter().all(|&b| b >= 0.999 * FLOOR && b.is_finite()));
                     for (line, (_, counts)) in case.rows.lines().enumerate() {
-                        let expected = topicstream_engine::solver::dot(found.row(line), &case.sums);
+                        let expected = dot(found.row(line), &case.sums);
                         let total: f64 = counts.iter().sum();
                         prop_assert!((expected - total).abs() <= 0.5 * total + 1e-9, "{expected} for {total} counts");
                     }
@@ -274,8 +334,7 @@ proptest! {
         for isa in Isa::available() {
             let slopes = |other: FixedRows<f64>| {
                 let mut sums = Sums::new(case.start.rows(), k, &[]);
-                let entries = Entries::Chunk(case.decoder(), None);
-                isa.moments(Moments { other, entries, at: Some(case.start.values()), topics: &[], divergence: false, sums: &mut sums }).unwrap();
+                isa.moments(Moments { other, decoder: case.decoder(), at: case.start.values(), topics: &[], divergence: false, sums: &mut sums }).unwrap();
                 sums.slopes
             };
             prop_assert_eq!(slopes(below.raised_to_floor().rows(0..WIDTH)), slopes(case.other.as_stored().rows(0..WIDTH)));
@@ -296,13 +355,23 @@ proptest! {
     }
 
     #[test]
-    fn newton_steps_reach_the_optimum_under_a_prior_and_beside_fixed_topics(seed: u64, k in 2usize..=WIDTH / 16, has_prior: bool, fixed in 0usize..2) {
+    fn quasi_newton_steps_reach_the_optimum_under_any_terms(seed: u64, k in 1usize..24, has_prior: bool, has_batches: bool, has_twins: bool, fixed in 0usize..3) {
         let mut case = Case::new(seed, k);
-        case.first_free = fixed;
-        case.pseudo = has_prior.then(|| topicstream_engine::search::start::random_factor::<f32>(case.start.rows(), k, seed, Purpose::Restart).cast());
+        if has_twins {
+            case.other.update_rows(|_, row| row[0] = row[k - 1]);
+            case.sums = case.other.column_sums();
+        }
+        let case = case.with_terms(seed, has_batches, has_prior, fixed);
         for isa in Isa::available() {
-            case.check_newton::<f64>(isa, 10, 1e-9);
-            case.check_newton::<f32>(isa, 10, 1e-3);
+            let (first, then) = (case.losses(&case.start), case.losses(&case.descend::<f32>(isa, 1).1));
+            prop_assert!(first.iter().zip(then).all(|(first, then)| then <= first + 1e-3));
+            let (score, found) = case.descend::<f32>(isa, 150);
+            let expected: f64 = (0..found.rows()).map(|line| case.line(line).score(found.row(line)).divergence.weighted).sum();
+            prop_assert!((score.divergence.weighted - expected).abs() <= 1e-5 * (case.rows.values.iter().sum::<f64>() + 1.0));
+            case.check_score(case.descend::<f64>(isa, 0).0, &case.start, 1e-9);
+            for found in [found, case.descend::<f64>(isa, 150).1, case.step_from_sums::<f32>(isa, 250)] {
+                case.check_optimum(&found, 0.01);
+            }
         }
     }
 
@@ -311,7 +380,7 @@ proptest! {
         let case = Case::new(seed, k);
         let stride = k.next_multiple_of(dense::TILE);
         let padded = |row: &[f64]| (0..stride).map(|topic| row.get(topic).map_or(0.0, |&value| value as f32)).collect::<Vec<_>>();
-        // A high power makes the topics distinct, so that groups of them converge quickly.
+        // A high power makes the topics distinct.
         let other = Factor::from_rows(WIDTH, k, |j, row: &mut [f64]| row.iter_mut().zip(case.other.row(j)).for_each(|(slot, a)| *slot = a.powi(9)));
         let count = |line: usize, j: usize| ((line + 3) * (j + 1) % 7) as f64;
         let block = |at: usize| count(at / (dense::BLOCK * WIDTH) * dense::BLOCK + at % dense::BLOCK, at / dense::BLOCK % WIDTH) as f32;
@@ -321,14 +390,15 @@ proptest! {
         let indices: Vec<u32> = (0..WIDTH as u32).collect();
         for isa in Isa::available() {
             let mut unknowns = padded(&vec![1.0; k]).repeat(lines);
-            let step = |_| isa.dense_step(dense::DenseStep { lines: dense::DenseLines { counts: &counts, other: &rows, k }, unknowns: &mut unknowns, length: 1.0, first_free: 0, pseudo: None });
+            let fixed = &isa.hold_fixed(dense::HoldFixed { rows: &rows, k });
+            let step = |_| isa.dense_step(dense::DenseStep { counts: &counts, other: fixed, unknowns: &mut unknowns, damping: 0.02, first_free: 0, pseudo: None });
             let losses = (0..40).map(step).last().unwrap();
             for (line, row) in unknowns.chunks(stride).enumerate() {
                 let b: Vec<f64> = row[..k].iter().map(|&value| value.into()).collect();
                 let counts: Vec<f64> = (0..WIDTH).map(|j| count(line, j)).collect();
                 let reference = Line { other: other.values(), sums: &sums, indices: &indices, counts: &counts, pseudo: None, first_free: 0 };
                 let term = |(j, &y): (usize, &f64)| {
-                    let rate = topicstream_engine::solver::dot(other.row(j), &b);
+                    let rate = dot(other.row(j), &b);
                     rate - y + if y > 0.0 { y * (y / rate).ln() } else { 0.0 }
                 };
                 let loss: f64 = counts.iter().enumerate().map(term).sum();
@@ -341,29 +411,11 @@ proptest! {
     }
 
     #[test]
-    fn expected_hessians_match_their_formula(seed: u64, k in 1usize..40) {
-        let case = Case::new(seed, k);
-        let other = case.other.cast::<f32>();
-        let at = case.start.cast::<f32>();
-        let weights: Vec<f32> = (0..WIDTH - 3).map(|j| (1 + j % 5) as f32).collect();
-        for isa in Isa::available() {
-            let kernel = information::Information { other: other.as_stored().all_rows(), weights: &weights, at: at.values() };
-            let found = isa.information(kernel).pop().unwrap();
-            let b = case.start.row(at.rows() - 1);
-            for (place, entry) in found.iter().enumerate() {
-                let term = |(a, &weight): (&[f64], &f32)| f64::from(weight) * a[place / k] * a[place % k] / topicstream_engine::solver::dot(a, b);
-                let expected: f64 = case.other.values().chunks(k).zip(&weights).map(term).sum();
-                prop_assert!((entry / expected - 1.0).abs() < 1e-4, "{}: {entry} against {expected}", isa.name());
-            }
-        }
-    }
-
-    #[test]
-    fn moments_match_the_reference(seed: u64, k in 1usize..40) {
+    fn sums_match_the_reference(seed: u64, k in 1usize..100) {
         let case = Case::new(seed, k);
         for isa in Isa::available() {
-            case.check_moments::<f64>(isa, 1e-12);
-            case.check_moments::<f32>(isa, 1e-5);
+            case.check_sums::<f64>(isa, 1e-12);
+            case.check_sums::<f32>(isa, 1e-5);
         }
     }
 }

@@ -6,47 +6,57 @@
 use topicstream_store::codec::Malformed;
 
 use super::Score;
-use super::dense::DenseStep;
-use super::fused::FusedPass;
-use super::information::Information;
+use super::dense::{DenseStep, FixedColumns, HoldFixed};
+use super::descend::Descend;
 use super::isa::Isa;
 use super::lanes::Scalar;
 use super::moments::Moments;
 use super::multipliers::MultiplierSums;
 use super::solve::Solve;
+use super::tiles::{AddTile, StepFromSums};
 
-/// `f32` or `f64`, with the kernels that exist in both precisions.
-pub trait Real: Scalar {
-    fn solve(isa: Isa, kernel: Solve<Self>) -> Result<Score, Malformed>;
-    fn moments(isa: Isa, kernel: Moments<Self>) -> Result<(), Malformed>;
-}
+/// Declares [`Real`] with a function for each of these kernels, and gives [`Isa`] a method that calls it.
+macro_rules! in_both_precisions {
+    ($($name:ident: $kernel:ident -> $output:ty,)*) => {
+        /// `f32` or `f64`, with the kernels that exist in both precisions.
+        pub trait Real: Scalar {
+            $(fn $name(isa: Isa, kernel: $kernel<Self>) -> $output;)*
+        }
 
-macro_rules! compile_for {
-    ($precision:ty) => {
-        impl Real for $precision {
-            #[inline(never)]
-            fn solve(isa: Isa, kernel: Solve<Self>) -> Result<Score, Malformed> {
+        impl Real for f32 {
+            $(#[inline(never)]
+            fn $name(isa: Isa, kernel: $kernel<Self>) -> $output {
                 isa.run(kernel)
-            }
+            })*
+        }
 
-            #[inline(never)]
-            fn moments(isa: Isa, kernel: Moments<Self>) -> Result<(), Malformed> {
+        impl Real for f64 {
+            $(#[inline(never)]
+            fn $name(isa: Isa, kernel: $kernel<Self>) -> $output {
                 isa.run(kernel)
-            }
+            })*
+        }
+
+        impl Isa {
+            $(pub fn $name<T: Real>(self, kernel: $kernel<T>) -> $output {
+                T::$name(self, kernel)
+            })*
         }
     };
 }
 
-compile_for!(f32);
-compile_for!(f64);
+in_both_precisions! {
+    solve: Solve -> Result<Score, Malformed>,
+    moments: Moments -> Result<(), Malformed>,
+    descend: Descend -> Result<Score, Malformed>,
+    add_tile: AddTile -> Result<(), Malformed>,
+    step_from_sums: StepFromSums -> (),
+}
 
 impl Isa {
-    pub fn solve<T: Real>(self, kernel: Solve<T>) -> Result<Score, Malformed> {
-        T::solve(self, kernel)
-    }
-
-    pub fn moments<T: Real>(self, kernel: Moments<T>) -> Result<(), Malformed> {
-        T::moments(self, kernel)
+    #[inline(never)]
+    pub fn hold_fixed(self, kernel: HoldFixed) -> FixedColumns {
+        self.run(kernel)
     }
 
     #[inline(never)]
@@ -55,17 +65,7 @@ impl Isa {
     }
 
     #[inline(never)]
-    pub fn information(self, kernel: Information) -> Vec<Vec<f64>> {
-        self.run(kernel)
-    }
-
-    #[inline(never)]
     pub fn multiplier_sums(self, kernel: MultiplierSums) {
-        self.run(kernel)
-    }
-
-    #[inline(never)]
-    pub fn fused_pass(self, kernel: FusedPass) -> Result<[f64; 2], Malformed> {
         self.run(kernel)
     }
 }

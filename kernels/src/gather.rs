@@ -3,10 +3,7 @@
 use std::hint::black_box;
 
 use super::FixedRows;
-use super::lanes::Lanes;
-
-/// The widest vector's lanes.
-const MOST_LANES: usize = 16;
+use super::lanes::{Lanes, MOST_LANES};
 
 /// The rows to copy: those at `indices`, in order, and row 0 once these run out.
 #[derive(Clone, Copy)]

@@ -96,13 +96,3 @@ impl<L: Lanes> Hessian<L> {
         self.lanes.sum(self.sums[pair_start(p) + q][p % 2]).into()
     }
 }
-
-/// Multiplies each row and column of a packed lower triangle by its scale.
-pub fn scale_triangle(triangle: &mut [f64], scales: &[f64]) {
-    for (p, own) in scales.iter().enumerate() {
-        triangle[p * (p + 1) / 2..][..=p]
-            .iter_mut()
-            .zip(scales)
-            .for_each(|(entry, scale)| *entry *= own * scale);
-    }
-}

@@ -9,6 +9,9 @@ use bytemuck::Pod;
 use pulp::Simd;
 use topicstream_store::codec::Value;
 
+/// The widest vector's lanes.
+pub const MOST_LANES: usize = 16;
+
 /// `f32` or `f64`.
 pub trait Scalar:
     Value
@@ -45,6 +48,8 @@ pub trait Lanes: Copy {
     fn mul(self, a: Self::V, b: Self::V) -> Self::V;
     fn div(self, a: Self::V, b: Self::V) -> Self::V;
     fn max(self, a: Self::V, b: Self::V) -> Self::V;
+    fn min(self, a: Self::V, b: Self::V) -> Self::V;
+    fn sqrt(self, a: Self::V) -> Self::V;
     /// a·b + c.
     fn fma(self, a: Self::V, b: Self::V, c: Self::V) -> Self::V;
     fn sum(self, a: Self::V) -> Self::T;
@@ -76,6 +81,31 @@ pub trait Lanes: Copy {
                 .mul(a, bytemuck::cast(unsafe { std::arch::x86_64::_mm512_rcp14_ps(bytemuck::cast(b)) }));
         }
         self.quotient(a, b)
+    }
+
+    /// The sum of each of the first `N` vectors, one to a lane.
+    #[inline(always)]
+    fn sums(self, vectors: &[Self::V; MOST_LANES]) -> Self::V {
+        #[cfg(target_arch = "x86_64")]
+        if size_of::<Self::V>() >= 32 && size_of::<Self::T>() == 4 {
+            // SAFETY: vectors this wide exist only where their instruction set was detected.
+            return unsafe { super::x86::sums(vectors) };
+        }
+        let mut sums = self.constant(0.0);
+        for (sum, &vector) in lanes_mut::<Self>(&mut sums).iter_mut().zip(vectors) {
+            *sum = self.sum(vector);
+        }
+        sums
+    }
+
+    /// Starts to bring `place`, which may be any address, into the cache.
+    #[inline(always)]
+    fn prefetch(self, _place: *const Self::T) {
+        // SAFETY: every x86-64 processor has this instruction, and it never faults.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_place.cast())
+        }
     }
 
     /// Transposes four numbers from each of `N` places into four vectors.
@@ -124,6 +154,23 @@ pub fn lanes_mut<L: Lanes>(vector: &mut L::V) -> &mut [L::T] {
     bytemuck::cast_slice_mut(std::slice::from_mut(vector))
 }
 
+/// The numbers in some vectors.
+#[inline(always)]
+pub fn numbers<L: Lanes>(vectors: &[L::V]) -> &[L::T] {
+    bytemuck::cast_slice(vectors)
+}
+
+#[inline(always)]
+pub fn numbers_mut<L: Lanes>(vectors: &mut [L::V]) -> &mut [L::T] {
+    bytemuck::cast_slice_mut(vectors)
+}
+
+/// The number in one of a vector's lanes.
+#[inline(always)]
+pub fn lane<L: Lanes>(vector: &L::V, place: usize) -> L::T {
+    numbers::<L>(std::slice::from_ref(vector))[place]
+}
+
 /// The number in a vector's first lane.
 #[inline(always)]
 pub fn first<L: Lanes>(mut vector: L::V) -> f64 {
@@ -141,7 +188,7 @@ macro_rules! forward {
 
 macro_rules! precision {
     ($lanes:ident, $t:ident, $bits:ident, $terms:literal, $vector:ident,
-     $splat:ident, $fma:ident, $sum:ident, $largest:ident, $($binary:tt)*) => {
+     $splat:ident, $fma:ident, $sum:ident, $largest:ident, $sqrt:ident, $($binary:tt)*) => {
         #[derive(Clone, Copy)]
         pub struct $lanes<S>(S);
 
@@ -178,6 +225,10 @@ macro_rules! precision {
                 self.0.$fma(a, b, c)
             }
             #[inline(always)]
+            fn sqrt(self, a: Self::V) -> Self::V {
+                self.0.$sqrt(a)
+            }
+            #[inline(always)]
             fn sum(self, a: Self::V) -> $t {
                 self.0.$sum(a)
             }
@@ -189,7 +240,7 @@ macro_rules! precision {
     };
 }
 
-precision!(Single, f32, i32, 5, f32s, splat_f32s, mul_add_e_f32s, reduce_sum_f32s, reduce_max_f32s,
-    add => add_f32s, sub => sub_f32s, mul => mul_f32s, div => div_f32s, max => max_f32s);
-precision!(Double, f64, i64, 11, f64s, splat_f64s, mul_add_e_f64s, reduce_sum_f64s, reduce_max_f64s,
-    add => add_f64s, sub => sub_f64s, mul => mul_f64s, div => div_f64s, max => max_f64s);
+precision!(Single, f32, i32, 5, f32s, splat_f32s, mul_add_e_f32s, reduce_sum_f32s, reduce_max_f32s, sqrt_f32s,
+    add => add_f32s, sub => sub_f32s, mul => mul_f32s, div => div_f32s, max => max_f32s, min => min_f32s);
+precision!(Double, f64, i64, 11, f64s, splat_f64s, mul_add_e_f64s, reduce_sum_f64s, reduce_max_f64s, sqrt_f64s,
+    add => add_f64s, sub => sub_f64s, mul => mul_f64s, div => div_f64s, max => max_f64s, min => min_f64s);

@@ -2,40 +2,44 @@
 
 mod compiled;
 pub mod dense;
-pub mod fused;
+mod descend;
 mod gather;
 mod hessian;
-pub mod information;
 mod isa;
 mod lanes;
 mod line;
 mod moments;
 pub mod multipliers;
 pub mod newton;
+pub mod overlaps;
 mod panel;
 pub mod quadratic;
+mod quasi_newton;
 pub mod reference;
-pub mod sample;
+mod rowwise;
 mod solve;
+mod tiles;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use bytemuck::{Pod, Zeroable};
 
 pub use self::compiled::Real;
+pub use self::descend::{Descend, Descent};
 pub use self::isa::Isa;
 use self::isa::Kernel;
 use self::lanes::Scalar;
 pub use self::line::Problem;
-pub use self::moments::{Entries, Moments, Sums};
-pub use self::solve::{LineValues, Solve, takes_newton_steps};
+pub use self::moments::{Moments, Sums};
+pub use self::solve::{LineValues, Solve};
+pub use self::tiles::{AddTile, StepFromSums};
 
 /// The least value of a factor, and what is added to rates and curvatures. It is fastTopics' value.
 pub const FLOOR: f64 = 1e-15;
 /// What an EM step adds to rates instead: it must hand out a count in full even where μ is tiny.
 const EM_OFFSET: f64 = 1e-25;
-/// Numbers that must be readable after a factor's last row, because rows are loaded in blocks.
-pub const SPARE: usize = 3;
+/// Numbers that must be readable after a factor's last row, because rows are loaded in whole vectors.
+pub const SPARE: usize = lanes::MOST_LANES - 1;
 
 /// The work done on one subproblem.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,15 +50,13 @@ pub struct Steps {
     pub sweeps: u8,
     /// Whether the sweeps pass over topics that are at the floor and would not leave it.
     pub skip_settled: bool,
-    /// Whether the sweeps lower an entry only gradually while some count may depend on it alone.
-    pub spare_needed: bool,
     /// Newton steps that replace the last EM step and the sweeps. A line for which one is too costly,
-    /// or fails, takes those instead.
+    /// or fails, takes those instead, and so do all lines under a prior or beside fixed topics.
     pub newton: u8,
 }
 
 impl Steps {
-    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false, spare_needed: false, newton: 0 };
+    pub const NONE: Self = Self { em: 0, sweeps: 0, skip_settled: false, newton: 0 };
     pub const EM: Self = Self { em: 4, ..Self::NONE };
     pub const CD: Self = Self { em: 1, sweeps: 4, ..Self::NONE };
 }

@@ -16,16 +16,8 @@ const OVERSHOOT: f64 = 0.5;
 /// The shares of a Newton step that are tried. An overshoot mostly comes from zeroing the only topic
 /// that explains some count, so stopping just short of the end mends it.
 const SHARES: [f64; 3] = [1.0, 0.9, 0.6];
-/// With ρ a topic's share of each rate, Σ y ρ² reaches 1 if the topic alone explains some count, and zeroing
-/// its entry would then make the loss infinite. A sweep may zero an entry only while the sum is below this.
-const HARMLESS: f64 = 0.5;
-/// Otherwise a sweep leaves at least min(Σ y ρ² − `HARMLESS`, `SPARED`) times the entry.
-const SPARED: f64 = 0.1;
 /// With fewer nonzeros than this for each active topic, sweeps are cheaper than a Newton step.
-pub const NONZEROS_PER_TOPIC: usize = 16;
-/// Pseudo-counts keep every topic above the floor. Where that makes too many for a Newton step, those that
-/// explain fewer of the line's counts than this may take an EM step instead.
-const MINOR_COUNTS: f64 = 1.0;
+const NONZEROS_PER_TOPIC: usize = 16;
 
 /// What the subproblems of one pass share.
 #[derive(Clone, Copy)]
@@ -64,8 +56,6 @@ pub struct Solver<'a, L: Lanes> {
     every: Vec<u16>,
     /// The topics that may move: all but the fixed, and perhaps the settled.
     active: Vec<u16>,
-    /// Topics that take an EM step beside the Newton step of the active ones.
-    minor: Vec<u16>,
     /// `b` and `slopes` from before a Newton step.
     before: [Vec<L::V>; 2],
     hessian: Hessian<L>,
@@ -88,7 +78,6 @@ impl<'a, L: Lanes> Solver<'a, L> {
             extra: zero,
             every: (0..k as u16).collect(),
             active: Vec::new(),
-            minor: Vec::new(),
             before: [vec![zero; k], vec![zero; k]],
             hessian: Hessian::new(lanes),
             quadratic: Quadratic::default(),
@@ -126,7 +115,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             } else {
                 panel.set_rates::<true, false>(span.clone(), topics, &self.b, offset);
             }
-            panel.add_sums::<false>(span, topics, &mut self.slopes);
+            panel.add_sums(span, topics, &mut self.slopes);
         }
         for &k in topics {
             self.slopes[usize::from(k)] = panel.total(self.slopes[usize::from(k)]);
@@ -178,12 +167,6 @@ impl<'a, L: Lanes> Solver<'a, L> {
                 let k = usize::from(topic);
                 let b = self.b[k];
                 let mut least = l.constant(0.0);
-                if steps.spare_needed {
-                    // Σ y ρ² is b² times the curvature. Its excess is clamped to between 0 and `SPARED`.
-                    let excess = l.fma(l.mul(b, curvature), b, l.constant(-HARMLESS));
-                    let lacking = l.max(l.sub(l.constant(SPARED), excess), least);
-                    least = l.mul(b, l.max(l.sub(l.constant(SPARED), lacking), least));
-                }
                 if self.has_prior {
                     // The prior's barrier forbids zero, where a Newton step from above can land.
                     let b = l.max(b, l.constant(FLOOR));
@@ -197,52 +180,24 @@ impl<'a, L: Lanes> Solver<'a, L> {
         }
     }
 
-    /// A topic's slope in a line that is solved alone, with that of its pseudo-count.
-    #[inline(always)]
-    fn whole_slope(&self, k: usize) -> f64 {
-        let slope = first::<L>(self.slopes[k]);
-        if self.has_prior { slope + first::<L>(self.pseudo[k]) / first::<L>(self.b[k]) } else { slope }
-    }
-
-    /// Moves the active topics that explain the fewest counts to `minor`, if that leaves few enough for a Newton step.
-    #[inline(always)]
-    fn set_minor_topics_aside(&mut self) {
-        let counts = |&k: &u16| first::<L>(self.b[usize::from(k)]) * first::<L>(self.slopes[usize::from(k)]);
-        self.active.sort_unstable_by(|p, q| counts(q).total_cmp(&counts(p)));
-        if counts(&self.active[MAX_TOPICS]) < MINOR_COUNTS {
-            self.minor.extend(self.active.drain(MAX_TOPICS..));
-        }
-    }
-
     /// Moves towards the minimum of the quadratic model over the active topics, and evaluates them
     /// there. Returns false, with `b` and the slopes as they were, where that is too costly or fails.
-    ///
-    /// A pseudo-count p adds p/b to the slope and p/b² to the curvature. The optimum has b = p/(u − Σ a y/μ),
-    /// which is at least p/u, so that takes the place of zero as the entry's bound.
     #[inline(always)]
     fn newton_step(&mut self, panel: &mut Panel<L, false>) -> bool {
         self.choose_active();
-        self.minor.clear();
-        if self.has_prior && self.active.len() > MAX_TOPICS {
-            self.set_minor_topics_aside();
-        }
         let l = self.lanes;
         let size = self.active.len();
         if !(1..=MAX_TOPICS).contains(&size) || panel.len() * L::N < NONZEROS_PER_TOPIC * size {
             return false;
         }
-        let [mut start, mut gradient, mut bends, mut bounds, mut barriers] = [[0.0; MAX_TOPICS]; 5];
+        let [mut start, mut gradient, mut bends] = [[0.0; MAX_TOPICS]; 3];
         let mut expected = 0.0;
         for (p, &k) in self.active.iter().enumerate() {
             let k = usize::from(k);
             let b = first::<L>(self.b[k]);
-            let slope = self.whole_slope(k);
+            let slope = first::<L>(self.slopes[k]);
             let sum = first::<L>(self.sums[k]);
-            if self.has_prior {
-                let pseudo = first::<L>(self.pseudo[k]);
-                (bounds[p], barriers[p]) = (pseudo / sum, pseudo / (b * b));
-            }
-            (start[p], gradient[p]) = (if b > SETTLED { b - bounds[p] } else { 0.0 }, sum - slope);
+            (start[p], gradient[p]) = (if b > SETTLED { b } else { 0.0 }, sum - slope);
             bends[p] = bend(slope, sum);
             expected += b * sum;
         }
@@ -254,7 +209,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
             for q in 0..p {
                 self.quadratic.set(p, q, self.hessian.entry(p, q) * bends[p] * bends[q]);
             }
-            self.quadratic.set(p, p, (self.hessian.entry(p, p) + barriers[p]) * bends[p] * bends[p]);
+            self.quadratic.set(p, p, self.hessian.entry(p, p) * bends[p] * bends[p]);
         }
         let mut end = start;
         if !self.quadratic.minimise(&mut end[..size], &gradient[..size], SINGLE_PRECISION_RIDGE) {
@@ -262,28 +217,19 @@ impl<'a, L: Lanes> Solver<'a, L> {
         }
         self.before[0].copy_from_slice(&self.b);
         self.before[1].copy_from_slice(&self.slopes);
-        for &k in &self.minor {
-            let k = usize::from(k);
-            self.b[k] = l.max(
-                l.div(l.fma(self.b[k], self.slopes[k], self.pseudo[k]), self.sums[k]),
-                l.constant(FLOOR),
-            );
-        }
-        let are_others_at_floor = self.problem.first_free == 0 && self.minor.is_empty();
-        let evaluation = if are_others_at_floor { Evaluation::AfterNewton } else { Evaluation::BeforeScore };
         for share in SHARES {
             for (p, &k) in self.active.iter().enumerate() {
-                let moved = bounds[p] + ((1.0 - share) * start[p] + share * end[p]);
+                let moved = (1.0 - share) * start[p] + share * end[p];
                 self.b[usize::from(k)] = l.constant(moved.max(FLOOR));
             }
-            self.evaluate(panel, None, evaluation);
+            self.evaluate(panel, None, Evaluation::AfterNewton);
             let mut fall = 0.0;
             let mut rise = 0.0;
             for (p, &k) in self.active.iter().enumerate() {
                 let k = usize::from(k);
                 let change = end[p] - start[p];
                 fall -= change * gradient[p];
-                rise += change * (first::<L>(self.sums[k]) - self.whole_slope(k));
+                rise += change * (first::<L>(self.sums[k]) - first::<L>(self.slopes[k]));
             }
             // At the optimum `rise` and `fall` are rounding noise, which the last term allows for.
             if rise <= OVERSHOOT * fall + 1e-9 * expected {
@@ -361,14 +307,7 @@ impl<'a, L: Lanes> Solver<'a, L> {
         scratch: &mut Scratch,
     ) -> Score {
         let Problem { steps, first_free, .. } = self.problem;
-        let may_use_newton = steps.newton > 0;
-        if may_use_newton && self.has_prior {
-            // A Newton step starts within its bounds.
-            for k in first_free..self.b.len() {
-                let bound = self.lanes.div(self.pseudo[k], self.sums[k]);
-                self.b[k] = self.lanes.max(self.lanes.max(self.b[k], bound), self.lanes.constant(FLOOR));
-            }
-        }
+        let may_use_newton = steps.newton > 0 && first_free == 0 && !self.has_prior;
         let panel = &mut Panel::<L, false>::new(self.lanes, self.b.len(), values, scratch);
         self.begin(panel, indices);
         for round in 1..=self.rounds() {

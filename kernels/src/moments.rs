@@ -1,11 +1,10 @@
-//! Sums over a chunk's lines that add up across chunks: gradients, Hessians and products.
+//! Sums over a chunk's lines that add up across chunks: gradients and whole Hessians.
 
 use topicstream_store::codec::{Decoder, Line, Malformed};
 
 use super::hessian::Hessian;
 use super::lanes::{Lanes, Scalar};
 use super::panel::{Panel, Scratch, slice_length};
-use super::sample::Sample;
 use super::solve::load_along;
 use super::{Divergence, EM_OFFSET, FLOOR, FixedRows, Kernel};
 
@@ -14,7 +13,7 @@ use super::{Divergence, EM_OFFSET, FLOOR, FixedRows, Kernel};
 pub struct Sums {
     /// For each line and topic, Σ a y/μ; for a product, Σ a y.
     pub slopes: Vec<f64>,
-    /// For each line and topic, Σ y a²/μ²; empty unless a sample is drawn.
+    /// For each line and topic, Σ y a²/μ²; empty unless [`super::AddTile`] has summed them.
     pub diagonals: Vec<f64>,
     /// For each line, the packed lower triangle of Σ y a aᵀ/μ² over its chosen topics.
     pub hessians: Vec<Vec<f64>>,
@@ -48,20 +47,12 @@ impl Sums {
     }
 }
 
-/// The nonzeros to sum over.
-pub enum Entries<'a, 'b, T> {
-    /// A chunk. If a sample is to be drawn from it, the diagonals are summed too.
-    Chunk(Decoder<'b, T>, Option<&'a mut Sample<T>>),
-    /// A sample, which adds to the Hessians alone.
-    Sample(&'a Sample<T>),
-}
-
-/// The kernel: adds some entries to `sums`.
+/// The kernel: adds a chunk to `sums`.
 pub struct Moments<'a, 'b, T> {
     pub other: FixedRows<'a, T>,
-    pub entries: Entries<'a, 'b, T>,
-    /// A row for each line, at which to take the sums; `None` for the plain product X·A.
-    pub at: Option<&'a [T]>,
+    pub decoder: Decoder<'b, T>,
+    /// A row for each line, at which to take the sums.
+    pub at: &'a [T],
     /// For each line, the topics of its Hessian; empty for no Hessians.
     pub topics: &'a [Vec<u16>],
     pub divergence: bool,
@@ -77,38 +68,18 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
         let zero = lanes.constant(0.0);
         let mut scratch = Scratch::take();
         let sums = self.sums;
-        let [mut b, mut slopes, mut diagonal] = [(); 3].map(|()| vec![zero; k]);
+        let [mut b, mut slopes] = [(); 2].map(|()| vec![zero; k]);
         let every: Vec<u16> = (0..k as u16).collect();
         let mut hessian = Hessian::new(lanes);
-        let has_diagonal = matches!(self.entries, Entries::Chunk(_, Some(_)));
-        let is_whole = matches!(self.entries, Entries::Chunk(..));
-        let has_curvature = has_diagonal || !self.topics.is_empty();
-        if has_diagonal {
-            sums.diagonals.resize(sums.slopes.len(), 0.0);
-        }
-        let offset = if has_curvature || self.divergence { FLOOR } else { EM_OFFSET };
+        let offset = if self.topics.is_empty() && !self.divergence { EM_OFFSET } else { FLOOR };
         // A Hessian's sums pass through memory once per slice, so it takes longer ones.
         let slice = slice_length::<L>(k).max(if self.topics.is_empty() { 0 } else { 16 }) * L::N;
         for line in 0..sums.slopes.len() / k {
-            let Line { indices, values, unweighted } = match &mut self.entries {
-                Entries::Chunk(decoder, sample) => {
-                    let entries = decoder.whole_line()?;
-                    if let Some(sample) = sample.as_mut().filter(|_| !entries.indices.is_empty()) {
-                        sample.draw(line, entries.indices, entries.values);
-                    }
-                    entries
-                }
-                Entries::Sample(sample) => {
-                    let (indices, values) = sample.line(line);
-                    Line { indices, values, unweighted: None }
-                }
-            };
+            let Line { indices, values, unweighted } = self.decoder.whole_line()?;
             if indices.is_empty() {
                 continue;
             }
-            if let Some(at) = self.at {
-                load_along(lanes, &at[line * k..], &mut b);
-            }
+            load_along(lanes, &self.at[line * k..], &mut b);
             let topics = self.topics.get(line);
             if let Some(topics) = topics {
                 hessian.reset(topics);
@@ -118,29 +89,18 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
                 let mut panel = Panel::<L, false>::new(lanes, k, values, &mut scratch);
                 let all = 0..panel.len();
                 panel.gather(&self.other, indices, all.clone());
-                match self.at {
-                    Some(_) => _ = panel.set_rates::<true, false>(all.clone(), &every, &b, offset),
-                    None => panel.weigh_by_counts(),
-                }
-                if is_whole {
-                    panel.add_sums::<false>(all.clone(), &every, &mut slopes);
-                }
-                if is_whole && self.divergence {
+                panel.set_rates::<true, false>(all.clone(), &every, &b, offset);
+                panel.add_sums(all, &every, &mut slopes);
+                if self.divergence {
                     sums.divergence.add(panel.divergence(unweighted.next()));
                 }
-                if has_curvature {
-                    panel.weigh_for_curvature();
-                }
-                if has_diagonal {
-                    panel.add_sums::<true>(all, &every, &mut diagonal);
-                }
                 if topics.is_some() {
+                    panel.weigh_for_curvature();
                     hessian.add(&panel);
                 }
             }
-            drain(lanes, &mut slopes, &mut sums.slopes[line * k..]);
-            if has_diagonal {
-                drain(lanes, &mut diagonal, &mut sums.diagonals[line * k..]);
+            for (total, part) in sums.slopes[line * k..].iter_mut().zip(&mut slopes) {
+                *total += lanes.sum(std::mem::replace(part, zero)).into();
             }
             for p in 0..topics.map_or(0, Vec::len) {
                 for (q, sum) in sums.hessians[line][p * (p + 1) / 2..][..=p].iter_mut().enumerate() {
@@ -149,13 +109,5 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
             }
         }
         Ok(())
-    }
-}
-
-/// Moves the lanes' parts of some sums into their totals.
-#[inline(always)]
-fn drain<L: Lanes>(lanes: L, parts: &mut [L::V], totals: &mut [f64]) {
-    for (total, part) in totals.iter_mut().zip(parts) {
-        *total += lanes.sum(std::mem::replace(part, lanes.constant(0.0))).into();
     }
 }

@@ -1,6 +1,5 @@
 //! Updates one row from sums taken over all its tiles, and what all Newton steps share.
 
-use super::hessian::scale_triangle;
 use super::{FLOOR, Scalar};
 
 /// The most topics in a Newton step, which keeps its cost per nonzero linear in K.
@@ -10,10 +9,6 @@ pub const MAX_TOPICS: usize = 32;
 const LEAST_SHARE: f64 = 0.02;
 /// Sweeps over the quadratic model. They cost K² each, which is little beside the sums over a column.
 const SWEEPS: usize = 16;
-/// Where an EM step would change a row's total, or raise a coordinate, by more than these factors,
-/// the quadratic model is too far from the optimum to trust.
-const TRUSTED_TOTAL: f64 = 1.3;
-const TRUSTED_RISE: f64 = 3.0;
 
 /// One row's subproblem, less the sums over its nonzeros.
 pub struct Row<'a, T> {
@@ -71,32 +66,6 @@ impl<T: Scalar> Row<'_, T> {
         (self.first_free..self.b.len()).map(residual).fold(0.0, f64::max)
     }
 
-    /// A Newton step on `topics` and an EM step on the rest; far from the optimum, EM on all.
-    pub fn guarded_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
-        let start = self.b.to_vec();
-        self.em_step(slopes);
-        let total = |b: &[T]| b.iter().zip(self.sums).map(|(&b, sum)| b.into() * sum).sum::<f64>();
-        let growth = total(self.b) / total(&start);
-        let is_near = |(&after, &before): (&T, &T)| after.into() <= TRUSTED_RISE * before.into();
-        if growth.max(growth.recip()) <= TRUSTED_TOTAL && self.b.iter().zip(&start).all(is_near) {
-            topics.iter().for_each(|&k| self.b[usize::from(k)] = start[usize::from(k)]);
-            self.newton_step(slopes, topics, hessian);
-        }
-    }
-
-    /// A bent Newton step on `topics`, and an EM step on the rest.
-    pub fn bent_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
-        let start = self.b.to_vec();
-        let mut bent = hessian.to_vec();
-        self.em_step(slopes);
-        topics.iter().for_each(|&k| self.b[usize::from(k)] = start[usize::from(k)]);
-        // Under a prior, a slope below the sum can be optimal.
-        let least = |k: usize| if self.pseudo.is_some() { self.sums[k] } else { 0.0 };
-        let scale = |k: usize| bend(slopes[k].max(least(k)), self.sums[k]);
-        scale_triangle(&mut bent, &topics.iter().map(|&k| scale(k.into())).collect::<Vec<_>>());
-        self.newton_step(slopes, topics, &bent);
-    }
-
     /// Coordinate descent over `topics` on the quadratic model of the likelihood. The prior's
     /// barrier is kept exact.
     pub fn newton_step(&mut self, slopes: &[f64], topics: &[u16], hessian: &[f64]) {
@@ -131,21 +100,5 @@ impl<T: Scalar> Row<'_, T> {
             }
         }
         topics().zip(b).for_each(|(k, b)| self.b[k] = T::from_f64(b.max(FLOOR)));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bent_step_solves_one_topic_from_either_side() {
-        // Twelve counts and a sum of 4: the optimum is 3.
-        for start in [1e-6, 0.5, 100.0] {
-            let mut b = [start];
-            let mut row = Row { b: &mut b, sums: &[4.0], pseudo: None, first_free: 0 };
-            row.bent_step(&[12.0 / start], &[0], &[12.0 / (start * start)]);
-            assert!((b[0] - 3.0_f64).abs() < 1e-6, "{} from {start}", b[0]);
-        }
     }
 }

@@ -200,12 +200,6 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         }
     }
 
-    /// Sets the weights to the counts themselves.
-    #[inline(always)]
-    pub fn weigh_by_counts(&mut self) {
-        self.weights.copy_from_slice(self.counts);
-    }
-
     /// Turns the weights from y/μ into y/μ².
     #[inline(always)]
     pub fn weigh_for_curvature(&mut self) {
@@ -216,42 +210,35 @@ impl<'a, L: Lanes, const ACROSS: bool> Panel<'a, L, ACROSS> {
         }
     }
 
-    /// For each of `topics`, adds the lanes' parts of Σ a · weight over `span` to its place in `out`;
-    /// with `SQUARED`, of Σ a² · weight.
+    /// For each of `topics`, adds the lanes' parts of Σ a · weight over `span` to its place in `out`.
     #[inline(always)]
-    pub fn add_sums<const SQUARED: bool>(&self, span: Range<usize>, topics: &[u16], out: &mut [L::V]) {
+    pub fn add_sums(&self, span: Range<usize>, topics: &[u16], out: &mut [L::V]) {
         let (fours, rest) = topics.as_chunks::<4>();
         for topics in fours {
-            self.sums_of::<4, SQUARED>(span.clone(), topics, out);
+            self.sums_of::<4>(span.clone(), topics, out);
         }
         match *rest {
-            [p] => self.sums_of::<1, SQUARED>(span, &[p], out),
-            [p, q] => self.sums_of::<2, SQUARED>(span, &[p, q], out),
-            [p, q, r] => self.sums_of::<3, SQUARED>(span, &[p, q, r], out),
+            [p] => self.sums_of::<1>(span, &[p], out),
+            [p, q] => self.sums_of::<2>(span, &[p, q], out),
+            [p, q, r] => self.sums_of::<3>(span, &[p, q, r], out),
             _ => {}
         }
     }
 
     #[inline(always)]
-    fn sums_of<const R: usize, const SQUARED: bool>(
-        &self,
-        span: Range<usize>,
-        topics: &[u16; R],
-        out: &mut [L::V],
-    ) {
+    fn sums_of<const R: usize>(&self, span: Range<usize>, topics: &[u16; R], out: &mut [L::V]) {
         let l = self.lanes;
         let weights = &self.weights[span.clone()];
         let mut rows = [weights; R];
         for i in 0..R {
             rows[i] = &self.row(topics[i])[span.clone()];
         }
-        // Squares start above zero, which keeps them clear of slow denormal numbers.
-        let mut sums = [l.constant(if SQUARED { FLOOR * FLOOR } else { 0.0 }); R];
+        let mut sums = [l.constant(0.0); R];
         for (at, &weight) in weights.iter().enumerate() {
             for i in 0..R {
                 // SAFETY: the rows were cut to the length of the weights.
                 let a = unsafe { *rows[i].get_unchecked(at) };
-                sums[i] = l.fma(a, if SQUARED { l.mul(a, weight) } else { weight }, sums[i]);
+                sums[i] = l.fma(a, weight, sums[i]);
             }
         }
         for i in 0..R {

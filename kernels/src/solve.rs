@@ -3,19 +3,13 @@
 use topicstream_store::codec::{Decoder, Line, Malformed};
 
 use super::lanes::{Lanes, Scalar, lanes_mut};
-use super::line::{NONZEROS_PER_TOPIC, Problem, Solver};
-use super::newton::MAX_TOPICS;
+use super::line::{Problem, Solver};
 use super::panel::Scratch;
 use super::{Kernel, Score};
 
 /// Lines up to this long are solved side by side, one to a lane. Solved alone, such a line would spend
 /// most of its time on the sum across lanes and the division that end each coordinate's step.
 const SHORT: u32 = 96;
-
-/// Whether a line with this many nonzeros is long enough for Newton steps over `k` topics.
-pub fn takes_newton_steps(nonzeros: usize, k: usize) -> bool {
-    nonzeros > (SHORT as usize).max(NONZEROS_PER_TOPIC * k.min(MAX_TOPICS))
-}
 
 /// A number for each topic, in each line of a chunk.
 #[derive(Clone, Copy)]

@@ -26,6 +26,43 @@ pub unsafe fn quotient<T, V: Pod>(a: V, b: V) -> V {
     }
 }
 
+/// The sum of each of the first vectors, one to a lane. For 16 this takes 45 operations, where summing each alone
+/// takes 128.
+///
+/// # Safety
+/// `V` is an AVX2 or AVX-512 vector of `f32` that the processor has.
+#[inline(always)]
+pub unsafe fn sums<V: Pod>(vectors: &[V; 16]) -> V {
+    // Each step adds two halves of each of two vectors, and packs the results into one.
+    macro_rules! halve {
+        ($from:expr, $count:literal, $add:ident, $low:expr, $high:expr) => {{
+            let mut to = [cast(vectors[0]); $count];
+            for i in 0..$count {
+                let (a, b) = (cast($from[2 * i]), cast($from[2 * i + 1]));
+                to[i] = $add($low(a, b), $high(a, b));
+            }
+            to
+        }};
+    }
+    // SAFETY: promised by the caller.
+    unsafe {
+        if size_of::<V>() == 64 {
+            let eight = halve!(vectors, 8, _mm512_add_ps, _mm512_unpacklo_ps, _mm512_unpackhi_ps);
+            let four = halve!(eight, 4, _mm512_add_ps, _mm512_shuffle_ps::<0x44>, _mm512_shuffle_ps::<0xee>);
+            let two =
+                halve!(four, 2, _mm512_add_ps, _mm512_shuffle_f32x4::<0x88>, _mm512_shuffle_f32x4::<0xdd>);
+            cast(halve!(two, 1, _mm512_add_ps, _mm512_shuffle_f32x4::<0x88>, _mm512_shuffle_f32x4::<0xdd>)[0])
+        } else {
+            let four = halve!(vectors, 4, _mm256_add_ps, _mm256_unpacklo_ps, _mm256_unpackhi_ps);
+            let two = halve!(four, 2, _mm256_add_ps, _mm256_shuffle_ps::<0x44>, _mm256_shuffle_ps::<0xee>);
+            cast(
+                halve!(two, 1, _mm256_add_ps, _mm256_permute2f128_ps::<0x20>, _mm256_permute2f128_ps::<0x31>)
+                    [0],
+            )
+        }
+    }
+}
+
 /// Transposes four numbers from each lane's place into four vectors.
 /// Loads 16 bytes into each 128-bit lane, then transposes within the lanes.
 ///

@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use topicstream_engine::search::route::TOPICS_HELD;
 use topicstream_engine::search::{Found, Search, Workspace};
+use topicstream_engine::solver::Pair;
 use topicstream_engine::solver::engine::Engine;
+use topicstream_engine::solver::movement::movement;
 use topicstream_engine::solver::team::Traffic;
 use topicstream_kernels::Real;
 use topicstream_store::{Error, Result, Watch, message, option};
@@ -112,7 +114,7 @@ fn prepare<T: Real>(
                 space.watch.show_share("fitting proportions to the topics", share);
                 pause()
             };
-            if engine.fit_h(&space.passes(&pause), space.model)?.is_paused() {
+            if engine.fit_h(&space.passes(&pause), space.model, plan.method(0).rule)?.is_paused() {
                 return Ok(());
             }
             match std::mem::replace(&mut state.phase, Phase::Searching(Search::default())) {
@@ -147,9 +149,12 @@ fn iterate<T: Real>(
     let done = state.header.iterations;
     let settings = &state.header.settings;
     let last = settings.fixed_end().unwrap_or(settings.max_iterations);
-    let expected = settings
-        .fixed_end()
-        .unwrap_or(last.min(done + history::iterations_left(&losses, settings.tolerance)));
+    let aim = if settings.may_settle_early(matrix.totals.nonzeros) {
+        settings.gain_to_come()
+    } else {
+        settings.tolerance
+    };
+    let expected = settings.fixed_end().unwrap_or(last.min(done + history::iterations_left(&losses, aim)));
     let describe = |record: &Record| format!("iteration {done}, log-likelihood {:.2}", record.loglik);
     let detail = state.history.last().map(describe).unwrap_or_default();
     let pause = |_| {
@@ -161,7 +166,15 @@ fn iterate<T: Real>(
         None => (space.model.clone(), plan.method(done)),
         Some(_) => (space.model.with_topics_held(settings.k), TOPICS_HELD),
     };
-    if engine.scalars.iterations == done && engine.iterate(&passes, &model, method)?.is_paused() {
+    let moved = &mut state.header.movement;
+    let compare = &mut |before: &Pair<T>, after: &Pair<T>| {
+        if settings.may_settle_early(matrix.totals.nonzeros) {
+            *moved = Some(movement(before, after, &matrix.totals.cells));
+        }
+    };
+    if engine.scalars.iterations == done
+        && engine.iterate_comparing(&passes, &model, method, compare)?.is_paused()
+    {
         return Ok(());
     }
     if !engine.scalars.loss.is_finite() {
@@ -170,14 +183,15 @@ fn iterate<T: Real>(
         return Err(Error::setting("the likelihood overflowed", remedy));
     }
     losses.push(engine.scalars.loss);
+    moved.inspect(|movement| log::debug!("iteration {}: the proportions moved by {movement:.4}", done + 1));
     let may_end = done + 1 >= last
-        || (settings.fixed_end().is_none() && settings.has_settled(&losses, matrix.totals.nonzeros));
+        || (settings.fixed_end().is_none() && settings.has_settled(&losses, *moved, matrix.totals.nonzeros));
     let starts_schedule = done == 0 && settings.schedule.is_some();
     let is_kkt_due = may_end
         || starts_schedule
         || (done + 1).is_multiple_of(settings.kkt_every)
         || engine.is_measuring_kkt();
-    if is_kkt_due && engine.measure_kkt(&passes, &model, method)?.is_paused() {
+    if is_kkt_due && engine.measure_kkt(&passes, &model, method.rule)?.is_paused() {
         return Ok(());
     }
     let scalars = engine.scalars;

@@ -31,14 +31,13 @@ pub fn has_settled(losses: &[f64], tolerance: f64) -> bool {
     is_flat(WINDOW) && (2 * accepted > WINDOW || is_flat(2 * WINDOW))
 }
 
-/// Whether the next five iterations would settle the fit, if their gains kept shrinking as slowly as
-/// those of the last three did. The ratio is taken as at least ½, since one small gain can be luck.
+/// Whether the next five iterations would gain no more than `tolerance`, if their gains kept shrinking as slowly as
+/// the last ones did. The ratio is taken as at least ½, since one small gain can be luck.
 pub fn is_settling(losses: &[f64], tolerance: f64) -> bool {
-    let [.., a, b, c, d] = *losses else { return false };
-    let gains = [a - b, b - c, c - d];
-    let ratio = (gains[1] / gains[0]).max(gains[2] / gains[1]).max(0.5);
-    let to_come: f64 = (1..=WINDOW as i32).map(|ahead| gains[2] * ratio.powi(ahead)).sum();
-    gains.iter().all(|&gain| gain > 0.0) && to_come <= tolerance
+    let gains: Vec<f64> = losses.windows(2).rev().take(3).map(|pair| pair[0] - pair[1]).collect();
+    let ratio = gains.windows(2).map(|pair| pair[0] / pair[1]).fold(0.5, f64::max);
+    let to_come = || (1..=WINDOW as i32).map(|ahead| gains[0] * ratio.powi(ahead)).sum::<f64>();
+    gains.len() >= 2 && gains.iter().all(|&gain| gain > 0.0) && to_come() <= tolerance
 }
 
 /// A guess at the iterations left, supposing that gains keep shrinking at their recent rate.
@@ -59,6 +58,7 @@ mod tests {
         assert!(is_settling(&[100.0, 20.0, 12.0, 11.0], 1.0));
         assert!(!is_settling(&[100.0, 20.0, 19.8, 19.5], 1.0));
         assert!(!is_settling(&[100.0, 20.0, 12.0, 12.0], 1.0));
+        assert!(is_settling(&[20.0, 12.0, 11.0], 1.0) && !is_settling(&[12.0, 11.9], 1.0));
     }
 
     #[test]

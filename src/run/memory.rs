@@ -2,7 +2,6 @@
 
 use topicstream_engine::balance;
 use topicstream_engine::solver::buffers::PassBuffers;
-use topicstream_engine::solver::remix::Remix;
 use topicstream_engine::solver::term::Outline;
 use topicstream_engine::solver::weights;
 use topicstream_exchange::table::TableWriter;
@@ -35,9 +34,11 @@ impl FitMemory {
         let k = settings.k;
         let is_balanced = settings.weights.as_ref().is_some_and(|weights| weights.0 == Weights::BALANCED);
         let dimensions = route.stand_in.map(|size| size.dimensions).into_iter();
-        let widest = dimensions.chain(is_balanced.then_some(balance::DIMENSIONS)).fold(k, usize::max);
+        let widest = dimensions
+            .chain(is_balanced.then_some(balance::DIMENSIONS))
+            .fold(route.most_topics(), usize::max);
         // The kernels index the rows of W, or of a tile of H, with 32 bits.
-        if features.max(1 << 15) * k.max(64) > u32::MAX as usize {
+        if features.max(1 << 15) * route.most_topics().max(64) > u32::MAX as usize {
             let cause = format!("{features} features times {k} topics is above the limit of 2^32");
             return Err(Error::setting(cause, message!["filter the features, or lower ", option("k")]));
         }
@@ -45,22 +46,30 @@ impl FitMemory {
         let copies =
             if settings.schedule.as_ref().is_none_or(|schedule| schedule.extrapolates()) { 3 } else { 2 };
         let lines = route.pilot + features;
-        // A race holds the finalists, the engine's three pairs and the pair that it is made from.
-        let racing =
-            (lines * (4 + route.finalists())).max((route.largest_subsample() + features) * 5) * k * size;
+        let finalists = route.effort.finalists;
+        // A race holds the finalists, the engine's three pairs, and two more while topics are pruned.
+        let racing = (lines * (k * finalists + 5 * route.most_topics()))
+            .max((route.largest_subsample() + features) * 5 * k)
+            * size;
         // This has one trial at a time. Further ones run beside it if there is room.
         let exploring = route.stand_in.map_or(0, |stand_in| {
-            stand_in.shared_bytes(lines, k)
+            stand_in.shared_bytes(lines, k, route.effort.trials * (route.effort.moves + 1))
                 + route.bytes_per_trial(features)
-                + lines * k * size * (1 + route.finalists())
+                + lines * k * size * (1 + finalists)
         });
         // A cut compares the topics of the finalists in double precision.
-        let racing = racing + 8 * features * k * route.finalists().div_ceil(2);
+        let racing = racing
+            + 8 * features * k * (finalists.div_ceil(2) + 1)
+            + route.stand_in.map_or(0, |stand_in| stand_in.optima_bytes(features, k));
         let search = if route.has_search { racing.max(exploring) } else { 0 };
         // The weights are found before there are any factors.
         let search = search.max(if is_balanced { balance::bytes(matrix) } else { 0 });
         let hessian = if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 };
-        let passes = PassBuffers::of(matrix, widest, size, hessian);
+        let mut passes = PassBuffers::for_quasi_newton(matrix, widest, size);
+        // A random start begins with EM steps.
+        if settings.schedule.is_some() || (route.has_search && route.stand_in.is_none()) {
+            passes = passes.or(PassBuffers::of(matrix, k, size, hessian));
+        }
         let mut needs = Self {
             parts: vec![
                 ((copies * (held + features) * k * size).max(search), "the factors"),
@@ -75,10 +84,6 @@ impl FitMemory {
             // The total that is being passed on, and its copy, take as much as the sums of one stripe.
             let stripes = sharing.slab.as_ref().map_or(0, |slab| slab.stripes.len() + 1);
             needs = needs.with(MPI_BYTES + stripes * passes.per_stripe, "exchanges between ranks");
-        }
-        if route.method(cells).remixes > 0 {
-            needs = needs.with(Remix::shared_bytes(k), "remixing the topics");
-            needs.per_thread += Remix::bytes_per_thread(k);
         }
         for Outline { name, memory, .. } in terms {
             let copy = if route.draws_subsamples() { memory.for_subsample } else { 0 };

@@ -1,9 +1,8 @@
 //! What a fit will do, decided once from its settings and the shape of its counts.
 
-use topicstream_engine::search::route::{Extent, Request, Route};
+use topicstream_engine::search::route::{Extent, Request, Route, TUNED};
 use topicstream_engine::solver::block_rows;
-use topicstream_engine::solver::method::{Method, Order};
-use topicstream_engine::solver::remix::MOST_REMIXED;
+use topicstream_engine::solver::method::Method;
 use topicstream_engine::solver::sharing::{Sharing, Striping};
 use topicstream_engine::solver::team::Team;
 use topicstream_engine::solver::term::Outline;
@@ -47,7 +46,7 @@ impl Plan {
     /// The method of the iteration on all cells that follows `done` others, before any last stage.
     pub fn method(&self, done: u64) -> Method {
         let scheduled = self.settings.schedule.as_ref().and_then(|schedule| schedule.method(done));
-        scheduled.unwrap_or(self.route.method(self.route.extent.cells))
+        scheduled.unwrap_or(TUNED)
     }
 
     /// A line for the model, and one for each step that is left if the fit `has_start` already.
@@ -77,26 +76,20 @@ impl Plan {
     }
 
     fn describe_iterations(&self, matrix: &Matrix) -> String {
-        let method = self.method(0);
-        let remixes = match (method.order(matrix), method.remixes, self.terms.first()) {
-            (Order::HFirst, ..) => String::new(),
-            (_, 0, Some(term)) => format!(", and no remixes because of {}", term.name),
-            (_, 0, None) if self.settings.k > MOST_REMIXED => {
-                format!(", and no remixes above {MOST_REMIXED} topics")
-            }
-            (_, 0, None) => ", and no remixes".to_owned(),
-            (_, count, _) => format!(", and {count} remixes"),
-        };
         let Settings { until, tolerance, kkt_tolerance, max_iterations, .. } = self.settings;
         let kkt =
             kkt_tolerance.map(|most| format!(" and the KKT residual is at most {most}")).unwrap_or_default();
         let end = match until {
             Some(last) => format!("up to iteration {last}"),
+            None if self.settings.may_settle_early(matrix.totals.nonzeros) => format!(
+                "until the proportions have stopped moving and five more would gain less than {}{kkt} (at most {max_iterations} times)",
+                self.settings.gain_to_come() as f32
+            ),
             None => format!(
                 "until five iterations gain less than {}{kkt} (at most {max_iterations} times)",
                 tolerance as f32
             ),
         };
-        format!("iterate on all cells {end}, with momentum, Newton steps where counts are many{remixes}")
+        format!("iterate on all cells {end}, by quasi-Newton steps with momentum")
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use topicstream_engine::solver::method::{Method, TiledUpdate};
+use topicstream_engine::solver::method::{Method, Rule};
 use topicstream_engine::solver::momentum::Momentum;
 use topicstream_kernels::Steps;
 use topicstream_store::{Error, Result};
@@ -50,12 +50,7 @@ impl Schedule {
         for Phase { method, iterations } in &self.0 {
             if done < u64::from(*iterations) {
                 let momentum = method.momentum.filter(|_| !(done + 1).is_multiple_of(RESET_EVERY));
-                return Some(Method {
-                    steps: method.steps,
-                    momentum,
-                    tiled: TiledUpdate::PassPerStep,
-                    remixes: 0,
-                });
+                return Some(Method { rule: Rule::Published(method.steps), momentum });
             }
             done -= u64::from(*iterations);
         }

@@ -22,12 +22,16 @@ use super::weights::Weights;
 /// Above this root mean square of the nonzeros, rounding in single precision would show in the
 /// log-likelihood's last units.
 const DEEP_COUNTS: f64 = 200.0;
-/// From this many nonzeros on, the default tolerance may be met by a forecast. The five iterations that
-/// would confirm it take minutes, and move no proportion visibly.
-const FORECAST_NONZEROS: u64 = 50_000_000;
+/// From this many nonzeros times topics on, an iteration takes a good part of a second, and by default a fit ends
+/// once its answer has settled. Fewer topics than [`CHEAP_TOPICS`] cost as much as that many.
+const LARGE_FIT: u64 = 500_000_000;
+const CHEAP_TOPICS: usize = 10;
+/// Proportions have stopped moving once an iteration changes no topic's by more than this share of their spread.
+/// After five more such steps in one direction, they would still correlate above 0.99 with what they are.
+const STILL: f64 = 0.028;
 /// Real data converge in tens to hundreds of iterations, so this only ends a fit that crawls.
 pub const MAX_ITERATIONS: u64 = 1000;
-/// The KKT residual costs about half an iteration, so this spends a twentieth of the time on it.
+/// The KKT residual costs about two thirds of an iteration, so this spends a fifteenth of the time on it.
 const KKT_EVERY: u64 = 10;
 /// The key in [`Settings::asked`] of the names and labels that the user's tables were matched against. Earlier
 /// releases have only the second, which also changes with every other annotation.
@@ -261,13 +265,32 @@ impl Settings {
             .is_some_and(|(then, now)| then != now)
     }
 
-    /// Whether a fit of this many `nonzeros`, with these `losses` so far, has stopped improving.
-    pub fn has_settled(&self, losses: &[f64], nonzeros: u64) -> bool {
-        let may_forecast = nonzeros >= FORECAST_NONZEROS
+    /// Whether a fit of this many `nonzeros` is large, and its end has been left to the default.
+    pub fn may_settle_early(&self, nonzeros: u64) -> bool {
+        nonzeros.saturating_mul(self.k.max(CHEAP_TOPICS) as u64) >= LARGE_FIT
             && self.schedule.is_none()
-            && self.tolerance == TOLERANCE * nonzeros as f64;
-        history::has_settled(losses, self.tolerance)
-            || (may_forecast && history::is_settling(losses, self.tolerance))
+            && self.tolerance == TOLERANCE * nonzeros as f64
+            && !self.asked.contains_key("tolerance")
+    }
+
+    /// What such a fit may leave ungained. It grows with K, as the differences between seeds do.
+    pub fn gain_to_come(&self) -> f64 {
+        self.tolerance * self.k as f64
+    }
+
+    /// Whether a fit of this many `nonzeros`, with these `losses` so far, has stopped improving. `movement` is that of
+    /// [`super::state::Header`].
+    pub fn has_settled(&self, losses: &[f64], movement: Option<f64>, nonzeros: u64) -> bool {
+        let is_settling = match movement {
+            Some(movement) => {
+                let gain = self.gain_to_come();
+                movement <= STILL
+                    && (history::is_settling(losses, gain) || history::has_settled(losses, gain))
+            }
+            // Runs of releases that did not measure it have ended by this rule.
+            None => history::is_settling(losses, self.tolerance),
+        };
+        history::has_settled(losses, self.tolerance) || (self.may_settle_early(nonzeros) && is_settling)
     }
 
     /// The iteration at which the run ends, if that does not depend on convergence.

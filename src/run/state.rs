@@ -59,6 +59,8 @@ pub struct Header {
     pub topic_stability: Vec<f64>,
     /// In a fit with a last stage, the iterations after which the topics had converged and were held.
     pub topics_held_after: Option<u64>,
+    /// In a fit that may settle early, how far the last iteration that gained has moved the proportions.
+    pub movement: Option<f64>,
 }
 
 /// What a run is doing.
@@ -108,6 +110,7 @@ impl<T: Real> State<T> {
             extension: None,
             topic_stability: Vec::new(),
             topics_held_after: None,
+            movement: None,
         };
         Ok(Self {
             header,
@@ -203,7 +206,7 @@ impl<T: Real> State<T> {
         let settings = &self.header.settings;
         let kkt = self.history.last().and_then(|record| record.kkt);
         let is_stationary = settings.kkt_tolerance.is_none_or(|most| kkt.is_some_and(|kkt| kkt <= most));
-        settings.has_settled(&self.losses(), self.header.data.nonzeros) && is_stationary
+        settings.has_settled(&self.losses(), self.header.movement, self.header.data.nonzeros) && is_stationary
     }
 
     /// Whether nothing is left to do.

@@ -41,7 +41,7 @@ def test_the_same_command_finishes_the_run(folder, state):
         assert found["converged"] and found["loglik"] > expected["loglik"] - 5 * found["settings"]["tolerance"]
         assert progress(folder / state).loglik.is_monotonic_increasing
         # Only a run without any fitted work searches again.
-        assert ("Explore" in messages) == (state == "unstarted")
+        assert ("optima of the stand-in" in messages) == (state == "unstarted")
 
 
 @pytest.mark.parametrize("name", ["ranks", "ranks-v4"])

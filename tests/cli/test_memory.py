@@ -43,7 +43,7 @@ def assert_keeps_to_the_least_budget(*words):
 
 
 @pytest.mark.parametrize("flags", ["-k 12", "-k 2 --weights balanced"])
-def test_subsamples_and_remixes_keep_to_the_budget(wide, flags):
+def test_subsamples_keep_to_the_budget(wide, flags):
     assert_keeps_to_the_least_budget("fit", wide, "-o run --max-iterations 3", flags)
 
 

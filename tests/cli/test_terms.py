@@ -83,13 +83,6 @@ def test_a_fit_with_all_terms_resumes_exactly_without_its_tables(small):
     assert point > 5 and bits("run") == bits("whole")
 
 
-def test_the_plan_says_why_there_are_no_remixes(wide):
-    said = [
-        run("fit", wide, "-k 3 -v --max-iterations 1 -o", *words).stderr for words in [["a"], ["b --prior-shape 2"]]
-    ]
-    assert "and 3 remixes" in said[0] and "no remixes because of the prior" in said[1]
-
-
 def test_multipliers_do_not_undo_a_strong_prior(small):
     """Without a tie to the features' totals, the topics would follow the prior and both multipliers would cancel it."""
     truth = write_terms(small, [0, 1, 2, 3])

@@ -51,7 +51,7 @@ def test_the_default_route(mpi, store, counts, request):
 
 
 @pytest.mark.parametrize("has_batches", [False, True])
-def test_subsamples_with_remixes_or_batches(openmpi, wide, has_batches):
+def test_subsamples_with_or_without_batches(openmpi, wide, has_batches):
     words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide) if has_batches else "--weights balanced"]
     run(*words, "-o alone")
     openmpi.run(3, *words, "-o run")

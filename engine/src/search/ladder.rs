@@ -40,7 +40,7 @@ impl Ladder {
     pub fn bytes(extent: Extent, features: usize, largest: usize) -> usize {
         let lines = extent.cells + features;
         let (size, most) = size_for(extent, largest);
-        size.map_or(0, |size| size.shared_bytes(lines, most) + size.bytes_per_trial(lines, most))
+        size.map_or(0, |size| size.shared_bytes(lines, most, 0) + size.bytes_per_trial(lines, most))
             + 5 * 4 * lines * largest
     }
 

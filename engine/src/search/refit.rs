@@ -12,7 +12,7 @@ pub fn refit(space: &Workspace<f32>, start: Pair<f32>, iterations: usize, task: 
     let pause = |_| space.watch.should_abandon();
     let passes = space.passes(&pause);
     let mut engine = Engine::new(start, space.model);
-    engine.fit_h(&passes, space.model)?.or_stopped()?;
+    engine.fit_h(&passes, space.model, TUNED.rule)?.or_stopped()?;
     for done in 0..iterations {
         space.watch.step(task, done, iterations)?;
         engine.iterate(&passes, space.model, TUNED)?.or_stopped()?;

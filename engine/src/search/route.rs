@@ -1,37 +1,24 @@
 //! Decides, once for a fit, the route that leads to its iterations on all cells.
 //!
-//! Many optima are found on a small dense stand-in for a pilot subsample. The search goes on from the
-//! best on a finer stand-in, and the finalists race on real cells. The winner is polished on growing subsamples.
-//! `docs/performance.md` gives the evidence.
+//! Optima are found on small dense stand-ins for a pilot subsample. The best race on real cells, where the winner's
+//! topics are divided and pruned. It is then polished on growing subsamples. `docs/performance.md` gives the evidence.
 
-use topicstream_kernels::{Steps, takes_newton_steps};
+use topicstream_kernels::Steps;
 use topicstream_store::matrix::Matrix;
 
-use super::size::Size;
-use crate::solver::method::{Method, TiledUpdate};
+use super::size::{OPTIMA, Size};
+use crate::solver::method::{Method, Rule};
 use crate::solver::momentum::Momentum;
-use crate::solver::remix::MOST_REMIXED;
 use crate::solver::term::Outline;
 
 /// The default tolerance of the stopping rule, for each nonzero. Single precision cannot resolve much less.
 pub const TOLERANCE: f64 = 1e-6;
 
 /// An iteration of the default route.
-pub const TUNED: Method = Method {
-    steps: Steps { em: 1, sweeps: 2, skip_settled: true, spare_needed: true, newton: 1 },
-    momentum: Some(Momentum::Tuned),
-    tiled: TiledUpdate::OnePass { bent_iterations: 0 },
-    remixes: 0,
-};
-/// The same, for topics that come from a subsample and only need polishing. From a rough start bent
-/// steps lead to worse optima, and more than two in a row tend to undo each other.
-const POLISHING: Method = Method { tiled: TiledUpdate::OnePass { bent_iterations: 2 }, ..TUNED };
-/// The remixes in polishing. Further ones gain no more than momentum does.
-const REMIXES: u64 = 3;
+pub const TUNED: Method = Method { rule: Rule::QuasiNewton, momentum: Some(Momentum::Tuned) };
 /// An iteration that fits only H.
-pub const TOPICS_HELD: Method = Method { tiled: TiledUpdate::Never, ..TUNED };
-pub(super) const EM: Method =
-    Method { steps: Steps::EM, momentum: None, tiled: TiledUpdate::PassPerStep, remixes: 0 };
+pub const TOPICS_HELD: Method = Method { rule: Rule::ProportionsOnly, ..TUNED };
+pub(super) const EM: Method = Method { rule: Rule::Published(Steps::EM), momentum: None };
 /// A random start takes this many EM iterations first. Faster steps would zero entries too early.
 pub(super) const EM_ITERATIONS: u64 = 5;
 
@@ -41,6 +28,8 @@ const PILOT_CELLS_PER_TOPIC: usize = 500;
 const PILOT_NONZEROS: f64 = 4e6;
 /// Where features are few, it is enough to have this many nonzeros for each entry of W.
 const PILOT_NONZEROS_PER_UNKNOWN: f64 = 150.0;
+/// Dividing topics on the pilot adds this share of K.
+const SURPLUS: f64 = 0.4;
 /// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
 const GROWTH: usize = 5;
 /// Every rank holds a whole subsample, so none but the pilot has more cells than this.
@@ -72,8 +61,6 @@ pub struct Extent {
     pub filled_cells: usize,
     pub filled_features: usize,
     pub nonzeros: u64,
-    /// Whether its columns are cut into tiles.
-    pub is_tiled: bool,
 }
 
 impl Extent {
@@ -83,7 +70,31 @@ impl Extent {
             filled_cells: (matrix.cells() - matrix.totals.empty_cells()).max(1),
             filled_features: matrix.features() - matrix.totals.empty_features(),
             nonzeros: matrix.totals.nonzeros,
-            is_tiled: matrix.columns.tiles() > 1,
+        }
+    }
+}
+
+/// How long each part of the search goes on.
+#[derive(Clone, Copy)]
+pub struct Effort {
+    /// The independent trials in a round, and the moves that each makes.
+    pub trials: usize,
+    pub moves: usize,
+    /// The most fits that race on real cells.
+    pub finalists: usize,
+    /// How often at most the leader's topics are divided and pruned there.
+    pub divisions: usize,
+}
+
+impl Effort {
+    /// A few topics have a few optima, which differ by much, so it pays to find and compare whole ones. Many topics
+    /// have countless optima, which differ by many small choices, so it pays to improve one in many places at once.
+    fn of(k: usize, restarts: usize) -> Self {
+        Self {
+            trials: (100 / k).clamp(2, 8),
+            moves: (60 / k).clamp(1, 3),
+            finalists: ((64 / k).clamp(1, 6) + restarts - 1).min(OPTIMA),
+            divisions: 2 * restarts,
         }
     }
 }
@@ -93,6 +104,7 @@ pub struct Route {
     pub k: usize,
     pub seed: u64,
     pub restarts: u32,
+    pub effort: Effort,
     pub extent: Extent,
     /// Whether there is a search at all.
     pub has_search: bool,
@@ -104,10 +116,6 @@ pub struct Route {
     pub stand_in: Option<Size>,
     pub(super) are_stand_ins_corrected: bool,
     pub(super) are_topics_told_apart: bool,
-    /// Whether the average cell takes Newton steps, which solve it almost exactly.
-    has_long_rows: bool,
-    /// The method on more cells than the pilot has.
-    polishing: Method,
 }
 
 impl Route {
@@ -122,9 +130,8 @@ impl Route {
         let wanted = (PILOT_CELLS_PER_TOPIC * k).max((enough / nonzeros * filled as f64) as usize);
         let pilot = if wanted > filled / 2 { filled } else { wanted };
         let mut subsamples: Vec<usize> =
-            std::iter::successors(Some(filled / GROWTH), |cells| Some(cells / GROWTH))
+            std::iter::successors(Some((filled / GROWTH).min(MOST_SUBSAMPLED)), |cells| Some(cells / GROWTH))
                 .take_while(|&cells| cells >= 2 * pilot)
-                .filter(|&cells| cells <= MOST_SUBSAMPLED)
                 .collect();
         subsamples.reverse();
         // There is one optimum if there is one topic, or if all are held. Topics that are about as many as the
@@ -133,18 +140,11 @@ impl Route {
         let has_structure = k > held.max(1) && pilot.min(features) >= 2 * k;
         let stand_in = (opening == Some(Opening::Spectral) && has_structure)
             .then(|| Size::of(pilot, features, k, nonzeros));
-        let has_long_rows = takes_newton_steps((nonzeros / filled as f64) as usize, k);
-        // A remix counts on the loss depending on H Wᵀ alone, and no term's does.
-        let remixes = if terms.is_empty() && k <= MOST_REMIXED && extent.is_tiled { REMIXES } else { 0 };
-        let polishing = match (opening, has_long_rows) {
-            (None, _) => TUNED,
-            (Some(_), true) => Method { momentum: Some(Momentum::Nesterov), remixes, ..POLISHING },
-            (Some(_), false) => POLISHING,
-        };
         Self {
             k,
             seed,
             restarts: if held == k { 1 } else { restarts },
+            effort: Effort::of(k, restarts as usize),
             extent,
             has_search: opening.is_some(),
             pilot,
@@ -152,8 +152,6 @@ impl Route {
             stand_in,
             are_stand_ins_corrected: stand_in.is_some() && terms.iter().any(|term| term.corrects_stand_ins),
             are_topics_told_apart: k > held + 1 && terms.iter().any(|term| term.tells_topics_apart),
-            has_long_rows,
-            polishing,
         }
     }
 
@@ -177,19 +175,9 @@ impl Route {
         self.stand_in.map_or(0, |size| size.bytes_per_trial(self.pilot + features, self.k))
     }
 
-    /// The most fits that race on real cells.
-    pub fn finalists(&self) -> usize {
-        (4 + self.restarts as usize).min(10)
-    }
-
-    /// The most iterations on a subsample after the pilot. Further ones would cost more than they save.
-    pub(super) fn most_polishing(&self) -> u64 {
-        if self.has_long_rows { 5 } else { 12 }
-    }
-
-    /// The method of the iterations on `cells` cells.
-    pub fn method(&self, cells: usize) -> Method {
-        if cells <= self.pilot { TUNED } else { self.polishing }
+    /// The most topics that a fit of the pilot has on the way.
+    pub fn most_topics(&self) -> usize {
+        if self.stand_in.is_some() { self.k + (SURPLUS * self.k as f64).ceil() as usize } else { self.k }
     }
 
     /// The steps of the search, in words.
@@ -212,7 +200,11 @@ impl Route {
                     "search for optima on sums of similar cells and features: {} × {} groups, then {} × {}",
                     coarse.rows, coarse.columns, fine.rows, fine.columns
                 ),
-                format!("race up to {} of them on {place}", self.finalists()),
+                format!("race up to {} of them on {place}", self.effort.finalists),
+                format!(
+                    "if many topics are unsettled, divide the leader's into {} and prune them again",
+                    self.most_topics()
+                ),
             ]),
             None if *restarts > 1 => {
                 steps.push(format!("take the best of {restarts} random starts on {place}"))

@@ -1,6 +1,7 @@
 //! Works through the tasks of the default route, in steps between which all can be saved.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Instant;
 
 use rand::Rng;
@@ -9,11 +10,13 @@ use topicstream_kernels::Real;
 use topicstream_store::Result;
 use topicstream_store::matrix::Totals;
 
-use super::explore::{Explorer, Finalist};
-use super::merge::{self, Criterion};
+use super::divide::divide;
+use super::explore::Explorer;
 use super::order::best_order;
+use super::prune::prune;
 use super::route::{self, Route};
 use super::similarity::{Departures, distinct};
+use super::stability::{Columns, stability};
 use super::stand_in::{StandIn, StandIns};
 use super::start;
 use super::subsample::{self, Subsample};
@@ -24,7 +27,7 @@ use crate::solver::dense::DenseFit;
 use crate::solver::engine::{Engine, Scalars};
 use crate::solver::sharing::ALONE;
 use crate::solver::term::Multipliers;
-use crate::solver::{Pair, weights};
+use crate::solver::{Model, Pair, weights};
 
 /// A fit in a race is taken to have at most this many times its last gain still to come.
 const GAINS_TO_COME: f64 = 5.0;
@@ -50,6 +53,8 @@ pub struct Progress {
     tasks: VecDeque<Task>,
     in_hand: Standing,
     kept: VecDeque<Standing>,
+    /// Those of the stand-in that the optima belong to.
+    columns: Columns,
 }
 
 /// Whether a step of the search has finished its task.
@@ -82,7 +87,7 @@ pub struct Search<T> {
     pub engine: Option<Engine<T>>,
     /// Fits that have been set aside.
     pub kept: Vec<Pair<T>>,
-    /// The best optima of the coarse stand-in.
+    /// The best optima of the fine stand-in.
     pub optima: Vec<DenseFit>,
     derived: Derived<T>,
 }
@@ -161,10 +166,10 @@ impl<T: Real> Search<T> {
 
     /// Replaces the remaining tasks by the shortest way from the best fit so far to all `cells`. There
     /// must be such a fit.
-    pub fn cut_short(&mut self, cells: usize) {
+    pub fn cut_short(&mut self, cells: usize, k: usize) {
         self.engine.iter_mut().for_each(Engine::return_to_best);
         let best_kept = [ONLY_BEST, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
-        self.progress.tasks = best_kept.chain([Task::Merge, Task::Grow { cells }]).collect();
+        self.progress.tasks = best_kept.chain([Task::Prune { topics: k }, Task::Grow { cells }]).collect();
     }
 
     /// Sets the fit in hand aside, unless others are. That forgets its loss, and has its topics numbered again.
@@ -189,13 +194,19 @@ impl<T: Real> Search<T> {
         let mut follow_ups = Vec::new();
         let mut state = TaskState::Finished;
         match task {
-            Task::Explore { round, is_fresh } => self.explore(round, is_fresh, space, route)?,
-            Task::Screen => self.screen(space, route)?,
-            Task::Refine { round } => self.refine(round, space, route)?,
-            Task::Nominate => self.nominate(space, route)?,
-            Task::DropStandIns => (self.optima, self.derived.stand_ins) = (Vec::new(), None),
+            Task::Explore { first, count } => self.explore(first..first + count, space, route)?,
+            Task::Nominate { most } => self.nominate(most, space, route)?,
+            Task::Rate => {
+                let engine = self.engine.as_ref().ok_or_else(|| space.inconsistent())?;
+                self.progress.in_hand.stability =
+                    stability(&engine.best.w, &self.progress.columns, &self.optima);
+                follow_ups.push(Task::Forget);
+            }
+            Task::Forget => (self.optima, self.progress.columns) = Default::default(),
             Task::RandomStart { attempt } => self.start_at_random(attempt, space, route)?,
-            Task::Heat { cells, iterations } if self.kept.len() > 1 => {
+            Task::Heat { cells, iterations }
+                if self.kept.len() > 1 || self.progress.kept.iter().any(|own| own.loss.is_none()) =>
+            {
                 let iterate = Task::Iterate { cells, most: iterations, least_gain: None };
                 follow_ups = [Task::Take, Task::Grow { cells }, Task::FitH, iterate, Task::Keep]
                     .repeat(self.kept.len());
@@ -207,6 +218,12 @@ impl<T: Real> Search<T> {
                 let pair = self.kept.remove(0);
                 self.take_in_order(&pair, space, route);
             }
+            Task::Challenge => {
+                let leader = self.kept.first().ok_or_else(|| space.inconsistent())?;
+                follow_ups =
+                    tasks::challenge(route, &stability(&leader.w, &self.progress.columns, &self.optima));
+                self.engine = (!follow_ups.is_empty()).then(|| Engine::new(leader.clone(), space.model));
+            }
             Task::Renumber => {
                 let pair = self.engine.take().ok_or_else(|| space.inconsistent())?.into_best();
                 self.take_in_order(&pair, space, route);
@@ -217,7 +234,9 @@ impl<T: Real> Search<T> {
                 self.progress.kept.push_back(Standing { loss, ..std::mem::take(&mut self.progress.in_hand) });
                 self.kept.push(engine.into_best());
             }
-            Task::Merge | Task::Grow { .. } => self.reshape(task, space, route)?,
+            Task::Divide { .. } | Task::Prune { .. } | Task::Grow { .. } => {
+                self.reshape(task, space, route)?
+            }
             Task::Em | Task::Iterate { .. } | Task::FitH => {
                 state = self.improve(task, space, route, pause)?
             }
@@ -238,63 +257,37 @@ impl<T: Real> Search<T> {
         }))
     }
 
-    fn show_round(&self, round: u32, space: &Workspace<T>) {
-        let is_round = |task: &&Task| matches!(task, Task::Explore { .. } | Task::Refine { .. });
-        let rounds = round as usize + self.progress.tasks.iter().filter(is_round).count();
-        space.watch.show("searching for the best topics", round as usize, rounds);
-    }
-
-    fn explore(&mut self, round: u32, is_fresh: bool, space: &Workspace<T>, route: &Route) -> Result<()> {
-        self.show_round(round, space);
-        let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
-        let coarse = &explorer.stand_ins.coarse;
-        let optima = usable(&mut self.optima, coarse, route.k);
-        self.optima = explorer.round(coarse, round, optima, if is_fresh { &[] } else { optima })?;
-        let best = explorer.best_so_far(coarse, &self.optima);
-        self.keep_starts(vec![best]);
-        Ok(())
-    }
-
-    fn screen(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
-        let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
-        let StandIns { coarse, fine } = explorer.stand_ins;
-        self.optima = match usable(&mut self.optima, coarse, route.k) {
-            [] => explorer.round(fine, 0, &[], &[])?,
-            optima => explorer.screen(optima)?,
-        };
-        let best = explorer.best_so_far(fine, &self.optima);
-        self.keep_starts(vec![best]);
-        Ok(())
-    }
-
-    fn refine(&mut self, round: u32, space: &Workspace<T>, route: &Route) -> Result<()> {
-        self.show_round(round, space);
+    fn explore(&mut self, trials: Range<usize>, space: &Workspace<T>, route: &Route) -> Result<()> {
+        let all = route.effort.trials * route.restarts as usize;
+        space.watch.show("searching for the best topics", trials.start, all);
         let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
         let fine = &explorer.stand_ins.fine;
-        let optima = usable(&mut self.optima, fine, route.k);
-        self.optima = explorer.round(fine, round, optima, optima)?;
-        let best = explorer.best_so_far(fine, &self.optima);
-        self.keep_starts(vec![best]);
+        self.optima = explorer.round(trials, usable(&mut self.optima, fine, route.k))?;
+        let losses: Vec<String> = self.optima.iter().map(|fit| format!("{:.0}", fit.loss)).collect();
+        log::debug!("optima of the stand-in: losses of {}", losses.join(", "));
+        // Any edition of the route could go on from this start.
+        let best = explorer.starts(&self.optima, 1);
+        self.keep_starts(best);
         Ok(())
     }
 
-    fn nominate(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
+    fn nominate(&mut self, most: usize, space: &Workspace<T>, route: &Route) -> Result<()> {
         let explorer = self.derived.explorer(space, route, self.engine.as_ref())?;
         let fine = &explorer.stand_ins.fine;
         if usable(&mut self.optima, fine, route.k).is_empty() {
-            self.optima = explorer.round(fine, 0, &[], &[])?;
+            self.optima = explorer.round(0..route.effort.trials, &[])?;
         }
-        let finalists = explorer.finalists(&self.optima);
+        self.progress.columns = fine.columns.clone();
+        let finalists = explorer.starts(&self.optima, most);
         self.keep_starts(finalists);
+        self.derived.stand_ins = None;
         Ok(())
     }
 
     /// Replaces the kept fits, after a task on the stand-ins.
-    fn keep_starts(&mut self, starts: Vec<Finalist<T>>) {
-        let (task, best) = (self.progress.tasks[0], self.optima[0].loss);
-        log::debug!("{task:?}: {} optima, the best with a loss of {best:.0}", self.optima.len());
-        let parts = |Finalist { pair, stability }| (pair, Standing { stability, ..Standing::default() });
-        (self.kept, self.progress.kept) = starts.into_iter().map(parts).unzip();
+    fn keep_starts(&mut self, starts: Vec<Pair<T>>) {
+        self.progress.kept = starts.iter().map(|_| Standing::default()).collect();
+        self.kept = starts;
     }
 
     fn start_at_random(&mut self, attempt: u32, space: &Workspace<T>, route: &Route) -> Result<()> {
@@ -338,15 +331,15 @@ impl<T: Real> Search<T> {
     fn reshape(&mut self, task: Task, space: &Workspace<T>, route: &Route) -> Result<()> {
         let best = &self.engine.as_ref().ok_or_else(|| space.inconsistent())?.best;
         match task {
-            Task::Merge if best.h.k() > route.k => {
-                let merged = merge::merge(
-                    best,
-                    route.k,
-                    space.model.held(),
-                    Criterion::FeaturesAndCells,
-                    space.watch,
-                )?;
-                self.engine = Some(Engine::new(merged, space.model));
+            Task::Divide { topics, round } => {
+                let wider = divide(best, topics, &mut stream(route.seed, Purpose::Division, round));
+                self.engine = None;
+                self.engine = Some(Engine::new(wider, &model_for(topics, space, route)));
+            }
+            Task::Prune { topics } if best.h.k() > topics => {
+                let pruned = prune(best, topics, space.model.held(), space.watch)?;
+                self.engine = None;
+                self.engine = Some(Engine::new(pruned, &model_for(topics, space, route)));
             }
             Task::Grow { cells } if cells > best.h.rows() => {
                 let larger = level(space, cells, route.seed, &mut self.derived.subsample)?;
@@ -379,18 +372,18 @@ impl<T: Real> Search<T> {
         let passes = own.passes(&pause);
         let (method, most, least_gain) = match task {
             Task::Iterate { cells: meant, .. } if cells > meant => return Ok(TaskState::Finished),
-            Task::Iterate { most, least_gain, .. } => (route.method(cells), most, least_gain),
+            Task::Iterate { most, least_gain, .. } => (route::TUNED, most, least_gain),
             Task::Em => (route::EM, route::EM_ITERATIONS, None),
             _ => {
                 let lacks_h = &mut self.progress.in_hand.lacks_h;
-                *lacks_h = *lacks_h && engine.fit_h(&passes, own.model)?.is_paused();
+                *lacks_h = *lacks_h && engine.fit_h(&passes, own.model, route::TUNED.rule)?.is_paused();
                 return Ok(if *lacks_h { TaskState::Open } else { TaskState::Finished });
             }
         };
         let done = engine.scalars.iterations as usize;
         space.watch.show(&format!("refining the topics on {cells} cells"), done, most as usize);
         let before = engine.scalars.loss;
-        if engine.iterate(&passes, own.model, method)?.is_paused() {
+        if engine.iterate(&passes, &model_for(engine.best.h.k(), &own, route), method)?.is_paused() {
             return Ok(TaskState::Open);
         }
         let Scalars { loss, iterations, .. } = engine.scalars;
@@ -403,9 +396,17 @@ impl<T: Real> Search<T> {
         if !has_settled && iterations < most {
             return Ok(TaskState::Open);
         }
-        log::debug!("{cells} cells: a loss of {loss:.1} after {iterations} iterations");
+        log::debug!(
+            "{cells} cells, {} topics: a loss of {loss:.1} after {iterations} iterations",
+            engine.best.h.k()
+        );
         Ok(TaskState::Finished)
     }
+}
+
+/// The model of `space`, as it applies to a fit with this many `topics`.
+fn model_for<T: Real>(topics: usize, space: &Workspace<T>, route: &Route) -> Model<T> {
+    if topics > route.k { space.model.for_surplus_topics() } else { space.model.clone() }
 }
 
 /// The optima that belong to `stand_in`. After a restart, kernels that round differently can have made another.

@@ -1,7 +1,7 @@
 //! How large the stand-ins are, and the memory that a search on them takes.
 
-/// The trials in one round, which run side by side, and the optima that are kept between rounds.
-pub const TRIALS: usize = 16;
+/// The most optima that are kept between rounds.
+pub const OPTIMA: usize = 10;
 
 /// The fine stand-in has this many times the entries of the coarse one, and at most so many times its
 /// rows or its columns.
@@ -47,18 +47,27 @@ impl Size {
         Self { coarse, fine: Shape { rows, columns }, dimensions: (2 * k).clamp(16, 64).next_multiple_of(4) }
     }
 
-    /// The memory for the stand-ins of a pilot with this many cells and features, and for making them.
-    pub fn shared_bytes(self, lines: usize, k: usize) -> usize {
+    /// The memory for the stand-ins of a pilot with this many cells and features, for making them, and for a round that
+    /// finds this many `optima`.
+    pub fn shared_bytes(self, lines: usize, k: usize, optima: usize) -> usize {
         let Self { coarse, fine, dimensions } = self;
-        // The held topics and pseudo-counts of both stand-ins take less than two more optima.
-        let optima = 2 * (TRIALS + 1) * (fine.rows + 2 * fine.columns) * k;
-        12 * (coarse.entries() + fine.entries()) + lines * (8 * dimensions + 32) + 4 * optima
+        12 * (coarse.entries() + fine.entries())
+            + lines * (8 * dimensions + 32)
+            + self.optima_bytes(lines, k)
+            + 4 * (OPTIMA + optima) * (fine.rows + 2 * fine.columns) * k
+    }
+
+    /// The memory for the optima, and for the column of each of the `features`, also as a checkpoint's text. The held
+    /// topics and pseudo-counts of a stand-in take less than one more optimum.
+    pub fn optima_bytes(self, features: usize, k: usize) -> usize {
+        4 * (OPTIMA + 1) * (self.fine.rows + 2 * self.fine.columns) * k + 64 * features
     }
 
     /// The memory that a trial takes, or carrying a fit from one stand-in to the other.
     pub fn bytes_per_trial(self, lines: usize, k: usize) -> usize {
         let Shape { rows, columns } = self.fine;
-        4 * (k + 20) * (8 * (rows + columns) + lines) + 64 * rows.max(columns) + 32 * (k + 16).pow(2)
+        // A trial has up to twice the topics.
+        4 * (2 * k + 4) * 8 * (rows + columns) + 4 * k * lines + 64 * (2 * k + 16).pow(2)
     }
 }
 

@@ -12,6 +12,7 @@ use topicstream_store::{Result, Rows, Watch};
 use super::cluster::{self, Grouping};
 use super::size::Size;
 use super::spectral;
+use super::stability::Columns;
 use super::workspace::Workspace;
 use crate::solver::dense::DenseMatrix;
 use crate::solver::passes::Passes;
@@ -26,11 +27,10 @@ pub struct StandIn {
     pub matrix: DenseMatrix,
     /// The fit with one topic: the rows' totals, and the columns' shares.
     pub flat: Pair<f32>,
-    /// Each column's share of the counts.
-    pub shares: Vec<f64>,
     /// The model's held topics, and the counts of its pseudo-cells, summed like the features.
     pub held_topics: Option<Factor<f32>>,
     pub pseudo_counts: Option<Factor<f32>>,
+    pub columns: Columns,
     cells: Grouping,
     features: Grouping,
 }
@@ -113,9 +113,19 @@ impl StandIns {
             let flat = matrix.fit_with_one_topic();
             let mut held_topics = model.held_topics().map(summed);
             held_topics.iter_mut().for_each(Factor::normalise_columns);
+            let is_whole = |j: usize| feature_weights.is_none_or(|weights| weights[j] == 1.0);
+            let columns = Columns {
+                of_feature: features
+                    .of
+                    .iter()
+                    .enumerate()
+                    .map(|(j, &column)| is_whole(j).then_some(column))
+                    .collect(),
+                shares: flat.w.values().iter().map(|&share| f64::from(share)).collect(),
+            };
             StandIn {
                 matrix,
-                shares: flat.w.values().iter().map(|&share| f64::from(share)).collect(),
+                columns,
                 flat,
                 held_topics,
                 pseudo_counts: model.pseudo_cells().map(|cells| summed(cells.counts)),

@@ -4,12 +4,11 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::route::{Route, TOLERANCE};
-use super::size::Size;
+use super::route::{Effort, Route, TOLERANCE};
 
 /// To be raised whenever a saved search or iteration would come to mean something else. A run that
 /// another edition saved goes on from its best factors.
-pub const EDITION: u32 = 4;
+pub const EDITION: u32 = 5;
 
 /// The iterations of one heat. A start from a stand-in needs this many before its loss says much.
 const HEAT: u64 = 3;
@@ -17,31 +16,36 @@ const HEAT: u64 = 3;
 const FORMING: u64 = 20;
 /// The pilot has misjudged the difference between two optima by up to this share of the loss.
 const PILOT_ERROR: f64 = 2e-4;
+/// A topic with less stability than this is unsettled.
+const SETTLED: f64 = 0.9;
+/// So many of those earn a round of dividing and pruning, in which the halves get these iterations to part.
+const UNSETTLED_PER_ROUND: usize = 4;
+const PARTING: u64 = 6;
+/// The most iterations on a subsample after the pilot. Further ones would cost more than they save.
+const POLISHING: u64 = 5;
 pub const ONLY_BEST: Task = Task::Cut { most: 1, margin: 0.0 };
 
 /// A step of the route. Those that name no fit work on the one in hand.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Task {
-    /// Finds more optima of the coarse stand-in, from nothing or from those found so far.
+    /// Adds the optima of `count` trials on the stand-ins, of which the first has this number.
     Explore {
-        round: u32,
-        is_fresh: bool,
+        first: usize,
+        count: usize,
     },
-    /// Refits the best of them on the fine stand-in.
-    Screen,
-    /// Finds more optima of the fine stand-in, from those found so far.
-    Refine {
-        round: u32,
+    /// Keeps up to this many of the best as starts on the pilot, and frees the stand-ins. Later trials make new ones.
+    Nominate {
+        most: usize,
     },
-    /// Keeps the best of those as finalists.
-    Nominate,
-    /// Frees the stand-ins and their optima. Later tasks on stand-ins make new ones.
-    DropStandIns,
+    /// Compares the topics of the fit in hand with the optima, and frees those.
+    Rate,
+    /// Frees the optima.
+    Forget,
     /// Takes a random start on the pilot in hand.
     RandomStart {
         attempt: u32,
     },
-    /// If several fits are kept, gives each these iterations on this many cells.
+    /// Unless only one fit is kept and its loss is known, gives each these iterations on this many cells.
     Heat {
         cells: usize,
         iterations: u64,
@@ -54,6 +58,8 @@ pub enum Task {
     },
     /// Takes the first kept fit in hand, and numbers its topics.
     Take,
+    /// If enough topics of the first kept fit are unsettled, takes a copy in hand and makes a challenger from it.
+    Challenge,
     /// Numbers the topics of the fit in hand again.
     Renumber,
     /// Keeps the fit in hand, after the others.
@@ -66,8 +72,15 @@ pub enum Task {
         most: u64,
         least_gain: Option<f64>,
     },
-    /// Merges the topics beyond K away.
-    Merge,
+    /// Divides topics until there are this many. Each `round` chooses others.
+    Divide {
+        topics: usize,
+        round: usize,
+    },
+    /// Prunes any topics beyond this many.
+    Prune {
+        topics: usize,
+    },
     /// Carries the topics over to this many cells, if they are not there yet.
     Grow {
         cells: usize,
@@ -79,10 +92,10 @@ pub enum Task {
 /// The tasks that lead from nothing to a start on all cells.
 pub fn of(route: &Route) -> VecDeque<Task> {
     let mut tasks = match route.stand_in {
-        Some(size) => [search_stand_ins(route, size), race(route)].concat(),
+        Some(_) => [search_stand_ins(route), race(route)].concat(),
         None => random_starts(route),
     };
-    tasks.extend([ONLY_BEST, Task::Take]);
+    tasks.extend([ONLY_BEST, Task::Take, Task::Rate]);
     // The optimum of a subsample is itself a few K² from the best fit of all cells. So iterations there end
     // once one gains K²/2, or less than would end the whole fit.
     let least_gain = Some(((route.k * route.k) as f64 / 2.0).max(TOLERANCE * route.extent.nonzeros as f64));
@@ -97,41 +110,63 @@ pub fn of(route: &Route) -> VecDeque<Task> {
         tasks.extend([
             Task::Grow { cells },
             Task::FitH,
-            Task::Iterate { cells, most: route.most_polishing(), least_gain },
+            Task::Iterate { cells, most: POLISHING, least_gain },
         ]);
     }
     tasks.push(Task::Grow { cells: route.extent.cells });
     tasks.into()
 }
 
-fn search_stand_ins(route: &Route, size: Size) -> Vec<Task> {
+fn search_stand_ins(route: &Route) -> Vec<Task> {
+    let Effort { trials, finalists, .. } = route.effort;
     let mut tasks = Vec::new();
     if route.are_stand_ins_corrected {
         // The first stand-ins put all differences between groups of cells down to their multipliers. A short
         // fit from them tells those from differences in composition, and corrects the next ones.
         let first_fit = Task::Iterate { cells: route.pilot, most: 10, least_gain: None };
-        tasks.extend([Task::Explore { round: 0, is_fresh: true }, Task::DropStandIns, Task::Take, first_fit]);
+        let explore = Task::Explore { first: 0, count: trials.div_ceil(2) };
+        tasks.extend([explore, Task::Nominate { most: 1 }, Task::Forget, Task::Take, first_fit]);
     }
-    // Each restart has a round of fresh starts, and then as many rounds of moves as are cheap beside
-    // the whole fit. Those on the fine stand-in come last.
-    let [coarse_saving, fine_saving] =
-        [size.coarse, size.fine].map(|shape| route.extent.nonzeros / shape.entries() as u64);
-    let rounds = 1 + (coarse_saving / 15).clamp(1, 3) as u32;
-    let explored = rounds * route.restarts;
-    let refined = ((fine_saving / 300).min(3) as u32 + 1) * route.restarts - 1;
-    tasks.extend((0..explored).map(|round| Task::Explore { round, is_fresh: round % rounds == 0 }));
-    tasks.push(Task::Screen);
-    tasks.extend((explored..explored + refined).map(|round| Task::Refine { round }));
-    tasks.extend([Task::Nominate, Task::DropStandIns]);
+    tasks.extend(
+        (0..route.restarts as usize).map(|round| Task::Explore { first: round * trials, count: trials }),
+    );
+    tasks.push(Task::Nominate { most: finalists });
     tasks
+}
+
+/// Makes a challenger from the leader. Single cells and features show topics that their sums hide, so its topics
+/// are divided there, and pruned in stages. Some surplus stays from one round to the next.
+pub fn challenge(route: &Route, stability: &[f64]) -> Vec<Task> {
+    let unsettled = stability.iter().filter(|&&own| own < SETTLED).count();
+    log::debug!("{unsettled} topics are unsettled");
+    let rounds = (unsettled * route.restarts as usize / UNSETTLED_PER_ROUND).min(route.effort.divisions);
+    if rounds == 0 {
+        return Vec::new();
+    }
+    let iterate = |most| Task::Iterate { cells: route.pilot, most, least_gain: None };
+    let surplus = route.most_topics() - route.k;
+    let prune = |part: usize| Task::Prune { topics: route.k + surplus / part };
+    let round = |round| {
+        [
+            Task::Divide { topics: route.most_topics(), round },
+            iterate(PARTING),
+            prune(2),
+            iterate(2),
+            prune(4),
+            iterate(1),
+        ]
+    };
+    let end = [Task::Prune { topics: route.k }, Task::Renumber, iterate(HEAT), Task::Keep];
+    (0..rounds).flat_map(round).chain(end).collect()
 }
 
 fn race(route: &Route) -> Vec<Task> {
     let margin = if route.subsamples.is_empty() { 0.0 } else { PILOT_ERROR };
     let heat = Task::Heat { cells: route.pilot, iterations: HEAT };
     let cut = |most: usize| Task::Cut { most, margin };
-    let half = route.finalists().div_ceil(2);
-    let mut tasks = vec![heat, cut(half), heat, cut(half.div_ceil(2)), heat];
+    let half = route.effort.finalists.div_ceil(2);
+    let last = route.effort.finalists.min(2);
+    let mut tasks = vec![heat, cut(half), heat, cut(last), Task::Challenge, cut(last), heat];
     if let Some(&cells) = route.subsamples.first() {
         // Two fits that the pilot cannot tell apart meet on more cells.
         tasks.extend([cut(2), Task::Heat { cells, iterations: 1 }]);

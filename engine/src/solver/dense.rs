@@ -1,7 +1,8 @@
-//! Fits a matrix that is small enough to be held densely, on one thread.
+//! Fits a matrix that is small enough to be held densely.
 
+use rayon::prelude::*;
 use topicstream_kernels::Isa;
-use topicstream_kernels::dense::{BLOCK, DenseLines, DensePseudoCounts, DenseStep, FLOOR, TILE};
+use topicstream_kernels::dense::{BLOCK, DenseStep, FLOOR, FixedColumns, HoldFixed, TILE};
 
 use super::factor::Factor;
 use super::pair::Pair;
@@ -10,10 +11,13 @@ use super::pair::Pair;
 const WINDOW: usize = 3;
 /// An extrapolated entry keeps at least this share of its value.
 const GUARD: f32 = 0.3;
-/// Steps are halved while they fail to gain. Below this share of a Newton step, only rounding is left.
-const SHORTEST_STEP: f32 = 0.1;
+/// Steps are damped four times more while they fail to gain. Beyond the most, only rounding is left.
+const LEAST_DAMPING: f64 = 0.02;
+const MOST_DAMPING: f64 = 10.0;
+/// The lines of one parallel task.
+const TASK: usize = 4 * BLOCK;
 
-/// The lines of one orientation, as [`DenseLines`] describes them.
+/// The lines of one orientation, as [`DenseStep`] describes them.
 struct Lines {
     count: usize,
     blocks: Vec<f32>,
@@ -28,10 +32,24 @@ impl Lines {
         Self { count, blocks: (0..count.next_multiple_of(BLOCK) * width).map(entry).collect() }
     }
 
-    /// The kernel that takes a whole Newton step on each line, and returns the lines' losses before it.
-    fn step<'a>(&'a self, k: usize, other: &'a [f32], unknowns: &'a mut [f32]) -> DenseStep<'a> {
-        let lines = DenseLines { counts: &self.blocks, other, k };
-        DenseStep { lines, unknowns, length: 1.0, first_free: 0, pseudo: None }
+    /// Steps each line, and returns the lines' losses before that. The padded `pseudo` counts are shaped like `unknowns`.
+    fn step(
+        &self,
+        isa: Isa,
+        other: &FixedColumns,
+        unknowns: &mut [f32],
+        damping: f64,
+        first_free: usize,
+        pseudo: Option<&[f32]>,
+    ) -> Vec<f32> {
+        let stride = unknowns.len() / self.count;
+        let width = self.blocks.len() / self.count.next_multiple_of(BLOCK);
+        let step = |(task, unknowns): (usize, &mut [f32])| {
+            let counts = &self.blocks[task * TASK * width..];
+            let pseudo = pseudo.map(|pseudo| &pseudo[task * TASK * stride..]);
+            isa.dense_step(DenseStep { counts, other, unknowns, damping, first_free, pseudo })
+        };
+        unknowns.par_chunks_mut(TASK * stride).enumerate().flat_map_iter(step).collect()
     }
 }
 
@@ -159,7 +177,9 @@ impl DenseMatrix {
     pub fn misfits(&self, isa: Isa, pair: &Pair<f32>) -> [Vec<f32>; 2] {
         let k = pair.h.k();
         let [mut h, mut w] = self.pad(pair);
-        [isa.dense_step(self.rows.step(k, &w, &mut h)), isa.dense_step(self.columns.step(k, &h, &mut w))]
+        let [fixed_h, fixed_w] = [&h, &w].map(|rows| isa.hold_fixed(HoldFixed { rows, k }));
+        [(&self.rows, fixed_w, &mut h), (&self.columns, fixed_h, &mut w)]
+            .map(|(lines, other, unknowns)| lines.step(isa, &other, unknowns, LEAST_DAMPING, 0, None))
     }
 
     /// Steps H and then W, from a point that Nesterov's momentum has carried ahead. The loss is taken
@@ -172,19 +192,19 @@ impl DenseMatrix {
         let mut ahead = best.clone();
         let mut losses: Vec<f64> = Vec::new();
         let mut streak = 0.0;
-        let mut length = 1.0;
+        let mut damping = LEAST_DAMPING;
         for _ in 0..effort.most_iterations {
             let [h, w] = &mut ahead;
-            isa.dense_step(DenseStep { length, ..self.rows.step(k, w, h) });
+            self.rows.step(isa, &isa.hold_fixed(HoldFixed { rows: w, k }), h, damping, 0, None);
             let (usages, penalty) =
                 pseudo.as_ref().map(|counts| fit_pseudo_cells(counts, w, k, held)).unwrap_or_default();
-            let pseudo = pseudo.as_ref().map(|counts| DensePseudoCounts { counts, usages: &usages });
-            let columns =
-                isa.dense_step(DenseStep { length, first_free: held, pseudo, ..self.columns.step(k, h, w) });
+            let mut fixed_h = isa.hold_fixed(HoldFixed { rows: h, k });
+            fixed_h.sums.iter_mut().zip(usages).for_each(|(sum, usage)| *sum += usage);
+            let columns = self.columns.step(isa, &fixed_h, w, damping, held, pseudo.as_deref());
             let loss = (columns.into_iter().map(f64::from).sum::<f64>() + penalty) * self.mean;
             if !losses.last().is_none_or(|&last| loss < last) {
-                length /= if streak <= 1.0 { 2.0 } else { 1.0 };
-                if length < SHORTEST_STEP {
+                damping *= if streak <= 1.0 { 4.0 } else { 1.0 };
+                if damping > MOST_DAMPING {
                     break;
                 }
                 streak = 0.0;
@@ -196,7 +216,7 @@ impl DenseMatrix {
                 .zip(&mut best)
                 .for_each(|(now, before)| extrapolate(now, before, streak / (streak + 2.0)));
             streak += 1.0;
-            length = (2.0 * length).min(1.0);
+            damping = (damping / 2.0).max(LEAST_DAMPING);
             losses.push(loss);
             if losses.len() > WINDOW && losses[losses.len() - 1 - WINDOW] - loss < effort.tolerance {
                 break;

@@ -6,21 +6,19 @@
 
 use std::sync::Arc;
 
-use topicstream_kernels::{FLOOR, Real, Score, Steps};
+use topicstream_kernels::{FLOOR, Real, Score};
 use topicstream_store::Result;
 
 use super::factor::{Factor, raise};
-use super::method::{ColumnPass, Method, Order};
+use super::method::{ColumnPass, Method, Order, Rule};
 use super::model::Model;
 use super::momentum::{Beta, Momentum};
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
-use super::remix::Remix;
 use super::sharing::Slab;
 use super::updates::{PassState, Scoring, pass_columns, pass_rows};
 
-/// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
-pub const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2, ..Steps::NONE };
+pub type Compare<'a, T> = dyn FnMut(&Pair<T>, &Pair<T>) + 'a;
 
 /// The pass in hand.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +36,7 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Residual {
     Unknown,
-    /// That of the factor which an iteration updates second. Its pass measures it on the way.
+    /// That of the factor which an iteration updates second. Its pass may measure it on the way.
     OfSecondFactor(f64),
     OfBoth(f64),
 }
@@ -103,8 +101,19 @@ impl<T: Real> Engine<T> {
 
     /// Works on an iteration. After a pause, it must be called again with the same method.
     pub fn iterate(&mut self, passes: &Passes, model: &Model<T>, method: Method) -> Result<Status> {
+        self.iterate_comparing(passes, model, method, &mut |_, _| ())
+    }
+
+    /// Like [`Self::iterate`]. If the best pair is about to be replaced, `compare` is shown it and its successor.
+    pub fn iterate_comparing(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        method: Method,
+        compare: &mut Compare<T>,
+    ) -> Result<Status> {
         loop {
-            let status = self.advance(passes, model, method)?;
+            let status = self.advance(passes, model, method, compare)?;
             if status.is_paused() || self.scalars.stage == Stage::Idle {
                 return Ok(status);
             }
@@ -112,9 +121,16 @@ impl<T: Real> Engine<T> {
     }
 
     /// Does the stage in hand and moves to the next.
-    pub fn advance(&mut self, passes: &Passes, model: &Model<T>, method: Method) -> Result<Status> {
-        let order = method.order(passes.matrix);
-        let column_passes = method.column_passes(passes.matrix, self.scalars.iterations);
+    pub fn advance(
+        &mut self,
+        passes: &Passes,
+        model: &Model<T>,
+        method: Method,
+        compare: &mut Compare<T>,
+    ) -> Result<Status> {
+        let rule = method.rule;
+        let order = rule.order(passes.matrix);
+        let column_passes = rule.column_passes(passes.matrix);
         let Scalars { stage, iterations, .. } = self.scalars;
         let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
         let (first, second, row_scoring) = match order {
@@ -123,11 +139,13 @@ impl<T: Real> Engine<T> {
         };
         let status = match stage {
             Stage::Idle => Status::Done,
-            Stage::Baseline => pass_rows(&mut self.best, passes, model, Steps::NONE, Scoring::Scored, state)?,
-            Stage::Rows => pass_rows(&mut self.current, passes, model, method.steps, row_scoring, state)?,
+            Stage::Baseline => {
+                pass_rows(&mut self.best, passes, model, rule.score(), Scoring::Scored, state)?
+            }
+            Stage::Rows => pass_rows(&mut self.current, passes, model, rule.update(), row_scoring, state)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
-                pass_columns(&mut self.current, passes, model, pass, method.steps, iterations, state)?
+                pass_columns(&mut self.current, passes, model, pass, iterations, state)?
             }
         };
         if status.is_paused() {
@@ -158,11 +176,7 @@ impl<T: Real> Engine<T> {
                 second
             }
             _ => {
-                if order == Order::WFirst && iterations < 2 * method.remixes {
-                    self.conclude_remixing(passes, model, score, method.momentum);
-                } else {
-                    self.conclude(passes, model, score, method.momentum, order);
-                }
+                self.conclude(passes, model, score, method, compare);
                 self.scalars.iterations += 1;
                 Stage::Idle
             }
@@ -177,19 +191,17 @@ impl<T: Real> Engine<T> {
     }
 
     /// Between iterations, completes the best pair's KKT residual, with a pass for each factor that lacks it.
-    pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, method: Method) -> Result<Status> {
+    pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, rule: Rule) -> Result<Status> {
         loop {
-            let is_of_w = match (self.scalars.kkt, method.order(passes.matrix)) {
+            let is_of_w = match (self.scalars.kkt, rule.order(passes.matrix)) {
                 (Residual::OfBoth(_), _) => return Ok(Status::Done),
                 (Residual::Unknown, order) => order == Order::HFirst,
                 (Residual::OfSecondFactor(_), order) => order == Order::WFirst,
             };
             let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
             let status = match is_of_w {
-                true => {
-                    pass_columns(&mut self.best, passes, model, ColumnPass::Score, Steps::NONE, 0, state)?
-                }
-                false => pass_rows(&mut self.best, passes, model, Steps::NONE, Scoring::Scored, state)?,
+                true => pass_columns(&mut self.best, passes, model, rule.column_residual(), 0, state)?,
+                false => pass_rows(&mut self.best, passes, model, rule.score(), Scoring::Scored, state)?,
             };
             if status.is_paused() {
                 return Ok(status);
@@ -254,9 +266,9 @@ impl<T: Real> Engine<T> {
     }
 
     /// Before the first iteration, fits H alone.
-    pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>) -> Result<Status> {
+    pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>, rule: Rule) -> Result<Status> {
         let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
-        let status = pass_rows(&mut self.current, passes, model, FIT_H, Scoring::Scored, state)?;
+        let status = pass_rows(&mut self.current, passes, model, rule.fit_h(), Scoring::Scored, state)?;
         if !status.is_paused() {
             self.best.h.copy_from(&self.current.h);
             let score = self.end_pass();
@@ -296,46 +308,25 @@ impl<T: Real> Engine<T> {
         }
     }
 
-    /// Like [`Self::conclude`], with a remix after every second iteration. A remix takes its gradient from the
-    /// last step of W, so the iteration between must first absorb the errors of the remix before.
-    fn conclude_remixing(
-        &mut self,
-        passes: &Passes,
-        model: &Model<T>,
-        score: Score,
-        momentum: Option<Momentum>,
-    ) {
-        let Scalars { iterations, last_loss, loss, .. } = self.scalars;
-        let began_at_best = last_loss == loss;
-        let remix = (iterations % 2 == 1 && began_at_best)
-            .then(|| Remix::after_step(&self.best, &self.current.w, &passes.matrix.totals.cells, passes.isa));
-        self.conclude(passes, model, score, momentum, Order::WFirst);
-        self.scalars.beta.value = 0.0;
-        if let Some(remix) = remix.flatten().filter(|_| self.scalars.loss < loss) {
-            remix.apply(&mut self.current);
-            self.accepted.iter_mut().for_each(|accepted| accepted.copy_from(&self.current));
-            // The remixed pair has not been scored, so the next step is accepted whatever its loss.
-            self.scalars.last_loss = f64::INFINITY;
-        }
-    }
-
     /// Accepts or rejects the pair (Hy, W') that `score` describes.
     fn conclude(
         &mut self,
         passes: &Passes,
         model: &Model<T>,
         score: Score,
-        momentum: Option<Momentum>,
-        order: Order,
+        Method { rule, momentum }: Method,
+        compare: &mut Compare<T>,
     ) {
+        let order = rule.order(passes.matrix);
         let (deviance, loss) = model.deviance_and_loss(&self.current, score.divergence.weighted, passes);
         let scalars = &mut self.scalars;
         let went_down = momentum.is_some_and(|momentum| momentum.accepts(loss, scalars.last_loss));
         let is_best = loss < scalars.loss || momentum.is_none();
         scalars.last_loss = loss;
         if is_best {
+            compare(&self.best, &self.current);
             // Multipliers move with the factor that the pass has changed, which outdates the pass's residual.
-            let kkt = if model.multipliers().is_some() {
+            let kkt = if model.multipliers().is_some() || !rule.update().measures_kkt() {
                 Residual::Unknown
             } else {
                 Residual::OfSecondFactor(score.kkt)
@@ -377,7 +368,6 @@ impl<T: Real> Engine<T> {
             model.rescale(&mut self.best);
         }
         // Wn becomes W', and W' becomes Wy.
-        let beta = T::from_f64(momentum.for_second(scalars.beta));
         let [_, second] = self.current.in_order(order);
         let [_, before] = accepted.in_order(order);
         second.zip_with(before, |w, before| {

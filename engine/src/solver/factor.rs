@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use topicstream_kernels::overlaps::{self, Overlaps};
 use topicstream_kernels::{FLOOR, FixedRows, Real, SPARE};
 
 use super::sharing::Slab;
@@ -17,6 +18,18 @@ const TASK: usize = 1 << 14;
 /// The rows of a factor with `k` topics that make one parallel task.
 pub fn block_rows(k: usize) -> usize {
     TASK.next_multiple_of(TILE * k) / k
+}
+
+/// The rows whose products one task sums: enough that its K × K sums are small beside them. It divides a tile of
+/// cells, so that any slab holds whole blocks.
+fn product_block_rows(rows: usize, k: usize) -> usize {
+    (rows / 128).max(8 * k).next_power_of_two().min(1 << 13)
+}
+
+/// The memory that [`Factor::products`] takes with up to this many `rows`, and the overlaps that are made from them.
+pub(super) fn products_bytes(rows: usize, k: usize) -> usize {
+    let blocks = rows.div_ceil(product_block_rows(0, k)).min(rows.div_ceil(1 << 13).max(256));
+    (blocks + 3) * 8 * k * k
 }
 
 type SumOfBlock<'a, T> = dyn Fn(usize, &[T]) -> Vec<f64> + Sync + 'a;
@@ -173,6 +186,18 @@ impl<T: Real> Factor<T> {
         self.sum_blocks(block_rows(self.k), 1, &part)[0]
     }
 
+    /// The lower triangle of the K × K sum of p pᵀ/Σp, where p is each row times `scales`.
+    pub fn products(&self, scales: &[f64]) -> Vec<f64> {
+        let k = self.k;
+        let scales: Vec<T> = scales.iter().map(|&scale| T::from_f64(scale)).collect();
+        let part = |_, values: &[T]| {
+            let mut sums = vec![T::default(); k * k];
+            overlaps::add_products(values.chunks(k), &scales, &mut sums);
+            sums.into_iter().map(Into::into).collect()
+        };
+        self.sum_blocks(product_block_rows(self.rows(), k), k * k, &part)
+    }
+
     /// The sum of each topic's column.
     pub fn column_sums(&self) -> Vec<f64> {
         self.column_sums_raised_to(0.0)
@@ -252,6 +277,12 @@ impl<'a, T: Real> FixedFactor<'a, T> {
 
     pub fn all_rows(self) -> FixedRows<'a, T> {
         self.rows(0..self.factor.rows())
+    }
+
+    pub fn overlaps(self) -> Overlaps<T> {
+        let k = self.factor.k;
+        let scales: Vec<f64> = self.column_sums().iter().map(|sum| sum.recip()).collect();
+        Overlaps::new(&self.factor.products(&scales), k)
     }
 
     pub fn column_sums(self) -> Vec<f64> {

@@ -4,8 +4,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use crossbeam::queue::SegQueue;
-use topicstream_kernels::sample::{self, Sample};
-use topicstream_kernels::{Entries, Isa, Moments, Real, Sums};
+use topicstream_kernels::{AddTile, Isa, Moments, Real, Sums};
 use topicstream_store::Result;
 use topicstream_store::chunks::{Chunk, ChunkFile, Window};
 
@@ -15,11 +14,11 @@ use super::relay::Relay;
 use super::sharing::Sharing;
 use crate::pipeline::Job;
 
-/// The most nonzeros of a line that a thread sets aside, as a sample or to solve beside other lines.
-pub const HELD_PER_LINE: usize = 128;
-
 /// Chooses the topics of a line's Hessian, from the line's number and its row.
 pub type ChooseTopics<'a, T> = &'a (dyn Fn(usize, &[T]) -> Vec<u16> + Sync);
+
+/// Takes some lines, their rows, and their complete sums.
+pub type FinishRange<'a, T> = dyn Fn(Range<usize>, &mut [T], &Sums) + Sync + 'a;
 
 /// What is summed over the nonzeros of each line.
 #[derive(Clone, Copy)]
@@ -32,15 +31,14 @@ pub enum Terms<'a, T> {
     SlopesAndDivergence,
     /// The slopes, and the Hessian Σ y a aᵀ/μ².
     Hessian(ChooseTopics<'a, T>),
-    /// The same, but only the Hessian's diagonal is exact. The rest comes from a sample of the line, which
-    /// depends on the number of the iteration.
-    SampledHessian(ChooseTopics<'a, T>, u64),
+    /// The slopes, and that Hessian's diagonal. Rows are read as they are stored, also below the floor.
+    SlopesAndDiagonals,
 }
 
 impl<T> Terms<'_, T> {
     /// The topics of the Hessians of some lines, of which the first has the number `first`.
     fn topics(&self, first: usize, rows: &[T], k: usize) -> Vec<Vec<u16>> {
-        let (Self::Hessian(choose) | Self::SampledHessian(choose, _)) = self else { return Vec::new() };
+        let Self::Hessian(choose) = self else { return Vec::new() };
         (first..).zip(rows.chunks(k)).map(|(line, row)| choose(line, row)).collect()
     }
 }
@@ -69,43 +67,21 @@ impl<T: Real> LineSums<'_, T> {
         let lines = file.chunks[chunks.start].span();
         let k = rows.len() / lines.len();
         let topics = self.terms.topics(lines.start, rows, k);
-        let at = (!matches!(self.terms, Terms::Product)).then_some(rows);
         let divergence = matches!(self.terms, Terms::SlopesAndDivergence);
         let mut sums = Sums::new(lines.len(), k, &topics);
-        let mut add = |across: Range<usize>, entries: Entries<T>, topics: &[Vec<u16>]| {
-            isa.moments(Moments {
-                other: self.other.rows(across),
-                entries,
-                at,
-                topics,
-                divergence,
-                sums: &mut sums,
-            })
-        };
-        let sampling = match self.terms {
-            Terms::SampledHessian(_, iteration) => Some((sample::SIZE.div_ceil(file.tiles()), iteration)),
-            _ => None,
-        };
-        // A Hessian ends in many sums across lanes, so the samples of several tiles are taken together.
-        let together = sampling.map_or(1, |(quota, _)| (HELD_PER_LINE / quota).max(1));
-        for first in chunks.clone().step_by(together) {
-            let end = chunks.end.min(first + together);
-            let start = file.chunks[first].across().start;
-            let mut sample = sampling.map(|(quota, iteration)| Sample::new(lines.len(), quota, iteration));
-            for index in first..end {
-                let tile = file.chunks[index].across();
-                if file.tiles() > 1 && file.chunks[index].nonzeros >= 2 * tile.len() as u64 {
-                    self.other.rows(tile.clone()).bring_into_cache();
-                }
-                let topics = if sample.is_some() { &[] } else { topics.as_slice() };
-                let sample = sample.as_mut().map(|sample| sample.shifted(tile.start - start));
-                add(tile, Entries::Chunk(window.decoder(index)?, sample), topics)
-                    .map_err(|_| file.malformed(index))?;
+        for index in chunks {
+            let tile = file.chunks[index].across();
+            let other = self.other.rows(tile.clone());
+            if file.tiles() > 1 && file.chunks[index].nonzeros >= 2 * tile.len() as u64 {
+                other.bring_into_cache();
             }
-            if let Some(sample) = &sample {
-                let across = start..file.chunks[end - 1].across().end;
-                add(across, Entries::Sample(sample), &topics).expect("nothing is decoded");
-            }
+            let (decoder, sums) = (window.decoder(index)?, &mut sums);
+            let added = match self.terms {
+                Terms::Product => isa.add_tile(AddTile { other, decoder, at: None, sums }),
+                Terms::SlopesAndDiagonals => isa.add_tile(AddTile { other, decoder, at: Some(rows), sums }),
+                _ => isa.moments(Moments { other, decoder, at: rows, topics: &topics, divergence, sums }),
+            };
+            added.map_err(|_| file.malformed(index))?;
         }
         Ok(sums)
     }
@@ -129,6 +105,26 @@ impl<T: Real> LineSums<'_, T> {
         cursor: &mut Cursor,
         is_needed: &(dyn Fn(usize) -> bool + Sync),
         finish: &(dyn Fn(Summed<T>) + Sync),
+    ) -> Result<Status> {
+        let k = rows.k();
+        self.run_by_range(passes, rows, cursor, is_needed, &|lines, rows, sums| {
+            let topics = self.terms.topics(lines.start, rows, k);
+            for (i, (row, slopes)) in rows.chunks_mut(k).zip(sums.slopes.chunks(k)).enumerate() {
+                let topics = topics.get(i).map_or(&[][..], Vec::as_slice);
+                let hessian = sums.hessians.get(i).map_or(&[][..], Vec::as_slice);
+                finish(Summed { line: lines.start + i, row, slopes, topics, hessian });
+            }
+        })
+    }
+
+    /// Like [`Self::run_where`], but hands `finish` a range of lines at a time.
+    pub fn run_by_range(
+        &self,
+        passes: &Passes,
+        rows: &mut Factor<T>,
+        cursor: &mut Cursor,
+        is_needed: &(dyn Fn(usize) -> bool + Sync),
+        finish: &FinishRange<T>,
     ) -> Result<Status> {
         let file = self.file;
         let k = rows.k();
@@ -166,20 +162,8 @@ impl<T: Real> LineSums<'_, T> {
         // The reducer only adds. The workers finish the ranges that it completes, outside its lock.
         let complete = SegQueue::<(usize, Sums)>::new();
         let finish_complete = || {
-            while let Some((range, mut sums)) = complete.pop() {
-                let mut rows = lock(range);
-                let first = file.chunks[range * tiles].span().start;
-                let topics = self.terms.topics(first, &rows, k);
-                for ((hessian, topics), diagonal) in
-                    sums.hessians.iter_mut().zip(&topics).zip(sums.diagonals.chunks(k))
-                {
-                    sample::correct(hessian, topics, diagonal);
-                }
-                for (i, (row, slopes)) in rows.chunks_mut(k).zip(sums.slopes.chunks(k)).enumerate() {
-                    let topics = topics.get(i).map_or(&[][..], Vec::as_slice);
-                    let hessian = sums.hessians.get(i).map_or(&[][..], Vec::as_slice);
-                    finish(Summed { line: first + i, row, slopes, topics, hessian });
-                }
+            while let Some((range, sums)) = complete.pop() {
+                finish(file.chunks[range * tiles].span(), &mut lock(range), &sums);
             }
         };
         let work = |window: &Window, chunks: Range<usize>, range: usize| {

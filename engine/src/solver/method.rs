@@ -1,4 +1,4 @@
-//! The method of an iteration: its steps, its momentum and its passes.
+//! The method of an iteration: its rule, its momentum and its passes.
 
 use topicstream_kernels::Steps;
 use topicstream_store::matrix::Matrix;
@@ -12,71 +12,115 @@ pub enum Order {
     WFirst,
 }
 
-/// What a pass over the columns does. All but the first work on sums over tiles.
+/// How the lines are updated.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ColumnPass {
-    /// Solves and scores whole columns.
-    Whole,
-    Em,
-    /// A Newton step with the exact Hessian.
-    Newton,
-    /// A bent Newton step with a sampled Hessian.
-    BentNewton,
-    /// A Newton step with a sampled Hessian, or an EM step for a column that is far from its optimum.
-    GuardedNewton,
-    Score,
-    /// No pass at all.
-    Skip,
+pub enum Rule {
+    /// The steps of the paper, which schedules take. Where columns are cut into tiles, W takes a pass for each EM
+    /// step, one for a Newton step in place of the sweeps, and one to score.
+    Published(Steps),
+    /// A quasi-Newton step on each line. Columns that are cut into tiles come first, since their pass cannot
+    /// score its result.
+    QuasiNewton,
+    /// The same for H alone. The model must hold all topics fixed.
+    ProportionsOnly,
 }
 
-/// How W is updated where its columns are cut into tiles.
-#[derive(Clone, Copy, Debug)]
-pub enum TiledUpdate {
-    /// After H: a pass for each EM step, one for a Newton step in place of the sweeps, and one to score.
-    PassPerStep,
-    /// Before H, in one pass. The step is bent in this many first iterations, and guarded after them.
-    OnePass { bent_iterations: u64 },
-    /// Not at all, and whole columns are not either. The model must hold all topics fixed.
-    Never,
+/// What a pass over whole lines does with each.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LineWork {
+    Published(Steps),
+    /// This many steps.
+    QuasiNewton(u8),
 }
 
-/// What an iteration does.
-#[derive(Clone, Copy, Debug)]
-pub struct Method {
-    pub steps: Steps,
-    /// `None` for an iteration that is not extrapolated.
-    pub momentum: Option<Momentum>,
-    pub tiled: TiledUpdate,
-    /// This many first pairs of iterations each end in a [remix](super::remix), in place of momentum.
-    /// They are made only where W is updated first, and suit only a model without terms.
-    pub remixes: u64,
+impl LineWork {
+    /// Whether its score has the KKT residual too.
+    pub fn measures_kkt(self) -> bool {
+        matches!(self, Self::Published(_) | Self::QuasiNewton(0))
+    }
 }
 
-impl Method {
+/// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
+pub const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2 };
+/// The default route's steps for that. With fewer, W takes up the error, and the iterations lose more time than is saved.
+const FIT_H_STEPS: u8 = 5;
+
+impl Rule {
+    /// What an iteration does with a whole line.
+    pub fn update(self) -> LineWork {
+        if let Self::Published(steps) = self { LineWork::Published(steps) } else { LineWork::QuasiNewton(1) }
+    }
+
+    /// What only scores a whole line.
+    pub fn score(self) -> LineWork {
+        if let Self::Published(_) = self {
+            LineWork::Published(Steps::NONE)
+        } else {
+            LineWork::QuasiNewton(0)
+        }
+    }
+
+    /// What fits a row of H to given topics, from equal shares.
+    pub fn fit_h(self) -> LineWork {
+        if let Self::Published(_) = self {
+            LineWork::Published(FIT_H)
+        } else {
+            LineWork::QuasiNewton(FIT_H_STEPS)
+        }
+    }
+
     pub fn order(self, matrix: &Matrix) -> Order {
-        match self.tiled {
-            TiledUpdate::OnePass { .. } if matrix.columns.tiles() > 1 => Order::WFirst,
-            TiledUpdate::Never => Order::WFirst,
+        match self {
+            Self::QuasiNewton if matrix.columns.tiles() > 1 => Order::WFirst,
+            Self::ProportionsOnly => Order::WFirst,
             _ => Order::HFirst,
         }
     }
 
-    /// The passes over the columns, in order, of the iteration that follows `done` others.
-    pub fn column_passes(self, matrix: &Matrix, done: u64) -> Vec<ColumnPass> {
-        match self.tiled {
-            TiledUpdate::Never => vec![ColumnPass::Skip],
-            _ if matrix.columns.tiles() == 1 => vec![ColumnPass::Whole],
-            TiledUpdate::OnePass { bent_iterations } if done < bent_iterations => {
-                vec![ColumnPass::BentNewton]
-            }
-            TiledUpdate::OnePass { .. } => vec![ColumnPass::GuardedNewton],
-            TiledUpdate::PassPerStep => {
-                let newton = (self.steps.sweeps > 0).then_some(ColumnPass::Newton);
-                std::iter::repeat_n(ColumnPass::Em, self.steps.em.into())
+    /// An iteration's passes over the columns, in order.
+    pub fn column_passes(self, matrix: &Matrix) -> Vec<ColumnPass> {
+        match self {
+            Self::ProportionsOnly => vec![ColumnPass::Skip],
+            _ if matrix.columns.tiles() == 1 => vec![ColumnPass::Whole(self.update())],
+            Self::QuasiNewton => vec![ColumnPass::QuasiNewton],
+            Self::Published(steps) => {
+                let newton = (steps.sweeps > 0).then_some(ColumnPass::Newton);
+                std::iter::repeat_n(ColumnPass::Em, steps.em.into())
                     .chain(newton)
                     .chain([ColumnPass::Score])
                     .collect()
             }
         }
     }
+
+    /// The pass that measures the KKT residual of W.
+    pub fn column_residual(self) -> ColumnPass {
+        if let Self::Published(_) = self { ColumnPass::Score } else { ColumnPass::Residual }
+    }
+}
+
+/// What a pass over the columns does. All but the first work on sums over tiles.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ColumnPass {
+    /// Solves and scores whole columns.
+    Whole(LineWork),
+    Em,
+    /// A Newton step with the exact Hessian.
+    Newton,
+    /// A damped quasi-Newton step.
+    QuasiNewton,
+    /// Takes the divergence and the KKT residual.
+    Score,
+    /// Takes the KKT residual alone.
+    Residual,
+    /// No pass at all.
+    Skip,
+}
+
+/// What an iteration does.
+#[derive(Clone, Copy, Debug)]
+pub struct Method {
+    pub rule: Rule,
+    /// `None` for an iteration that is not extrapolated.
+    pub momentum: Option<Momentum>,
 }

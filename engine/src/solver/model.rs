@@ -32,6 +32,13 @@ impl<T: Real> Model<T> {
         Self { all_held: Some(k), ..self.clone() }
     }
 
+    /// The model for a fit with surplus topics. It lacks any pseudo-cells, which need one topic each.
+    #[must_use]
+    pub fn for_surplus_topics(&self) -> Self {
+        let terms = self.terms.iter().filter(|term| term.pseudo_cells().is_none());
+        Self { terms: terms.cloned().collect(), all_held: self.all_held }
+    }
+
     pub fn on_subsample(&self, subset: Subset) -> Result<Self> {
         let terms = self.terms.iter().map(|term| Arc::clone(term).on_subsample(subset));
         Ok(Self { terms: terms.collect::<Result<_>>()?, all_held: self.all_held })

@@ -10,9 +10,6 @@ pub enum Momentum {
     /// Short lines are not solved exactly, and gain from more. The first step has none, because it mostly
     /// corrects the start, and says little of the direction to the optimum.
     Tuned,
-    /// Nesterov's: β is t/(t + 3) after t accepted steps, and only the factor that is updated first is
-    /// extrapolated. Near an optimum this settles sooner, provided that the lines are solved exactly.
-    Nesterov,
 }
 
 /// The state of the rule.
@@ -37,11 +34,6 @@ impl Momentum {
         if self == Self::Published { 1e-21 } else { 0.1 }
     }
 
-    /// The β of the factor that is updated second.
-    pub(super) fn for_second(self, beta: Beta) -> f64 {
-        if self == Self::Nesterov { 0.0 } else { beta.value }
-    }
-
     pub(super) fn start(self, beta: &mut Beta) {
         if self != Self::Published {
             beta.value = 0.0;
@@ -61,9 +53,7 @@ impl Momentum {
                 beta.last_good = beta.value;
                 beta.most = (1.05 * beta.most).min(0.99);
             }
-            Self::Tuned => beta.value = (beta.value + ((0.5 - beta.value) * 0.3).max(0.015)).min(0.95),
-            // This is β with t one higher.
-            Self::Nesterov => beta.value = ((1.0 + 2.0 * beta.value) / (4.0 - beta.value)).min(0.95),
+            Self::Tuned => beta.value = (beta.value + ((0.5 - beta.value) * 0.6).max(0.015)).min(0.95),
         }
     }
 
@@ -78,22 +68,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn nesterov_s_momentum_counts_the_accepted_steps() {
-        let mut beta = Beta::default();
-        Momentum::Nesterov.start(&mut beta);
-        for t in (0..20).map(f64::from) {
-            assert!((beta.value - t / (t + 3.0)).abs() < 1e-12 && Momentum::Nesterov.for_second(beta) == 0.0);
-            Momentum::Nesterov.accept(&mut beta);
-        }
-    }
-
-    #[test]
     fn rejections_end_in_a_plain_step_that_is_taken() {
-        for momentum in [Momentum::Tuned, Momentum::Nesterov] {
-            let mut beta = Beta { value: 0.95, ..Beta::default() };
-            (0..9).for_each(|_| momentum.reject(&mut beta));
-            assert!(beta.value == 0.0 && momentum.accepts(7.0, 7.0) && !momentum.accepts(7.1, 7.0));
-        }
+        let mut beta = Beta { value: 0.95, ..Beta::default() };
+        (0..9).for_each(|_| Momentum::Tuned.reject(&mut beta));
+        assert!(beta.value == 0.0 && Momentum::Tuned.accepts(7.0, 7.0) && !Momentum::Tuned.accepts(7.1, 7.0));
         assert!(!Momentum::Published.accepts(7.0, 7.0));
     }
 }

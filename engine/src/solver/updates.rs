@@ -1,15 +1,16 @@
 //! The passes of an iteration: those that update or score H, and those that do so for W.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use topicstream_kernels::multipliers::Level;
 use topicstream_kernels::newton::{self, Row};
-use topicstream_kernels::{Real, Steps};
+use topicstream_kernels::{Real, StepFromSums, Sums};
 use topicstream_store::Result;
 
 use super::factor::Factor;
 use super::line_sums::{LineSums, Summed, Terms};
-use super::method::ColumnPass;
+use super::method::{ColumnPass, LineWork};
 use super::model::Model;
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
@@ -30,12 +31,12 @@ pub struct PassState<'a> {
     pub linear_terms: &'a mut Option<Factor<f64>>,
 }
 
-/// Takes `steps` on each row of H.
+/// Does `work` on each row of H.
 pub fn pass_rows<T: Real>(
     pair: &mut Pair<T>,
     passes: &Passes,
     model: &Model<T>,
-    steps: Steps,
+    work: LineWork,
     scoring: Scoring,
     PassState { cursor, linear_terms }: PassState,
 ) -> Result<Status> {
@@ -49,7 +50,7 @@ pub fn pass_rows<T: Real>(
     };
     let is_scored = scoring == Scoring::Scored;
     let subproblems =
-        Subproblems { other: pair.w.as_stored(), sums, steps, first_free: 0, pseudo: None, is_scored };
+        Subproblems { other: pair.w.as_stored(), sums, work, first_free: 0, pseudo: None, is_scored };
     whole_lines::solve(passes, &passes.matrix.rows, subproblems, &mut pair.h, cursor)
 }
 
@@ -59,23 +60,20 @@ pub fn pass_columns<T: Real>(
     passes: &Passes,
     model: &Model<T>,
     pass: ColumnPass,
-    steps: Steps,
     done: u64,
     PassState { cursor, linear_terms }: PassState,
 ) -> Result<Status> {
-    if let Some(multipliers) =
-        model.multipliers().filter(|_| linear_terms.is_none() && pass != ColumnPass::Skip)
-    {
-        let level = if pass == ColumnPass::Score { Level::AsItIs } else { model.level_for_step() };
+    if pass == ColumnPass::Skip {
+        return Ok(Status::Done);
+    }
+    let is_measuring = matches!(pass, ColumnPass::Score | ColumnPass::Residual);
+    if let Some(multipliers) = model.multipliers().filter(|_| linear_terms.is_none()) {
+        let level = if is_measuring { Level::AsItIs } else { model.level_for_step() };
         linear_terms
             .insert(multipliers.feature_terms(model.at(pair, passes.isa), level))
             .update_rows(|_, row| model.add_pseudo_usages(row));
     }
-    let other = match pass {
-        // These come first in their iteration, so H has not been extrapolated since it was raised.
-        ColumnPass::BentNewton | ColumnPass::GuardedNewton => pair.h.as_stored(),
-        _ => pair.h.raised_to_floor(),
-    };
+    let other = pair.h.raised_to_floor();
     let mut shared = other.column_sums();
     model.add_pseudo_usages(&mut shared);
     let sums = linear_terms.as_ref().map_or(LinearTerms::Shared(&shared), LinearTerms::PerLine);
@@ -84,15 +82,32 @@ pub fn pass_columns<T: Real>(
     let file = &passes.matrix.columns;
     let choose = |line, row: &[T]| newton::choose_topics(row, sums.of(line), first_free, done as usize);
     let terms = match pass {
-        ColumnPass::Whole => {
-            let subproblems = Subproblems { other, sums, steps, first_free, pseudo, is_scored: true };
+        ColumnPass::Whole(work) => {
+            let subproblems = Subproblems { other, sums, work, first_free, pseudo, is_scored: true };
             return whole_lines::solve(passes, file, subproblems, &mut pair.w, cursor);
         }
-        ColumnPass::Skip => return Ok(Status::Done),
+        ColumnPass::QuasiNewton => {
+            let overlaps = &other.overlaps();
+            let step = |lines: Range<usize>, unknowns: &mut [T], totals: &Sums| {
+                let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
+                sums.with_values(lines, |sums| {
+                    passes.isa.step_from_sums(StepFromSums {
+                        overlaps,
+                        first_free,
+                        totals,
+                        unknowns,
+                        sums,
+                        pseudo,
+                    })
+                })
+            };
+            let sums = LineSums { file, other, terms: Terms::SlopesAndDiagonals };
+            return sums.run_by_range(passes, &mut pair.w, cursor, &|_| true, &step);
+        }
         ColumnPass::Em => Terms::Slopes,
         ColumnPass::Newton => Terms::Hessian(&choose),
-        ColumnPass::BentNewton | ColumnPass::GuardedNewton => Terms::SampledHessian(&choose, done),
         ColumnPass::Score => Terms::SlopesAndDivergence,
+        ColumnPass::Residual | ColumnPass::Skip => Terms::SlopesAndDiagonals,
     };
     // Floats that are not negative have the order of their bits.
     let kkt = AtomicU64::new(cursor.score.kkt.to_bits());
@@ -102,15 +117,11 @@ pub fn pass_columns<T: Real>(
         match pass {
             ColumnPass::Em => row.em_step(slopes),
             ColumnPass::Newton => row.newton_step(slopes, topics, hessian),
-            ColumnPass::BentNewton => row.bent_step(slopes, topics, hessian),
-            ColumnPass::GuardedNewton => row.guarded_step(slopes, topics, hessian),
-            ColumnPass::Whole | ColumnPass::Score | ColumnPass::Skip => {
-                _ = kkt.fetch_max(row.kkt(slopes).to_bits(), Ordering::Relaxed)
-            }
+            _ => _ = kkt.fetch_max(row.kkt(slopes).to_bits(), Ordering::Relaxed),
         }
     };
     let status = LineSums { file, other, terms }.run(passes, &mut pair.w, cursor, finish)?;
-    if pass == ColumnPass::Score {
+    if is_measuring {
         cursor.score.kkt = passes.sharing.team.max(f64::from_bits(kkt.into_inner()));
     }
     Ok(status)

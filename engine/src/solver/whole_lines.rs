@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use topicstream_kernels::{LineValues, Problem, Real, Solve, Steps};
+use topicstream_kernels::{Descend, Descent, LineValues, Problem, Real, Solve};
 use topicstream_store::Result;
 use topicstream_store::chunks::{ChunkFile, Window};
 
 use super::factor::{Factor, FixedFactor};
+use super::method::LineWork;
 use super::passes::{Cursor, Passes, Status};
 use super::sharing::chunks_from;
 use crate::pipeline::Job;
@@ -29,13 +30,25 @@ impl<'a> LinearTerms<'a> {
             Self::PerGroup(rows, groups) => rows.row(groups[line] as usize),
         }
     }
+
+    /// Gives `use_them` the terms of some `lines`, as a kernel takes them.
+    pub fn with_values<T: Real, R>(
+        self,
+        lines: Range<usize>,
+        use_them: impl FnOnce(LineValues<T>) -> R,
+    ) -> R {
+        let is_shared = matches!(self, Self::Shared(_));
+        let rows = lines.take(if is_shared { 1 } else { usize::MAX });
+        let sums: Vec<T> = rows.flat_map(|line| self.of(line)).map(|&sum| T::from_f64(sum)).collect();
+        use_them(if is_shared { LineValues::Shared(&sums) } else { LineValues::PerLine(&sums) })
+    }
 }
 
 /// The subproblems of one pass. [`Problem`] and [`Solve`] describe the fields.
 pub struct Subproblems<'a, T> {
     pub other: FixedFactor<'a, T>,
     pub sums: LinearTerms<'a>,
-    pub steps: Steps,
+    pub work: LineWork,
     pub first_free: usize,
     pub pseudo: Option<&'a Factor<T>>,
     pub is_scored: bool,
@@ -49,9 +62,9 @@ pub fn solve<T: Real>(
     unknowns: &mut Factor<T>,
     cursor: &mut Cursor,
 ) -> Result<Status> {
-    let Subproblems { other, sums, steps, first_free, pseudo, is_scored } = subproblems;
-
-    let problem = Problem { other: other.all_rows(), steps, first_free, is_scored };
+    let Subproblems { other, sums, work, first_free, pseudo, is_scored } = subproblems;
+    let overlaps = &matches!(work, LineWork::QuasiNewton(1..)).then(|| other.overlaps()).unwrap_or_default();
+    let other = other.all_rows();
     let k = unknowns.k();
     let team = &passes.sharing.team;
     let portions = team.portions(cursor.chunk..file.chunks.len(), |index| file.chunks[index].work());
@@ -66,25 +79,28 @@ pub fn solve<T: Real>(
         let payload = rest.split_off_mut(..file.chunks[index].span().len() * k).expect("a row for each line");
         Job { chunks: index..index + 1, may_pause: true, wanted_until, payload }
     });
-    let work = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
+    let solve = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
         let decoder = window.decoder(chunks.start)?;
         let lines = file.chunks[chunks.start].span();
         let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
-        let is_shared = matches!(sums, LinearTerms::Shared(_));
-        let rows = lines.take(if is_shared { 1 } else { usize::MAX });
-        let sums: Vec<T> = rows.flat_map(|line| sums.of(line)).map(|&sum| T::from_f64(sum)).collect();
-        let sums = if is_shared { LineValues::Shared(&sums) } else { LineValues::PerLine(&sums) };
-        passes
-            .isa
-            .solve(Solve { problem, decoder, unknowns, sums, pseudo })
-            .map_err(|_| file.malformed(chunks.start))
+        let score = sums.with_values(lines, |sums| match work {
+            LineWork::Published(steps) => {
+                let problem = Problem { other, steps, first_free, is_scored };
+                passes.isa.solve(Solve { problem, decoder, unknowns, sums, pseudo })
+            }
+            LineWork::QuasiNewton(steps) => {
+                let descent = Descent { other, overlaps, steps, first_free, is_scored };
+                passes.isa.descend(Descend { descent, decoder, unknowns, sums, pseudo })
+            }
+        });
+        score.map_err(|_| file.malformed(chunks.start))
     };
     let mut scores = Vec::new();
     let reduce = |score| {
         scores.push(score);
         Ok(())
     };
-    let paused_at = passes.run(file, jobs, work, reduce)?;
+    let paused_at = passes.run(file, jobs, solve, reduce)?;
     team.fold(std::slice::from_mut(&mut cursor.score), |total| {
         let own = solved.zip(scores).filter(|(index, _)| scored.contains(index));
         own.for_each(|(_, score)| total[0].add(score));

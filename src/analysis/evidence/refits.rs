@@ -12,7 +12,6 @@ use topicstream_engine::solver::{Factor, Model, Pair, normalise, weights};
 use topicstream_engine::terms::corrected::corrected;
 use topicstream_engine::terms::{fixed, model_of};
 use topicstream_kernels::Isa;
-use topicstream_kernels::newton::MAX_TOPICS;
 use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::matrix_writer::BuildMemory;
@@ -94,8 +93,7 @@ impl Half {
 /// The memory for this many `cells` of `matrix`, and for each thread.
 fn bytes(results: &Results, matrix: &Matrix, cells: usize) -> ([(usize, &'static str); 4], usize) {
     let (k, features) = (results.summary.k(), matrix.features());
-    let passes =
-        PassBuffers::of(matrix, k, 4, if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 });
+    let passes = PassBuffers::for_quasi_newton(matrix, k, 4);
     let build = BuildMemory::of(cells, features);
     let usages = 8 * DIVISIONS * (cells + 8 * k) * (k + 3);
     let parts = [

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use topicstream_engine::solver::method::LineWork;
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
 use topicstream_engine::solver::{Factor, Pair, normalise, weights};
@@ -12,7 +13,7 @@ use topicstream_store::{Result, Watch, listing};
 
 use super::sorted_cells::{self, FittedMultipliers, Mixture};
 
-const STEPS: Steps = Steps { em: 2, sweeps: 4, skip_settled: true, newton: 2, ..Steps::NONE };
+const STEPS: Steps = Steps { em: 2, sweeps: 4, skip_settled: true, newton: 2 };
 /// The multipliers have converged when a pass moves less than this share of a batch's counts to any topic.
 const TOLERANCE: f64 = 1e-4;
 const MOST_PASSES: usize = 200;
@@ -83,7 +84,7 @@ impl Estimate<'_> {
         let subproblems = Subproblems {
             other: self.pair.w.as_stored(),
             sums: LinearTerms::PerGroup(terms, &self.batches.assignment.of_cell),
-            steps: STEPS,
+            work: LineWork::Published(STEPS),
             first_free: 0,
             pseudo: None,
             is_scored: false,

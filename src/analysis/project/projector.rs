@@ -29,7 +29,7 @@ use crate::run::batch_tables::Multipliers;
 use crate::run::state::Data;
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
-const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6, ..Steps::NONE };
+const STEPS: Steps = Steps { em: 3, sweeps: 4, skip_settled: true, newton: 6 };
 pub const SCORES: [&str; 3] = ["loglik", "loglik_multinom", "counts"];
 
 /// The topics, at the features that the new cells share with the run.

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand_distr::{Binomial, Distribution};
 use topicstream_engine::random::{Generator, Purpose, stream};
 use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::solver::method::LineWork;
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::term::{Counts, Term};
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
@@ -146,7 +147,7 @@ impl Split {
         let subproblems = Subproblems {
             other: w.as_stored(),
             sums: LinearTerms::Shared(&sums),
-            steps: Steps::NONE,
+            work: LineWork::Published(Steps::NONE),
             first_free: 0,
             pseudo: None,
             is_scored: true,

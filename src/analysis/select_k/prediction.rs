@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use topicstream_engine::search::Workspace;
-use topicstream_engine::solver::engine::FIT_H;
+use topicstream_engine::solver::method::{FIT_H, LineWork};
 use topicstream_engine::solver::passes::{Cursor, Passes};
 use topicstream_engine::solver::term::Counts;
 use topicstream_engine::solver::whole_lines::{self, LinearTerms, Subproblems};
@@ -128,7 +128,7 @@ impl TestCells {
         let subproblems = Subproblems {
             other: predictor.topics.as_stored(),
             sums: LinearTerms::PerGroup(sums, &self.batch_of_cell),
-            steps: FIT_H,
+            work: LineWork::Published(FIT_H),
             first_free: 0,
             pseudo: None,
             is_scored: false,

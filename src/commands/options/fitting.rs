@@ -214,7 +214,8 @@ fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
             .default("a millionth of the nonzeros")
             .help(
                 "End once five iterations gain less log-likelihood than this",
-                "A smaller one takes longer, and seldom changes the topics visibly.",
+                "A smaller one takes longer, and seldom changes the topics visibly. Unless it is given, a large fit \
+                also ends once its proportions have stopped moving and little is left to gain.",
             ),
         define("kkt_tolerance", &mut rules.kkt_tolerance).value_name("RESIDUAL").not_negative().help(
             "Also require a KKT residual of at most this",

@@ -184,6 +184,8 @@ pub struct Header {
     extension: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     topics_held_after: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    movement: Option<f64>,
 }
 
 impl Header {
@@ -197,6 +199,7 @@ impl Header {
             sources: live.sources.iter().map(SourceFile::to_line).collect(),
             extension: live.extension,
             topics_held_after: live.topics_held_after,
+            movement: live.movement,
             topic_stability: live.topic_stability.clone(),
         }
     }
@@ -211,6 +214,7 @@ impl Header {
             iterations: self.iterations,
             extension: self.extension,
             topics_held_after: self.topics_held_after,
+            movement: self.movement,
             topic_stability: self.topic_stability,
         })
     }

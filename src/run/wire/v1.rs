@@ -195,7 +195,7 @@ pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
             if header.settings.prior_shape.is_some() {
                 search.set_aside();
             }
-            search.cut_short(header.data.cells)
+            search.cut_short(header.data.cells, header.settings.k)
         }
         // With a prior and batches, the loss has since gained the tie of the features' levels. An iteration that has not been
         // recorded is done again.

@@ -23,7 +23,6 @@ use super::cell_factors::CellFactors;
 use super::factors::{read_factor, read_pair, write_factor};
 use super::v1::{Record, Scalars, adopt, fixed_topics_of, read_prior};
 use crate::run::history;
-use crate::run::settings::Settings;
 use crate::run::state::{self, Header, State};
 
 #[derive(Serialize, Deserialize)]
@@ -108,11 +107,8 @@ pub(super) fn read<T: Real>(
     let strength = header.settings.batches.as_ref().map(|batches| batches.strength);
     terms.extend(assignment.zip(strength).map(|(assignment, strength)| Batches::saved(assignment, strength)));
     terms.extend(read_prior(prior_rates, reader)?);
-    // The third edition searched without the prior, and iterated by another method beside fixed topics.
-    let Settings { prior_shape, fixed_topics, .. } = &header.settings;
-    let has_changed = prior_shape.is_some() || (fixed_topics.is_some() && matches!(phase, Phase::Iterating));
-    let is_own_edition = edition == EDITION || ((edition, EDITION) == (3, 4) && !has_changed);
-    // With fixed topics it had no search but a few EM iterations on all the cells.
+    let is_own_edition = edition == EDITION;
+    // With fixed topics, the third edition had no search but a few EM iterations on all the cells.
     let is_settling = |progress: &str| fixed > 0 && progress.starts_with(r#"{"tasks":["Em"]"#);
     let h = match &phase {
         Phase::Searching { progress, .. } if !is_settling(progress) => h.uncut(),

@@ -1,13 +1,12 @@
 use super::*;
 use crate::search::route::{Extent, Opening, Request};
-use crate::solver::momentum::Momentum;
 use crate::solver::term::Outline;
 
 const REQUEST: Request = Request { k: 20, seed: 1, restarts: 1, opening: Some(Opening::Spectral) };
 
 fn extent(cells: usize, nonzeros_per_cell: u64) -> Extent {
     let nonzeros = cells as u64 * nonzeros_per_cell;
-    Extent { cells, filled_cells: cells, filled_features: 20_000, nonzeros, is_tiled: cells > 32_768 }
+    Extent { cells, filled_cells: cells, filled_features: 20_000, nonzeros }
 }
 
 fn count(route: &Route, is_wanted: fn(&Task) -> bool) -> usize {
@@ -15,7 +14,7 @@ fn count(route: &Route, is_wanted: fn(&Task) -> bool) -> usize {
 }
 
 fn rounds(route: &Route) -> usize {
-    count(route, |task| matches!(task, Task::Explore { .. } | Task::Refine { .. }))
+    count(route, |task| matches!(task, Task::Explore { .. }))
 }
 
 #[test]
@@ -25,7 +24,7 @@ fn subsamples_grow_fivefold_from_the_pilot_to_all_cells() {
         .into_iter()
         .filter_map(|task| if let Task::Grow { cells } = task { Some(cells) } else { None });
     assert_eq!((route.pilot, grown.collect::<Vec<_>>()), (10_000, vec![40_000, 200_000, 1_000_000]));
-    assert_eq!(Route::decide(extent(100_000_000, 1000), REQUEST, &[]).largest_subsample(), 160_000);
+    assert_eq!(Route::decide(extent(100_000_000, 1000), REQUEST, &[]).subsamples, [20_000, 100_000, 500_000]);
 }
 
 #[test]
@@ -40,7 +39,11 @@ fn a_small_matrix_is_its_own_pilot_without_its_empty_cells() {
 fn restarts_widen_the_search() {
     let [one, three] =
         [1, 3].map(|restarts| Route::decide(extent(200_000, 1000), Request { restarts, ..REQUEST }, &[]));
-    assert!(rounds(&one) >= 2 && rounds(&three) >= 3 * rounds(&one) && three.finalists() > one.finalists());
+    assert!(
+        rounds(&one) >= 1
+            && rounds(&three) >= 3 * rounds(&one)
+            && three.effort.finalists > one.effort.finalists
+    );
 }
 
 #[test]
@@ -60,7 +63,7 @@ fn only_a_problem_with_one_optimum_or_no_structure_starts_at_random() {
 }
 
 #[test]
-fn no_term_narrows_the_search_or_takes_away_newton_steps() {
+fn no_term_narrows_the_search() {
     let plain = Route::decide(extent(200_000, 1000), REQUEST, &[]);
     let terms = [
         Outline { held_topics: 5, ..Outline::default() },
@@ -70,22 +73,20 @@ fn no_term_narrows_the_search_or_takes_away_newton_steps() {
     for terms in [&terms[..1], &terms[1..2], &terms[2..], &terms] {
         let route = Route::decide(extent(200_000, 1000), REQUEST, terms);
         assert!(rounds(&route) >= rounds(&plain) && route.subsamples == plain.subsamples);
-        assert_eq!(route.method(200_000).steps, plain.method(200_000).steps);
-        assert_eq!([route.method(200_000).remixes, plain.method(200_000).remixes], [0, 3]);
     }
 }
 
 #[test]
-fn only_long_rows_that_come_from_a_subsample_get_nesterov_s_momentum() {
-    let momentum = |depth, opening, cells| {
-        Route::decide(extent(200_000, depth), Request { opening, ..REQUEST }, &[]).method(cells).momentum
+fn only_unsettled_topics_earn_a_challenger_and_it_ends_with_k_topics() {
+    let route = Route::decide(extent(200_000, 1000), REQUEST, &[]);
+    let sizes = |unsettled: usize| -> Vec<usize> {
+        let stability: Vec<f64> = (0..20).map(|topic| if topic < unsettled { 0.5 } else { 0.99 }).collect();
+        let size = |task| {
+            if let Task::Divide { topics, .. } | Task::Prune { topics } = task { Some(topics) } else { None }
+        };
+        challenge(&route, &stability).into_iter().filter_map(size).collect()
     };
-    assert_eq!(momentum(1000, REQUEST.opening, 200_000), Some(Momentum::Nesterov));
-    for other in [
-        momentum(50, REQUEST.opening, 200_000),
-        momentum(1000, None, 200_000),
-        momentum(1000, REQUEST.opening, 10_000),
-    ] {
-        assert_eq!(other, Some(Momentum::Tuned));
-    }
+    assert!(sizes(3).is_empty());
+    assert_eq!(sizes(4), [28, 24, 22, 20]);
+    assert_eq!(sizes(20), [28, 24, 22, 28, 24, 22, 20]);
 }

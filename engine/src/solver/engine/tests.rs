@@ -1,17 +1,16 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use topicstream_kernels::Isa;
+use topicstream_kernels::{Isa, Steps};
 
 use super::*;
 use crate::search::route::TUNED;
 use crate::search::start;
 use crate::solver::dot;
-use crate::solver::method::TiledUpdate;
 use crate::solver::sharing::ALONE;
 use crate::test_counts::Planted;
 
-const CD: Method = Method { steps: Steps::CD, momentum: None, tiled: TiledUpdate::PassPerStep, remixes: 0 };
-const EM: Method = Method { steps: Steps::EM, ..CD };
+const CD: Method = Method { rule: Rule::Published(Steps::CD), momentum: None };
+const EM: Method = Method { rule: Rule::Published(Steps::EM), ..CD };
 const EXTRAPOLATED: Method = Method { momentum: Some(Momentum::Published), ..CD };
 
 /// One matrix with whole columns, and one with tiles.
@@ -55,7 +54,7 @@ fn the_loss_and_the_residual_are_those_of_the_best_pair() {
                 );
             }
             assert_eq!(
-                engine.measure_kkt(&passes(&counts), &Model::default(), method).unwrap(),
+                engine.measure_kkt(&passes(&counts), &Model::default(), method.rule).unwrap(),
                 Status::Done
             );
             let (loss, residual) = loss_and_residual(&counts, &engine.best);
@@ -123,8 +122,8 @@ fn a_rejected_step_keeps_the_best_pair_and_lowers_the_momentum() {
 fn a_start_that_no_step_beats_has_the_residuals_of_both_factors() {
     let counts = Planted::new(150, 120, 3);
     let mut engine = random_engine(&counts);
-    engine.fit_h(&passes(&counts), &Model::default()).unwrap().or_stopped().unwrap();
-    engine.measure_kkt(&passes(&counts), &Model::default(), TUNED).unwrap().or_stopped().unwrap();
+    engine.fit_h(&passes(&counts), &Model::default(), TUNED.rule).unwrap().or_stopped().unwrap();
+    engine.measure_kkt(&passes(&counts), &Model::default(), TUNED.rule).unwrap().or_stopped().unwrap();
     let residual = loss_and_residual(&counts, &engine.best).1;
     assert!((engine.scalars.kkt.of_both().unwrap() / residual - 1.0).abs() < 1e-6);
 }
