@@ -391,7 +391,7 @@ proptest! {
         for isa in Isa::available() {
             let mut unknowns = padded(&vec![1.0; k]).repeat(lines);
             let fixed = &isa.hold_fixed(dense::HoldFixed { rows: &rows, k });
-            let step = |_| isa.dense_step(dense::DenseStep { counts: &counts, other: fixed, unknowns: &mut unknowns, damping: 0.02, first_free: 0, pseudo: None });
+            let step = |_| isa.dense_step(dense::DenseStep { counts: &counts, other: fixed, unknowns: &mut unknowns, damping: 0.02, first_free: 0, pseudo: None, is_scored: true });
             let losses = (0..40).map(step).last().unwrap();
             for (line, row) in unknowns.chunks(stride).enumerate() {
                 let b: Vec<f64> = row[..k].iter().map(|&value| value.into()).collect();

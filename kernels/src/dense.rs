@@ -62,7 +62,8 @@ impl Kernel<f32> for HoldFixed<'_> {
     }
 }
 
-/// The kernel that steps some lines. It returns each one's half deviance before the step, without pseudo-counts.
+/// The kernel that steps some lines. If it `is_scored`, it returns each one's half deviance before the step, without
+/// pseudo-counts. With few topics, the logarithms for that take as long as the sums.
 pub struct DenseStep<'a> {
     /// For each block of lines, and each position along them, the [`BLOCK`] lines' counts.
     pub counts: &'a [f32],
@@ -74,6 +75,7 @@ pub struct DenseStep<'a> {
     pub first_free: usize,
     /// Counts that each line has in single topics, shaped like `unknowns`.
     pub pseudo: Option<&'a [f32]>,
+    pub is_scored: bool,
 }
 
 /// μ at each position of a slice. `columns` holds each topic's values there.
@@ -156,8 +158,10 @@ impl Kernel<f32> for DenseStep<'_> {
                     let y: L::V = bytemuck::pod_read_unaligned(bytemuck::cast_slice(y));
                     let ratio = l.quotient(y, rate);
                     *weight = [ratio, l.rough_quotient(ratio, rate)];
-                    let log = l.ln(l.max(ratio, l.constant(FLOOR * FLOOR)));
-                    loss = l.add(loss, l.fma(y, log, l.sub(rate, y)));
+                    if self.is_scored {
+                        let log = l.ln(l.max(ratio, l.constant(FLOOR * FLOOR)));
+                        loss = l.add(loss, l.fma(y, log, l.sub(rate, y)));
+                    }
                 }
                 weights[positions..].fill([zero; 2]);
                 add_sums(l, [columns, squares], &weights, &mut step.topics);
@@ -167,7 +171,7 @@ impl Kernel<f32> for DenseStep<'_> {
                 for (slot, topic) in row.iter_mut().zip(&step.topics) {
                     *slot = lane::<L>(&topic.next, place);
                 }
-                losses.push(lane::<L>(&loss, place));
+                losses.extend(self.is_scored.then_some(lane::<L>(&loss, place)));
             }
         }
         losses

@@ -135,6 +135,7 @@ impl<L: Lanes> Group<'_, L> {
                 fall: lane::<L>(&fall, place).into(),
             };
             let share = path.share(l);
+            line.are_rates_known = share == 1.0;
             let [rest, taken, floor] = [1.0 - share, share, FLOOR].map(L::T::from_f64);
             for (b, &end) in row.iter_mut().zip(end).skip(first_free) {
                 let value = rest * *b + taken * end;

@@ -105,7 +105,7 @@ pub struct FixedRows<'a, T> {
     values: &'a [T],
     k: usize,
     last_row: u32,
-    /// Values are raised to this as they are read.
+    /// Values are raised to this as they are gathered into a panel. Only a schedule's momentum makes them negative.
     floor: Option<T>,
 }
 

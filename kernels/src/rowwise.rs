@@ -37,11 +37,20 @@ pub struct Nonzeros<L: Lanes> {
     unweighted: Vec<L::V>,
     /// μ, as of the last sums.
     pub rates: Vec<L::V>,
+    /// Whether those are the rates at which the next sums are taken, so that they need not be found again.
+    pub are_rates_known: bool,
 }
 
 impl<L: Lanes> Nonzeros<L> {
     pub fn new() -> Self {
-        Self { length: 0, offsets: Vec::new(), counts: Vec::new(), unweighted: Vec::new(), rates: Vec::new() }
+        Self {
+            length: 0,
+            offsets: Vec::new(),
+            counts: Vec::new(),
+            unweighted: Vec::new(),
+            rates: Vec::new(),
+            are_rates_known: false,
+        }
     }
 
     /// Σ y log(y/μ).
@@ -96,6 +105,7 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
     pub fn hold(&self, Line { indices, values, unweighted }: Line<L::T>, nonzeros: &mut Nonzeros<L>) {
         let FixedRows { k, last_row, .. } = self.other;
         nonzeros.length = indices.len();
+        nonzeros.are_rates_known = false;
         nonzeros.offsets.resize(indices.len() + LONGEST_SLICE, 0);
         let (offsets, padding) = nonzeros.offsets.split_at_mut(indices.len());
         for (offset, &index) in offsets.iter_mut().zip(indices) {
@@ -247,7 +257,8 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         for start in (0..nonzeros.length).step_by(self.slice) {
             let span = start..nonzeros.length.min(start + self.slice);
             for (place, at) in (start / L::N..span.end.div_ceil(L::N)).enumerate() {
-                let rates = self.rates(nonzeros, at);
+                let rates =
+                    if nonzeros.are_rates_known { nonzeros.rates[at] } else { self.rates(nonzeros, at) };
                 nonzeros.rates[at] = rates;
                 let ratio = l.quotient(nonzeros.counts[at], rates);
                 ratios[place * L::N..][..L::N].copy_from_slice(numbers::<L>(&[ratio]));

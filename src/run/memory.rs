@@ -65,11 +65,14 @@ impl FitMemory {
         // The weights are found before there are any factors.
         let search = search.max(if is_balanced { balance::bytes(matrix) } else { 0 });
         let hessian = if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 };
-        let mut passes = PassBuffers::for_quasi_newton(matrix, widest, size);
-        // A random start begins with EM steps.
-        if settings.schedule.is_some() || (route.has_search && route.stand_in.is_none()) {
-            passes = passes.or(PassBuffers::of(matrix, k, size, hessian));
-        }
+        let (rowwise, panels) =
+            (PassBuffers::for_quasi_newton(matrix, widest, size), PassBuffers::of(matrix, k, size, hessian));
+        let passes = match route.stand_in {
+            Some(_) => rowwise,
+            None if settings.schedule.is_some() && !is_balanced => panels,
+            // Random starts and the predictions of `select-k` take both kinds of pass.
+            None => rowwise.or(panels),
+        };
         let mut needs = Self {
             parts: vec![
                 ((copies * (held + features) * k * size).max(search), "the factors"),

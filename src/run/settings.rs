@@ -27,7 +27,7 @@ const DEEP_COUNTS: f64 = 200.0;
 const LARGE_FIT: u64 = 500_000_000;
 const CHEAP_TOPICS: usize = 10;
 /// Proportions have stopped moving once an iteration changes no topic's by more than this share of their spread.
-/// After five more such steps in one direction, they would still correlate above 0.99 with what they are.
+/// Five such steps in one direction leave a correlation of 0.99.
 const STILL: f64 = 0.028;
 /// Real data converge in tens to hundreds of iterations, so this only ends a fit that crawls.
 pub const MAX_ITERATIONS: u64 = 1000;
@@ -287,8 +287,10 @@ impl Settings {
                 movement <= STILL
                     && (history::is_settling(losses, gain) || history::has_settled(losses, gain))
             }
-            // Runs of releases that did not measure it have ended by this rule.
-            None => history::is_settling(losses, self.tolerance),
+            // Releases that did not measure it ended runs of this size by this rule.
+            None => {
+                nonzeros >= 50_000_000 && losses.len() > 3 && history::is_settling(losses, self.tolerance)
+            }
         };
         history::has_settled(losses, self.tolerance) || (self.may_settle_early(nonzeros) && is_settling)
     }
@@ -296,5 +298,29 @@ impl Settings {
     /// The iteration at which the run ends, if that does not depend on convergence.
     pub fn fixed_end(&self) -> Option<u64> {
         self.schedule.as_ref().map(Schedule::iterations).or(self.until)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::run::wire::Record;
+
+    #[test]
+    fn a_large_fit_ends_early_only_by_default_and_only_once_its_proportions_are_still() {
+        let nonzeros = 100_000_000;
+        let mut settings = Record::unknown(9, 9, &[0.05; 20]).unwrap().summary.header.settings;
+        settings.tolerance = TOLERANCE * nonzeros as f64;
+        settings.asked.clear();
+        let [near, far] = [[9000.0, 3000.0, 2000.0], [90_000.0, 30_000.0, 20_000.0]];
+        assert!(settings.has_settled(&near, Some(0.01), nonzeros));
+        assert!(!settings.has_settled(&far, Some(0.01), nonzeros));
+        assert!(
+            !settings.has_settled(&near, Some(0.1), nonzeros) && !settings.has_settled(&near, None, nonzeros)
+        );
+        let small = Settings { tolerance: TOLERANCE * 1e6, ..settings.clone() };
+        assert!(!small.has_settled(&[9.0, 3.0, 2.0], Some(0.01), 1_000_000));
+        settings.asked.insert("tolerance".to_owned(), "100".to_owned());
+        assert!(!settings.has_settled(&near, Some(0.01), nonzeros));
     }
 }

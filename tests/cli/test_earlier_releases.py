@@ -2,12 +2,15 @@
 
 import json
 import os
+import shutil
 import tarfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import stops
-from common import progress, refused, run, summary
+from common import bits, progress, refused, run, summary, write_10x
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +56,20 @@ def test_a_checkpoint_in_slabs_goes_on(folder, name):
     found = summary(folder / name)
     assert "resuming after 2 iterations" in said and progress(folder / name).loglik.is_monotonic_increasing
     assert found["converged"] and found["loglik"] > expected["loglik"] - 5 * found["settings"]["tolerance"]
+
+
+def write_counts_in_lanes():
+    i, j = np.arange(12)[:, None], np.arange(6)
+    counts = pd.DataFrame(1 + (i % 4) * (j % 3) + (i * j) % 5).add_prefix("gene").add_prefix("cell", axis=0)
+    pd.Series(np.arange(12) % 2, counts.index, name="lane").to_csv("lanes.csv")
+    return write_10x("x.h5", counts)
+
+
+def test_a_schedule_with_a_prior_and_batches_goes_on_exactly():
+    """Release 0.4.0 was stopped in the fifth iteration of this fit."""
+    flags = "-k 2 --schedule em:1,cd+ex:9 --prior-shape 1.1 --batch lane --cell-table lanes.csv"
+    run("convert", write_counts_in_lanes(), "-o store")
+    run("fit store -o whole", flags, env={"TOPICSTREAM_KERNEL": "portable"})
+    shutil.copytree(stops.ARCHIVE.parents[1] / "v5" / "scheduled-terms", "run")
+    assert "resuming after 4 iterations" in run("resume run --store store").stderr
+    assert bits("run") == bits("whole")

@@ -131,6 +131,6 @@ def test_the_search_s_buffers_take_no_threads_from_the_passes():
 
     def per_thread(flags):
         refusal = run("fit store -k 100 -o run --memory 45M", flags, code=1).stderr
-        return re.search(r"([\d.]+) MB for the threads' buffers", refusal)[1]
+        return float(re.search(r"([\d.]+) MB for the threads' buffers", refusal)[1])
 
-    assert per_thread("") == per_thread("--init random")
+    assert per_thread("") <= per_thread("--init random")

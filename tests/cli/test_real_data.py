@@ -184,3 +184,11 @@ def test_wild_files_give_the_manifest_s_figures(row):
 def test_antibodies_are_left_out_by_default():
     assert "10 Antibody Capture" in run("convert", WILD / "scarf/1K_pbmc_citeseq.h5", "-o store").stderr
     assert (info("store")["features"], info("store")["total"]) == (36601, 6954542)
+
+
+def test_a_large_fit_ends_once_its_proportions_are_still_unless_a_tolerance_is_given(stores):
+    words = ["fit", stores / "pbmc", "-k 186 --init random --max-iterations 1 -v -o"]
+    assert "stopped moving" in run(*words, "default").stderr and summary("default")["movement"] > 0.028
+    tolerance = summary("default")["settings"]["tolerance"]
+    assert "stopped moving" not in run(*words, "asked --tolerance", tolerance).stderr
+    assert "movement" not in summary("asked")

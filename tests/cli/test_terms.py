@@ -91,7 +91,9 @@ def test_multipliers_do_not_undo_a_strong_prior(small):
     shapes.loc[rare, "k2"] = 50
     shapes.to_csv("shapes.csv")
     run("fit", small, "-k 4 -o alone --prior-shape shapes.csv")
-    run("fit", small, "-k 4 -o both --prior-shape shapes.csv --batch lane --cell-table lanes.csv")
+    # So strong a prior has several optima, in which the topic's size and so the prior's pull differ. This keeps to one.
+    start = "--init-h alone/H.parquet --init-w alone/W.parquet"
+    run("fit", small, "-k 4 -o both --prior-shape shapes.csv --batch lane --cell-table lanes.csv", start)
     alone, both = (table(name, "F").k2[rare].sum() for name in ["alone", "both"])
     assert both == pytest.approx(alone, rel=0.05)
 

@@ -93,9 +93,10 @@ def test_weights_of_one_give_the_plain_fit_and_only_ratios_matter(small):
     weights = write_tables(small)
     (weights * 0 + 1).to_csv("ones.csv")
     (weights * 1e-9).to_csv("tiny.csv")
-    run("fit", small, "-k 4 -o plain")
+    # Rounding can send the search another way, so the fits are taken to their very end.
+    run("fit", small, "-k 4 -o plain --tolerance 1e-3")
     for name in ["ones", "tiny", "weights"]:
-        run("fit", small, f"-k 4 -o {name} --weights {name}.csv")
+        run("fit", small, f"-k 4 -o {name} --weights {name}.csv --tolerance 1e-3")
     assert "objective" not in progress("plain") and not Path("plain/weights.parquet").exists()
     assert np.allclose(table("ones", "L"), table("plain", "L"), atol=1e-3)
     assert np.abs(table("tiny", "L") - table("weights", "L")).mean().max() < 1e-3

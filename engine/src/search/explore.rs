@@ -17,9 +17,14 @@ use crate::solver::dense::DenseFit;
 use crate::solver::team::Team;
 use crate::solver::{Factor, Pair};
 
-/// An optimum is dropped if its loss exceeds the best by this share. It is twice the largest gap that an optimum
-/// which then won on real cells was seen to have.
+/// An optimum is dropped if its loss exceeds its trial's best by this share, and does not race if it so exceeds the
+/// best of all. That is twice the largest gap that an optimum which then won on real cells was seen to have.
 const MARGIN: f64 = 0.015;
+
+/// How many of `optima`, which are in order, are within the margin of the first.
+fn leaders(optima: &[DenseFit]) -> usize {
+    optima.partition_point(|fit| fit.loss <= optima[0].loss + MARGIN * optima[0].loss.abs()).max(1)
+}
 
 pub struct Explorer<'a> {
     pub stand_ins: &'a StandIns,
@@ -43,7 +48,7 @@ impl Explorer<'_> {
         on_fine.wander(&fine.sum(&coarse.lift(&rough, self.totals)), self.route.effort.moves, rng)
     }
 
-    /// Makes the trials with these `numbers` side by side. The ranks take them in turns, and all get all their optima.
+    /// Makes the trials with these `numbers` side by side. The ranks take them in turns, and all get their good optima.
     fn share_out(&self, numbers: Range<usize>) -> Result<Vec<DenseFit>> {
         let Self { team, route, .. } = *self;
         let maker = |number: usize| number % team.size();
@@ -66,6 +71,8 @@ impl Explorer<'_> {
                 team.broadcast(maker(number), pair.w.values_mut());
                 team.broadcast(maker(number), std::slice::from_mut(loss));
             }
+            optima.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+            optima.truncate(leaders(&optima));
             all.extend(optima);
         }
         Ok(all)
@@ -76,13 +83,15 @@ impl Explorer<'_> {
         let mut fits = self.share_out(numbers)?;
         fits.extend_from_slice(optima);
         fits.sort_by(|a, b| a.loss.total_cmp(&b.loss));
-        let limit = fits[0].loss + MARGIN * fits[0].loss.abs();
-        fits.truncate(fits.partition_point(|fit| fit.loss <= limit).max(1));
         Ok(distinct(fits, OPTIMA, |fit| Departures::of(&fit.pair.w, &self.stand_ins.fine.columns.shares)))
     }
 
-    /// The first `most` of `optima`, as starts on the pilot.
+    /// The best of `optima`, at most `most`, as starts on the pilot.
     pub fn starts<T: Real>(&self, optima: &[DenseFit], most: usize) -> Vec<Pair<T>> {
-        optima.iter().take(most).map(|fit| self.stand_ins.fine.lift(&fit.pair, self.totals)).collect()
+        optima[..leaders(optima)]
+            .iter()
+            .take(most)
+            .map(|fit| self.stand_ins.fine.lift(&fit.pair, self.totals))
+            .collect()
     }
 }

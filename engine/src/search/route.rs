@@ -26,8 +26,10 @@ pub(super) const EM_ITERATIONS: u64 = 5;
 /// of cell that is rare among the topics some dozens of times.
 const PILOT_CELLS_PER_TOPIC: usize = 500;
 const PILOT_NONZEROS: f64 = 4e6;
-/// Where features are few, it is enough to have this many nonzeros for each entry of W.
+/// Where features are few, it is enough to have this many nonzeros for each entry of W. Fewer than the least would save
+/// no time to speak of, and an entry that a small pilot sets to zero by chance can stay there.
 const PILOT_NONZEROS_PER_UNKNOWN: f64 = 150.0;
+const LEAST_PILOT_NONZEROS: f64 = 2e5;
 /// Dividing topics on the pilot adds this share of K.
 const SURPLUS: f64 = 0.4;
 /// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
@@ -92,7 +94,8 @@ impl Effort {
     fn of(k: usize, restarts: usize) -> Self {
         Self {
             trials: (100 / k).clamp(2, 8),
-            moves: (60 / k).clamp(1, 3),
+            // With a handful of topics, further trials find more than further moves do.
+            moves: (60 / k).min(k / 6).clamp(1, 3),
             finalists: ((64 / k).clamp(1, 6) + restarts - 1).min(OPTIMA),
             divisions: 2 * restarts,
         }
@@ -126,7 +129,8 @@ impl Route {
     ) -> Self {
         let Extent { filled_cells: filled, filled_features: features, .. } = extent;
         let nonzeros = extent.nonzeros.max(1) as f64;
-        let enough = PILOT_NONZEROS.min(PILOT_NONZEROS_PER_UNKNOWN * (features * k) as f64);
+        let enough =
+            (PILOT_NONZEROS_PER_UNKNOWN * (features * k) as f64).clamp(LEAST_PILOT_NONZEROS, PILOT_NONZEROS);
         let wanted = (PILOT_CELLS_PER_TOPIC * k).max((enough / nonzeros * filled as f64) as usize);
         let pilot = if wanted > filled / 2 { filled } else { wanted };
         let mut subsamples: Vec<usize> =
@@ -202,7 +206,7 @@ impl Route {
                 ),
                 format!("race up to {} of them on {place}", self.effort.finalists),
                 format!(
-                    "if many topics are unsettled, divide the leader's into {} and prune them again",
+                    "unless the leader has won clearly, divide its topics into {} and prune them again",
                     self.most_topics()
                 ),
             ]),

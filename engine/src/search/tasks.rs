@@ -22,7 +22,7 @@ const SETTLED: f64 = 0.9;
 const UNSETTLED_PER_ROUND: usize = 4;
 const PARTING: u64 = 6;
 /// The most iterations on a subsample after the pilot. Further ones would cost more than they save.
-const POLISHING: u64 = 5;
+const POLISHING: u64 = 4;
 pub const ONLY_BEST: Task = Task::Cut { most: 1, margin: 0.0 };
 
 /// A step of the route. Those that name no fit work on the one in hand.
@@ -58,7 +58,7 @@ pub enum Task {
     },
     /// Takes the first kept fit in hand, and numbers its topics.
     Take,
-    /// If enough topics of the first kept fit are unsettled, takes a copy in hand and makes a challenger from it.
+    /// Unless the first kept fit is settled, takes a copy in hand and makes a challenger from it.
     Challenge,
     /// Numbers the topics of the fit in hand again.
     Renumber,
@@ -139,13 +139,16 @@ fn search_stand_ins(route: &Route) -> Vec<Task> {
 pub fn challenge(route: &Route, stability: &[f64]) -> Vec<Task> {
     let unsettled = stability.iter().filter(|&&own| own < SETTLED).count();
     log::debug!("{unsettled} topics are unsettled");
-    let rounds = (unsettled * route.restarts as usize / UNSETTLED_PER_ROUND).min(route.effort.divisions);
+    // Trials can agree on an optimum that real cells would improve. So a leader that has not raced is always challenged.
+    let least = (route.restarts as usize - 1).max(usize::from(route.effort.finalists == 1));
+    let rounds =
+        (unsettled * route.restarts as usize / UNSETTLED_PER_ROUND).clamp(least, route.effort.divisions);
     if rounds == 0 {
         return Vec::new();
     }
     let iterate = |most| Task::Iterate { cells: route.pilot, most, least_gain: None };
     let surplus = route.most_topics() - route.k;
-    let prune = |part: usize| Task::Prune { topics: route.k + surplus / part };
+    let prune = |part: usize| Task::Prune { topics: route.k + surplus.div_ceil(part) };
     let round = |round| {
         [
             Task::Divide { topics: route.most_topics(), round },

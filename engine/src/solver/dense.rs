@@ -17,6 +17,17 @@ const MOST_DAMPING: f64 = 10.0;
 /// The lines of one parallel task.
 const TASK: usize = 4 * BLOCK;
 
+/// The fields of [`DenseStep`] that say how all the lines are stepped.
+#[derive(Clone, Copy)]
+struct Rule<'a> {
+    damping: f64,
+    first_free: usize,
+    pseudo: Option<&'a [f32]>,
+    is_scored: bool,
+}
+
+const PLAIN: Rule = Rule { damping: LEAST_DAMPING, first_free: 0, pseudo: None, is_scored: true };
+
 /// The lines of one orientation, as [`DenseStep`] describes them.
 struct Lines {
     count: usize,
@@ -32,22 +43,14 @@ impl Lines {
         Self { count, blocks: (0..count.next_multiple_of(BLOCK) * width).map(entry).collect() }
     }
 
-    /// Steps each line, and returns the lines' losses before that. The padded `pseudo` counts are shaped like `unknowns`.
-    fn step(
-        &self,
-        isa: Isa,
-        other: &FixedColumns,
-        unknowns: &mut [f32],
-        damping: f64,
-        first_free: usize,
-        pseudo: Option<&[f32]>,
-    ) -> Vec<f32> {
+    fn step(&self, isa: Isa, other: &FixedColumns, unknowns: &mut [f32], rule: Rule) -> Vec<f32> {
+        let Rule { damping, first_free, pseudo, is_scored } = rule;
         let stride = unknowns.len() / self.count;
         let width = self.blocks.len() / self.count.next_multiple_of(BLOCK);
         let step = |(task, unknowns): (usize, &mut [f32])| {
             let counts = &self.blocks[task * TASK * width..];
             let pseudo = pseudo.map(|pseudo| &pseudo[task * TASK * stride..]);
-            isa.dense_step(DenseStep { counts, other, unknowns, damping, first_free, pseudo })
+            isa.dense_step(DenseStep { counts, other, unknowns, damping, first_free, pseudo, is_scored })
         };
         unknowns.par_chunks_mut(TASK * stride).enumerate().flat_map_iter(step).collect()
     }
@@ -179,7 +182,7 @@ impl DenseMatrix {
         let [mut h, mut w] = self.pad(pair);
         let [fixed_h, fixed_w] = [&h, &w].map(|rows| isa.hold_fixed(HoldFixed { rows, k }));
         [(&self.rows, fixed_w, &mut h), (&self.columns, fixed_h, &mut w)]
-            .map(|(lines, other, unknowns)| lines.step(isa, &other, unknowns, LEAST_DAMPING, 0, None))
+            .map(|(lines, other, unknowns)| lines.step(isa, &other, unknowns, PLAIN))
     }
 
     /// Steps H and then W, from a point that Nesterov's momentum has carried ahead. The loss is taken
@@ -195,12 +198,22 @@ impl DenseMatrix {
         let mut damping = LEAST_DAMPING;
         for _ in 0..effort.most_iterations {
             let [h, w] = &mut ahead;
-            self.rows.step(isa, &isa.hold_fixed(HoldFixed { rows: w, k }), h, damping, 0, None);
+            self.rows.step(
+                isa,
+                &isa.hold_fixed(HoldFixed { rows: w, k }),
+                h,
+                Rule { damping, is_scored: false, ..PLAIN },
+            );
             let (usages, penalty) =
                 pseudo.as_ref().map(|counts| fit_pseudo_cells(counts, w, k, held)).unwrap_or_default();
             let mut fixed_h = isa.hold_fixed(HoldFixed { rows: h, k });
             fixed_h.sums.iter_mut().zip(usages).for_each(|(sum, usage)| *sum += usage);
-            let columns = self.columns.step(isa, &fixed_h, w, damping, held, pseudo.as_deref());
+            let columns = self.columns.step(
+                isa,
+                &fixed_h,
+                w,
+                Rule { damping, first_free: held, pseudo: pseudo.as_deref(), ..PLAIN },
+            );
             let loss = (columns.into_iter().map(f64::from).sum::<f64>() + penalty) * self.mean;
             if !losses.last().is_none_or(|&last| loss < last) {
                 damping *= if streak <= 1.0 { 4.0 } else { 1.0 };

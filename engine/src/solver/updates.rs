@@ -63,11 +63,10 @@ pub fn pass_columns<T: Real>(
     done: u64,
     PassState { cursor, linear_terms }: PassState,
 ) -> Result<Status> {
-    if pass == ColumnPass::Skip {
-        return Ok(Status::Done);
-    }
     let is_measuring = matches!(pass, ColumnPass::Score | ColumnPass::Residual);
-    if let Some(multipliers) = model.multipliers().filter(|_| linear_terms.is_none()) {
+    if let Some(multipliers) =
+        model.multipliers().filter(|_| linear_terms.is_none() && pass != ColumnPass::Skip)
+    {
         let level = if is_measuring { Level::AsItIs } else { model.level_for_step() };
         linear_terms
             .insert(multipliers.feature_terms(model.at(pair, passes.isa), level))
@@ -107,7 +106,8 @@ pub fn pass_columns<T: Real>(
         ColumnPass::Em => Terms::Slopes,
         ColumnPass::Newton => Terms::Hessian(&choose),
         ColumnPass::Score => Terms::SlopesAndDivergence,
-        ColumnPass::Residual | ColumnPass::Skip => Terms::SlopesAndDiagonals,
+        ColumnPass::Residual => Terms::SlopesAndDiagonals,
+        ColumnPass::Skip => return Ok(Status::Done),
     };
     // Floats that are not negative have the order of their bits.
     let kkt = AtomicU64::new(cursor.score.kkt.to_bits());

@@ -44,7 +44,7 @@ impl<'a> LinearTerms<'a> {
     }
 }
 
-/// The subproblems of one pass. [`Problem`] and [`Solve`] describe the fields.
+/// The subproblems of one pass. [`Problem`] and [`Solve`] describe the fields besides `work`.
 pub struct Subproblems<'a, T> {
     pub other: FixedFactor<'a, T>,
     pub sums: LinearTerms<'a>,

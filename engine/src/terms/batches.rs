@@ -78,6 +78,8 @@ impl Batches {
         Dimensions { cells, features, k }: Dimensions,
     ) -> Outline {
         let block_rows = usage_block_rows(cells, count);
+        // The search gives a fit up to half as many topics again.
+        let k = k + k.div_ceil(2);
         let shared = count * (features.next_multiple_of(BLOCK) * 8 + features / 4)
             + 8 * cells
             + 24 * features

@@ -188,21 +188,20 @@ pub(super) fn fixed_topics_of<T: Real>(engine: Option<&Engine<T>>, count: usize)
 
 /// Takes over a phase that another edition of the default route saved. A schedule goes on exactly,
 /// and the default route from its best factors.
-pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header) -> Phase<T> {
+pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header, edition: u32) -> Phase<T> {
+    let has_older_prior = edition < 4 && header.settings.prior_shape.is_some();
     match &mut phase {
         Phase::Searching(search) if search.has_fit() => {
             // Editions before the fourth searched without the prior, which knows other losses and another order.
-            if header.settings.prior_shape.is_some() {
+            if has_older_prior {
                 search.set_aside();
             }
             search.cut_short(header.data.cells, header.settings.k)
         }
-        // With a prior and batches, the loss has since gained the tie of the features' levels. An iteration that has not been
+        // With a prior and batches, their loss lacked the tie of the features' levels. An iteration that has not been
         // recorded is done again.
         Phase::Iterating(engine)
-            if header.settings.prior_shape.is_some()
-                && header.settings.batches.is_some()
-                && header.topics_held_after.is_none() =>
+            if has_older_prior && header.settings.batches.is_some() && header.topics_held_after.is_none() =>
         {
             engine.start_afresh();
             engine.scalars.iterations = header.iterations;
@@ -244,5 +243,5 @@ pub(super) fn read<T: Real>(
         .enumerate()
         .map(|(line, record)| record.live(is_measured(line).then_some(record.kkt)))
         .collect();
-    Ok(Some(State { phase: adopt(phase, &header), header, seconds, history, weights: None, terms }))
+    Ok(Some(State { phase: adopt(phase, &header, 1), header, seconds, history, weights: None, terms }))
 }

@@ -136,7 +136,7 @@ pub(super) fn read<T: Real>(
         (Phase::Iterating, Some(engine)) => state::Phase::Iterating(engine),
         (_, None) => return Ok(None),
     };
-    let phase = if is_own_edition { phase } else { adopt(phase, &header) };
+    let phase = if is_own_edition { phase } else { adopt(phase, &header, edition) };
     let history = history.iter().map(|record| record.live(record.kkt)).collect();
     Ok(Some(State { header, seconds, history, weights: None, terms, phase }))
 }

@@ -87,6 +87,9 @@ fn only_unsettled_topics_earn_a_challenger_and_it_ends_with_k_topics() {
         challenge(&route, &stability).into_iter().filter_map(size).collect()
     };
     assert!(sizes(3).is_empty());
+    for request in [Request { k: 36, ..REQUEST }, Request { restarts: 2, ..REQUEST }] {
+        assert!(!challenge(&Route::decide(extent(200_000, 1000), request, &[]), &[]).is_empty());
+    }
     assert_eq!(sizes(4), [28, 24, 22, 20]);
     assert_eq!(sizes(20), [28, 24, 22, 28, 24, 22, 20]);
 }
