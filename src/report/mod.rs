@@ -126,7 +126,7 @@ impl Page {
     ) {
         let mut sets: Vec<Enrichment> = findings::current(results, enrich::FINDING);
         sets.sort_by(|a, b| a.collection.cmp(&b.collection));
-        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw, even if it is noise. \
+        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw, even if it is noise. With many topics it can be low for a sound one, so compare a second seed. \
             Evidence is a z for how surely cells that did not shape the topic differ in it; below 5 there is none. \
             An identity is the largest topic of the cells that use it, and an activity is used beside a larger one. \
             A group's percentage is the topic's mean share of its cells.";

@@ -32,6 +32,8 @@ const PILOT_NONZEROS_PER_UNKNOWN: f64 = 150.0;
 const LEAST_PILOT_NONZEROS: f64 = 2e5;
 /// Dividing topics on the pilot adds this share of K.
 const SURPLUS: f64 = 0.4;
+/// Below this many nonzeros times topics, a wider search costs a few seconds at most.
+const CHEAP_FIT: f64 = 5e7;
 /// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
 const GROWTH: usize = 5;
 /// Every rank holds a whole subsample, so none but the pilot has more cells than this.
@@ -84,20 +86,24 @@ pub struct Effort {
     pub moves: usize,
     /// The most fits that race on real cells.
     pub finalists: usize,
-    /// How often at most the leader's topics are divided and pruned there.
-    pub divisions: usize,
+    /// How often the leader's topics are divided and pruned there, at least and at most.
+    pub divisions: [usize; 2],
 }
 
 impl Effort {
     /// A few topics have a few optima, which differ by much, so it pays to find and compare whole ones. Many topics
     /// have countless optima, which differ by many small choices, so it pays to improve one in many places at once.
-    fn of(k: usize, restarts: usize) -> Self {
+    fn of(k: usize, nonzeros: f64, restarts: usize) -> Self {
+        let is_cheap = nonzeros * (k as f64) < CHEAP_FIT;
+        let finalists = (64 / k).clamp(1, 6);
+        // Trials can agree on an optimum that real cells would improve, so with many topics it is always challenged.
+        let least_divisions = (restarts - 1).max(usize::from(finalists == 1));
         Self {
-            trials: (100 / k).clamp(2, 8),
+            trials: (100 / k).clamp(if is_cheap { 4 } else { 2 }, 8),
             // With a handful of topics, further trials find more than further moves do.
             moves: (60 / k).min(k / 6).clamp(1, 3),
-            finalists: ((64 / k).clamp(1, 6) + restarts - 1).min(OPTIMA),
-            divisions: 2 * restarts,
+            finalists: (finalists.max(if is_cheap { 4 } else { 1 }) + restarts - 1).min(OPTIMA),
+            divisions: [least_divisions, restarts * if is_cheap { 4 } else { 2 }],
         }
     }
 }
@@ -148,7 +154,7 @@ impl Route {
             k,
             seed,
             restarts: if held == k { 1 } else { restarts },
-            effort: Effort::of(k, restarts as usize),
+            effort: Effort::of(k, nonzeros, restarts as usize),
             extent,
             has_search: opening.is_some(),
             pilot,
@@ -204,7 +210,7 @@ impl Route {
                     "search for optima on sums of similar cells and features: {} × {} groups, then {} × {}",
                     coarse.rows, coarse.columns, fine.rows, fine.columns
                 ),
-                format!("race up to {} of them on {place}", self.effort.finalists),
+                format!("try the best of them, at most {}, on {place}", self.effort.finalists),
                 format!(
                     "unless the leader has won clearly, divide its topics into {} and prune them again",
                     self.most_topics()

@@ -139,10 +139,8 @@ fn search_stand_ins(route: &Route) -> Vec<Task> {
 pub fn challenge(route: &Route, stability: &[f64]) -> Vec<Task> {
     let unsettled = stability.iter().filter(|&&own| own < SETTLED).count();
     log::debug!("{unsettled} topics are unsettled");
-    // Trials can agree on an optimum that real cells would improve. So a leader that has not raced is always challenged.
-    let least = (route.restarts as usize - 1).max(usize::from(route.effort.finalists == 1));
-    let rounds =
-        (unsettled * route.restarts as usize / UNSETTLED_PER_ROUND).clamp(least, route.effort.divisions);
+    let [least, most] = route.effort.divisions;
+    let rounds = (unsettled * route.restarts as usize / UNSETTLED_PER_ROUND).clamp(least, most);
     if rounds == 0 {
         return Vec::new();
     }
