@@ -76,7 +76,7 @@ def test_topics_that_follow_a_few_abundant_features_are_named():
     noisy_kinds().write_h5ad("x.h5ad")
     said = run("fit x.h5ad -k 5 -o run").stderr
     marked = described().query("marks == 'few features'")
-    assert len(marked) > 0 and all(f"{topic} (loud" in said for topic in marked.index)
+    assert len(marked) == 4 and all(f"{topic} (loud" in said for topic in marked.index)
     run("report run")
     assert "Fit with --weights balanced" in Path("run/report.html").read_text()
 

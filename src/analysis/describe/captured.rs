@@ -2,8 +2,7 @@
 //!
 //! Such a topic departs from the overall frequencies in little else, and by more than Poisson noise and the other topics
 //! could explain. But a few features can also dominate a real kind of cell, as insulin does. So the topic must besides
-//! be used thinly by all kinds of cell, or else not be the largest topic of its cells, and either leave the other
-//! features as they are or have hardly any of them.
+//! be used thinly by all kinds of cell, or leave the other features as they are and not be the largest topic of its cells.
 
 use std::cell::LazyCell;
 
@@ -23,13 +22,12 @@ const ABUNDANT_COUNT: f64 = 10.0;
 const BEYOND_POISSON: f64 = 5.0;
 /// A topic is used thinly if its [`Usage::leading`] is below this.
 const THIN: f64 = 0.3;
-/// From this on it marks a kind of cell, even if one feature is all that sets those cells apart.
-const OWN_KIND: f64 = 0.6;
+/// From this on it marks a kind of cell, even if one feature is all that sets those cells apart. Noise reaches
+/// 0.63 where a few features hold most of the counts.
+const OWN_KIND: f64 = 0.7;
 /// The other features are as they were if their χ² is below this for each, and if there are this many to tell by.
 const UNCHANGED: f64 = 3.0;
 const LEAST_OTHERS: usize = 30;
-/// A topic has hardly any other features if the few make up this share of its counts.
-const NEARLY_ALL: f64 = 0.8;
 /// Of the few features, a message names the ones with this share of the first one's excess.
 const NOTABLE_SHARE: f64 = 0.1;
 
@@ -38,8 +36,6 @@ const NOTABLE_SHARE: f64 = 0.1;
 pub struct Suspect {
     /// The notable ones among them, the most telling first.
     pub features: Vec<usize>,
-    /// Their share of the topic's counts.
-    share: f64,
     /// Their χ² in a cell that has this topic alone, against the nearest combination of the other topics.
     chi_squared: f64,
     /// The mean χ² of the features that are not abundant, against the overall frequencies; infinite if those are too few.
@@ -88,8 +84,7 @@ impl Suspect {
             let notable = largest.iter().filter(|own| own.0 >= NOTABLE_SHARE * largest[0].0);
             let features: Vec<usize> = notable.map(|own| own.1).collect();
             let chi_squared = features.iter().map(|&j| size * own_part(j).powi(2) / overall[j]).sum();
-            let share = features.iter().map(|&j| frequencies[j]).sum();
-            Self { features, share, chi_squared, others: chi_squared_of_others(frequencies, overall, size) }
+            Self { features, chi_squared, others: chi_squared_of_others(frequencies, overall, size) }
         })
     }
 
@@ -97,6 +92,6 @@ impl Suspect {
     pub fn is_captured(&self, usage: &Usage) -> bool {
         let are_others_unchanged = usage.cells * usage.variance * self.others < UNCHANGED;
         usage.own_variance * self.chi_squared >= BEYOND_POISSON
-            && usage.leading < if are_others_unchanged || self.share >= NEARLY_ALL { OWN_KIND } else { THIN }
+            && usage.leading < if are_others_unchanged { OWN_KIND } else { THIN }
     }
 }
