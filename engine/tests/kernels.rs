@@ -98,7 +98,7 @@ impl Case {
 
     fn descend<T: Real>(&self, isa: Isa, steps: u8) -> (Score, Factor<f64>) {
         self.run::<T, _>(|other, unknowns, sums, pseudo| {
-            let overlaps = &other.as_stored().overlaps();
+            let overlaps = &other.as_stored().overlaps(isa);
             let other = other.as_stored().all_rows();
             let descent = Descent { other, overlaps, steps, first_free: self.first_free, is_scored: true };
             isa.descend(Descend { descent, decoder: self.decoder(), unknowns, sums, pseudo }).unwrap()
@@ -108,7 +108,7 @@ impl Case {
     /// Like [`Self::descend`], as if the lines were cut into tiles.
     fn step_from_sums<T: Real>(&self, isa: Isa, steps: u8) -> Factor<f64> {
         let kernel = |other: &Factor<T>, unknowns: &mut [T], sums: LineValues<T>, pseudo: Option<&[T]>| {
-            let (overlaps, first_free) = (&other.as_stored().overlaps(), self.first_free);
+            let (overlaps, first_free) = (&other.as_stored().overlaps(isa), self.first_free);
             for _ in 0..steps {
                 let totals = &self.tile_sums(isa, Some(unknowns));
                 isa.step_from_sums(StepFromSums { overlaps, first_free, totals, unknowns, sums, pseudo });

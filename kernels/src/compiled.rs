@@ -6,12 +6,14 @@
 use topicstream_store::codec::Malformed;
 
 use super::Score;
+use super::combine::Combine;
 use super::dense::{DenseStep, FixedColumns, HoldFixed};
 use super::descend::Descend;
 use super::isa::Isa;
 use super::lanes::Scalar;
 use super::moments::Moments;
 use super::multipliers::MultiplierSums;
+use super::overlaps::Products;
 use super::solve::Solve;
 use super::tiles::{AddTile, StepFromSums};
 
@@ -50,6 +52,8 @@ in_both_precisions! {
     moments: Moments -> Result<(), Malformed>,
     descend: Descend -> Result<Score, Malformed>,
     add_tile: AddTile -> Result<(), Malformed>,
+    combine: Combine -> (),
+    products: Products -> Vec<f64>,
     step_from_sums: StepFromSums -> (),
 }
 

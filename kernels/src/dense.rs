@@ -3,7 +3,7 @@
 //! All lines meet the same rows of the other factor, so nothing is gathered and nothing is summed across lanes.
 
 use super::lanes::{Lanes, lane, lanes_mut};
-use super::overlaps::{self, Overlaps};
+use super::overlaps::{Overlaps, Products};
 use super::quasi_newton::{Step, StepRule, Topic};
 use super::{Kernel, LineValues};
 
@@ -39,7 +39,7 @@ impl Kernel<f32> for HoldFixed<'_> {
     type Output = FixedColumns;
 
     #[inline(always)]
-    fn run<L: Lanes<T = f32>>(self, _: L) -> FixedColumns {
+    fn run<L: Lanes<T = f32>>(self, l: L) -> FixedColumns {
         let Self { rows, k } = self;
         let stride = k.next_multiple_of(TILE);
         let positions = rows.len() / stride;
@@ -56,8 +56,7 @@ impl Kernel<f32> for HoldFixed<'_> {
             *a *= *a;
         }
         let scales: Vec<f32> = sums.iter().map(|sum| sum.recip()).collect();
-        let mut products = vec![0.0; k * k];
-        overlaps::add_products(rows.chunks(stride), &scales, &mut products);
+        let products = Products { rows, stride, scales: &scales }.run(l);
         FixedColumns { positions, columns, squares, overlaps: Overlaps::new(&products, k), sums }
     }
 }

@@ -119,11 +119,10 @@ impl<L: Lanes> Group<'_, L> {
                 (*start, *end) = (lane::<L>(&topic.b, place), lane::<L>(&topic.next, place));
             }
             self.rowwise.set_b(&self.end);
-            self.rates.resize(line.rates.len(), l.constant(0.0));
+            self.rowwise.set_rates(line, &mut self.rates);
             let scale = l.splat(lane::<L>(&scale, place));
-            for (at, rate) in self.rates.iter_mut().enumerate() {
-                *rate = self.rowwise.rates(line, at);
-                line.rates[at] = l.mul(line.rates[at], scale);
+            for rate in &mut line.rates {
+                *rate = l.mul(*rate, scale);
             }
             let end = &self.end;
             let path = Path::<L> {

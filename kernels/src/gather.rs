@@ -47,7 +47,7 @@ fn fill<L: Lanes, const RAISE: bool>(
             }
         }
         for offset in offsets.iter_mut() {
-            *offset = (*offset).min(other.last_row) * k as u32;
+            *offset = (*offset).min(other.last_row) * other.stride as u32;
         }
         let mut topic = 0;
         // SAFETY: the offsets are those of rows up to `last_row`, and no block reaches more than three

@@ -1,5 +1,6 @@
 //! The arithmetic of the subproblems, on decoded counts. No I/O happens here.
 
+mod combine;
 mod compiled;
 pub mod dense;
 mod descend;
@@ -24,6 +25,7 @@ mod x86;
 
 use bytemuck::{Pod, Zeroable};
 
+pub use self::combine::Combine;
 pub use self::compiled::Real;
 pub use self::descend::{Descend, Descent};
 pub use self::isa::Isa;
@@ -104,6 +106,8 @@ impl Score {
 pub struct FixedRows<'a, T> {
     values: &'a [T],
     k: usize,
+    /// The numbers from the start of one row to the next.
+    stride: usize,
     last_row: u32,
     /// Values are raised to this as they are gathered into a panel. Only a schedule's momentum makes them negative.
     floor: Option<T>,
@@ -112,13 +116,19 @@ pub struct FixedRows<'a, T> {
 impl<'a, T: Scalar> FixedRows<'a, T> {
     /// `values` holds `rows` rows of `k`, and then [`SPARE`] more numbers.
     pub fn new(values: &'a [T], rows: usize, k: usize, floor: Option<f64>) -> Self {
-        assert!(rows > 0 && k > 0 && values.len() >= rows * k + SPARE && rows * k <= u32::MAX as usize);
-        Self { values, k, last_row: (rows - 1) as u32, floor: floor.map(T::from_f64) }
+        Self { floor: floor.map(T::from_f64), ..Self::spaced(values, rows, k, k) }
+    }
+
+    /// Like [`Self::new`], for rows that are padded with zeros to `stride` numbers.
+    pub fn spaced(values: &'a [T], rows: usize, k: usize, stride: usize) -> Self {
+        assert!(rows > 0 && (1..=stride).contains(&k));
+        assert!(values.len() >= rows * stride + SPARE && rows * stride <= u32::MAX as usize);
+        Self { values, k, stride, last_row: (rows - 1) as u32, floor: None }
     }
 
     /// Reads the rows in order, which brings them into the cache far faster than a kernel's scattered reads.
     pub fn bring_into_cache(&self) {
-        let values = &self.values[..(self.last_row as usize + 1) * self.k];
+        let values = &self.values[..(self.last_row as usize + 1) * self.stride];
         values.iter().step_by(64 / size_of::<T>()).for_each(|&value| _ = std::hint::black_box(value));
     }
 }

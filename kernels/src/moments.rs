@@ -53,7 +53,7 @@ pub struct Moments<'a, 'b, T> {
     pub decoder: Decoder<'b, T>,
     /// A row for each line, at which to take the sums.
     pub at: &'a [T],
-    /// For each line, the topics of its Hessian; empty for no Hessians.
+    /// For each line, the topics of its Hessian; empty for no Hessians. A line without any topics is passed over.
     pub topics: &'a [Vec<u16>],
     pub divergence: bool,
     pub sums: &'a mut Sums,
@@ -76,11 +76,11 @@ impl<T: Scalar> Kernel<T> for Moments<'_, '_, T> {
         let slice = slice_length::<L>(k).max(if self.topics.is_empty() { 0 } else { 16 }) * L::N;
         for line in 0..sums.slopes.len() / k {
             let Line { indices, values, unweighted } = self.decoder.whole_line()?;
-            if indices.is_empty() {
+            let topics = self.topics.get(line);
+            if indices.is_empty() || topics.is_some_and(Vec::is_empty) {
                 continue;
             }
             load_along(lanes, &self.at[line * k..], &mut b);
-            let topics = self.topics.get(line);
             if let Some(topics) = topics {
                 hessian.reset(topics);
             }

@@ -1,33 +1,68 @@
 //! How much the topics of a factor overlap. All the lines of a pass take the shape of their Hessians from this.
 
-use super::lanes::{Lanes, Scalar};
+use super::Kernel;
+use super::lanes::{Lanes, Scalar, numbers, numbers_mut};
 
 /// Rows of the overlaps that are multiplied together, so that their sums fill the registers.
 pub const TOGETHER: usize = 8;
-/// A topic with less than this share of a row adds nothing worth the time.
-const NEGLIGIBLE: f64 = 1e-6;
+/// Smaller cosines, and smaller shares of a row, are raised to these, which keeps products clear of slow denormal numbers.
+const LEAST_COSINE: f64 = 1e-6;
+const LEAST_SHARE: f64 = 1e-9;
+/// Rows whose products are added at once, so that the sums pass through memory less often.
+const ROWS_AT_ONCE: usize = 8;
 
-/// Adds Σ p pᵀ/Σp over some `rows` to the K × K `sums`, where p is a row times `scales`. Only the lower triangle is
-/// summed. A row may have more numbers than there are topics.
-#[inline(always)]
-pub fn add_products<'a, T: Scalar>(rows: impl Iterator<Item = &'a [T]>, scales: &[T], sums: &mut [T]) {
-    let k = scales.len();
-    let mut shares = vec![T::default(); k];
-    for row in rows {
-        let mut total = T::from_f64(1e-30);
-        for ((share, &value), &scale) in shares.iter_mut().zip(row).zip(scales) {
-            *share = value * scale;
-            total = total + *share;
-        }
-        let least = total * T::from_f64(NEGLIGIBLE);
-        for (p, &share) in shares.iter().enumerate() {
-            if share > least {
-                let weight = share / total;
-                for (sum, &other) in sums[p * k..][..=p].iter_mut().zip(&shares) {
-                    *sum = *sum + weight * other;
+/// The kernel that returns the K × K sum of p pᵀ/Σp over some rows, where p is a row times `scales`. Only the lower
+/// triangle is whole.
+pub struct Products<'a, T> {
+    pub rows: &'a [T],
+    /// The numbers from the start of one row to the next.
+    pub stride: usize,
+    pub scales: &'a [T],
+}
+
+impl<T: Scalar> Kernel<T> for Products<'_, T> {
+    type Output = Vec<f64>;
+
+    #[inline(always)]
+    fn run<L: Lanes<T = T>>(self, l: L) -> Vec<f64> {
+        let Self { rows, stride, scales } = self;
+        let k = scales.len();
+        let vectors = k.div_ceil(L::N);
+        let zero = l.constant(0.0);
+        let mut sums = vec![zero; k * vectors];
+        let mut shares = vec![zero; ROWS_AT_ONCE * vectors];
+        for rows in rows.chunks(ROWS_AT_ONCE * stride) {
+            let mut inverse_totals = [T::default(); ROWS_AT_ONCE];
+            for ((row, shares), inverse) in
+                rows.chunks(stride).zip(shares.chunks_mut(vectors)).zip(&mut inverse_totals)
+            {
+                for ((share, &value), &scale) in numbers_mut::<L>(shares).iter_mut().zip(row).zip(scales) {
+                    *share = value * scale;
+                }
+                let mut total = l.constant(1e-20);
+                for &share in &*shares {
+                    total = l.add(total, share);
+                }
+                let total = l.sum(total);
+                *inverse = T::from_f64(1.0) / total;
+                let least = l.splat(total * T::from_f64(LEAST_SHARE));
+                for share in shares {
+                    *share = l.max(*share, least);
+                }
+            }
+            for (p, sums) in sums.chunks_mut(vectors).enumerate() {
+                let mut weights = [zero; ROWS_AT_ONCE];
+                for (at, weight) in weights.iter_mut().enumerate() {
+                    *weight = l.splat(numbers::<L>(&shares)[at * vectors * L::N + p] * inverse_totals[at]);
+                }
+                for (part, sum) in sums[..=p / L::N].iter_mut().enumerate() {
+                    for (at, &weight) in weights.iter().enumerate() {
+                        *sum = l.fma(weight, shares[at * vectors + part], *sum);
+                    }
                 }
             }
         }
+        sums.chunks(vectors).flat_map(|row| &numbers::<L>(row)[..k]).map(|&sum| sum.into()).collect()
     }
 }
 
@@ -41,14 +76,14 @@ pub struct Overlaps<T> {
 }
 
 impl<T: Scalar> Overlaps<T> {
-    /// From the sums of [`add_products`], whose scales made each topic sum to 1.
-    pub fn new<S: Scalar>(sums: &[S], k: usize) -> Self {
-        let scales: Vec<f64> = (0..k).map(|p| sums[p * k + p].into().max(1e-30).sqrt().recip()).collect();
+    /// From the sums of [`Products`], whose scales made each topic sum to 1.
+    pub fn new(sums: &[f64], k: usize) -> Self {
+        let scales: Vec<f64> = (0..k).map(|p| sums[p * k + p].max(1e-30).sqrt().recip()).collect();
         let mut blocks = vec![[T::default(); TOGETHER]; k.div_ceil(TOGETHER) * k];
         for p in 0..k {
             for q in 0..k {
-                let cosine = sums[p.max(q) * k + p.min(q)].into() * scales[p] * scales[q];
-                let cosine = if p == q { 1.0 } else { cosine.clamp(NEGLIGIBLE, 1.0) };
+                let cosine = sums[p.max(q) * k + p.min(q)] * scales[p] * scales[q];
+                let cosine = if p == q { 1.0 } else { cosine.clamp(LEAST_COSINE, 1.0) };
                 blocks[p / TOGETHER * k + q][p % TOGETHER] = T::from_f64(cosine);
             }
         }

@@ -1,6 +1,6 @@
 //! Sums over a line's nonzeros that read the other factor's rows where they lie, with the topics along the lanes.
 //!
-//! Nothing is transposed or copied. A row's last vector ends where the row does, so it overlaps the one before. A
+//! Nothing is transposed. Unless rows are padded, a row's last vector ends where the row does, so it overlaps the one before. A
 //! row that is shorter than a vector runs on into the next. Such lanes meet zeros in a product, and their sums are dropped.
 
 use std::ops::Range;
@@ -14,8 +14,10 @@ use super::{Divergence, FLOOR, FixedRows};
 /// and both fit the first-level cache.
 const SLICE_BYTES: usize = 12 << 10;
 const LONGEST_SLICE: usize = 64;
-/// Rows whose products are taken together. Their addresses fill the general registers.
-const TOGETHER: usize = 8;
+/// The zeros after a line's offsets, which fill its last vector and the slice that is fetched ahead.
+const PADDING: usize = MOST_LANES + LONGEST_SLICE;
+/// The most vectors of a row that are taken together. With their sums, they fill the registers of AVX2.
+const BLOCK: usize = 4;
 
 /// Copies `values` into whole vectors, with zeros in any lanes that are left over.
 #[inline(always)]
@@ -30,7 +32,7 @@ fn fill_padded<L: Lanes>(lanes: L, vectors: &mut Vec<L::V>, values: &[L::T]) {
 /// The nonzeros of one line, padded to whole vectors with counts of zero.
 pub struct Nonzeros<L: Lanes> {
     length: usize,
-    /// Where each one's row of the other factor starts. A slice of zeros follows.
+    /// Where each one's row of the other factor starts. [`PADDING`] follows.
     offsets: Vec<u32>,
     pub counts: Vec<L::V>,
     /// The counts without their weights; empty if they have none.
@@ -93,7 +95,7 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
             lanes,
             other,
             slice: slice.min(LONGEST_SLICE),
-            last_start: other.k.saturating_sub(L::N),
+            last_start: other.stride.saturating_sub(L::N).min((row.len() - 1) * L::N),
             b: row.clone(),
             slopes: row.clone(),
             diagonal: row,
@@ -103,15 +105,15 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
     /// Copies a decoded line into `nonzeros`, which may then be summed by this or by an equal value.
     #[inline(always)]
     pub fn hold(&self, Line { indices, values, unweighted }: Line<L::T>, nonzeros: &mut Nonzeros<L>) {
-        let FixedRows { k, last_row, .. } = self.other;
+        let FixedRows { stride, last_row, .. } = self.other;
         nonzeros.length = indices.len();
         nonzeros.are_rates_known = false;
-        nonzeros.offsets.resize(indices.len() + LONGEST_SLICE, 0);
+        nonzeros.offsets.resize(indices.len() + PADDING, 0);
         let (offsets, padding) = nonzeros.offsets.split_at_mut(indices.len());
         for (offset, &index) in offsets.iter_mut().zip(indices) {
-            *offset = index.min(last_row) * k as u32;
+            *offset = index.min(last_row) * stride as u32;
         }
-        padding[..LONGEST_SLICE].fill(0);
+        padding[..PADDING].fill(0);
         fill_padded(self.lanes, &mut nonzeros.counts, values);
         fill_padded(self.lanes, &mut nonzeros.unweighted, unweighted.unwrap_or_default());
         nonzeros.rates.resize(nonzeros.counts.len(), self.lanes.constant(0.0));
@@ -142,14 +144,14 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         }
     }
 
-    /// Where one of a row's vectors starts.
+    /// Where `PARTS` of the first row's vectors start, from `first` on.
     #[inline(always)]
-    fn start_of(&self, offset: u32, part: usize) -> *const L::T {
-        self.other
-            .values
-            .as_ptr()
-            .wrapping_add((part * L::N).min(self.last_start))
-            .wrapping_add(offset as usize)
+    fn starts<const PARTS: usize>(&self, first: usize) -> [*const L::T; PARTS] {
+        let mut starts = [self.other.values.as_ptr(); PARTS];
+        for (part, start) in (first..).zip(&mut starts) {
+            *start = start.wrapping_add((part * L::N).min(self.last_start));
+        }
+        starts
     }
 
     /// Σ a y/μ, or after [`Self::product`] Σ a y.
@@ -165,38 +167,70 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
     }
 
     /// # Safety
-    /// `offset` comes from [`Self::hold`].
+    /// `start` comes from [`Self::starts`], and `offset` from [`Self::hold`].
     #[inline(always)]
-    unsafe fn load(&self, offset: u32, part: usize) -> L::V {
+    unsafe fn load(start: *const L::T, offset: u32) -> L::V {
         // SAFETY: the offset is that of a row, and `FixedRows` has a vector's worth to spare after the last.
-        unsafe { self.start_of(offset, part).cast::<L::V>().read_unaligned() }
+        unsafe { start.add(offset as usize).cast::<L::V>().read_unaligned() }
     }
 
-    /// μ = a·b for the vector of nonzeros with the number `at`.
+    /// Adds `PARTS` vectors of a·b, from `first` on, to the `products` of the rows at these `offsets`.
     #[inline(always)]
-    pub fn rates(&self, nonzeros: &Nonzeros<L>, at: usize) -> L::V {
-        let l = self.lanes;
-        let together = TOGETHER.min(L::N);
-        let offsets = &nonzeros.offsets[at * L::N..][..L::N];
-        let mut products = [l.constant(0.0); MOST_LANES];
-        for first in (0..L::N).step_by(together) {
-            if first > 0 && at * L::N + first >= nonzeros.length {
-                break;
-            }
-            for (part, &b) in self.b.iter().enumerate() {
-                for lane in first..first + together {
-                    // SAFETY: these are a held line's offsets.
-                    products[lane] = l.fma(unsafe { self.load(offsets[lane], part) }, b, products[lane]);
-                }
+    fn add_products<const PARTS: usize>(
+        &self,
+        offsets: &[u32],
+        first: usize,
+        products: &mut [L::V; MOST_LANES],
+    ) {
+        let b: [L::V; PARTS] = *self.b[first..].first_chunk().expect("a row has these parts");
+        let starts = self.starts::<PARTS>(first);
+        for lane in 0..L::N {
+            for part in 0..PARTS {
+                // SAFETY: these are a held line's offsets.
+                let a = unsafe { Self::load(starts[part], offsets[lane]) };
+                products[lane] = self.lanes.fma(a, b[part], products[lane]);
             }
         }
-        l.add(l.sums(&products), l.constant(FLOOR))
+    }
+
+    /// Sets `rates` to μ = a·b for the vectors of nonzeros whose `offsets` come first.
+    #[inline(always)]
+    fn set_rates_with<const LAST: usize>(&self, offsets: &[u32], rates: &mut [L::V]) {
+        let l = self.lanes;
+        let last = self.b.len() - LAST;
+        for (rate, offsets) in rates.iter_mut().zip(offsets.chunks_exact(L::N)) {
+            let mut products = [l.constant(0.0); MOST_LANES];
+            for block in 0..last / BLOCK {
+                self.add_products::<BLOCK>(offsets, block * BLOCK, &mut products);
+            }
+            self.add_products::<LAST>(offsets, last, &mut products);
+            *rate = l.add(l.sums(&products), l.constant(FLOOR));
+        }
+    }
+
+    /// [`Self::set_rates_with`], for the size of a row's last block.
+    #[inline(always)]
+    fn set_rates_at(&self, offsets: &[u32], rates: &mut [L::V]) {
+        match self.b.len() % BLOCK {
+            1 => self.set_rates_with::<1>(offsets, rates),
+            2 => self.set_rates_with::<2>(offsets, rates),
+            3 => self.set_rates_with::<3>(offsets, rates),
+            _ => self.set_rates_with::<BLOCK>(offsets, rates),
+        }
+    }
+
+    /// Sets `rates` to μ = a·b at all of a line's nonzeros.
+    #[inline(always)]
+    pub fn set_rates(&self, nonzeros: &Nonzeros<L>, rates: &mut Vec<L::V>) {
+        rates.resize(nonzeros.counts.len(), self.lanes.constant(0.0));
+        self.set_rates_at(&nonzeros.offsets, rates);
     }
 
     /// Adds the rows at `span`, times `weights[0]`, to `PARTS` vectors of the slopes from `first` on. With `SQUARES`,
-    /// adds their squares times `weights[1]` to the diagonal.
+    /// adds their squares times `weights[1]` to the diagonal. The rows go to `CHAINS` separate sums in turn, so that
+    /// an addition need not wait for the one before.
     #[inline(always)]
-    fn add_parts<const PARTS: usize, const SQUARES: bool>(
+    fn add_parts<const PARTS: usize, const CHAINS: usize, const SQUARES: bool>(
         &mut self,
         offsets: &[u32],
         span: Range<usize>,
@@ -204,28 +238,36 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         first: usize,
     ) {
         let l = self.lanes;
-        let mut slopes = [l.constant(0.0); PARTS];
+        let mut slopes = [[l.constant(0.0); PARTS]; CHAINS];
         // Starting above zero keeps the sums clear of slow denormal numbers.
-        let mut diagonal = [l.constant(FLOOR * FLOOR); PARTS];
-        let ahead = &offsets[span.start + self.slice..][..span.len()];
-        let weights = weights[0].iter().zip(weights[1]);
-        for ((&offset, &ahead), (&ratio, &curvature)) in offsets[span].iter().zip(ahead).zip(weights) {
-            for part in 0..PARTS {
-                if (part * size_of::<L::V>()).is_multiple_of(64) {
-                    l.prefetch(self.start_of(ahead, first + part));
-                }
-                // SAFETY: these are a held line's offsets.
-                let a = unsafe { self.load(offset, first + part) };
-                slopes[part] = l.fma(a, l.splat(ratio), slopes[part]);
-                if SQUARES {
-                    diagonal[part] = l.fma(l.mul(a, l.splat(curvature)), a, diagonal[part]);
+        let mut diagonal = [[l.constant(FLOOR * FLOOR); PARTS]; CHAINS];
+        let starts = self.starts::<PARTS>(first);
+        let ahead = offsets[span.start + self.slice..].as_chunks::<CHAINS>().0;
+        let offsets = offsets[span.start..].as_chunks::<CHAINS>().0;
+        let weights = weights[0].as_chunks::<CHAINS>().0.iter().zip(weights[1].as_chunks::<CHAINS>().0);
+        let places = offsets[..span.len().div_ceil(CHAINS)].iter().zip(ahead);
+        for ((offsets, ahead), (ratios, curvatures)) in places.zip(weights) {
+            for chain in 0..CHAINS {
+                for part in 0..PARTS {
+                    if (part * size_of::<L::V>()).is_multiple_of(64) {
+                        l.prefetch(starts[part].wrapping_add(ahead[chain] as usize));
+                    }
+                    // SAFETY: these are a held line's offsets.
+                    let a = unsafe { Self::load(starts[part], offsets[chain]) };
+                    slopes[chain][part] = l.fma(a, l.splat(ratios[chain]), slopes[chain][part]);
+                    if SQUARES {
+                        let scaled = l.mul(a, l.splat(curvatures[chain]));
+                        diagonal[chain][part] = l.fma(scaled, a, diagonal[chain][part]);
+                    }
                 }
             }
         }
-        for part in 0..PARTS {
-            self.slopes[first + part] = l.add(self.slopes[first + part], slopes[part]);
-            if SQUARES {
-                self.diagonal[first + part] = l.add(self.diagonal[first + part], diagonal[part]);
+        for (slopes, diagonal) in slopes.iter().zip(&diagonal) {
+            for part in 0..PARTS {
+                self.slopes[first + part] = l.add(self.slopes[first + part], slopes[part]);
+                if SQUARES {
+                    self.diagonal[first + part] = l.add(self.diagonal[first + part], diagonal[part]);
+                }
             }
         }
     }
@@ -236,12 +278,14 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         let mut first = 0;
         while first < self.b.len() {
             let left = self.b.len() - first;
-            let parts = if left == 5 { 3 } else { left.min(4) };
+            let parts = if left == 5 { 3 } else { left.min(BLOCK) };
             match parts {
-                1 => self.add_parts::<1, SQUARES>(offsets, span.clone(), weights, first),
-                2 => self.add_parts::<2, SQUARES>(offsets, span.clone(), weights, first),
-                3 => self.add_parts::<3, SQUARES>(offsets, span.clone(), weights, first),
-                _ => self.add_parts::<4, SQUARES>(offsets, span.clone(), weights, first),
+                1 if L::N >= 4 => self.add_parts::<1, 4, SQUARES>(offsets, span.clone(), weights, first),
+                2 if L::N >= 4 => self.add_parts::<2, 2, SQUARES>(offsets, span.clone(), weights, first),
+                1 => self.add_parts::<1, 1, SQUARES>(offsets, span.clone(), weights, first),
+                2 => self.add_parts::<2, 1, SQUARES>(offsets, span.clone(), weights, first),
+                3 => self.add_parts::<3, 1, SQUARES>(offsets, span.clone(), weights, first),
+                _ => self.add_parts::<4, 1, SQUARES>(offsets, span.clone(), weights, first),
             }
             first += parts;
         }
@@ -256,11 +300,13 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         let [mut ratios, mut curvatures] = [[L::T::default(); LONGEST_SLICE]; 2];
         for start in (0..nonzeros.length).step_by(self.slice) {
             let span = start..nonzeros.length.min(start + self.slice);
-            for (place, at) in (start / L::N..span.end.div_ceil(L::N)).enumerate() {
-                let rates =
-                    if nonzeros.are_rates_known { nonzeros.rates[at] } else { self.rates(nonzeros, at) };
-                nonzeros.rates[at] = rates;
-                let ratio = l.quotient(nonzeros.counts[at], rates);
+            let vectors = start / L::N..span.end.div_ceil(L::N);
+            let rates = &mut nonzeros.rates[vectors.clone()];
+            if !nonzeros.are_rates_known {
+                self.set_rates_at(&nonzeros.offsets[start..], rates);
+            }
+            for (place, (&rates, &counts)) in rates.iter().zip(&nonzeros.counts[vectors]).enumerate() {
+                let ratio = l.quotient(counts, rates);
                 ratios[place * L::N..][..L::N].copy_from_slice(numbers::<L>(&[ratio]));
                 curvatures[place * L::N..][..L::N]
                     .copy_from_slice(numbers::<L>(&[l.rough_quotient(ratio, rates)]));

@@ -3,7 +3,7 @@
 
 use nalgebra::{DMatrix, DVector, DVectorView};
 use topicstream_engine::solver::{Factor, dot};
-use topicstream_kernels::Real;
+use topicstream_kernels::{Combine, Isa, Real};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Rows, Watch};
@@ -40,7 +40,10 @@ impl GeneScores {
     pub fn bytes(matrix: &Matrix, k: usize) -> [usize; 2] {
         let lines = matrix.columns.most_lines();
         let shared = 8 * (matrix.cells() + matrix.features() * (k + 1) + 5 * k * k);
-        [shared, matrix.columns.scan_bytes_per_thread() + 16 * lines * (k + 1)]
+        [
+            shared,
+            matrix.columns.scan_bytes_per_thread() + 16 * (lines * (k + 1) + matrix.cells().min(1 << 15)),
+        ]
     }
 
     /// Takes a pass. A row of `exposures` holds a cell's proportions times its size. With `multipliers` the counts are net
@@ -55,23 +58,23 @@ impl GeneScores {
         let size =
             |row: &[T]| Some(row.iter().map(|&part| part.into()).sum()).filter(|&size| size >= EMPTY_SIZE);
         let sizes: Vec<f64> = exposures.values().chunks(k).map(|row| size(row).unwrap_or(0.0)).collect();
+        let isa = Isa::choose()?;
         let sum_chunk = |chunk: &Chunk, columns: Rows| {
+            let other = exposures.as_stored().rows(chunk.across());
+            let mut weights = Vec::new();
             let mut sums = vec![0.0; chunk.span().len() * (k + 1)];
             for (((cells, counts), feature), sums) in
                 columns.lines().zip(chunk.span()).zip(sums.chunks_mut(k + 1))
             {
+                weights.clear();
                 for (&cell, count) in cells.iter().zip(counts) {
                     let cell = (chunk.start + cell) as usize;
                     let size = sizes[cell] * multipliers.map_or(1.0, |all| all.of(feature, cell));
-                    if size > 0.0 {
-                        sums[0] += (count / size).powi(2);
-                        let scale = count / size / sizes[cell];
-                        sums[1..]
-                            .iter_mut()
-                            .zip(exposures.row(cell))
-                            .for_each(|(sum, &part)| *sum += scale * part.into());
-                    }
+                    let share = if size > 0.0 { count / size } else { 0.0 };
+                    sums[0] += share * share;
+                    weights.push(if size > 0.0 { share / sizes[cell] } else { 0.0 });
                 }
+                isa.combine(Combine { other, indices: cells, weights: &weights, sums: &mut sums[1..] });
             }
             sums
         };

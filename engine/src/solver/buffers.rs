@@ -3,6 +3,7 @@
 use topicstream_store::chunks::{Chunk, ChunkFile};
 use topicstream_store::matrix::Matrix;
 
+use super::aligned;
 use super::factor::products_bytes;
 use super::relay::RANGES_HELD;
 use super::sharing::TILES_PER_STRIPE;
@@ -34,7 +35,7 @@ fn most_of_both(matrix: &Matrix, of: fn(&Chunk) -> u64) -> usize {
 impl PassBuffers {
     /// For kernels that take `working` bytes, hold `held` numbers of `size` bytes, and sum `per_column` for each column.
     fn with(matrix: &Matrix, working: usize, held: usize, size: usize, per_column: usize) -> Self {
-        let sums = most(&matrix.columns, |chunk| chunk.lines.into()) * per_column * 8;
+        let sums = matrix.columns.most_lines() * per_column * 8;
         let job = most_of_both(matrix, |chunk| chunk.bytes) * matrix.columns.tiles().min(TILES_PER_STRIPE);
         let window =
             pipeline::window_bytes(job as u64).min(matrix.rows.bytes().max(matrix.columns.bytes())) as usize;
@@ -62,6 +63,8 @@ impl PassBuffers {
         let held = 2 * most_of_both(matrix, |chunk| chunk.nonzeros.min(17 * u64::from(chunk.longest)));
         let mut this = Self::with(matrix, held * size + 20 * 64 * k, held, size, 2 * k);
         this.shared += products_bytes(matrix.cells().max(matrix.features()), k);
+        let whole_columns = if matrix.columns.tiles() == 1 { matrix.cells() } else { 0 };
+        this.shared += aligned::bytes(matrix.features().max(whole_columns), k, size, matrix.totals.nonzeros);
         this
     }
 

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use topicstream_kernels::overlaps::{self, Overlaps};
-use topicstream_kernels::{FLOOR, FixedRows, Real, SPARE};
+use topicstream_kernels::overlaps::{Overlaps, Products};
+use topicstream_kernels::{FLOOR, FixedRows, Isa, Real, SPARE};
 
 use super::sharing::Slab;
 use super::team::Team;
@@ -187,14 +187,10 @@ impl<T: Real> Factor<T> {
     }
 
     /// The lower triangle of the K × K sum of p pᵀ/Σp, where p is each row times `scales`.
-    pub fn products(&self, scales: &[f64]) -> Vec<f64> {
+    pub fn products(&self, isa: Isa, scales: &[f64]) -> Vec<f64> {
         let k = self.k;
         let scales: Vec<T> = scales.iter().map(|&scale| T::from_f64(scale)).collect();
-        let part = |_, values: &[T]| {
-            let mut sums = vec![T::default(); k * k];
-            overlaps::add_products(values.chunks(k), &scales, &mut sums);
-            sums.into_iter().map(Into::into).collect()
-        };
+        let part = |_, rows: &[T]| isa.products(Products { rows, stride: k, scales: &scales });
         self.sum_blocks(product_block_rows(self.rows(), k), k * k, &part)
     }
 
@@ -271,6 +267,10 @@ impl<'a, T: Real> FixedFactor<'a, T> {
         FixedRows::new(&data[(rows.start - first) * k..], rows.len(), *k, self.floor)
     }
 
+    pub(super) fn factor(self) -> &'a Factor<T> {
+        self.factor
+    }
+
     pub fn slab(self) -> Option<&'a Slab> {
         self.factor.slab()
     }
@@ -279,10 +279,10 @@ impl<'a, T: Real> FixedFactor<'a, T> {
         self.rows(0..self.factor.rows())
     }
 
-    pub fn overlaps(self) -> Overlaps<T> {
+    pub fn overlaps(self, isa: Isa) -> Overlaps<T> {
         let k = self.factor.k;
         let scales: Vec<f64> = self.column_sums().iter().map(|sum| sum.recip()).collect();
-        Overlaps::new(&self.factor.products(&scales), k)
+        Overlaps::new(&self.factor.products(isa, &scales), k)
     }
 
     pub fn column_sums(self) -> Vec<f64> {

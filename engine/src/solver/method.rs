@@ -43,7 +43,7 @@ impl LineWork {
 /// The steps that fit H to given topics, from equal shares. Schedules use them, so they never change.
 pub const FIT_H: Steps = Steps { em: 2, sweeps: 2, skip_settled: true, newton: 2 };
 /// The default route's steps for that. With fewer, W takes up the error, and the iterations lose more time than is saved.
-const FIT_H_STEPS: u8 = 5;
+const FIT_H_STEPS: u8 = 4;
 
 impl Rule {
     /// What an iteration does with a whole line.

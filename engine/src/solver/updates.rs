@@ -1,13 +1,13 @@
 //! The passes of an iteration: those that update or score H, and those that do so for W.
 
-use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use topicstream_kernels::Real;
 use topicstream_kernels::multipliers::Level;
 use topicstream_kernels::newton::{self, Row};
-use topicstream_kernels::{Real, StepFromSums, Sums};
 use topicstream_store::Result;
 
+use super::damped;
 use super::factor::Factor;
 use super::line_sums::{LineSums, Summed, Terms};
 use super::method::{ColumnPass, LineWork};
@@ -86,22 +86,12 @@ pub fn pass_columns<T: Real>(
             return whole_lines::solve(passes, file, subproblems, &mut pair.w, cursor);
         }
         ColumnPass::QuasiNewton => {
-            let overlaps = &other.overlaps();
-            let step = |lines: Range<usize>, unknowns: &mut [T], totals: &Sums| {
-                let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
-                sums.with_values(lines, |sums| {
-                    passes.isa.step_from_sums(StepFromSums {
-                        overlaps,
-                        first_free,
-                        totals,
-                        unknowns,
-                        sums,
-                        pseudo,
-                    })
-                })
-            };
-            let sums = LineSums { file, other, terms: Terms::SlopesAndDiagonals };
-            return sums.run_by_range(passes, &mut pair.w, cursor, &|_| true, &step);
+            return damped::step(
+                passes,
+                damped::Columns { other, sums, first_free, pseudo },
+                &mut pair.w,
+                cursor,
+            );
         }
         ColumnPass::Em => Terms::Slopes,
         ColumnPass::Newton => Terms::Hessian(&choose),

@@ -6,6 +6,7 @@ use topicstream_kernels::{Descend, Descent, LineValues, Problem, Real, Solve};
 use topicstream_store::Result;
 use topicstream_store::chunks::{ChunkFile, Window};
 
+use super::aligned::AlignedRows;
 use super::factor::{Factor, FixedFactor};
 use super::method::LineWork;
 use super::passes::{Cursor, Passes, Status};
@@ -63,8 +64,12 @@ pub fn solve<T: Real>(
     cursor: &mut Cursor,
 ) -> Result<Status> {
     let Subproblems { other, sums, work, first_free, pseudo, is_scored } = subproblems;
-    let overlaps = &matches!(work, LineWork::QuasiNewton(1..)).then(|| other.overlaps()).unwrap_or_default();
-    let other = other.all_rows();
+    let takes_steps = matches!(work, LineWork::QuasiNewton(1..));
+    let overlaps = &takes_steps.then(|| other.overlaps(passes.isa)).unwrap_or_default();
+    let is_rowwise = matches!(work, LineWork::QuasiNewton(_));
+    let aligned =
+        is_rowwise.then(|| AlignedRows::of(other.factor(), passes.matrix.totals.nonzeros)).flatten();
+    let other = aligned.as_ref().map_or_else(|| other.all_rows(), AlignedRows::all_rows);
     let k = unknowns.k();
     let team = &passes.sharing.team;
     let portions = team.portions(cursor.chunk..file.chunks.len(), |index| file.chunks[index].work());
