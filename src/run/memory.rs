@@ -38,7 +38,7 @@ impl FitMemory {
             .chain(is_balanced.then_some(balance::DIMENSIONS))
             .fold(route.most_topics(), usize::max);
         // The kernels index the rows of W, or of a tile of H, with 32 bits.
-        if features.max(1 << 15) * route.most_topics().max(64) > u32::MAX as usize {
+        if features.max(1 << 15) * route.most_topics().max(64).next_multiple_of(16) > u32::MAX as usize {
             let cause = format!("{features} features times {k} topics is above the limit of 2^32");
             return Err(Error::setting(cause, message!["filter the features, or lower ", option("k")]));
         }
@@ -47,8 +47,9 @@ impl FitMemory {
             if settings.schedule.as_ref().is_none_or(|schedule| schedule.extrapolates()) { 3 } else { 2 };
         let lines = route.pilot + features;
         let finalists = route.effort.finalists;
-        // A race holds the finalists, the engine's three pairs, and two more while topics are pruned.
-        let racing = (lines * (k * finalists + 5 * route.most_topics()))
+        // A race holds the finalists, a copy that waits to be crossed, the engine's three pairs, and two more while
+        // topics are pruned.
+        let racing = (lines * (k * finalists + 6 * route.most_topics()))
             .max((route.largest_subsample() + features) * 5 * k)
             * size;
         // This has one trial at a time. Further ones run beside it if there is room.
@@ -57,10 +58,7 @@ impl FitMemory {
                 + route.bytes_per_trial(features)
                 + lines * k * size * (1 + finalists)
         });
-        // A cut compares the topics of the finalists in double precision.
-        let racing = racing
-            + 8 * features * k * (finalists.div_ceil(2) + 1)
-            + route.stand_in.map_or(0, |stand_in| stand_in.optima_bytes(features, k));
+        let racing = racing + route.stand_in.map_or(0, |stand_in| stand_in.optima_bytes(features, k));
         let search = if route.has_search { racing.max(exploring) } else { 0 };
         // The weights are found before there are any factors.
         let search = search.max(if is_balanced { balance::bytes(matrix) } else { 0 });
@@ -89,8 +87,8 @@ impl FitMemory {
             needs = needs.with(MPI_BYTES + stripes * passes.per_stripe, "exchanges between ranks");
         }
         for Outline { name, memory, .. } in terms {
-            let copy = if route.draws_subsamples() { memory.for_subsample } else { 0 };
-            needs = needs.with(memory.shared + copy + held * memory.per_cell, name);
+            let copy = if route.draws_subsamples() { memory.for_subsample_of(matrix) } else { 0 };
+            needs = needs.with(memory.shared_for(matrix) + copy + held * memory.per_cell, name);
             // A term may scan the counts when it is made.
             needs.per_thread =
                 (needs.per_thread + memory.per_thread).max(matrix.rows.scan_bytes_per_thread());

@@ -1,9 +1,12 @@
 //! The alternating solver: factors, the contract of the model's terms, passes over a matrix, and iterations.
 
+mod aligned;
 pub mod buffers;
+pub mod damped;
 pub mod dense;
 pub mod engine;
 mod factor;
+pub mod group_counts;
 pub mod groups;
 pub mod line_sums;
 pub mod method;

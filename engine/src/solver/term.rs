@@ -26,6 +26,7 @@ use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
 
 use super::factor::Factor;
+use super::group_counts::GroupCounts;
 use super::groups::CellGroups;
 use super::pair::Pair;
 use super::sharing::Slab;
@@ -65,6 +66,20 @@ pub struct Footprint {
     /// For each cell whose row of H the process holds.
     pub per_cell: usize,
     pub per_thread: usize,
+    /// The groups of cells whose [`GroupCounts`] it holds besides, as does a subsample's copy.
+    pub counted_groups: usize,
+}
+
+impl Footprint {
+    /// All that the threads share, on this `matrix`.
+    pub fn shared_for(&self, matrix: &Matrix) -> usize {
+        self.shared + GroupCounts::bytes(self.counted_groups, matrix)
+    }
+
+    /// All that the copy for a subsample of `matrix` takes.
+    pub fn for_subsample_of(&self, matrix: &Matrix) -> usize {
+        self.for_subsample + GroupCounts::bytes(self.counted_groups, matrix)
+    }
 }
 
 /// All that a term is made from, so that a run goes on without the user's files. A checkpoint holds it as

@@ -17,8 +17,9 @@ use topicstream_store::matrix::Matrix;
 use super::corrected::corrected;
 use super::imbalance::Imbalance;
 use super::levels::Levels;
+use crate::search::route;
+use crate::solver::group_counts::GroupCounts;
 use crate::solver::groups::{CellGroups, usage_block_rows};
-use crate::solver::sharing::{Slab, chunks_from};
 use crate::solver::term::{
     Corrected, Counts, Dimensions, Footprint, Loss, Multipliers, Outline, Point, Saved, Scratch, Subset, Term,
 };
@@ -55,9 +56,8 @@ pub struct Batches {
     strength: Strength,
     /// The weight of the imbalance on this matrix.
     mixing: f64,
-    /// For each block of features, each batch's counts, without weights.
-    counts: Vec<Block>,
-    /// For each block, the features' weights.
+    counts: GroupCounts,
+    /// For each block of features, the features' weights.
     weights: Vec<Block>,
     /// The weighted total of each feature that all batches measured.
     totals: Vec<Option<f64>>,
@@ -78,12 +78,9 @@ impl Batches {
         Dimensions { cells, features, k }: Dimensions,
     ) -> Outline {
         let block_rows = usage_block_rows(cells, count);
-        // The search gives a fit up to half as many topics again.
-        let k = k + k.div_ceil(2);
-        let shared = count * (features.next_multiple_of(BLOCK) * 8 + features / 4)
-            + 8 * cells
-            + 24 * features
-            + 8 * k * (2 * features + (TASKS + 8) * count);
+        let k = route::most_topics(k);
+        let shared =
+            count * features / 4 + 8 * cells + 24 * features + 8 * k * (2 * features + (TASKS + 8) * count);
         Outline {
             name: "the batches",
             corrects_stand_ins: true,
@@ -93,7 +90,8 @@ impl Batches {
                 shared,
                 for_subsample: shared,
                 per_cell: (8 * k * count).div_ceil(block_rows),
-                per_thread: (count + 2 * k) * size_of::<Block>(),
+                per_thread: 2 * (count + k) * size_of::<Block>(),
+                counted_groups: count,
             },
             ..Outline::default()
         }
@@ -109,41 +107,9 @@ impl Batches {
     }
 
     /// Sums the counts of each batch, which takes a pass. With a slab, all the ranks do so together.
-    pub fn new(
-        Counts { matrix, slab, watch }: Counts,
-        assignment: CellGroups,
-        strength: Strength,
-    ) -> Result<Self> {
-        let batches = assignment.names.len();
-        let mut counts = vec![[0.0; BLOCK]; matrix.features().div_ceil(BLOCK) * batches];
-        // Multiples of this power of two add up exactly, so their order does not matter. Whole counts
-        // are such multiples already.
-        let stored = matrix.unweighted();
-        let largest = stored.totals.features.iter().fold(1.0, |most: f64, &total| most.max(total));
-        let unit = libm::exp2(libm::log2(largest).ceil() - 51.0).min(1.0);
-        let exact =
-            |value: f64| if value as u64 as f64 == value { value } else { (value / unit).round() * unit };
-        stored.rows.scan_packed(
-            chunks_from(&matrix.rows.chunks, &slab.map_or(0..matrix.cells(), Slab::own)),
-            |_, decoder| decoder.rows(),
-            |chunk, rows| {
-                for ((features, values), &batch) in rows.lines().zip(&assignment.of_cell[chunk.span()]) {
-                    for (&j, value) in features.iter().zip(values) {
-                        counts[j as usize / BLOCK * batches + batch as usize][j as usize % BLOCK] +=
-                            exact(*value);
-                    }
-                }
-                watch.step("summing the batches", chunk.span().end, matrix.cells())
-            },
-        )?;
-        slab.iter().for_each(|slab| slab.team.add_up(counts.as_flattened_mut()));
-        counts.par_iter_mut().enumerate().for_each(|(at, block)| {
-            for (count, feature) in block.iter_mut().zip(at / batches * BLOCK..) {
-                if feature >= matrix.features() || assignment.is_unmeasured(at % batches, feature) {
-                    *count = UNMEASURED;
-                }
-            }
-        });
+    pub fn new(counts: Counts, assignment: CellGroups, strength: Strength) -> Result<Self> {
+        let matrix = counts.matrix;
+        let counts = GroupCounts::sum(counts, &assignment)?;
         let features = assignment.partly_measured(matrix.features()).zip(&matrix.totals.features);
         let totals =
             features.map(|(is_partly_measured, &total)| (!is_partly_measured).then_some(total)).collect();
@@ -158,8 +124,7 @@ impl Batches {
 
     /// A feature's unweighted count in a batch; `None` if it was not measured there.
     pub fn count(&self, batch: usize, feature: usize) -> Option<f64> {
-        Some(self.counts[feature / BLOCK * self.len() + batch][feature % BLOCK])
-            .filter(|&count| count != UNMEASURED)
+        Some(self.counts.get(batch, feature)).filter(|&count| count != UNMEASURED)
     }
 
     /// One multiplier, or 0 if the feature was not measured. `usage` is from [`CellGroups::usage`].
@@ -171,7 +136,7 @@ impl Batches {
         feature: usize,
     ) -> f64 {
         multiplier(
-            self.count(batch, feature).unwrap_or(UNMEASURED),
+            self.counts.get(batch, feature),
             dot(w.row(feature), usage.row(batch)) / self.weights.as_flattened()[feature],
             self.strength.shrinkage,
         )
@@ -191,7 +156,7 @@ impl Batches {
         for (j, row) in w.span(block * BLOCK..w.rows().min((block + 1) * BLOCK)).chunks(w.k()).enumerate() {
             by_topic.iter_mut().zip(row).for_each(|(topic, &value)| topic[j] = value.into() / weights[j]);
         }
-        let counts = &self.counts[block * self.len()..][..self.len()];
+        let counts = &self.counts.of_block(block);
         isa.multiplier_sums(MultiplierSums {
             counts,
             w: &by_topic,
@@ -204,7 +169,7 @@ impl Batches {
 
     /// Adds up `size` numbers over all blocks, in a fixed order.
     fn sum_blocks(&self, size: usize, add: impl Fn(usize, &mut [f64]) + Sync) -> Vec<f64> {
-        let blocks = self.counts.len() / self.len();
+        let blocks = self.weights.len();
         let part = |task: usize| {
             let mut sums = vec![0.0; size];
             (task * blocks / TASKS..(task + 1) * blocks / TASKS).for_each(|block| add(block, &mut sums));

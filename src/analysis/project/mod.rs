@@ -99,7 +99,7 @@ pub fn project(
     let batch_bytes = |assignment: &CellGroups| {
         let dimensions = Dimensions { cells: matrix.cells(), features: matrix.features(), k };
         let own = Batches::outline(assignment.names.len(), strength, dimensions).memory;
-        own.shared
+        own.shared_for(matrix)
             + matrix.cells() * (own.per_cell + 8 * k)
             + passes.shared
             + weights::view_bytes(matrix)

@@ -222,7 +222,7 @@ fn needs(
     let mut plan = Plan::decide(matrix, &settings(options, matrix, assignment, largest, 0)?, &Team::ALONE);
     // The halves take the place of the search.
     (plan.route.has_search, plan.route.stand_in) = (false, None);
-    let copies = plan.terms.iter().map(|term| 3 * term.memory.for_subsample).sum();
+    let copies = plan.terms.iter().map(|term| 3 * term.memory.for_subsample_of(matrix)).sum();
     let weighing = |own: &Weights| 3 * weights::view_bytes(matrix) + own.reading_bytes(matrix.features());
     let for_halves = Restart::bytes(matrix, largest, assignment.map_or(1, |own| own.names.len()));
     Ok(FitMemory::of(matrix, &plan)?
