@@ -50,6 +50,13 @@ def test_the_default_route(mpi, store, counts, request):
         assert same_run("alone", f"run{ranks}")
 
 
+def test_many_topics_are_pooled_alike(openmpi, small):
+    words = ["fit", small, "-k 33 --max-iterations 2", label_cells(small)]
+    run(*words, "-o alone")
+    openmpi.run(3, *words, "-o run")
+    assert same_run("alone", "run")
+
+
 @pytest.mark.parametrize("has_batches", [False, True])
 def test_subsamples_with_or_without_batches(openmpi, wide, has_batches):
     words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide) if has_batches else "--weights balanced"]

@@ -131,7 +131,7 @@ impl<'a> Mover<'a> {
         loop {
             let surplus = (pair.h.k() - k) / 2;
             let left = if 16 * surplus < k { k } else { k + surplus };
-            pair = prune(&pair, left, self.held(), self.watch)?;
+            pair = prune(&pair, left, self.held(), self.isa, self.watch)?;
             if left == k {
                 return self.converge(&pair);
             }

@@ -6,7 +6,7 @@
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
-use topicstream_kernels::Real;
+use topicstream_kernels::{Isa, Real};
 use topicstream_store::{Result, Watch};
 
 use crate::solver::{Factor, Pair};
@@ -37,6 +37,8 @@ struct Pruner {
     /// term is divided by the counts of its feature or cell.
     by_feature: DMatrix<f64>,
     by_cell: DMatrix<f64>,
+    /// The column sums of W as it was given.
+    w_sums: Vec<f64>,
     left: Vec<usize>,
     held: usize,
 }
@@ -46,7 +48,7 @@ fn add_scaled(sums: &mut [f32], scale: f64, terms: &[f32]) {
 }
 
 impl Pruner {
-    fn new<T: Real>(Pair { h, w }: &Pair<T>, held: usize) -> Self {
+    fn new<T: Real>(Pair { h, w }: &Pair<T>, held: usize, isa: Isa) -> Self {
         let k = w.k();
         let [h_sums, w_sums] = [h, w].map(Factor::column_sums);
         let topic = |p: usize| (0..w.rows()).map(|j| (w.row(j)[p].into() / w_sums[p]) as f32).collect();
@@ -55,13 +57,14 @@ impl Pruner {
         let total: f64 = sizes.iter().sum();
         let mut overall = vec![1e-20; w.rows()];
         topics.iter().zip(&sizes).for_each(|(topic, size)| add_scaled(&mut overall, size / total, topic));
-        let [by_feature, by_cell] = [w.products(&h_sums), h.products(&w_sums)];
+        let [by_feature, by_cell] = [w.products(isa, &h_sums), h.products(isa, &w_sums)];
         let entry = |sums: &[f64], p: usize, q: usize| sums[p.max(q) * k + p.min(q)];
         Self {
             topics,
             overall,
             by_feature: DMatrix::from_fn(k, k, |p, q| entry(&by_feature, p, q) / (sizes[p] * sizes[q])),
             by_cell: DMatrix::from_fn(k, k, |p, q| entry(&by_cell, p, q) + if p == q { 1e-9 } else { 0.0 }),
+            w_sums,
             left: (0..k).collect(),
             held,
         }
@@ -171,8 +174,8 @@ fn subtract_from_columns(gram: &mut DMatrix<f64>, x: &DVector<f64>, y: &DVector<
 
 /// Takes topics out of `pair` until `k` are left. The first `held` keep their places and their shapes, and only
 /// take over usage.
-pub fn prune<T: Real>(pair: &Pair<T>, k: usize, held: usize, watch: &Watch) -> Result<Pair<T>> {
-    let mut pruner = Pruner::new(pair, held);
+pub fn prune<T: Real>(pair: &Pair<T>, k: usize, held: usize, isa: Isa, watch: &Watch) -> Result<Pair<T>> {
+    let mut pruner = Pruner::new(pair, held, isa);
     let cost = |topic: usize| watch.check().map(|()| (pruner.removal(topic).cost, topic));
     let mut queue = (held..pair.w.k()).into_par_iter().map(cost).collect::<Result<Vec<_>>>()?;
     let mut heirs: Vec<(usize, Vec<(usize, f64)>)> = Vec::new();
@@ -196,8 +199,7 @@ pub fn prune<T: Real>(pair: &Pair<T>, k: usize, held: usize, watch: &Watch) -> R
             removal.contrast.iter().map(|part| -part).enumerate().filter(|own| own.1 > 0.0).collect(),
         ));
     }
-    let Pruner { topics, left, .. } = pruner;
-    let w_sums = pair.w.column_sums();
+    let Pruner { topics, left, w_sums, .. } = pruner;
     let h = Factor::from_rows(pair.h.rows(), k, |cell, row| {
         let mut counts: Vec<f64> =
             pair.h.row(cell).iter().zip(&w_sums).map(|(&h, sum)| h.into() * sum).collect();
@@ -238,14 +240,22 @@ mod tests {
     #[test]
     fn mixtures_copies_and_unused_topics_go_without_changing_a_rate() {
         let pair = with_needless_topics();
-        let pruned = prune(&pair, 4, 0, &Watch::default()).unwrap();
+        let pruned = prune(&pair, 4, 0, Isa::Portable, &Watch::default()).unwrap();
         assert!(pruned.h.k() == 4 && largest_change_of_a_rate(&pair, &pruned) < 1e-3);
+    }
+
+    #[test]
+    fn two_fits_that_each_lack_a_topic_have_all_between_them() {
+        let truth = Planted::new(200, 120, 5).truth;
+        let mean = truth.select(&[0, 1, 2, 3]).mean_with(&truth.select(&[4, 2, 1, 0]));
+        let pruned = prune(&mean, 5, 0, Isa::Portable, &Watch::default()).unwrap();
+        assert!(largest_change_of_a_rate(&mean, &pruned) < 1e-3);
     }
 
     #[test]
     fn held_topics_keep_their_places_and_shapes_even_if_needless() {
         let pair = with_needless_topics().select(&[4, 6, 0, 1, 2, 3, 5]);
-        let pruned = prune(&pair, 3, 2, &Watch::default()).unwrap();
+        let pruned = prune(&pair, 3, 2, Isa::Portable, &Watch::default()).unwrap();
         let is_kept =
             |j: usize| (0..2).all(|topic| (pruned.w.row(j)[topic] / pair.w.row(j)[topic] - 1.0).abs() < 1e-6);
         assert!((0..120).all(is_kept) && pruned.h.is_valid() && pruned.w.is_valid());

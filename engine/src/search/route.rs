@@ -32,10 +32,16 @@ const PILOT_NONZEROS_PER_UNKNOWN: f64 = 150.0;
 const LEAST_PILOT_NONZEROS: f64 = 2e5;
 /// Dividing topics on the pilot adds this share of K.
 const SURPLUS: f64 = 0.4;
+/// Beyond this many topics, whole optima do not race.
+const MOST_RACED_TOPICS: usize = 32;
 /// Below this many nonzeros times topics, a wider search costs a few seconds at most.
 const CHEAP_FIT: f64 = 5e7;
-/// Each subsample is this many times smaller than the next, so all of them cost a quarter of the last.
+/// Each subsample is at least this many times smaller than the next, so all of them cost a quarter of the last.
 const GROWTH: usize = 5;
+/// Once it holds this many pilots, a larger subsample saves no iteration on all cells. So it may then be that many
+/// times smaller than all of them.
+const PILOTS_IN_SUBSAMPLE: usize = 4;
+const LAST_GROWTH: usize = 25;
 /// Every rank holds a whole subsample, so none but the pilot has more cells than this.
 const MOST_SUBSAMPLED: usize = 500_000;
 
@@ -84,28 +90,36 @@ pub struct Effort {
     /// The independent trials in a round, and the moves that each makes.
     pub trials: usize,
     pub moves: usize,
-    /// The most fits that race on real cells.
+    /// The most optima that are carried over to real cells.
     pub finalists: usize,
-    /// How often the leader's topics are divided and pruned there, at least and at most.
-    pub divisions: [usize; 2],
+    /// Whether those race. If not, each trial gives one, and all of them are divided and crossed.
+    pub has_race: bool,
+    /// The most copies of them that have their topics divided.
+    pub copies: usize,
 }
 
 impl Effort {
     /// A few topics have a few optima, which differ by much, so it pays to find and compare whole ones. Many topics
-    /// have countless optima, which differ by many small choices, so it pays to improve one in many places at once.
+    /// have countless optima, which differ by many small choices, so it pays to improve some in many places at once.
     fn of(k: usize, nonzeros: f64, restarts: usize) -> Self {
-        let is_cheap = nonzeros * (k as f64) < CHEAP_FIT;
-        let finalists = (64 / k).clamp(1, 6);
-        // Trials can agree on an optimum that real cells would improve, so with many topics it is always challenged.
-        let least_divisions = (restarts - 1).max(usize::from(finalists == 1));
+        let width = if nonzeros * (k as f64) < CHEAP_FIT { 4 } else { 2 };
+        let has_race = k <= MOST_RACED_TOPICS;
+        let copies = width * restarts;
+        let finalists = if has_race { (64 / k).clamp(width, 6) + restarts - 1 } else { copies };
         Self {
-            trials: (100 / k).clamp(if is_cheap { 4 } else { 2 }, 8),
+            trials: (100 / k).clamp(width, if has_race { 8 } else { width }),
             // With a handful of topics, further trials find more than further moves do.
             moves: (60 / k).min(k / 6).clamp(1, 3),
-            finalists: (finalists.max(if is_cheap { 4 } else { 1 }) + restarts - 1).min(OPTIMA),
-            divisions: [least_divisions, restarts * if is_cheap { 4 } else { 2 }],
+            finalists: finalists.min(OPTIMA),
+            has_race,
+            copies,
         }
     }
+}
+
+/// The most topics that a search for `k` of them gives a fit of real cells.
+pub fn most_topics(k: usize) -> usize {
+    k + (SURPLUS * k as f64).ceil() as usize
 }
 
 /// The route through one matrix.
@@ -139,8 +153,9 @@ impl Route {
             (PILOT_NONZEROS_PER_UNKNOWN * (features * k) as f64).clamp(LEAST_PILOT_NONZEROS, PILOT_NONZEROS);
         let wanted = (PILOT_CELLS_PER_TOPIC * k).max((enough / nonzeros * filled as f64) as usize);
         let pilot = if wanted > filled / 2 { filled } else { wanted };
+        let last = (filled / GROWTH).min((filled / LAST_GROWTH).max(PILOTS_IN_SUBSAMPLE * pilot));
         let mut subsamples: Vec<usize> =
-            std::iter::successors(Some((filled / GROWTH).min(MOST_SUBSAMPLED)), |cells| Some(cells / GROWTH))
+            std::iter::successors(Some(last.min(MOST_SUBSAMPLED)), |cells| Some(cells / GROWTH))
                 .take_while(|&cells| cells >= 2 * pilot)
                 .collect();
         subsamples.reverse();
@@ -187,7 +202,7 @@ impl Route {
 
     /// The most topics that a fit of the pilot has on the way.
     pub fn most_topics(&self) -> usize {
-        if self.stand_in.is_some() { self.k + (SURPLUS * self.k as f64).ceil() as usize } else { self.k }
+        if self.stand_in.is_some() { most_topics(self.k) } else { self.k }
     }
 
     /// The steps of the search, in words.
@@ -205,17 +220,24 @@ impl Route {
             ));
         }
         match self.stand_in {
-            Some(Size { coarse, fine, .. }) => steps.extend([
-                format!(
+            Some(Size { coarse, fine, .. }) => {
+                steps.push(format!(
                     "search for optima on sums of similar cells and features: {} × {} groups, then {} × {}",
                     coarse.rows, coarse.columns, fine.rows, fine.columns
-                ),
-                format!("try the best of them, at most {}, on {place}", self.effort.finalists),
-                format!(
-                    "unless the leader has won clearly, divide its topics into {} and prune them again",
-                    self.most_topics()
-                ),
-            ]),
+                ));
+                let (finalists, topics) = (self.effort.finalists, self.most_topics());
+                if self.effort.has_race {
+                    steps.extend([
+                        format!("try the best of them, at most {finalists}, on {place}"),
+                        format!("unless the leader has won clearly, divide its topics into {topics} and prune them again"),
+                    ]);
+                } else {
+                    steps.extend([
+                        format!("divide the topics of the best {finalists} into {topics} each, on {place}"),
+                        "pool those topics, and prune them in stages".to_owned(),
+                    ]);
+                }
+            }
             None if *restarts > 1 => {
                 steps.push(format!("take the best of {restarts} random starts on {place}"))
             }

@@ -8,14 +8,13 @@ use rand::Rng;
 use serde::{Deserialize, Serialize};
 use topicstream_kernels::Real;
 use topicstream_store::Result;
-use topicstream_store::matrix::Totals;
 
 use super::divide::divide;
 use super::explore::Explorer;
 use super::order::best_order;
 use super::prune::prune;
 use super::route::{self, Route};
-use super::similarity::{Departures, distinct};
+use super::similarity::distinct;
 use super::stability::{Columns, stability};
 use super::stand_in::{StandIn, StandIns};
 use super::start;
@@ -40,8 +39,6 @@ struct Standing {
     /// What its last accepted iteration gained.
     #[serde(default)]
     gain: f64,
-    /// Empty if no other optima were seen.
-    stability: Vec<f64>,
     /// Whether its topics have been carried over to cells whose H has not been fitted.
     lacks_h: bool,
 }
@@ -55,6 +52,8 @@ pub struct Progress {
     kept: VecDeque<Standing>,
     /// Those of the stand-in that the optima belong to.
     columns: Columns,
+    /// That of the fit in hand, once it has been rated.
+    stability: Vec<f64>,
 }
 
 /// Whether a step of the search has finished its task.
@@ -168,6 +167,9 @@ impl<T: Real> Search<T> {
     /// must be such a fit.
     pub fn cut_short(&mut self, cells: usize, k: usize) {
         self.engine.iter_mut().for_each(Engine::return_to_best);
+        // A copy with surplus topics is kept only after the fit that it was made from.
+        self.kept.retain(|pair| pair.h.k() == k);
+        self.progress.kept.truncate(self.kept.len());
         let best_kept = [ONLY_BEST, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
         self.progress.tasks = best_kept.chain([Task::Prune { topics: k }, Task::Grow { cells }]).collect();
     }
@@ -198,11 +200,10 @@ impl<T: Real> Search<T> {
             Task::Nominate { most } => self.nominate(most, space, route)?,
             Task::Rate => {
                 let engine = self.engine.as_ref().ok_or_else(|| space.inconsistent())?;
-                self.progress.in_hand.stability =
-                    stability(&engine.best.w, &self.progress.columns, &self.optima);
-                follow_ups.push(Task::Forget);
+                self.progress.stability = stability(&engine.best.w, &self.progress.columns, &self.optima);
+                (self.optima, self.progress.columns) = Default::default();
             }
-            Task::Forget => (self.optima, self.progress.columns) = Default::default(),
+            Task::Forget => self.optima.clear(),
             Task::RandomStart { attempt } => self.start_at_random(attempt, space, route)?,
             Task::Heat { cells, iterations }
                 if self.kept.len() > 1 || self.progress.kept.iter().any(|own| own.loss.is_none()) =>
@@ -212,7 +213,7 @@ impl<T: Real> Search<T> {
                     .repeat(self.kept.len());
             }
             Task::Heat { .. } => {}
-            Task::Cut { most, margin } => self.cut(most, margin, &space.matrix.totals),
+            Task::Cut { most, margin } => self.cut(most, margin),
             Task::Take => {
                 self.progress.in_hand = self.progress.kept.pop_front().ok_or_else(|| space.inconsistent())?;
                 let pair = self.kept.remove(0);
@@ -220,10 +221,23 @@ impl<T: Real> Search<T> {
             }
             Task::Challenge => {
                 let leader = self.kept.first().ok_or_else(|| space.inconsistent())?;
-                follow_ups =
-                    tasks::challenge(route, &stability(&leader.w, &self.progress.columns, &self.optima));
-                self.engine = (!follow_ups.is_empty()).then(|| Engine::new(leader.clone(), space.model));
+                let stability = stability(&leader.w, &self.progress.columns, &self.optima);
+                follow_ups = tasks::challenge(route, &stability, self.kept.len());
             }
+            Task::Pool if self.kept.is_empty() => return Err(space.inconsistent()),
+            Task::Pool => follow_ups = tasks::divide_and_cross(route, route.effort.copies, self.kept.len()),
+            Task::Copy { place } => {
+                let parent = self.kept.get(place).ok_or_else(|| space.inconsistent())?;
+                self.engine = Some(Engine::new(parent.clone(), space.model));
+            }
+            Task::Note => {
+                let engine = self.engine.as_ref().ok_or_else(|| space.inconsistent())?;
+                self.optima.push(DenseFit {
+                    pair: self.progress.columns.in_one_row(&engine.best),
+                    loss: engine.scalars.loss,
+                });
+            }
+            Task::Cross => self.cross(space, route)?,
             Task::Renumber => {
                 let pair = self.engine.take().ok_or_else(|| space.inconsistent())?.into_best();
                 self.take_in_order(&pair, space, route);
@@ -249,7 +263,8 @@ impl<T: Real> Search<T> {
         if !self.progress.tasks.is_empty() {
             return Ok(None);
         }
-        let Standing { lacks_h, stability, .. } = std::mem::take(&mut self.progress.in_hand);
+        let Progress { in_hand: Standing { lacks_h, .. }, stability, .. } =
+            std::mem::take(&mut self.progress);
         Ok(Some(Found {
             engine: self.engine.take().ok_or_else(|| space.inconsistent())?,
             lacks_h,
@@ -309,12 +324,12 @@ impl<T: Real> Search<T> {
         let shares = weights::unweighted_shares(pair, space.matrix);
         let order =
             best_order(pair, &shares, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
-        let stability = &mut self.progress.in_hand.stability;
+        let stability = &mut self.progress.stability;
         *stability = order.iter().filter_map(|&topic| stability.get(topic).copied()).collect();
         self.engine = Some(Engine::new(pair.select(&order), model));
     }
 
-    fn cut(&mut self, most: usize, margin: f64, totals: &Totals) {
+    fn cut(&mut self, most: usize, margin: f64) {
         let loss = |fit: &(Pair<T>, Standing)| fit.1.loss.unwrap_or(f64::INFINITY);
         let mut fits: Vec<_> = self.kept.drain(..).zip(self.progress.kept.drain(..)).collect();
         fits.sort_by(|a, b| loss(a).total_cmp(&loss(b)));
@@ -322,9 +337,20 @@ impl<T: Real> Search<T> {
         fits.retain(|fit| {
             loss(fit) == best || loss(fit) - GAINS_TO_COME * fit.1.gain - best <= margin * best.abs()
         });
-        let shares: Vec<f64> = totals.features.iter().map(|sum| (sum + 1.0) / totals.total).collect();
+        let columns = &self.progress.columns;
         (self.kept, self.progress.kept) =
-            distinct(fits, most, |fit| Departures::of(&fit.0.w, &shares)).into_iter().unzip();
+            distinct(fits, most, |fit| columns.departures(&fit.0.w)).into_iter().unzip();
+    }
+
+    fn cross(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
+        self.progress.kept.pop_back();
+        let parents = self.engine.take().map(Engine::into_best).zip(self.kept.pop());
+        let mean = parents.map(|(own, other)| own.mean_with(&other)).ok_or_else(|| space.inconsistent())?;
+        let topics = route.most_topics();
+        let pruned = prune(&mean, topics, space.model.held(), space.isa, space.watch)?;
+        drop(mean);
+        self.engine = Some(Engine::new(pruned, &model_for(topics, space, route)));
+        Ok(())
     }
 
     /// Gives the fit in hand other topics, or other cells.
@@ -337,7 +363,7 @@ impl<T: Real> Search<T> {
                 self.engine = Some(Engine::new(wider, &model_for(topics, space, route)));
             }
             Task::Prune { topics } if best.h.k() > topics => {
-                let pruned = prune(best, topics, space.model.held(), space.watch)?;
+                let pruned = prune(best, topics, space.model.held(), space.isa, space.watch)?;
                 self.engine = None;
                 self.engine = Some(Engine::new(pruned, &model_for(topics, space, route)));
             }

@@ -3,10 +3,20 @@
 use rayon::prelude::*;
 use topicstream_kernels::Real;
 
-use crate::solver::{Factor, dot};
+use crate::solver::Factor;
 
 /// Two fits are the same optimum if every topic has a partner with at least this cosine.
 const SAME: f64 = 0.9;
+
+/// Eight running sums let the compiler use vectors.
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let mut sums = [0.0; 8];
+    let [(a, a_rest), (b, b_rest)] = [a, b].map(<[f64]>::as_chunks::<8>);
+    for (a, b) in a.iter().zip(b) {
+        (0..8).for_each(|lane| sums[lane] += a[lane] * b[lane]);
+    }
+    sums.iter().sum::<f64>() + crate::solver::dot(a_rest, b_rest)
+}
 
 /// Each topic's departure from the features' overall shares, as Pearson residuals of unit length. Raw
 /// topics would all look alike, because the same few features are high in all of them.

@@ -60,7 +60,8 @@ impl Size {
     /// The memory for the optima, and for the column of each of the `features`, also as a checkpoint's text. The held
     /// topics and pseudo-counts of a stand-in take less than one more optimum.
     pub fn optima_bytes(self, features: usize, k: usize) -> usize {
-        4 * (OPTIMA + 1) * (self.fine.rows + 2 * self.fine.columns) * k + 64 * features
+        // Comparing them takes each one's topics again, in double precision.
+        4 * (OPTIMA + 1) * (self.fine.rows + 5 * self.fine.columns) * k + 64 * features
     }
 
     /// The memory that a trial takes, or carrying a fit from one stand-in to the other.

@@ -5,10 +5,11 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::route::{Effort, Route, TOLERANCE};
+use super::size::OPTIMA;
 
 /// To be raised whenever a saved search or iteration would come to mean something else. A run that
 /// another edition saved goes on from its best factors.
-pub const EDITION: u32 = 5;
+pub const EDITION: u32 = 6;
 
 /// The iterations of one heat. A start from a stand-in needs this many before its loss says much.
 const HEAT: u64 = 3;
@@ -18,9 +19,11 @@ const FORMING: u64 = 20;
 const PILOT_ERROR: f64 = 2e-4;
 /// A topic with less stability than this is unsettled.
 const SETTLED: f64 = 0.9;
-/// So many of those earn a round of dividing and pruning, in which the halves get these iterations to part.
-const UNSETTLED_PER_ROUND: usize = 4;
+/// So many of those earn a copy whose topics are divided. The halves get these iterations to part.
+const UNSETTLED_PER_COPY: usize = 4;
 const PARTING: u64 = 6;
+/// Without a race, nothing checks the last pruning. It chooses better, and more alike between seeds, after these iterations.
+const BEFORE_LAST_PRUNING: u64 = 8;
 /// The most iterations on a subsample after the pilot. Further ones would cost more than they save.
 const POLISHING: u64 = 4;
 pub const ONLY_BEST: Task = Task::Cut { most: 1, margin: 0.0 };
@@ -58,8 +61,18 @@ pub enum Task {
     },
     /// Takes the first kept fit in hand, and numbers its topics.
     Take,
-    /// Unless the first kept fit is settled, takes a copy in hand and makes a challenger from it.
+    /// Unless the first kept fit is settled, makes a challenger from copies of the kept ones.
     Challenge,
+    /// Makes one whatever their stability, from as many copies as the effort allows.
+    Pool,
+    /// Takes a copy of the kept fit at this place in hand.
+    Copy {
+        place: usize,
+    },
+    /// Adds the topics of the fit in hand to the optima, by which others are rated.
+    Note,
+    /// Pools the topics of the fit in hand with those of the last kept one, and prunes them to as many as a division gives.
+    Cross,
     /// Numbers the topics of the fit in hand again.
     Renumber,
     /// Keeps the fit in hand, after the others.
@@ -92,7 +105,8 @@ pub enum Task {
 /// The tasks that lead from nothing to a start on all cells.
 pub fn of(route: &Route) -> VecDeque<Task> {
     let mut tasks = match route.stand_in {
-        Some(_) => [search_stand_ins(route), race(route)].concat(),
+        Some(_) if route.effort.has_race => [search_stand_ins(route), race(route)].concat(),
+        Some(_) => [search_stand_ins(route), vec![Task::Forget, Task::Pool]].concat(),
         None => random_starts(route),
     };
     tasks.extend([ONLY_BEST, Task::Take, Task::Rate]);
@@ -134,31 +148,35 @@ fn search_stand_ins(route: &Route) -> Vec<Task> {
     tasks
 }
 
-/// Makes a challenger from the leader. Single cells and features show topics that their sums hide, so its topics
-/// are divided there, and pruned in stages. Some surplus stays from one round to the next.
-pub fn challenge(route: &Route, stability: &[f64]) -> Vec<Task> {
+/// Makes a challenger from the `kept` fits, if the leader's `stability` asks for one.
+pub fn challenge(route: &Route, stability: &[f64], kept: usize) -> Vec<Task> {
     let unsettled = stability.iter().filter(|&&own| own < SETTLED).count();
     log::debug!("{unsettled} topics are unsettled");
-    let [least, most] = route.effort.divisions;
-    let rounds = (unsettled * route.restarts as usize / UNSETTLED_PER_ROUND).clamp(least, most);
-    if rounds == 0 {
-        return Vec::new();
-    }
+    let restarts = route.restarts as usize;
+    let copies = (unsettled * restarts / UNSETTLED_PER_COPY).clamp(restarts - 1, route.effort.copies);
+    if copies == 0 { Vec::new() } else { divide_and_cross(route, copies, kept) }
+}
+
+/// Single cells and features show topics that their sums hide. So `copies` of the `kept` fits have their topics divided there.
+/// Each copy finds others, so they are crossed. The result is pruned in stages, and kept.
+pub fn divide_and_cross(route: &Route, copies: usize, kept: usize) -> Vec<Task> {
     let iterate = |most| Task::Iterate { cells: route.pilot, most, least_gain: None };
-    let surplus = route.most_topics() - route.k;
-    let prune = |part: usize| Task::Prune { topics: route.k + surplus.div_ceil(part) };
-    let round = |round| {
-        [
-            Task::Divide { topics: route.most_topics(), round },
-            iterate(PARTING),
-            prune(2),
-            iterate(2),
-            prune(4),
-            iterate(1),
-        ]
-    };
+    let topics = route.most_topics();
+    let prune = |part: usize| Task::Prune { topics: route.k + (topics - route.k).div_ceil(part) };
+    let mut tasks = Vec::new();
+    for copy in 0..copies {
+        tasks.extend((copy > 0).then_some(Task::Keep));
+        let divide = Task::Divide { topics, round: copy };
+        tasks.extend([Task::Copy { place: copy % kept }, divide, iterate(PARTING), prune(2), iterate(2)]);
+        // The optima of the stand-ins lack the topics that form only here, and would rate them near 0.
+        tasks.extend((!route.effort.has_race && copy < OPTIMA).then_some(Task::Note));
+        if copy > 0 {
+            tasks.extend([Task::Cross, iterate(HEAT), prune(2), iterate(2)]);
+        }
+    }
+    let last = if route.effort.has_race { 1 } else { BEFORE_LAST_PRUNING };
     let end = [Task::Prune { topics: route.k }, Task::Renumber, iterate(HEAT), Task::Keep];
-    (0..rounds).flat_map(round).chain(end).collect()
+    [&tasks[..], &[prune(4), iterate(last)], &end].concat()
 }
 
 fn race(route: &Route) -> Vec<Task> {
@@ -166,8 +184,7 @@ fn race(route: &Route) -> Vec<Task> {
     let heat = Task::Heat { cells: route.pilot, iterations: HEAT };
     let cut = |most: usize| Task::Cut { most, margin };
     let half = route.effort.finalists.div_ceil(2);
-    let last = route.effort.finalists.min(2);
-    let mut tasks = vec![heat, cut(half), heat, cut(last), Task::Challenge, cut(last), heat];
+    let mut tasks = vec![heat, cut(half), heat, cut(2), Task::Challenge, cut(2), heat];
     if let Some(&cells) = route.subsamples.first() {
         // Two fits that the pilot cannot tell apart meet on more cells.
         tasks.extend([cut(2), Task::Heat { cells, iterations: 1 }]);

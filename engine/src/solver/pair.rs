@@ -43,6 +43,20 @@ impl<T: Real> Pair<T> {
         Self { h: pick(&self.h), w: pick(&self.w) }
     }
 
+    /// The topics of both fits, with the mean of their rates.
+    #[must_use]
+    pub fn mean_with(&self, other: &Self) -> Self {
+        let join = |first: &Factor<T>, second: &Factor<T>| {
+            Factor::from_rows(first.rows(), first.k() + second.k(), |line, row| {
+                row[..first.k()].copy_from_slice(first.row(line));
+                row[first.k()..].copy_from_slice(second.row(line));
+            })
+        };
+        let mut h = join(&self.h, &other.h);
+        h.scale(&vec![0.5; h.k()]);
+        Self { h, w: join(&self.w, &other.w) }
+    }
+
     /// Puts `topics`, whose columns sum to 1, in place of the first ones. They take over their expected counts.
     pub fn replace_first_topics(&mut self, topics: &Factor<T>) {
         self.h.scale(&self.w.column_sums());

@@ -18,12 +18,15 @@ fn rounds(route: &Route) -> usize {
 }
 
 #[test]
-fn subsamples_grow_fivefold_from_the_pilot_to_all_cells() {
-    let route = Route::decide(extent(1_000_000, 1000), REQUEST, &[]);
+fn subsamples_grow_fivefold_from_the_pilot_and_stay_far_smaller_than_an_atlas() {
+    let route = Route::decide(extent(5_000_000, 1000), REQUEST, &[]);
     let grown = of(&route)
         .into_iter()
         .filter_map(|task| if let Task::Grow { cells } = task { Some(cells) } else { None });
-    assert_eq!((route.pilot, grown.collect::<Vec<_>>()), (10_000, vec![40_000, 200_000, 1_000_000]));
+    assert_eq!((route.pilot, grown.collect::<Vec<_>>()), (10_000, vec![40_000, 200_000, 5_000_000]));
+    for cells in [200_000, 500_000, 1_000_000] {
+        assert_eq!(Route::decide(extent(cells, 1000), REQUEST, &[]).subsamples, [40_000]);
+    }
     assert_eq!(Route::decide(extent(100_000_000, 1000), REQUEST, &[]).subsamples, [20_000, 100_000, 500_000]);
 }
 
@@ -76,20 +79,37 @@ fn no_term_narrows_the_search() {
     }
 }
 
+/// The topics that each of `tasks` leaves, with 0 for a crossing.
+fn sizes(tasks: Vec<Task>) -> Vec<usize> {
+    let size = |task| match task {
+        Task::Divide { topics, .. } | Task::Prune { topics } => Some(topics),
+        Task::Cross => Some(0),
+        _ => None,
+    };
+    tasks.into_iter().filter_map(size).collect()
+}
+
 #[test]
 fn only_unsettled_topics_earn_a_challenger_and_it_ends_with_k_topics() {
     let route = Route::decide(extent(200_000, 1000), REQUEST, &[]);
-    let sizes = |unsettled: usize| -> Vec<usize> {
+    let for_unsettled = |unsettled: usize| {
         let stability: Vec<f64> = (0..20).map(|topic| if topic < unsettled { 0.5 } else { 0.99 }).collect();
-        let size = |task| {
-            if let Task::Divide { topics, .. } | Task::Prune { topics } = task { Some(topics) } else { None }
-        };
-        challenge(&route, &stability).into_iter().filter_map(size).collect()
+        sizes(challenge(&route, &stability, 2))
     };
-    assert!(sizes(3).is_empty());
-    for request in [Request { k: 36, ..REQUEST }, Request { restarts: 2, ..REQUEST }] {
-        assert!(!challenge(&Route::decide(extent(200_000, 1000), request, &[]), &[]).is_empty());
-    }
-    assert_eq!(sizes(4), [28, 24, 22, 20]);
-    assert_eq!(sizes(20), [28, 24, 22, 28, 24, 22, 20]);
+    assert!(for_unsettled(3).is_empty());
+    let restarted = Route::decide(extent(200_000, 1000), Request { restarts: 2, ..REQUEST }, &[]);
+    assert!(!challenge(&restarted, &[], 1).is_empty());
+    assert_eq!(for_unsettled(4), [28, 24, 22, 20]);
+    assert_eq!(for_unsettled(20), [28, 24, 28, 24, 0, 24, 22, 20]);
+}
+
+#[test]
+fn many_topics_are_always_pooled_from_separate_trials_and_rated_by_those() {
+    let route = Route::decide(extent(200_000, 1000), Request { k: 33, ..REQUEST }, &[]);
+    assert_eq!(count(&route, |task| matches!(task, Task::Pool | Task::Heat { .. })), 1);
+    let tasks = divide_and_cross(&route, route.effort.copies, route.effort.finalists);
+    let parents =
+        tasks.iter().filter_map(|task| if let Task::Copy { place } = task { Some(*place) } else { None });
+    assert_eq!(parents.collect::<Vec<_>>(), [0, 1]);
+    assert_eq!(tasks.iter().filter(|task| matches!(task, Task::Note)).count(), 2);
 }
