@@ -38,6 +38,7 @@ pub struct Markers {
 }
 
 /// Finds each topic's marker features, and keeps them in the run as `markers.parquet` if it can be written.
+/// A call that is stopped leaves its work there, and the next goes on from it.
 pub fn markers(run: impl AsRef<Path>, options: &MarkersOptions, resources: &Resources) -> Result<Markers> {
     let run = run.as_ref();
     let results = Results::open(run)?;
@@ -48,18 +49,17 @@ pub fn markers(run: impl AsRef<Path>, options: &MarkersOptions, resources: &Reso
         .map(|output| Result::Ok((output.file(&outputs)?, TableFormat::of(&output.path)?)))
         .transpose()?;
     resources.attempt(|attempt| {
-        let attempt = attempt.without_deadline();
         let table = MarkerTable::find(
             &results,
             options.store.as_deref(),
             if options.all_topics { Topics::All } else { Topics::WithEvidence },
             &outputs,
             place.as_ref().map(|place| &place.0),
-            &attempt,
+            attempt,
         )?;
-        place
-            .iter()
-            .try_for_each(|(file, format)| export::table(&table.path, file, *format, &attempt.watch))?;
+        place.iter().try_for_each(|(file, format)| {
+            export::table(&table.path, file, *format, &attempt.watch.without_deadline())
+        })?;
         Ok(Markers {
             table: copy.map_or(
                 if results.summary.restored.is_some() { table.path.clone() } else { own },

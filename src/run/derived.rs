@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use topicstream_exchange::table::TableReader;
 use topicstream_store::Result;
 use topicstream_store::digest::Digest;
-use topicstream_store::output::kinds::MARKERS;
+use topicstream_store::output::kinds::{MARKER_PROGRESS, MARKER_PROGRESS_MAGIC, MARKERS};
 use topicstream_store::output::{Outputs, remove_if_empty};
 
 /// The default name of a report.
@@ -20,6 +20,11 @@ const LARGEST_TEXT: u64 = 16 << 20;
 pub fn is_marker_table(path: &Path) -> bool {
     TableReader::open(path)
         .is_ok_and(|table| table.is_written_like_ours() && table.names().contains(&"fdr_le".into()))
+}
+
+/// Whether `path` holds the work of a `markers` that was stopped.
+pub fn is_marker_progress(path: &Path) -> bool {
+    topicstream_store::digest::starts_with(path, MARKER_PROGRESS_MAGIC).unwrap_or(false)
 }
 
 /// Whether `path` is a finding that an analysis has kept for the report.
@@ -65,6 +70,7 @@ pub fn entries(folder: &Path) -> Vec<PathBuf> {
 /// warns of what else shows the earlier fit.
 pub fn retire(run: &Path, outputs: &Outputs) -> Result<()> {
     outputs.remove_own(&run.join(MARKERS), &is_marker_table)?;
+    outputs.remove_own(&run.join(MARKER_PROGRESS), &is_marker_progress)?;
     for path in entries(run) {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         if name.ends_with(".html") && is_sealed(&path) {

@@ -86,6 +86,31 @@ def test_marker_rates_maximise_the_stated_model(store, k, request):
     assert np.isfinite(markers.select_dtypes("number")).all().all()
 
 
+@pytest.mark.parametrize(("store", "k"), [("small", 4), ("tall", 3)])
+def test_markers_obey_the_time_limit_and_go_on_to_the_same_table(store, k, request):
+    run("fit", request.getfixturevalue(store), "-o run -k", k)
+    run("markers run -o whole.csv")
+    saved = Path("run/markers.progress.bin")
+    assert not saved.exists()
+    # Each attempt gets through one job of one pass.
+    for threads in [1, 3] * 10:
+        run("markers run -o parts.csv --max-time 0 --threads", threads, code=STOPPED)
+    earlier = saved.read_bytes()
+    while run("markers run -o parts.csv --max-time 0.02", code=None).returncode == STOPPED:
+        assert saved.read_bytes() != earlier
+    assert Path("parts.csv").read_bytes() == Path("whole.csv").read_bytes() and not saved.exists()
+
+    for contents, flags, goes_on in [(earlier, "", True), (earlier, "--all-topics", False), (earlier[:-9], "", False)]:
+        saved.write_bytes(contents)
+        assert ("saved work" in run("markers run", flags).stderr) == goes_on
+    saved.write_bytes(earlier)
+    run("resume run --iterations 1")
+    assert not saved.exists()
+    saved.write_text("mine")
+    refused("markers run", naming=["markers.progress.bin"])
+    assert saved.read_text() == "mine"
+
+
 @pytest.fixture
 def annotated():
     frame = counts(60, 20).rename(columns=lambda name: HOSTILE + name)

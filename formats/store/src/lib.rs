@@ -20,7 +20,7 @@ pub mod output;
 mod rows;
 pub mod store;
 mod transpose;
-mod watch;
+pub mod watch;
 
 pub use self::error::{Difference, Error, ErrorKind, IoContext, Result};
 pub use self::memory::Memory;

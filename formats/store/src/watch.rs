@@ -14,6 +14,9 @@ const DEFAULT_SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// By default, saves are at least this many times their own cost apart, so they take 2% of the time.
 const COST_RATIO: u32 = 50;
 
+/// A pass is paused for a save only once that is this much overdue, since pausing idles threads.
+pub const PATIENCE: Duration = Duration::from_secs(10);
+
 /// Where a task stands.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]

@@ -1,6 +1,7 @@
 //! Counts the topics without evidence with the others. Left in, the twin of a real topic would be that topic's closest
 //! neighbour, and the noise that parts the two would pass for markers.
 
+use serde::{Deserialize, Serialize};
 use topicstream_engine::solver::Factor;
 use topicstream_kernels::Real;
 
@@ -9,6 +10,7 @@ use super::agreement::Agreement;
 /// The EM steps that divide a cell's share of a merged topic among the others.
 const MERGING_STEPS: usize = 10;
 
+#[derive(Serialize, Deserialize)]
 pub struct Merger {
     /// The topics that remain.
     pub kept: Vec<usize>,

@@ -1,12 +1,12 @@
 //! How much more each feature varies than a Poisson count would: its variance is μ + φ μ².
 
 use topicstream_engine::solver::{Factor, dot};
-use topicstream_kernels::Real;
+use topicstream_kernels::{Combine, Isa, Real};
 use topicstream_store::chunks::Chunk;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Rows, Watch};
 
-use super::rates::Finding;
+use super::refit::Finding;
 use crate::run::batch_tables::Multipliers;
 
 /// For each feature, Σ x (x − 1) and Σ x μ, and then for each topic the sum of x weighted by exposure.
@@ -25,7 +25,7 @@ impl Dispersions {
 
     pub fn bytes_per_thread(matrix: &Matrix, k: usize) -> usize {
         let lines = matrix.columns.most_lines();
-        matrix.columns.scan_bytes_per_thread() + 2 * Self::bytes(lines, k)
+        matrix.columns.scan_bytes_per_thread() + 2 * Self::bytes(lines, k) + 8 * matrix.cells().min(1 << 15)
     }
 
     /// Takes a pass. `exposure_of` gives the sum over cells of a feature's exposure to a topic.
@@ -38,21 +38,25 @@ impl Dispersions {
         watch: &Watch,
     ) -> Result<Self> {
         let width = exposures.k() + BY_TOPIC;
+        let isa = Isa::choose()?;
         let sum_chunk = |chunk: &Chunk, columns: Rows| {
+            let other = exposures.as_stored().rows(chunk.across());
             let mut sums = vec![0.0; chunk.span().len() * width];
             for (((cells, counts), feature), sums) in
                 columns.lines().zip(chunk.span()).zip(sums.chunks_mut(width))
             {
                 let rates: Vec<f64> = findings[feature].topics.iter().map(|topic| topic.rate).collect();
-                for (&cell, &count) in cells.iter().zip(counts) {
-                    let cell = (chunk.start + cell) as usize;
-                    let multiplier = multipliers.map_or(1.0, |all| all.of(feature, cell));
-                    sums[PAIRS] += count * (count - 1.0);
-                    sums[BY_TOPIC..]
-                        .iter_mut()
-                        .zip(exposures.row(cell))
-                        .for_each(|(sum, &exposure)| *sum += count * multiplier * exposure.into());
-                }
+                let weight = |(&cell, count): (&u32, &f64)| {
+                    count * multipliers.map_or(1.0, |all| all.of(feature, (chunk.start + cell) as usize))
+                };
+                let weights: Vec<f64> = cells.iter().zip(counts).map(weight).collect();
+                isa.combine(Combine {
+                    other,
+                    indices: cells,
+                    weights: &weights,
+                    sums: &mut sums[BY_TOPIC..],
+                });
+                sums[PAIRS] = counts.iter().map(|count| count * (count - 1.0)).sum();
                 sums[PRODUCTS] = dot(&sums[BY_TOPIC..], &rates);
             }
             sums

@@ -6,10 +6,10 @@
 
 use std::f64::consts::LN_2;
 
-use crate::analysis::statistics::invert;
+use bytemuck::{Pod, Zeroable};
 use nalgebra::DMatrix;
 
-use crate::analysis::statistics;
+use crate::analysis::statistics::{self, invert};
 
 /// Counts added to each feature in each topic, which keeps rates above zero.
 pub const PSEUDOCOUNT: f64 = 0.01;
@@ -33,7 +33,8 @@ impl Design {
 }
 
 /// One topic's rate against another rate.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
 pub struct Contrast {
     /// The log2 fold change.
     pub lfc: f64,
@@ -44,7 +45,8 @@ pub struct Contrast {
 }
 
 /// A feature's rate in one topic, and its tests.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
 pub struct TopicRate {
     pub rate: f64,
     /// Against the feature's share of all counts.

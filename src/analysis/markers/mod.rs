@@ -3,8 +3,10 @@
 mod adaptive;
 mod dispersion;
 mod fold_changes;
+mod progress;
 mod rates;
 pub mod read;
+mod refit;
 mod shrinkage;
 mod step;
 mod table;
@@ -15,13 +17,15 @@ use std::path::{Path, PathBuf};
 
 use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::table::{TableReader, TableWriter};
-use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKERS, W};
+use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKER_PROGRESS, MARKERS, W};
 use topicstream_store::output::{OutputFile, Outputs, Scratch, parent};
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Result, listing};
+use topicstream_store::{Error, Result, Watch, listing};
 
 use self::dispersion::Dispersions;
-use self::rates::Findings;
+use self::progress::Progress;
+use self::rates::Regression;
+use self::refit::Finding;
 use self::shrinkage::Shrinkage;
 pub(super) use self::table::FeatureNames;
 use self::table::Rows;
@@ -41,7 +45,7 @@ const EVIDENCE_KEY: &str = "topicstream.evidence";
 const FAINT: f64 = 0.2;
 
 /// Which topics get markers.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Topics {
     WithEvidence,
     All,
@@ -73,10 +77,10 @@ fn id_of(Results { summary, .. }: &Results) -> String {
 fn estimate<T: Real>(
     results: &Results,
     store: &Store,
-    merger: &Merger,
-    attempt: &Attempt,
-) -> Result<(Findings, Dispersions, GeneScores)> {
-    let watch = &attempt.watch;
+    (evidence, merger): &(Evidence, Merger),
+    progress: &Progress,
+    watch: &Watch,
+) -> Result<(Vec<Finding>, Dispersions, GeneScores)> {
     let matrix = &store.matrix;
     let has_all_features = !results.summary.lacks_features();
     // A cell's size under the model is net of its batch, has any weights, and does not change when features are left out.
@@ -94,59 +98,78 @@ fn estimate<T: Real>(
         exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
         Result::Ok(exposures)
     };
-    let start = || results.factor::<T>(F).map(|topics| merger.start_from(topics));
     let multipliers = Multipliers::read(results)?;
-    let scores = |exposures: &Factor<T>| GeneScores::estimate(matrix, exposures, multipliers.as_ref(), watch);
-    let Some(all) = &multipliers else {
-        let is_weighted = results.summary.header.settings.weights.is_some();
-        let exposures =
-            merger.apply(if has_all_features && !is_weighted { by_totals() } else { by_model() }?);
-        let findings = rates::estimate(matrix, &exposures, None, start()?, watch)?;
-        let sums = exposures.column_sums();
-        let dispersions = Dispersions::estimate(
-            matrix,
-            &exposures,
-            &findings.features,
-            None,
-            |_, topic| sums[topic],
-            watch,
-        )?;
-        return Ok((findings, dispersions, scores(&exposures)?));
-    };
+    let is_plain =
+        has_all_features && results.summary.header.settings.weights.is_none() && multipliers.is_none();
+    let exposures = merger.apply(if is_plain { by_totals() } else { by_model() }?);
+    let k = exposures.k();
     // The multipliers scale each feature's exposure.
-    let exposures = merger.apply(by_model()?);
-    let usage = batch_tables::read_assignment(results)?.usage(&exposures);
-    let by_feature = Factor::from_rows(matrix.features(), usage.k(), |feature, row: &mut [f64]| {
-        for (usage, &g) in usage.values().chunks(usage.k()).zip(all.values.row(feature)) {
-            row.iter_mut().zip(usage).for_each(|(sum, usage)| *sum += f64::from(g) * usage);
-        }
-    });
-    let findings = rates::estimate(matrix, &exposures, Some(&by_feature), start()?, watch)?;
-    let exposure_of = |feature: usize, topic: usize| by_feature.row(feature)[topic];
-    let dispersions =
-        Dispersions::estimate(matrix, &exposures, &findings.features, Some(all), exposure_of, watch)?;
-    Ok((findings, dispersions, scores(&exposures)?))
+    let scaled = |all: &Multipliers| {
+        let usage = batch_tables::read_assignment(results)?.usage(&exposures);
+        Result::Ok(Factor::from_rows(matrix.features(), k, |feature, row: &mut [f64]| {
+            for (usage, &g) in usage.values().chunks(k).zip(all.values.row(feature)) {
+                row.iter_mut().zip(usage).for_each(|(sum, usage)| *sum += f64::from(g) * usage);
+            }
+        }))
+    };
+    let (by_feature, shared) = (multipliers.as_ref().map(scaled).transpose()?, exposures.column_sums());
+    let exposure_of = |feature: usize, topic: usize| {
+        by_feature.as_ref().map_or(&shared[..], |sums| sums.row(feature))[topic]
+    };
+    let regression = Regression::new(matrix, &exposures, exposure_of);
+    let refit = match progress.refit(matrix.features(), k) {
+        Some(refit) => refit,
+        None => regression.start(merger.start_from(results.factor::<T>(F)?)),
+    };
+    let findings = regression.estimate(refit, watch, |refit| progress.save(evidence, merger, Some(refit)))?;
+    let (multipliers, watch) = (multipliers.as_ref(), &watch.without_deadline());
+    let dispersions = Dispersions::estimate(matrix, &exposures, &findings, multipliers, exposure_of, watch)?;
+    Ok((findings, dispersions, GeneScores::estimate(matrix, &exposures, multipliers, watch)?))
 }
 
-/// Finds the markers and writes them to `file`. Returns the number of unconverged features, and the evidence.
+/// The evidence for the topics, and which of them are refitted.
+fn weigh(
+    results: &Results,
+    store: &Store,
+    topics: Topics,
+    progress: &Progress,
+    attempt: &Attempt,
+) -> Result<(Evidence, Merger)> {
+    if let Some(saved) = progress.evidence() {
+        log::info!("going on from the saved work");
+        return Ok(saved);
+    }
+    let (evidence, merger) =
+        evidence::weigh(results, &store.matrix, parent(progress.file.path()), &attempt.without_deadline())?;
+    let merger = if topics == Topics::All { Merger::keeping_all(results.summary.k()) } else { merger };
+    attempt.watch.save_point(|| progress.save::<f32>(&evidence, &merger, None))?;
+    Ok((evidence, merger))
+}
+
+/// Finds the markers and writes them to `file`. Until then, work is saved in `unfinished`. Returns the number of unconverged
+/// features, and the evidence.
 fn write(
     results: &Results,
     store: &Store,
     topics: Topics,
-    file: &OutputFile,
+    [file, unfinished]: [&OutputFile; 2],
     attempt: &Attempt,
 ) -> Result<(usize, Evidence)> {
     let matrix = &store.matrix;
     let k = results.summary.k();
-    let (evidence, merger) = evidence::weigh(results, matrix, parent(file.path()), attempt)?;
-    let (merger, blank) = &match topics {
-        Topics::WithEvidence => (merger, evidence.lacking()),
-        Topics::All => (Merger::keeping_all(k), Vec::new()),
-    };
+    let key = format!("{} {} {topics:?}", env!("CARGO_PKG_VERSION"), id_of(results));
+    let progress = &Progress { file: unfinished, key };
+    let verdict = &weigh(results, store, topics, progress, attempt)?;
+    let (evidence, merger) = verdict;
+    let blank = if topics == Topics::All { Vec::new() } else { evidence.lacking() };
     let precision = results.summary.header.settings.precision;
     let features = results.file(FEATURES)?;
     let name_bytes = FeatureNames::bytes(&features)?;
-    let passes = PassBuffers::of(matrix, k, precision.bytes(), k);
+    let passes = PassBuffers::of(matrix, k, precision.bytes(), k).or(PassBuffers::for_quasi_newton(
+        matrix,
+        k,
+        precision.bytes(),
+    ));
     // The factors are freed before the names are read.
     let copies = if merger.kept.len() < k { 2 } else { 1 };
     let factors = copies * (matrix.cells() + matrix.features()) * k * precision.bytes();
@@ -158,7 +181,8 @@ fn write(
         (batch_bytes, "the batches"),
         (factors.max(name_bytes + table::BYTES_PER_FEATURE * matrix.features()), "the factors and names"),
         (
-            Findings::bytes(matrix.features(), k)
+            refit::bytes(matrix.features(), k)
+                + rates::bytes(matrix.features(), k)
                 + Dispersions::bytes(matrix.features(), k)
                 + for_scores
                 + 2 * adaptive::BYTES,
@@ -172,14 +196,15 @@ fn write(
         (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)).max(scoring),
         || {
             let (findings, dispersions, scores) =
-                with_precision!(precision, estimate(results, store, merger, attempt))?;
-            let shrinkage = Shrinkage::fit(&findings.features, &dispersions);
+                with_precision!(precision, estimate(results, store, verdict, progress, &attempt.watch))?;
+            let unconverged = findings.iter().filter(|finding| !finding.has_converged).count();
+            let watch = attempt.watch.without_deadline();
+            let shrinkage = Shrinkage::fit(&findings, &dispersions);
             let names = FeatureNames::read(&features, name_bytes)?;
             let mut writer = TableWriter::parquet(file.draft()?);
             for topic in 0..k {
-                attempt.watch.step("writing markers", topic, k)?;
-                let rows =
-                    Rows { topic, findings: &findings.features, dispersions: &dispersions, names: &names };
+                watch.step("writing markers", topic, k)?;
+                let rows = Rows { topic, findings: &findings, dispersions: &dispersions, names: &names };
                 match merger.kept.iter().position(|&kept| kept == topic && !blank.contains(&topic)) {
                     Some(place) => rows.write_tests(
                         place,
@@ -191,10 +216,10 @@ fn write(
                 }?;
             }
             writer.set_metadata(FIT_KEY, id_of(results));
-            writer.set_metadata(UNCONVERGED_KEY, findings.unconverged.to_string());
+            writer.set_metadata(UNCONVERGED_KEY, unconverged.to_string());
             writer.set_metadata(EVIDENCE_KEY, serde_json::json!(evidence.0).to_string());
             results.require_current()?;
-            writer.finish()?.commit().map(|_| (findings.unconverged, evidence))
+            writer.finish()?.commit().map(|_| (unconverged, evidence.clone()))
         },
     )
 }
@@ -267,7 +292,14 @@ impl MarkerTable {
                 }
                 (Err(e), _) => return Err(e),
             };
-        let (unconverged, evidence) = write(results, &store, topics, &file, attempt)?;
+        let unfinished = scratch.as_ref().map_or(results.cache(), Scratch::path).join(MARKER_PROGRESS);
+        let saved = outputs.own_file(&unfinished, &derived::is_marker_progress)?;
+        // Work that is saved in a temporary folder is gone by the next attempt.
+        let is_kept =
+            scratch.is_none() && results.summary.restored.as_ref().is_none_or(|own| own.cache.is_some());
+        let attempt = if is_kept { attempt.clone() } else { attempt.without_deadline() };
+        let (unconverged, evidence) = write(results, &store, topics, [&file, &saved], &attempt)?;
+        outputs.remove_own(&unfinished, &derived::is_marker_progress)?;
         Ok(Self {
             path: file.path().to_owned(),
             unconverged,

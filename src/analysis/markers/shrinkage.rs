@@ -10,7 +10,7 @@ use rayon::prelude::*;
 
 use super::adaptive::{self, Estimate, Prior, Shrunk};
 use super::dispersion::Dispersions;
-use super::rates::Finding;
+use super::refit::Finding;
 
 /// Below this, z says too little to give a standard error.
 const LEAST_Z: f64 = 0.5;
@@ -35,7 +35,7 @@ fn estimate(ratio: f64, z: f64, spread: f64) -> Estimate {
 
 /// The estimates against the null rate and against the closest topic.
 fn estimates(findings: &[Finding], dispersions: &Dispersions, feature: usize, topic: usize) -> [Estimate; 2] {
-    let Finding { null_rate, counts, topics } = &findings[feature];
+    let Finding { null_rate, counts, topics, .. } = &findings[feature];
     if *counts == 0.0 || topics.len() == 1 {
         return [NOTHING; 2];
     }

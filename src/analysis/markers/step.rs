@@ -59,9 +59,14 @@ impl Model<'_> {
         (direction, gain)
     }
 
-    /// The gain in log-likelihood that a full Newton step promises.
-    pub fn promised_gain(&self) -> f64 {
-        self.direction(self.rates, |_, _| true).1
+    /// A full Newton step, and the gain in log-likelihood that it promises.
+    pub fn full_step(&self) -> (DVector<f64>, f64) {
+        self.direction(self.rates, |_, _| true)
+    }
+
+    /// The rates after a `step`.
+    pub fn after(&self, step: &DVector<f64>) -> Vec<f64> {
+        self.rates.iter().zip(step).map(|(rate, change)| (rate + change).max(LEAST_SHARE * rate)).collect()
     }
 
     /// The rates at the model's minimum. Coordinate descent comes near it cheaply, and Newton steps

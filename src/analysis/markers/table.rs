@@ -11,7 +11,7 @@ use topicstream_store::Result;
 use super::adaptive::Shrunk;
 use super::dispersion::Dispersions;
 use super::fold_changes::{Contrast, TopicRate, false_discovery_rates};
-use super::rates::Finding;
+use super::refit::Finding;
 use crate::analysis::gene_scores;
 
 /// The memory for ranking one topic's features and for their false discovery rates.

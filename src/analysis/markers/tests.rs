@@ -8,7 +8,7 @@ use topicstream_store::matrix_writer::ScratchMatrix;
 use topicstream_store::{Rows, Watch};
 
 use super::fold_changes::{TopicRate, false_discovery_rates};
-use super::rates::estimate;
+use super::rates::Regression;
 
 const K: usize = 5;
 const CELLS: usize = 1500;
@@ -48,9 +48,11 @@ fn nulls_are_calibrated_and_markers_with_zero_rates_are_found() {
     let mut exposures = l;
     exposures.update_rows(|cell, row| normalise(row, matrix.totals.cells[cell]));
     let pool = rayon::ThreadPoolBuilder::new().build().unwrap();
-    let findings = pool.install(|| estimate(&matrix, &exposures, None, flat, &Watch::default())).unwrap();
-    assert_eq!(findings.unconverged, 0);
-    let findings = findings.features;
+    let sums = exposures.column_sums();
+    let regression = Regression::new(&matrix, &exposures, |_, topic| sums[topic]);
+    let findings =
+        pool.install(|| regression.estimate(regression.start(flat), &Watch::default(), |_| Ok(()))).unwrap();
+    assert!(findings.iter().all(|finding| finding.has_converged));
 
     for (level, nulls) in LEVELS.iter().zip(findings.chunks(NULLS)) {
         let beyond = |z_of: fn(&TopicRate) -> f64, z: f64| {

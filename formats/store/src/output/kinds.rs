@@ -44,6 +44,8 @@ pub const MULTIPLIERS: &str = "multipliers.parquet";
 pub const WEIGHTS: &str = "weights.parquet";
 /// A run's marker features.
 pub const MARKERS: &str = "markers.parquet";
+/// The work of a search for them that has not ended.
+pub const MARKER_PROGRESS: &str = "markers.progress.bin";
 /// What the trials of a `select-k` folder share.
 pub const PLAN: &str = "plan.json";
 /// The outcome of `select-k`.
@@ -59,6 +61,8 @@ pub const HALF_RESULT: &str = "half.bin";
 pub const MANIFEST_MAGIC: &[u8; 8] = b"TSSTORE\0";
 /// The first bytes of a checkpoint.
 pub const CHECKPOINT_MAGIC: &[u8; 8] = b"TSCHECKP";
+/// The first bytes of [`MARKER_PROGRESS`].
+pub const MARKER_PROGRESS_MAGIC: &[u8; 8] = b"TSMARKER";
 /// The first bytes of a trial's outcome.
 pub const TRIAL_MAGIC: &[u8; 8] = b"TSTRIAL\0";
 /// The first bytes of a trial's fit to half of the cells.
@@ -130,7 +134,7 @@ pub static RUN: FolderKind = FolderKind {
         (CELLS, PARQUET),
         (FEATURES, PARQUET),
     ],
-    reserved: &[MARKERS, WORK],
+    reserved: &[MARKERS, MARKER_PROGRESS, WORK],
     json_marker: Some((SUMMARY, &["loglik_multinom", "topic_shares", "checksum"])),
 };
 
