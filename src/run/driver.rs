@@ -9,15 +9,13 @@ use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::movement::movement;
 use topicstream_engine::solver::team::Traffic;
 use topicstream_kernels::Real;
+use topicstream_store::watch::PATIENCE;
 use topicstream_store::{Error, Result, Watch, message, option};
 
 use super::folder::RunFolder;
 use super::history::{self, Record};
 use super::plan::Plan;
 use super::state::{Phase, State};
-
-/// A pass is paused for a checkpoint only once that is this much overdue, since pausing idles threads.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Runs to the end, or to a stop, and leaves a checkpoint either way.
 pub fn run<T: Real>(
@@ -167,9 +165,12 @@ fn iterate<T: Real>(
         Some(_) => (space.model.with_topics_held(settings.k), TOPICS_HELD),
     };
     let moved = &mut state.header.movement;
+    // A rejected step loses the momentum, so the next one is short even where a topic is still on its way.
+    let follows_rejection = history::gain(&losses, 1) == Some(0.0);
     let compare = &mut |before: &Pair<T>, after: &Pair<T>| {
         if settings.may_settle_early(matrix.totals.nonzeros) {
-            *moved = Some(movement(before, after, &matrix.totals.cells));
+            let least = moved.filter(|_| follows_rejection).unwrap_or(0.0);
+            *moved = Some(movement(before, after, &matrix.totals.cells).max(least));
         }
     };
     if engine.scalars.iterations == done

@@ -61,6 +61,10 @@ impl ResumeOptions {
             );
         }
         header.extension = self.iterations.or(header.extension);
+        // The default's own value, once it is asked for, no longer lets a large fit end early.
+        if self.stopping.tolerance == Some(settings.tolerance) {
+            settings.asked.insert("tolerance".to_owned(), settings.tolerance.to_string());
+        }
         settings.tolerance = self.stopping.tolerance.unwrap_or(settings.tolerance);
         settings.kkt_tolerance = self.stopping.kkt_tolerance.or(settings.kkt_tolerance);
         settings.max_iterations = self.stopping.max_iterations.unwrap_or(settings.max_iterations);

@@ -192,3 +192,11 @@ def test_a_large_fit_ends_once_its_proportions_are_still_unless_a_tolerance_is_g
     tolerance = summary("default")["settings"]["tolerance"]
     assert "stopped moving" not in run(*words, "asked --tolerance", tolerance).stderr
     assert "movement" not in summary("asked")
+    assert "stopped moving" not in run("resume default -v --max-iterations 2 --tolerance", tolerance).stderr
+
+
+def test_a_topic_that_only_single_cells_show_is_rated_as_stable():
+    """Sums of similar cells hide how glucagon varies among alpha cells."""
+    run("fit", DATA / "baron_human.h5ad", "-k 40 --max-iterations 5 -o run")
+    glucagon = table("run", "F").loc["GCG"].to_numpy()
+    assert glucagon.max() > 0.3 and summary("run")["topic_stability"][glucagon.argmax()] > 0.8
