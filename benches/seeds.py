@@ -39,8 +39,9 @@ def main() -> None:
             print(
                 f"{name}: {summary['loglik']:.0f}, {margin:+.3f} per cell, {summary['iterations']} iterations", end=""
             )
+            print(f", {cost.processor_seconds:.2f} s of processor time", end="")
             print(f", {cost}, {1 - summary['seconds'] / cost.seconds:.1%} of it outside the fit", flush=True)
-            return folder, cost.seconds, summary.get("topic_stability", [])
+            return folder, cost.processor_seconds, summary.get("topic_stability", [])
 
         fits = []
         baseline_seconds = []
