@@ -411,6 +411,48 @@ proptest! {
     }
 
     #[test]
+    fn rows_that_are_spaced_out_give_the_same_steps(seed: u64, k in 1usize..150) {
+        let case = Case::new(seed, k);
+        let stride = k.next_multiple_of(16);
+        for isa in Isa::available() {
+            let spaced = case.run::<f64, _>(|other, unknowns, sums, pseudo| {
+                let mut values = vec![0.0; WIDTH * stride + SPARE];
+                values.chunks_mut(stride).zip(other.values().chunks(k)).for_each(|(to, from)| to[..k].copy_from_slice(from));
+                let overlaps = &other.as_stored().overlaps(isa);
+                let descent = Descent { other: FixedRows::spaced(&values, WIDTH, k, stride), overlaps, steps: 2, first_free: 0, is_scored: true };
+                isa.descend(Descend { descent, decoder: case.decoder(), unknowns, sums, pseudo }).unwrap()
+            });
+            // A row's last topics fall in other lanes, so the sums round differently.
+            for (found, expected) in spaced.1.values().chunks(k).zip(case.descend::<f64>(isa, 2).1.values().chunks(k)) {
+                let total: f64 = expected.iter().sum();
+                prop_assert!(found.iter().zip(expected).all(|(found, expected)| (found - expected).abs() <= 1e-9 * total));
+            }
+        }
+    }
+
+    #[test]
+    fn products_and_combinations_of_rows_match_their_formulas(seed: u64, k in 1usize..70) {
+        let Case { other, sums: scales, .. } = Case::new(seed, k);
+        let indices: Vec<u32> = (0..WIDTH as u32).rev().step_by(3).collect();
+        let weights: Vec<f64> = indices.iter().map(|&j| f64::from(j % 7)).collect();
+        let is_close = |found: f64, expected: f64| (found / expected - 1.0).abs() < 1e-5;
+        let single = other.cast::<f32>();
+        for isa in Isa::available() {
+            let products = single.products(isa, &scales);
+            let mut sums = vec![1.0; k];
+            isa.combine(Combine { other: single.as_stored().all_rows(), indices: &indices, weights: &weights, sums: &mut sums });
+            for p in 0..k {
+                let terms = indices.iter().zip(&weights).map(|(&j, weight)| weight * other.row(j as usize)[p]);
+                prop_assert!(is_close(sums[p], 1.0 + terms.sum::<f64>()));
+                for q in 0..=p {
+                    let term = |row: &[f64]| row[p] * scales[p] * row[q] * scales[q] / dot(row, &scales);
+                    prop_assert!(is_close(products[p * k + q], other.values().chunks(k).map(term).sum()));
+                }
+            }
+        }
+    }
+
+    #[test]
     fn sums_match_the_reference(seed: u64, k in 1usize..100) {
         let case = Case::new(seed, k);
         for isa in Isa::available() {

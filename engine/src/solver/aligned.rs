@@ -1,4 +1,6 @@
 //! A copy of a factor whose rows each start on a cache line. A vector that straddles two lines takes two loads.
+//!
+//! Sums over the copy round differently, so whether one is made depends on the counts and K alone.
 
 use rayon::prelude::*;
 use topicstream_kernels::{FixedRows, Real, SPARE};
