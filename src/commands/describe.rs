@@ -25,8 +25,8 @@ pub fn describe(
     let file = output.file(&outputs)?;
     let format = TableFormat::of(&output.path)?;
     resources.attempt(|attempt| {
+        let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, attempt)?;
         let attempt = attempt.without_deadline();
-        let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, &attempt)?;
         let mut topics = describe::topics(&results, &markers, &attempt)?;
         describe::add_top_genes(&mut topics, &results, &markers, &attempt)?;
         results.require_current()?;

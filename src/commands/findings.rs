@@ -33,9 +33,9 @@ pub fn enrich(
     let file = output.file(&outputs)?;
     let format = TableFormat::of(&output.path)?;
     resources.attempt(|attempt| {
-        let attempt = attempt.without_deadline();
         let sets = GeneSets::read(&options.gene_sets, &results.file(FEATURES)?, &attempt.memory)?;
-        let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, &attempt)?;
+        let markers = MarkerTable::get(&results, options.store.as_deref(), &outputs, &file, attempt)?;
+        let attempt = attempt.without_deadline();
         let _held = attempt
             .memory
             .hold(TableWriter::bytes(sets.names.len() * results.summary.k(), 4), "writing the table")?;

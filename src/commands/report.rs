@@ -34,8 +34,9 @@ pub fn report(
         if report::is_report(&output.path) { Existing::Replace } else { output.existing },
     )?;
     resources.attempt(|attempt| {
-        let attempt = attempt.streaming().without_deadline();
-        let results = provisional::open_latest(run, options.store.as_deref(), &file, &attempt)?;
+        let attempt = attempt.streaming();
+        let results =
+            provisional::open_latest(run, options.store.as_deref(), &file, &attempt.without_deadline())?;
         report::write(&results, options, &file, &outputs, &attempt)
     })?;
     Ok(Report { page: output.path.clone(), figures: derived::figure_folder(file.path()) })

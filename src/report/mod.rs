@@ -126,7 +126,7 @@ impl Page {
     ) {
         let mut sets: Vec<Enrichment> = findings::current(results, enrich::FINDING);
         sets.sort_by(|a, b| a.collection.cmp(&b.collection));
-        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw, even if it is noise. With many topics it can be low for a sound one, so compare a second seed. \
+        let note = "The share is of all counts. Stability is 1 for a topic that is the same in all the good fits that the search saw, even if it is noise. With many topics it rests on few fits, so compare a second seed. \
             Evidence is a z for how surely cells that did not shape the topic differ in it; below 5 there is none. \
             An identity is the largest topic of the cells that use it, and an activity is used beside a larger one. \
             A group's percentage is the topic's mean share of its cells.";
@@ -328,8 +328,9 @@ pub fn write(
     let selection = options.select_k.as_deref().map(select_k::read_selection).transpose()?;
     let is_of_other_counts = selection.as_ref().is_some_and(|(_, data)| data != summary.fitted());
     let _held = attempt.memory.hold(PAGE_BYTES + BYTES_PER_TOPIC * summary.k(), "the page")?;
-    let structures = Structure::all(results, options.groups.as_ref(), attempt)?;
+    let structures = Structure::all(results, options.groups.as_ref(), &attempt.without_deadline())?;
     let markers = MarkerTable::get(results, options.store.as_deref(), outputs, file, attempt)?;
+    let attempt = &attempt.without_deadline();
     let volcanoes = volcano::read(&markers.path, markers.source(results), attempt)?;
     let run = std::path::absolute(&results.run).reading(&results.run)?;
     let mut page = Page::default();

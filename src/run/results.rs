@@ -58,6 +58,11 @@ impl Results {
         self.summary.restored.as_ref().and_then(|restored| restored.cache.as_deref()).unwrap_or(self.folder())
     }
 
+    /// Whether what is saved in the [cache](Self::cache) is still there for the next command.
+    pub fn is_cache_kept(&self) -> bool {
+        self.provisional.is_none() && self.summary.restored.as_ref().is_none_or(|own| own.cache.is_some())
+    }
+
     /// Whether there is such a result file. Only results that were restored from an object can lack one.
     pub fn has(&self, name: &str) -> bool {
         self.summary.files.contains_key(name)

@@ -111,6 +111,17 @@ def test_markers_obey_the_time_limit_and_go_on_to_the_same_table(store, k, reque
     assert saved.read_text() == "mine"
 
 
+@pytest.mark.parametrize(
+    "command", ["describe run -o out.tsv", "enrich run --gene-sets sets.gmt -o out.tsv", "report run"]
+)
+def test_commands_that_need_markers_obey_the_time_limit_until_they_have_them(small, command):
+    run("fit", small, "-o run -k 4")
+    Path("sets.gmt").write_text("\t".join(["first", "", *table("run", "F").index[:15]]))
+    run(command, "--max-time 0", code=STOPPED)
+    assert "saved work" in run("markers run").stderr
+    run(command, "--max-time 0")
+
+
 @pytest.fixture
 def annotated():
     frame = counts(60, 20).rename(columns=lambda name: HOSTILE + name)

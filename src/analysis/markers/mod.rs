@@ -295,8 +295,7 @@ impl MarkerTable {
         let unfinished = scratch.as_ref().map_or(results.cache(), Scratch::path).join(MARKER_PROGRESS);
         let saved = outputs.own_file(&unfinished, &derived::is_marker_progress)?;
         // Work that is saved in a temporary folder is gone by the next attempt.
-        let is_kept =
-            scratch.is_none() && results.summary.restored.as_ref().is_none_or(|own| own.cache.is_some());
+        let is_kept = scratch.is_none() && results.is_cache_kept();
         let attempt = if is_kept { attempt.clone() } else { attempt.without_deadline() };
         let (unconverged, evidence) = write(results, &store, topics, [&file, &saved], &attempt)?;
         outputs.remove_own(&unfinished, &derived::is_marker_progress)?;
