@@ -72,7 +72,7 @@ impl Explorer<'_> {
                 team.broadcast(maker(number), std::slice::from_mut(loss));
             }
             optima.sort_by(|a, b| a.loss.total_cmp(&b.loss));
-            // Fits that are crossed must owe nothing to each other, or their agreement would say little.
+            // The optima of one trial descend from each other, so crossing them would add little.
             optima.truncate(if route.effort.has_race { leaders(&optima) } else { 1 });
             all.extend(optima);
         }

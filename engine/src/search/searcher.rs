@@ -167,7 +167,7 @@ impl<T: Real> Search<T> {
     /// must be such a fit.
     pub fn cut_short(&mut self, cells: usize, k: usize) {
         self.engine.iter_mut().for_each(Engine::return_to_best);
-        // A copy with surplus topics is kept only after the fit that it was made from.
+        // Copies with surplus topics come last among the kept fits, so the standings of the others keep their places.
         self.kept.retain(|pair| pair.h.k() == k);
         self.progress.kept.truncate(self.kept.len());
         let best_kept = [ONLY_BEST, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
@@ -224,8 +224,10 @@ impl<T: Real> Search<T> {
                 let stability = stability(&leader.w, &self.progress.columns, &self.optima);
                 follow_ups = tasks::challenge(route, &stability, self.kept.len());
             }
-            Task::Pool if self.kept.is_empty() => return Err(space.inconsistent()),
-            Task::Pool => follow_ups = tasks::divide_and_cross(route, route.effort.copies, self.kept.len()),
+            Task::DivideAll if self.kept.is_empty() => return Err(space.inconsistent()),
+            Task::DivideAll => {
+                follow_ups = tasks::divide_and_cross(route, route.effort.copies, self.kept.len())
+            }
             Task::Copy { place } => {
                 let parent = self.kept.get(place).ok_or_else(|| space.inconsistent())?;
                 self.engine = Some(Engine::new(parent.clone(), space.model));
@@ -343,12 +345,14 @@ impl<T: Real> Search<T> {
     }
 
     fn cross(&mut self, space: &Workspace<T>, route: &Route) -> Result<()> {
-        self.progress.kept.pop_back();
-        let parents = self.engine.take().map(Engine::into_best).zip(self.kept.pop());
-        let mean = parents.map(|(own, other)| own.mean_with(&other)).ok_or_else(|| space.inconsistent())?;
+        let (own, other) = self.engine.as_mut().zip(self.kept.last()).ok_or_else(|| space.inconsistent())?;
+        // Pruning can be stopped, so both parents stay until it has ended. Only the momentum is freed.
+        own.return_to_best();
         let topics = route.most_topics();
-        let pruned = prune(&mean, topics, space.model.held(), space.isa, space.watch)?;
-        drop(mean);
+        let pruned = prune(&own.best.mean_with(other), topics, space.model.held(), space.isa, space.watch)?;
+        self.engine = None;
+        self.kept.pop();
+        self.progress.kept.pop_back();
         self.engine = Some(Engine::new(pruned, &model_for(topics, space, route)));
         Ok(())
     }
@@ -441,3 +445,6 @@ fn usable<'a>(optima: &'a mut Vec<DenseFit>, stand_in: &StandIn, k: usize) -> &'
     optima.retain(|fit| shape(fit) == (stand_in.matrix.shape(), k, k));
     optima
 }
+
+#[cfg(test)]
+mod tests;

@@ -63,8 +63,8 @@ pub enum Task {
     Take,
     /// Unless the first kept fit is settled, makes a challenger from copies of the kept ones.
     Challenge,
-    /// Makes one whatever their stability, from as many copies as the effort allows.
-    Pool,
+    /// Divides the topics of as many copies of the kept fits as the effort allows, and crosses those.
+    DivideAll,
     /// Takes a copy of the kept fit at this place in hand.
     Copy {
         place: usize,
@@ -106,7 +106,7 @@ pub enum Task {
 pub fn of(route: &Route) -> VecDeque<Task> {
     let mut tasks = match route.stand_in {
         Some(_) if route.effort.has_race => [search_stand_ins(route), race(route)].concat(),
-        Some(_) => [search_stand_ins(route), vec![Task::Forget, Task::Pool]].concat(),
+        Some(_) => [search_stand_ins(route), vec![Task::Forget, Task::DivideAll]].concat(),
         None => random_starts(route),
     };
     tasks.extend([ONLY_BEST, Task::Take, Task::Rate]);

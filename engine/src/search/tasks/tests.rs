@@ -106,7 +106,7 @@ fn only_unsettled_topics_earn_a_challenger_and_it_ends_with_k_topics() {
 #[test]
 fn many_topics_are_always_pooled_from_separate_trials_and_rated_by_those() {
     let route = Route::decide(extent(200_000, 1000), Request { k: 33, ..REQUEST }, &[]);
-    assert_eq!(count(&route, |task| matches!(task, Task::Pool | Task::Heat { .. })), 1);
+    assert_eq!(count(&route, |task| matches!(task, Task::DivideAll | Task::Heat { .. })), 1);
     let tasks = divide_and_cross(&route, route.effort.copies, route.effort.finalists);
     let parents =
         tasks.iter().filter_map(|task| if let Task::Copy { place } = task { Some(*place) } else { None });
