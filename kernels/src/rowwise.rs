@@ -272,16 +272,26 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         }
     }
 
-    /// [`Self::add_parts`] for whole rows, in as few and as even blocks as the registers allow.
+    /// [`Self::add_parts`] for whole rows, in as few and as even blocks as the registers allow. Unless they are
+    /// `CHAINED`, the rows are added in their order, which the starts of schedules depend on to the last bit.
     #[inline(always)]
-    fn add_rows<const SQUARES: bool>(&mut self, offsets: &[u32], span: Range<usize>, weights: [&[L::T]; 2]) {
+    fn add_rows<const SQUARES: bool, const CHAINED: bool>(
+        &mut self,
+        offsets: &[u32],
+        span: Range<usize>,
+        weights: [&[L::T]; 2],
+    ) {
         let mut first = 0;
         while first < self.b.len() {
             let left = self.b.len() - first;
             let parts = if left == 5 { 3 } else { left.min(BLOCK) };
             match parts {
-                1 if L::N >= 4 => self.add_parts::<1, 4, SQUARES>(offsets, span.clone(), weights, first),
-                2 if L::N >= 4 => self.add_parts::<2, 2, SQUARES>(offsets, span.clone(), weights, first),
+                1 if CHAINED && L::N >= 4 => {
+                    self.add_parts::<1, 4, SQUARES>(offsets, span.clone(), weights, first)
+                }
+                2 if CHAINED && L::N >= 4 => {
+                    self.add_parts::<2, 2, SQUARES>(offsets, span.clone(), weights, first)
+                }
                 1 => self.add_parts::<1, 1, SQUARES>(offsets, span.clone(), weights, first),
                 2 => self.add_parts::<2, 1, SQUARES>(offsets, span.clone(), weights, first),
                 3 => self.add_parts::<3, 1, SQUARES>(offsets, span.clone(), weights, first),
@@ -311,7 +321,7 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
                 curvatures[place * L::N..][..L::N]
                     .copy_from_slice(numbers::<L>(&[l.rough_quotient(ratio, rates)]));
             }
-            self.add_rows::<DIAGONAL>(&nonzeros.offsets, span, [&ratios, &curvatures]);
+            self.add_rows::<DIAGONAL, true>(&nonzeros.offsets, span, [&ratios, &curvatures]);
         }
         self.end_sums();
     }
@@ -322,7 +332,7 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
         self.slopes.fill(self.lanes.constant(0.0));
         for start in (0..nonzeros.length).step_by(self.slice) {
             let counts = &numbers::<L>(&nonzeros.counts)[start..];
-            self.add_rows::<false>(
+            self.add_rows::<false, false>(
                 &nonzeros.offsets,
                 start..nonzeros.length.min(start + self.slice),
                 [counts; 2],
