@@ -6,6 +6,7 @@ use topicstream_store::{Error, Result, message, option};
 
 use super::options::Stopping;
 use super::schedule::Schedule;
+use super::settings::default_tolerance;
 use super::state::Header;
 use super::wire;
 
@@ -62,8 +63,10 @@ impl ResumeOptions {
         }
         header.extension = self.iterations.or(header.extension);
         // The default's own value, once it is asked for, no longer lets a large fit end early.
-        if self.stopping.tolerance == Some(settings.tolerance) {
-            settings.asked.insert("tolerance".to_owned(), settings.tolerance.to_string());
+        if let Some(own) =
+            self.stopping.tolerance.filter(|&own| own == default_tolerance(header.data.nonzeros))
+        {
+            settings.asked.insert("tolerance".to_owned(), own.to_string());
         }
         settings.tolerance = self.stopping.tolerance.unwrap_or(settings.tolerance);
         settings.kkt_tolerance = self.stopping.kkt_tolerance.or(settings.kkt_tolerance);

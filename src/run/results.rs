@@ -60,7 +60,7 @@ impl Results {
 
     /// Whether what is saved in the [cache](Self::cache) is still there for the next command.
     pub fn is_cache_kept(&self) -> bool {
-        self.provisional.is_none() && self.summary.restored.as_ref().is_none_or(|own| own.cache.is_some())
+        self.provisional.is_none()
     }
 
     /// Whether there is such a result file. Only results that were restored from an object can lack one.

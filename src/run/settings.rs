@@ -86,6 +86,10 @@ pub struct Settings {
     pub asked: BTreeMap<String, String>,
 }
 
+pub fn default_tolerance(nonzeros: u64) -> f64 {
+    TOLERANCE * nonzeros.max(10_000) as f64
+}
+
 fn describe_file(path: &Path) -> Result<String> {
     let Digest { bytes, crc32 } = Digest::of_file(path)?;
     Ok(format!("file of {bytes} bytes, CRC {crc32:08x}"))
@@ -170,7 +174,7 @@ impl Settings {
             prior_rate: options.prior_rate.clone(),
             batches: assignment
                 .map(|assignment| options.batches.beside(options.weights.as_ref()).settings(assignment)),
-            tolerance: stopping.tolerance.unwrap_or(TOLERANCE * totals.nonzeros.max(10_000) as f64),
+            tolerance: stopping.tolerance.unwrap_or(default_tolerance(totals.nonzeros)),
             kkt_tolerance: stopping.kkt_tolerance,
             until: None,
             max_iterations: stopping.max_iterations.unwrap_or(MAX_ITERATIONS),

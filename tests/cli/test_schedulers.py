@@ -79,6 +79,15 @@ def test_a_requeued_extension_is_added_once(how):
     assert "already finished" in run(*words).stderr
 
 
+def test_a_requeued_change_of_tolerance_leaves_the_settings_of_one_that_was_not_stopped():
+    words = ["fit", write_10x("x.h5", counts()), "-k 2 -o"]
+    for folder, resume in [("run", requeue), ("whole", run)]:
+        run(*words, folder)
+        resume(f"resume {folder} --tolerance 1e-7")
+    assert summary("run")["settings"] == summary("whole")["settings"]
+    assert "already finished" in run(*words, "run").stderr
+
+
 def test_a_stepped_array_skips_no_trial():
     write_10x("x.h5", counts())
     for task in (1, 4, 7):
