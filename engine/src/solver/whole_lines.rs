@@ -65,7 +65,7 @@ pub fn solve<T: Real>(
 ) -> Result<Status> {
     let Subproblems { other, sums, work, first_free, pseudo, is_scored } = subproblems;
     let takes_steps = matches!(work, LineWork::QuasiNewton(1..));
-    let overlaps = &takes_steps.then(|| other.overlaps(passes.isa)).unwrap_or_default();
+    let overlaps = &if takes_steps { other.overlaps(passes.isa) } else { Default::default() };
     let is_rowwise = matches!(work, LineWork::QuasiNewton(_));
     let aligned =
         is_rowwise.then(|| AlignedRows::of(other.factor(), passes.matrix.totals.nonzeros)).flatten();

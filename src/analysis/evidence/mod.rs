@@ -22,6 +22,8 @@ use crate::run::{Attempt, Results, Summary};
 
 /// A topic has evidence from this z on. Each cell serves twice, so the z of noise spreads wider than a standard normal.
 pub const ENOUGH: f64 = 5.0;
+/// If one topic in this many lacks it, a real program may have been cut into pieces that all do.
+const MANY: usize = 4;
 /// With fewer cells, features or entries of the matrix than these for each topic, the test would miss even clear topics.
 const LEAST_CELLS: usize = 6;
 const LEAST_FEATURES: usize = 4;
@@ -61,8 +63,9 @@ impl Evidence {
             )
         } else {
             let names = listing(lacking.iter().map(|&topic| topic_name(topic)));
+            let advice = if MANY * lacking.len() >= k { "; so many suggest a lower K" } else { "" };
             let text = format!(
-                "some topics have no evidence from held-out cells, and may be noise, repeat others or rest on a few cells: {names}"
+                "some topics have no evidence from held-out cells, and may be noise, repeat others or rest on a few cells: {names}{advice}"
             );
             (!lacking.is_empty()).then_some(text)
         }

@@ -159,9 +159,6 @@ fn write(
     let k = results.summary.k();
     let key = format!("{} {} {topics:?}", env!("CARGO_PKG_VERSION"), id_of(results));
     let progress = &Progress { file: unfinished, key };
-    let verdict = &weigh(results, store, topics, progress, attempt)?;
-    let (evidence, merger) = verdict;
-    let blank = if topics == Topics::All { Vec::new() } else { evidence.lacking() };
     let precision = results.summary.header.settings.precision;
     let features = results.file(FEATURES)?;
     let name_bytes = FeatureNames::bytes(&features)?;
@@ -170,9 +167,8 @@ fn write(
         k,
         precision.bytes(),
     ));
-    // The factors are freed before the names are read.
-    let copies = if merger.kept.len() < k { 2 } else { 1 };
-    let factors = copies * (matrix.cells() + matrix.features()) * k * precision.bytes();
+    // Merging topics copies the factors. They are freed before the names are read.
+    let factors = 2 * (matrix.cells() + matrix.features()) * k * precision.bytes();
     let batches = results.summary.header.settings.batches.as_ref();
     let batch_bytes = Multipliers::bytes(results)
         + batches.map_or(0, |own| 4 * matrix.cells() + (8 * matrix.features() + 600 * own.count) * k);
@@ -191,37 +187,37 @@ fn write(
         (passes.shared, "reading ahead"),
         (TableWriter::bytes(matrix.features() * k, 0), "writing the table"),
     ];
-    attempt.memory.run_within(
-        &parts,
-        (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)).max(scoring),
-        || {
-            let (findings, dispersions, scores) =
-                with_precision!(precision, estimate(results, store, verdict, progress, &attempt.watch))?;
-            let unconverged = findings.iter().filter(|finding| !finding.has_converged).count();
-            let watch = attempt.watch.without_deadline();
-            let shrinkage = Shrinkage::fit(&findings, &dispersions);
-            let names = FeatureNames::read(&features, name_bytes)?;
-            let mut writer = TableWriter::parquet(file.draft()?);
-            for topic in 0..k {
-                watch.step("writing markers", topic, k)?;
-                let rows = Rows { topic, findings: &findings, dispersions: &dispersions, names: &names };
-                match merger.kept.iter().position(|&kept| kept == topic && !blank.contains(&topic)) {
-                    Some(place) => rows.write_tests(
-                        place,
-                        &scores.of_topic(place),
-                        &shrinkage.of_topic(place),
-                        &mut writer,
-                    ),
-                    None => rows.write_blanks(&mut writer),
-                }?;
-            }
-            writer.set_metadata(FIT_KEY, id_of(results));
-            writer.set_metadata(UNCONVERGED_KEY, unconverged.to_string());
-            writer.set_metadata(EVIDENCE_KEY, serde_json::json!(evidence.0).to_string());
-            results.require_current()?;
-            writer.finish()?.commit().map(|_| (unconverged, evidence.clone()))
-        },
-    )
+    let per_thread =
+        (passes.per_thread + step::bytes(k)).max(Dispersions::bytes_per_thread(matrix, k)).max(scoring);
+    // A lack of memory is to show before any time is spent on the evidence.
+    drop(attempt.memory.hold_all(&[&parts[..], &[(per_thread, "a thread's buffers")]].concat())?);
+    let verdict = &weigh(results, store, topics, progress, attempt)?;
+    let (evidence, merger) = verdict;
+    let blank = if topics == Topics::All { Vec::new() } else { evidence.lacking() };
+    attempt.memory.run_within(&parts, per_thread, || {
+        let (findings, dispersions, scores) =
+            with_precision!(precision, estimate(results, store, verdict, progress, &attempt.watch))?;
+        let unconverged = findings.iter().filter(|finding| !finding.has_converged).count();
+        let watch = attempt.watch.without_deadline();
+        let shrinkage = Shrinkage::fit(&findings, &dispersions);
+        let names = FeatureNames::read(&features, name_bytes)?;
+        let mut writer = TableWriter::parquet(file.draft()?);
+        for topic in 0..k {
+            watch.step("writing markers", topic, k)?;
+            let rows = Rows { topic, findings: &findings, dispersions: &dispersions, names: &names };
+            match merger.kept.iter().position(|&kept| kept == topic && !blank.contains(&topic)) {
+                Some(place) => {
+                    rows.write_tests(place, &scores.of_topic(place), &shrinkage.of_topic(place), &mut writer)
+                }
+                None => rows.write_blanks(&mut writer),
+            }?;
+        }
+        writer.set_metadata(FIT_KEY, id_of(results));
+        writer.set_metadata(UNCONVERGED_KEY, unconverged.to_string());
+        writer.set_metadata(EVIDENCE_KEY, serde_json::json!(evidence.0).to_string());
+        results.require_current()?;
+        writer.finish()?.commit().map(|_| (unconverged, evidence.clone()))
+    })
 }
 
 impl MarkerTable {
