@@ -1,12 +1,11 @@
 //! Each feature's count in each group of cells.
 
 use topicstream_kernels::multipliers::{BLOCK, Block, UNMEASURED};
-use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
+use topicstream_store::{Result, Watch};
 
 use super::groups::CellGroups;
 use super::sharing::{Slab, chunks_from};
-use super::term::Counts;
 
 /// The blocks that the ranks add up at a time.
 const EXCHANGED: usize = 1024;
@@ -72,7 +71,7 @@ impl GroupCounts {
     }
 
     /// Takes a pass. With a slab, all the ranks do so together.
-    pub fn sum(Counts { matrix, slab, watch }: Counts, assignment: &CellGroups) -> Result<Self> {
+    pub fn sum(matrix: &Matrix, slab: Option<&Slab>, assignment: &CellGroups, watch: &Watch) -> Result<Self> {
         let groups = assignment.names.len();
         let mut blocks = vec![Packed::ZEROS; matrix.features().div_ceil(BLOCK) * groups];
         // Multiples of this power of two add up exactly, so their order does not matter. Whole counts
@@ -93,7 +92,7 @@ impl GroupCounts {
                         counts.set(place, counts.get(place) + exact(value));
                     }
                 }
-                watch.step("summing the batches", chunk.span().end, matrix.cells())
+                watch.step("summing the counts of each group", chunk.span().end, matrix.cells())
             },
         )?;
         for (piece, first) in blocks.chunks_mut(EXCHANGED).zip((0..).step_by(EXCHANGED)) {

@@ -109,7 +109,7 @@ impl Batches {
     /// Sums the counts of each batch, which takes a pass. With a slab, all the ranks do so together.
     pub fn new(counts: Counts, assignment: CellGroups, strength: Strength) -> Result<Self> {
         let matrix = counts.matrix;
-        let counts = GroupCounts::sum(counts, &assignment)?;
+        let counts = GroupCounts::sum(matrix, counts.slab, &assignment, counts.watch)?;
         let features = assignment.partly_measured(matrix.features()).zip(&matrix.totals.features);
         let totals =
             features.map(|(is_partly_measured, &total)| (!is_partly_measured).then_some(total)).collect();
