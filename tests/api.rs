@@ -194,3 +194,22 @@ fn findings_are_returned_as_values() -> topicstream::Result<()> {
     assert_eq!((comparison.groups.len(), comparison.consensus_topics), (2, 2));
     Ok(())
 }
+
+#[test]
+fn gene_sets_get_topics_after_the_free_ones() -> topicstream::Result<()> {
+    let folder = tempfile::tempdir().unwrap();
+    let [input, store, run, sets] =
+        ["counts.csv", "store", "run", "sets.gmt"].map(|name| folder.path().join(name));
+    std::fs::write(&input, "cell,A,B,C,D,E\nx,9,3,0,1,1\ny,0,0,8,1,2\nz,3,1,4,2,1\n").unwrap();
+    std::fs::write(&sets, "all\tna\ta\tb\tc\td\te\n").unwrap();
+    topicstream::convert(&[&input], &store, &Resources::default())?;
+    let mut options = FitOptions::new(2);
+    (options.gene_sets, options.gene_set_strength) = (Some(sets), Some(4.0));
+    let fit = topicstream::fit(&store, &run, &options, &Resources::default())?;
+    let [commands::GuidedTopic { topic, gene_set, supported, .. }] = &fit.guided_topics()[..] else {
+        panic!("one set")
+    };
+    assert_eq!((*topic, gene_set.as_str(), *supported, fit.topic_shares()[2]), (2, "all", false, 0.0));
+    assert!(std::fs::read_to_string(fit.file("guided.tsv")?).unwrap().contains("too few genes"));
+    Ok(())
+}

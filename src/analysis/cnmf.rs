@@ -78,15 +78,21 @@ pub fn write(results: &Results, store: &Store, files: &[OutputFile], attempt: &A
     let name_bytes = FeatureNames::bytes(&features)?;
     let [for_scores, per_thread] = GeneScores::bytes(matrix, k);
     let parts = [
-        (k * (4 * matrix.cells() + 8 * matrix.features()) + for_scores, "the factors and the scores"),
+        (
+            (k + results.summary.header.layout().copied()) * (4 * matrix.cells() + 8 * matrix.features())
+                + for_scores,
+            "the factors and the scores",
+        ),
         (3 * name_bytes + 160 * matrix.features(), "the features' names"),
         (Multipliers::bytes(results), "the batches"),
         (TableWriter::bytes(matrix.cells(), k), "writing the tables"),
     ];
     attempt.memory.run_within(&parts, per_thread, || {
         let watch = &attempt.watch;
+        let layout = results.summary.header.layout();
         let mut exposures = results.factor::<f32>(H)?;
         exposures.scale(&results.scales()?);
+        let exposures = layout.pool_rows(exposures);
         let scores = GeneScores::estimate(matrix, &exposures, Multipliers::read(results)?.as_ref(), watch)?;
         let topics = results.factor::<f64>(F)?;
         let symbols = unique_symbols(&FeatureNames::read(&features, name_bytes)?, matrix.features());
@@ -96,12 +102,18 @@ pub fn write(results: &Results, store: &Store, files: &[OutputFile], attempt: &A
         let frequency = |topic: usize, feature: usize| topics.row(feature)[topic];
         spectra::write(files[1].draft()?, &numbers, &all, &|topic, j| MILLION * frequency(topic, j))?
             .commit()?;
-        spectra::write(files[2].draft()?, &numbers, &all, &|topic, j| scores.score(j, topic))?.commit()?;
+        spectra::write(files[2].draft()?, &numbers, &all, &|topic, j| {
+            layout.source(topic).map_or(0.0, |own| scores.score(j, own))
+        })?
+        .commit()?;
 
+        // New cells are to be explained by the topics that were fitted.
+        let topics = layout.select(topics);
         let genes = reference_genes(&topics, &scores);
-        let programs: Vec<String> = numbers.iter().map(|number| format!("GEP{number}")).collect();
+        let programs: Vec<String> =
+            (0..topics.k()).map(|own| format!("GEP{}", numbers[layout.first_copy(own)])).collect();
         let names: Vec<&str> = genes.iter().map(|&feature| all[feature]).collect();
-        let scaled = |topic: usize, at: usize| frequency(topic, genes[at]) / scores.deviation(genes[at]);
+        let scaled = |topic: usize, at: usize| topics.row(genes[at])[topic] / scores.deviation(genes[at]);
         spectra::write(files[3].draft()?, &programs, &names, &scaled)?.commit().map(drop)
     })
 }

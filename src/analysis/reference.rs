@@ -72,16 +72,20 @@ impl Reference {
         }
     }
 
+    /// Of a run with gene sets, it takes the topics that were fitted, each under the first name that it has.
     pub fn load(&self, memory: &Memory) -> Result<Topics> {
         let Some(results) = self.results() else { return Topics::of_table(self.path(), memory) };
-        let summary = &results.summary;
+        let (summary, layout) = (&results.summary, results.summary.header.layout());
+        let copied = layout.copied();
         Ok(Topics {
-            _held: memory
-                .hold(summary.header.data.features * (summary.k() + 1) * size_of::<f64>(), "the topics")?,
-            names: (0..summary.k()).map(topic_name).collect(),
-            frequencies: results.factor(F)?,
-            shares: summary.topic_shares.clone(),
-            sums: vec![1.0; summary.k()],
+            _held: memory.hold(
+                summary.header.data.features * (summary.k() + copied + 1) * size_of::<f64>(),
+                "the topics",
+            )?,
+            names: (0..layout.fitted()).map(|fitted| topic_name(layout.first_copy(fitted))).collect(),
+            frequencies: layout.select(results.factor(F)?),
+            shares: layout.pool(&summary.topic_shares).collect(),
+            sums: vec![1.0; layout.fitted()],
             weights: results.weights()?,
             total: summary.fitted().total,
             features: Features::Table(results.file(FEATURES)?),

@@ -27,6 +27,10 @@ impl Describe {
         let topics =
             commands::describe(self.run, &self.force.output(self.output), &self.options.0, resources)?;
         topics.iter().try_for_each(|own| {
+            let set = own.gene_set.as_ref().map_or(String::new(), |set| format!(" {}", set.escape_debug()));
+            if own.is_unsupported {
+                return print(&format!("k{}{set}: not supported", own.topic + 1));
+            }
             let marks =
                 if own.marks.is_empty() { String::new() } else { format!("; {}", own.marks_in_words()) };
             let (evidence, no_genes) = match own.evidence {
@@ -37,8 +41,9 @@ impl Describe {
             };
             let genes = if own.top_genes.is_empty() { no_genes } else { &own.top_genes.join(", ") };
             print(&format!(
-                "k{} ({:.1}%, {}{marks}{evidence}): {genes}",
+                "k{}{set} ({:.*}%, {}{marks}{evidence}): {genes}",
                 own.topic + 1,
+                if own.gene_set.is_some() { 2 } else { 1 },
                 100.0 * own.share,
                 own.kind
             ))
@@ -62,6 +67,7 @@ pub struct Enrich {
 impl Enrich {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let found = commands::enrich(self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        let has_no_markers = |topic| found.scores.iter().all(|own| own.topic != topic || own.score == 0.0);
         let line = |topic: usize| match found.best(topic).next() {
             Some(best) => format!(
                 "k{}: {} (FDR {:.1e}; {})",
@@ -70,6 +76,7 @@ impl Enrich {
                 best.fdr,
                 best.leading_genes.join(", ")
             ),
+            None if has_no_markers(topic) => format!("k{}: has no markers to test sets against", topic + 1),
             None => format!("k{}: no set has an FDR below 0.05", topic + 1),
         };
         (0..found.scores.last().map_or(0, |last| last.topic + 1)).try_for_each(|topic| print(&line(topic)))

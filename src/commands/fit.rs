@@ -49,6 +49,18 @@ pub struct Table {
     pub values: Vec<f64>,
 }
 
+/// The topic of a gene set.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct GuidedTopic {
+    /// Its number, from 0.
+    pub topic: usize,
+    /// The set's name.
+    pub gene_set: String,
+    /// Whether the counts support the set. If not, no cell uses the topic.
+    pub supported: bool,
+}
+
 impl Fit {
     /// Opens the folder of a finished run.
     pub fn open(run: impl AsRef<Path>) -> Result<Self> {
@@ -80,10 +92,20 @@ impl Fit {
         &self.0.summary.topic_shares
     }
 
-    /// For each topic, its mean cosine with its partners in the best optima that the search saw: 1 if it
+    /// For each topic that no gene set guides, its mean cosine with its partners in the best optima that the search saw: 1 if it
     /// is the same in all. Empty if the fit had no search.
     pub fn topic_stability(&self) -> &[f64] {
         &self.0.summary.header.topic_stability
+    }
+
+    /// The topics of any gene sets. The files `guided.tsv` and `guided-genes.tsv` have the evidence.
+    pub fn guided_topics(&self) -> Vec<GuidedTopic> {
+        let summary = &self.0.summary;
+        let guided = |topic: usize| {
+            let gene_set = summary.gene_set_of(topic)?.to_owned();
+            Some(GuidedTopic { topic, gene_set, supported: !summary.is_unsupported(topic) })
+        };
+        (0..summary.k()).filter_map(guided).collect()
     }
 
     /// Such as "80 of the 240 fitted cells", if the run was restored from a part of a fit.

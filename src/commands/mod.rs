@@ -47,7 +47,7 @@ pub use topicstream_store::output::Existing;
 pub use self::describe::describe;
 pub use self::export::{ExportFormat, ExportOptions, Exported, export};
 pub use self::findings::{compare, contrast, enrich};
-pub use self::fit::{Fit, Table, fit, resume};
+pub use self::fit::{Fit, GuidedTopic, Table, fit, resume};
 pub use self::markers::{Markers, MarkersOptions, markers};
 pub use self::objects::{match_rows, restore};
 pub use self::places::{Input, Output};

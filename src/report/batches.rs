@@ -112,7 +112,8 @@ fn sample_effects(results: &Results, attempt: &Attempt) -> Result<String> {
         format!("<div><dt>{}</dt><dd>{:.0}%</dd></div>", factors::topic_name(topic), 100.0 * share)
     };
     let column = encode_text(column);
-    let items: String = shares.iter().enumerate().map(item).collect();
+    let items: String =
+        shares.iter().enumerate().filter(|own| !results.summary.is_unsupported(own.0)).map(item).collect();
     let mut html = format!(
         "<h2>Samples</h2>\n<p>The share of each topic's variance that {column} explains.</p>\n<dl class=\"facts\">{items}</dl>\n"
     );

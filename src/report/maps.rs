@@ -42,7 +42,7 @@ pub struct Map {
     pub size: [usize; 2],
     /// The largest topic of each square, and then an image for each topic, as `data:` addresses.
     pub overview: String,
-    pub topics: Vec<String>,
+    pub topics: Vec<(usize, String)>,
 }
 
 fn each_point(cells: &TableReader, axes: &[&String], mut visit: impl FnMut([f64; 2])) -> Result<()> {
@@ -125,7 +125,9 @@ pub fn read(results: &Results, attempt: &Attempt) -> Result<Vec<Map>> {
         .filter_map(|(kind, pairs)| Some((*kind, pairs.iter().find_map(find)?)))
         .take(MOST_MAPS)
         .collect();
-    let k = results.summary.k().min(MOST_TOPICS);
+    let mut shown = results.summary.used_topics();
+    shown.truncate(MOST_TOPICS);
+    let k = shown.len();
     // With fewer squares than cells, few squares within a cluster stay empty.
     let pixels = (cells.rows() / 2).clamp(1000, MOST_PIXELS).min(ALL_PIXELS / k / found.len().max(1));
     let mut maps = Vec::new();
@@ -139,8 +141,8 @@ pub fn read(results: &Results, attempt: &Attempt) -> Result<Vec<Map>> {
                 *count += 1.0;
                 sums[squares[cell] as usize * k..][..k]
                     .iter_mut()
-                    .zip(row)
-                    .for_each(|(sum, share)| *sum += share);
+                    .zip(&shown)
+                    .for_each(|(sum, &topic)| *sum += row[topic]);
             }
         })?;
         let filled =
@@ -154,9 +156,17 @@ pub fn read(results: &Results, attempt: &Attempt) -> Result<Vec<Map>> {
                 means().map(|mean| mean.map(|mean| (mean / most * (SHADES - 1) as f64).round() as usize)),
             )
         };
-        let overview =
-            image(size, (0..k).map(colour), filled().map(|square| square.map(|(sums, _)| largest(sums))));
-        maps.push(Map { kind, size, overview, topics: (0..k).map(of_topic).collect() });
+        let overview = image(
+            size,
+            shown.iter().copied().map(colour),
+            filled().map(|square| square.map(|(sums, _)| largest(sums))),
+        );
+        maps.push(Map {
+            kind,
+            size,
+            overview,
+            topics: shown.iter().copied().zip((0..k).map(of_topic)).collect(),
+        });
     }
     Ok(maps)
 }

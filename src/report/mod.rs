@@ -2,6 +2,7 @@
 
 mod batches;
 mod choice;
+mod guided;
 mod maps;
 mod plots;
 mod splits;
@@ -14,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use html_escape::encode_text;
 use topicstream_exchange::text::Records;
-use topicstream_store::output::kinds::PROGRESS;
+use topicstream_store::output::kinds::{GUIDED, PROGRESS};
 use topicstream_store::output::{OutputFile, Outputs};
 use topicstream_store::{IoContext, Result, listing};
 
@@ -144,10 +145,10 @@ impl Page {
         }
         let index: String = volcanoes.iter().map(|volcano| volcano.index.as_str()).collect();
         self.html += &format!("<div id=\"gene-index\" hidden>{index}</div>\n");
-        self.html += &tables::overview(topics, volcanoes, &sets, structures);
+        self.html += &tables::overview(topics, volcanoes, &sets, structures, &results.summary);
     }
 
-    fn groups(&mut self, structures: &[Structure]) {
+    fn groups(&mut self, structures: &[Structure], summary: &Summary) {
         let note = "In a Structure plot each bar is a cell; a group shows an even sample, with its full size in brackets. \
             The heat map gives each topic's mean share of a group's cells, in percent.";
         self.section("Groups", note);
@@ -160,7 +161,7 @@ impl Page {
                 &if number == 1 { "structure".to_owned() } else { format!("structure-{number}") },
                 plots::structure(structure),
             );
-            self.html += &(tables::heat_map(structure) + "</div>\n");
+            self.html += &(tables::heat_map(structure, summary) + "</div>\n");
         }
     }
 
@@ -187,18 +188,17 @@ impl Page {
             within.as_ref().map_or(String::new(), |within| format!(" within {}", tables::text(within)));
         self.section(&format!("Contrast by {}{within}", tables::text(by)), &note);
         contrast.warnings.iter().for_each(|text| self.warning(text));
-        self.html += &tables::contrast(contrast);
+        self.html += &tables::contrast(contrast, summary);
     }
 
-    fn map(&mut self, map: &maps::Map) {
+    fn map(&mut self, map: &maps::Map, summary: &Summary) {
         let note = "Each square shows the mean of the cells in it. A topic is darkest where its own share is highest.";
         self.section(&format!("Topics on the {} coordinates", map.kind), note);
         self.html += "<div class=\"maps\">\n";
         let topics = map
             .topics
             .iter()
-            .enumerate()
-            .map(|(topic, image)| (tables::topic(topic), format!("k{}", topic + 1), image));
+            .map(|(topic, image)| (tables::topic(*topic, summary), format!("k{}", topic + 1), image));
         for (title, name, image) in
             [("largest topic".to_owned(), "all".to_owned(), &map.overview)].into_iter().chain(topics)
         {
@@ -209,14 +209,14 @@ impl Page {
         self.html += "</div>\n";
     }
 
-    fn markers(&mut self, topics: &[TopicDescription], volcanoes: &[Volcano]) {
+    fn markers(&mut self, topics: &[TopicDescription], volcanoes: &[Volcano], summary: &Summary) {
         let note = "A feature's score says how far it is above its mean in a topic, in standard deviations between cells. \
             The plots show its shrunken fold change against the closest other topic, which is small for a marker that two topics share. \
             Coloured points have a local false sign rate (lfsr) below 0.05; overlapping points are drawn once.";
         self.section("Top genes", note);
         self.html += "<div class=\"topics\">\n";
-        for (topic, volcano) in volcanoes.iter().enumerate() {
-            self.html += &format!("<section><h3>{}</h3>\n", tables::topic(topic));
+        for (topic, volcano) in volcanoes.iter().enumerate().filter(|own| !topics[own.0].is_unsupported) {
+            self.html += &format!("<section><h3>{}</h3>\n", tables::topic(topic, summary));
             if topics[topic].lacks_evidence() {
                 let text =
                     if volcano.top.is_empty() { "so it gets no markers" } else { "so these may be noise" };
@@ -254,7 +254,9 @@ impl Page {
         let mut note =
             format!("The distance from the best {aim}, and the KKT residual wherever it was measured.");
         let settings = &summary.header.settings;
-        if !is_weighted && (settings.batches.is_some() || settings.prior_shape.is_some()) {
+        if !is_weighted
+            && (settings.batches.is_some() || settings.prior_shape.is_some() || settings.gene_sets.is_some())
+        {
             note += " The fit also weighs a prior, on the topics or on the batches' multipliers, so it can give up some \
                 log-likelihood as it converges.";
         }
@@ -344,12 +346,16 @@ pub fn write(
     markers.caution(results).inspect(|caution| page.warning(&wording::sentence(caution)));
     let topics = describe::topics(results, &markers, attempt)?;
     page.overview(results, &topics, &volcanoes, &structures);
-    page.groups(&structures);
+    if results.has(GUIDED) {
+        page.section("Gene sets that guide topics", guided::NOTE);
+        page.html += &guided::table(results)?;
+    }
+    page.groups(&structures, summary);
     findings::current(results, contrast::FINDING)
         .iter()
         .for_each(|contrast| page.contrast(contrast, summary));
-    maps::read(results, attempt)?.iter().for_each(|map| page.map(map));
-    page.markers(&topics, &volcanoes);
+    maps::read(results, attempt)?.iter().for_each(|map| page.map(map, summary));
+    page.markers(&topics, &volcanoes, summary);
     page.html += &batches::section(results, attempt)?;
     if results.has(PROGRESS) {
         page.convergence(&results.file(PROGRESS)?, summary)?;

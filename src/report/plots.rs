@@ -59,7 +59,7 @@ pub fn structure(structure: &Structure) -> String {
     const LEFT: i32 = 56;
     const TOP: i32 = 12;
     const HEIGHT: i32 = 240;
-    let k = structure.k;
+    let topics = &structure.topics;
     let groups = &structure.groups;
     let names: Vec<String> =
         groups.iter().map(|group| format!("{} ({})", label(&group.name), group.size)).collect();
@@ -67,7 +67,7 @@ pub fn structure(structure: &Structure) -> String {
     let longest = names.iter().map(|name| 7 * name.chars().count() as i32).max().unwrap_or(0);
     let is_upright = longest > width;
     let legend_top = TOP + HEIGHT + if is_upright { longest + 20 } else { 44 };
-    svg((WIDTH as u32, (legend_top + 20 * k.div_ceil(16) as i32) as u32), |area| {
+    svg((WIDTH as u32, (legend_top + 20 * topics.len().div_ceil(16) as i32) as u32), |area| {
         let anchored = |h, v| TextStyle::from(FONT).pos(Pos::new(h, v));
         for (share, text) in [(0, "0"), (1, "0.5"), (2, "1")] {
             area.draw_text(
@@ -82,7 +82,7 @@ pub fn structure(structure: &Structure) -> String {
             let left = LEFT + number as i32 * width;
             let cells = group.cells.len() as i32;
             // From the whole stack down to the first topic alone, each painted over the last.
-            for topic in (0..k).rev() {
+            for &topic in topics.iter().rev() {
                 let mut outline = vec![(left, TOP + HEIGHT)];
                 for (i, cell) in (0..).zip(&group.cells) {
                     let top = TOP + HEIGHT
@@ -96,9 +96,9 @@ pub fn structure(structure: &Structure) -> String {
             let style = if is_upright { upright(HPos::Right) } else { anchored(HPos::Center, VPos::Top) };
             area.draw_text(name, &style, (left + (width - GAP) / 2, TOP + HEIGHT + 8))?;
         }
-        for topic in 0..k {
-            let x = LEFT + (topic % 16) as i32 * 65;
-            let y = legend_top + (topic / 16) as i32 * 20;
+        for (place, &topic) in topics.iter().enumerate() {
+            let x = LEFT + (place % 16) as i32 * 65;
+            let y = legend_top + (place / 16) as i32 * 20;
             area.draw(&Rectangle::new([(x, y), (x + 12, y + 12)], colour(topic).filled()))?;
             area.draw_text(&format!("k{}", topic + 1), &anchored(HPos::Left, VPos::Center), (x + 16, y + 6))?;
         }

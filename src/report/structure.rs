@@ -29,7 +29,8 @@ pub struct Group {
 }
 
 pub struct Structure {
-    pub k: usize,
+    /// The topics that are in use.
+    pub topics: Vec<usize>,
     /// The labels that the cells are grouped by; `None` for their largest topic.
     pub by: Option<String>,
     pub groups: Vec<Group>,
@@ -103,7 +104,7 @@ fn group(results: &Results, labels: Option<&Labels>, attempt: &Attempt) -> Resul
 impl Structure {
     /// The groupings of a page. Without any labels, the cells are grouped by their largest topic.
     pub fn all(results: &Results, asked: Option<&Labels>, attempt: &Attempt) -> Result<Vec<Self>> {
-        let k = results.summary.k();
+        let k = results.summary.used_topics().len();
         let chosen = choose(&results.file(CELLS)?, asked, (MOST_TOPICS / k).clamp(1, MOST_GROUPINGS))?;
         let bars = BARS.min(MOST_SEGMENTS / k / chosen.len().max(1));
         let mut all: Vec<Self> = Vec::new();
@@ -144,7 +145,7 @@ impl Structure {
                 .sort_by(|a, b| largest(a).cmp(&largest(b)).then(b[largest(b)].total_cmp(&a[largest(a)])));
         }
         Ok(Self {
-            k,
+            topics: results.summary.used_topics(),
             by: labels.map(|labels| labels.column().unwrap_or("the supplied labels").to_owned()),
             groups,
         })

@@ -11,6 +11,7 @@ use super::wording::{label, rate};
 use crate::analysis::contrast::Contrast;
 use crate::analysis::describe::TopicDescription;
 use crate::analysis::enrich::Enrichment;
+use crate::run::Summary;
 
 /// The first line on a topic names this many genes, groupings, and groups of each.
 const GENES: usize = 6;
@@ -24,10 +25,21 @@ pub fn text(name: &str) -> String {
     encode_text(&label(name)).into_owned()
 }
 
-/// A topic's colour and name.
-pub fn topic(topic: usize) -> String {
+/// The name of a gene set as HTML. Such names differ at their ends, so they are shortened less.
+fn set_name(name: &str) -> String {
+    encode_text(&name.chars().take(80).collect::<String>()).into_owned()
+}
+
+/// A topic's colour and name, and that of any gene set which guides it.
+pub fn topic(topic: usize, summary: &Summary) -> String {
     let RGBColor(r, g, b) = colour(topic);
-    format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>{}", topic_name(topic))
+    let set = summary.gene_set_of(topic).map_or(String::new(), |set| format!(" {}", set_name(set)));
+    format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>{}{set}", topic_name(topic))
+}
+
+/// The decimals of a topic's percentage in a group. A guided topic is mostly below one percent.
+fn decimals(topic: usize, summary: &Summary) -> usize {
+    usize::from(summary.gene_set_of(topic).is_some())
 }
 
 /// `header` and `rows` hold HTML.
@@ -37,7 +49,7 @@ fn table(class: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) 
 }
 
 /// A [`table`] without the columns that have nothing to say.
-fn filled_columns(class: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
+pub fn filled_columns(class: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
     let shown: Vec<usize> =
         (0..header.len()).filter(|&column| rows.iter().any(|row| !row[column].is_empty())).collect();
     table(
@@ -48,28 +60,28 @@ fn filled_columns(class: &str, header: &[&str], rows: Vec<Vec<String>>) -> Strin
 }
 
 /// The groups that use a topic most.
-fn users(topic: usize, structures: &[Structure]) -> String {
+fn users(topic: usize, decimals: usize, structures: &[Structure]) -> String {
     let line = |structure: &Structure| {
         let mut groups: Vec<_> = structure.groups.iter().collect();
         groups.sort_by(|a, b| b.means[topic].total_cmp(&a.means[topic]));
         let best: Vec<String> = groups
             .iter()
             .take(GROUPS)
-            .map(|group| format!("{} ({:.0}%)", text(&group.name), 100.0 * group.means[topic]))
+            .map(|group| format!("{} ({:.decimals$}%)", text(&group.name), 100.0 * group.means[topic]))
             .collect();
         Some(format!("<i>{}:</i> {}", text(structure.by.as_ref()?), best.join(", ")))
     };
     structures.iter().filter_map(line).take(GROUPINGS).collect::<Vec<_>>().join("<br>")
 }
 
-/// A line for each topic.
+/// A line for each topic that is in use.
 pub fn overview(
     topics: &[TopicDescription],
     volcanoes: &[Volcano],
     collections: &[Enrichment],
     structures: &[Structure],
+    summary: &Summary,
 ) -> String {
-    let set_name = |name: &str| encode_text(&name.chars().take(80).collect::<String>()).into_owned();
     let names =
         |html: String| if html.is_empty() { html } else { format!("<div class=\"names\">{html}</div>") };
     let row = |own: &TopicDescription| {
@@ -78,8 +90,8 @@ pub fn overview(
             names(sets.best(at).map(|set| set_name(&set.gene_set)).collect::<Vec<_>>().join("<br>"))
         };
         let first = [
-            topic(at),
-            format!("{:.1}%", 100.0 * own.share),
+            topic(at, summary),
+            format!("{:.*}%", 1 + decimals(at, summary), 100.0 * own.share),
             own.stability.map_or(String::new(), |stability| format!("{stability:.2}")),
             match own.evidence {
                 Some(z) if own.lacks_evidence() => format!("<b>{:.1} (none)</b>", (10.0 * z).floor() / 10.0),
@@ -97,7 +109,11 @@ pub fn overview(
                     .join(", "),
             ),
         ];
-        first.into_iter().chain(collections.iter().map(best)).chain([users(at, structures)]).collect()
+        first
+            .into_iter()
+            .chain(collections.iter().map(best))
+            .chain([users(at, decimals(at, summary), structures)])
+            .collect()
     };
     let title = |sets: &Enrichment| match collections.len() {
         1 => "gene sets".to_owned(),
@@ -107,31 +123,36 @@ pub fn overview(
     let header =
         ["topic", "share", "stability", "evidence", "looks like", "artefact?", "top genes"].into_iter();
     let header: Vec<&str> = header.chain(titles.iter().map(String::as_str)).chain(["used most by"]).collect();
-    filled_columns("overview", &header, topics.iter().map(row).collect())
+    filled_columns("overview", &header, topics.iter().filter(|own| !own.is_unsupported).map(row).collect())
 }
 
 /// Each topic's mean share in each group, in percent.
-pub fn heat_map(structure: &Structure) -> String {
+pub fn heat_map(structure: &Structure, summary: &Summary) -> String {
     let header: String =
         structure.groups.iter().map(|group| format!("<th><span>{}</span></th>", text(&group.name))).collect();
     let row = |at: usize| {
         // The square root keeps small shares visible.
+        let decimals = decimals(at, summary);
         let cell = |share: f64| {
-            format!("<td class=\"h{}\">{:.0}</td>", (share.sqrt() * 6.0).min(5.0) as u8, 100.0 * share)
+            format!(
+                "<td class=\"h{}\">{:.decimals$}</td>",
+                (share.sqrt() * 6.0).min(5.0) as u8,
+                100.0 * share
+            )
         };
         format!(
             "<tr><td>{}</td>{}</tr>\n",
-            topic(at),
+            topic(at, summary),
             structure.groups.iter().map(|group| cell(group.means[at])).collect::<String>()
         )
     };
     format!(
         "<div class=\"wide\"><table class=\"heat\"><tr><th>topic</th>{header}</tr>\n{}</table></div>\n",
-        (0..structure.k).map(row).collect::<String>()
+        structure.topics.iter().copied().map(row).collect::<String>()
     )
 }
 
-pub fn contrast(contrast: &Contrast) -> String {
+pub fn contrast(contrast: &Contrast, summary: &Summary) -> String {
     let mut effects: Vec<_> = contrast.effects.iter().collect();
     effects.sort_by(|a, b| a.p.total_cmp(&b.p));
     let rows = effects.iter().take(MOST_EFFECTS).map(|own| {
@@ -139,10 +160,14 @@ pub fn contrast(contrast: &Contrast) -> String {
         // What an earlier release has kept has no share and no interval.
         let is_whole = own.samples > 0;
         vec![
-            topic(own.topic),
+            topic(own.topic, summary),
             text(own.group.as_deref().unwrap_or_default()),
             text(&own.level),
-            if is_whole { format!("{:.1}%", 100.0 * own.share) } else { String::new() },
+            if is_whole {
+                format!("{:.*}%", 1 + decimals(own.topic, summary), 100.0 * own.share)
+            } else {
+                String::new()
+            },
             if own.fdr < 0.05 { format!("<b>{effect}</b>") } else { effect },
             if is_whole { format!("{low} to {high}") } else { format!("SE {:.2}", own.se) },
             text(&rate(own.p)),

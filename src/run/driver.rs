@@ -83,6 +83,8 @@ pub fn step<T: Real>(
 ) -> Result<()> {
     let began = Instant::now();
     let recorded = state.history.len();
+    let model = &state.model_now(space)?;
+    let space = &Workspace { model, ..*space };
     let outcome = match state.phase {
         Phase::Iterating(_) => iterate(state, plan, space, pause),
         _ => prepare(state, plan, space, pause),
@@ -102,9 +104,10 @@ fn prepare<T: Real>(
     let (engine, lacks_h) = match &mut state.phase {
         Phase::Searching(search) => {
             let found = search.step(space, &plan.route, pause)?;
-            let Some(Found { mut engine, lacks_h, stability }) = found else { return Ok(()) };
+            let Some(Found { mut engine, lacks_h, stability, guidance }) = found else { return Ok(()) };
             space.sharing.slab.iter().for_each(|slab| engine.cut_to(slab));
             state.header.topic_stability = stability;
+            guidance.into_iter().for_each(|guidance| state.adopt(guidance));
             (engine, lacks_h)
         }
         Phase::FittingProportions(engine) => {
@@ -162,7 +165,7 @@ fn iterate<T: Real>(
     let passes = space.passes(&pause);
     let (model, method) = match state.header.topics_held_after {
         None => (space.model.clone(), plan.method(done)),
-        Some(_) => (space.model.with_topics_held(settings.k), TOPICS_HELD),
+        Some(_) => (space.model.with_topics_held(engine.best.w.k()), TOPICS_HELD),
     };
     let moved = &mut state.header.movement;
     // A rejected step loses the momentum, so the next one is short even where a topic is still on its way.

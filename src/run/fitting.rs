@@ -7,11 +7,14 @@ use topicstream_engine::search::Workspace;
 use topicstream_engine::solver::Model;
 use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::passes::Passes;
+use topicstream_engine::terms::gene_sets::GeneSets;
 use topicstream_exchange::convert::{is_of_object, source_files};
 use topicstream_kernels::{Isa, Real};
 use topicstream_store::checkpoint::Checkpoints;
 use topicstream_store::matrix::Matrix;
-use topicstream_store::output::kinds::{BATCHES, CELLS, MULTIPLIERS, RUN, SUMMARY, WEIGHTS};
+use topicstream_store::output::kinds::{
+    BATCHES, CELLS, GUIDED, GUIDED_GENES, MULTIPLIERS, RUN, SUMMARY, WEIGHTS,
+};
 use topicstream_store::output::{Existing, Outputs, look_again};
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Result, message};
@@ -27,7 +30,7 @@ use super::settings::Settings;
 use super::state::{Header, Phase, State};
 use super::user_start::{self, StartReader};
 use super::weights::Weights;
-use super::{driver, locate, tables, terms, weights, wire, with_precision};
+use super::{driver, gene_sets, locate, tables, terms, weights, wire, with_precision};
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
 const MOST_SOURCES: usize = 64;
@@ -50,6 +53,7 @@ impl<'a> Run<'a> {
         self.folder.change(|own| {
             own.check_writable()?;
             own.check_files(settings.weights.iter().map(|_| WEIGHTS))?;
+            own.check_files(settings.gene_sets.iter().flat_map(|_| [GUIDED, GUIDED_GENES]))?;
             own.check_files(settings.batches.iter().flat_map(|_| [BATCHES, MULTIPLIERS]))
         })
     }
@@ -142,7 +146,7 @@ impl<'a> Run<'a> {
         let ranks = if team.is_alone() { String::new() } else { format!("{} ranks of ", team.size()) };
         log::info!(
             "fitting {} topics to {} cells × {} features ({} nonzeros): {ranks}{} threads, {} kernels, {}",
-            state.header.settings.k,
+            state.header.settings.free_topics(),
             matrix.cells(),
             matrix.features(),
             matrix.totals.nonzeros,
@@ -181,6 +185,7 @@ fn begin<T: Real>(
     store: &Store,
     options: &FitOptions,
     assignment: Option<CellGroups>,
+    sets: Option<GeneSets>,
     plan: &Plan,
 ) -> Result<()> {
     let Plan { settings, sharing, .. } = plan;
@@ -191,7 +196,7 @@ fn begin<T: Real>(
     let weights = options.weights.as_ref().map(weigh).transpose()?;
     let matrix = weights::view(&store.matrix, weights.as_ref(), sharing, &watch)?;
     let passes = Passes { sharing, ..Passes::alone(&matrix, Isa::choose()?, &pause) };
-    let terms = terms::read::<T>(options, store, &matrix, assignment)?;
+    let terms = terms::read::<T>(options, store, &matrix, assignment, sets)?;
     let model = terms::model(&terms, &matrix, sharing, &watch)?;
     let phase = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
         .first_phase(&model)?;
@@ -241,7 +246,9 @@ pub fn fit(
     require_counts(store)?;
     store.name_tables()?;
     let assignment = options.batches.assign(store, &attempt.memory)?;
-    let settings = Settings::for_store(options, store, assignment.as_ref())?;
+    let read_sets = |path| gene_sets::read(path, options, store, &attempt.memory);
+    let (of_sets, sets) = options.gene_sets.as_deref().map(read_sets).transpose()?.unzip();
+    let settings = Settings::for_store(options, store, assignment.as_ref(), of_sets)?;
     let outputs = locate::sparing_store_sources(
         Outputs::default().sparing(options.files()).sparing(&options.batches.cell_table),
         &store.folder,
@@ -264,7 +271,7 @@ pub fn fit(
             Ok(())
         }
         Some(header) => {
-            drop(assignment);
+            drop((assignment, sets));
             proceed_within_memory(run, store, header)
         }
         None => {
@@ -272,7 +279,7 @@ pub fn fit(
             FitMemory::of(matrix, &plan)?
                 .with(user_start::matching_bytes(options, matrix), "matching names")
                 .run(&attempt.memory, || {
-                    with_precision!(settings.precision, begin(run, store, options, assignment, &plan))
+                    with_precision!(settings.precision, begin(run, store, options, assignment, sets, &plan))
                 })
         }
     }

@@ -1,9 +1,9 @@
 //! The memory that a fit will need, worked out before anything is allocated.
 
-use topicstream_engine::balance;
 use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::term::Outline;
 use topicstream_engine::solver::weights;
+use topicstream_engine::{balance, guide};
 use topicstream_exchange::table::TableWriter;
 use topicstream_kernels::newton::MAX_TOPICS;
 use topicstream_store::chunks::ChunkFile;
@@ -36,9 +36,10 @@ impl FitMemory {
         let dimensions = route.stand_in.map(|size| size.dimensions).into_iter();
         let widest = dimensions
             .chain(is_balanced.then_some(balance::DIMENSIONS))
-            .fold(route.most_topics(), usize::max);
+            .fold(route.most_topics().max(k), usize::max);
         // The kernels index the rows of W, or of a tile of H, with 32 bits.
-        if features.max(1 << 15) * route.most_topics().max(64).next_multiple_of(16) > u32::MAX as usize {
+        if features.max(1 << 15) * route.most_topics().max(k).max(64).next_multiple_of(16) > u32::MAX as usize
+        {
             let cause = format!("{features} features times {k} topics is above the limit of 2^32");
             return Err(Error::setting(cause, message!["filter the features, or lower ", option("k")]));
         }
@@ -49,17 +50,23 @@ impl FitMemory {
         let finalists = route.effort.finalists;
         // A race holds the finalists, a copy that waits to be crossed, the engine's three pairs, and two more while
         // topics are pruned.
-        let racing = (lines * (k * finalists + 6 * route.most_topics()))
-            .max((route.largest_subsample() + features) * 5 * k)
+        let racing = (lines * (route.k * finalists + 6 * route.most_topics()))
+            .max((route.largest_subsample() + features) * 5 * route.k)
             * size;
         // This has one trial at a time. Further ones run beside it if there is room.
         let exploring = route.stand_in.map_or(0, |stand_in| {
-            stand_in.shared_bytes(lines, k, route.effort.trials * (route.effort.moves + 1))
+            stand_in.shared_bytes(lines, route.k, route.effort.trials * (route.effort.moves + 1))
                 + route.bytes_per_trial(features)
-                + lines * k * size * (1 + finalists)
+                + lines * route.k * size * (1 + finalists)
         });
-        let racing = racing + route.stand_in.map_or(0, |stand_in| stand_in.optima_bytes(features, k));
-        let search = if route.has_search { racing.max(exploring) } else { 0 };
+        let racing = racing + route.stand_in.map_or(0, |stand_in| stand_in.optima_bytes(features, route.k));
+        // The free fit is still there while the sets are judged, and then the wider one.
+        let judging = (route.gene_sets > 0).then(|| {
+            let cells = route.largest_subsample();
+            guide::bytes(cells, features, route.k, route.gene_sets)
+                + (cells + features) * (3 * route.k + k) * size
+        });
+        let search = if route.has_search { racing.max(exploring).max(judging.unwrap_or(0)) } else { 0 };
         // The weights are found before there are any factors.
         let search = search.max(if is_balanced { balance::bytes(matrix) } else { 0 });
         let hessian = if matrix.columns.tiles() > 1 { k.min(MAX_TOPICS) } else { 0 };
@@ -101,6 +108,9 @@ impl FitMemory {
             );
             let scans = [&matrix.rows, &matrix.columns].map(ChunkFile::scan_bytes_per_thread);
             needs.per_thread = scans.into_iter().fold(needs.per_thread + passes.for_weights, usize::max);
+        }
+        if route.gene_sets > 0 {
+            needs.per_thread = needs.per_thread.max(guide::bytes_per_thread(matrix));
         }
         let sampled = balance::sampled_cells(matrix).filter(|_| is_balanced);
         if let Some(cells) = sampled.max(route.writes_matrices().then(|| route.largest_subsample())) {

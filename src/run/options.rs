@@ -127,7 +127,7 @@ pub struct Stopping {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct FitOptions {
-    /// The number of topics.
+    /// The number of topics, besides those of any gene sets.
     pub k: usize,
     /// The same seed gives the same results. The default is 1.
     pub seed: Option<u64>,
@@ -149,6 +149,10 @@ pub struct FitOptions {
     pub prior_shape: Option<PriorShape>,
     /// The prior's rate, or one for each topic. The default is 1.
     pub prior_rate: Vec<f64>,
+    /// Gene sets, as [`enrich`](crate::commands::enrich) takes them. Each gets a topic after the `k` free ones.
+    pub gene_sets: Option<PathBuf>,
+    /// The pseudo-counts that hold such a topic to its program, for each count that the program has. The default is 200.
+    pub gene_set_strength: Option<f64>,
     /// The batches whose effects are kept out of the topics.
     pub batches: BatchOptions,
     /// When the default route ends.
@@ -172,6 +176,8 @@ impl FitOptions {
             fix: Vec::new(),
             prior_shape: None,
             prior_rate: Vec::new(),
+            gene_sets: None,
+            gene_set_strength: None,
             batches: BatchOptions::default(),
             stopping: Stopping::default(),
             kkt_every: None,
@@ -201,9 +207,10 @@ impl FitOptions {
         Ok(Self { schedule: Some(schedule.parse()?), ..self })
     }
 
-    /// The tables of weights, starts, topics and priors that the options name.
+    /// The tables of weights, starts, topics, priors and gene sets that the options name.
     pub(crate) fn files(&self) -> Vec<&Path> {
         let mut files: Vec<&Path> = self.fixed_topics.as_deref().into_iter().collect();
+        files.extend(self.gene_sets.as_deref());
         files.extend(self.weights.as_ref().and_then(Weights::table));
         match &self.start {
             Some(Start::Factors { h, w }) => files.extend([h, w].into_iter().filter_map(Option::as_deref)),

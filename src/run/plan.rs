@@ -31,10 +31,12 @@ impl Plan {
             Origin::Own(opening) if settings.schedule.is_none() => Some(opening),
             _ => None,
         };
-        let request = Request { k: settings.k, seed: settings.seed, restarts: settings.restarts, opening };
+        let request =
+            Request { k: settings.free_topics(), seed: settings.seed, restarts: settings.restarts, opening };
         let striping = if settings.schedule.is_some() { Striping::Full } else { Striping::Even };
-        let blocks: Vec<usize> =
-            terms.iter().filter_map(|term| term.block_rows).chain([block_rows(settings.k)]).collect();
+        // How many gene sets get a topic is not known yet.
+        let of_topics = (settings.free_topics()..=settings.k).map(block_rows);
+        let blocks: Vec<usize> = terms.iter().filter_map(|term| term.block_rows).chain(of_topics).collect();
         Self {
             route: Route::decide(Extent::of(matrix), request, &terms),
             sharing: Sharing::new(team, matrix, striping, &blocks),
@@ -51,7 +53,8 @@ impl Plan {
 
     /// A line for the model, and one for each step that is left if the fit `has_start` already.
     pub fn describe(&self, matrix: &Matrix, has_start: bool) -> Vec<String> {
-        let Settings { k, start, schedule, weights, .. } = &self.settings;
+        let Settings { start, schedule, weights, .. } = &self.settings;
+        let k = self.settings.free_topics();
         let parts =
             weights.iter().map(|_| "weights on the features").chain(self.terms.iter().map(|term| term.name));
         let terms: String = parts.map(|name| format!(", with {name}")).collect();

@@ -49,7 +49,7 @@ fn write<T: Real>(
             && search.has_fit()
             && !std::mem::replace(&mut is_cut_short, true)
         {
-            search.cut_short(store.matrix.cells(), plan.settings.k);
+            search.cut_short(store.matrix.cells(), plan.route.k, plan.route.gene_sets);
         }
         driver::step(&mut state, plan, &space, &|| watch.should_pause())?;
     }

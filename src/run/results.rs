@@ -11,7 +11,7 @@ use topicstream_kernels::{Real, SPARE};
 use topicstream_store::checkpoint::{self, Checkpoints};
 use topicstream_store::output::Scratch;
 use topicstream_store::output::kinds::{
-    CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W, WEIGHTS,
+    CELLS, F, FEATURES, GUIDED, GUIDED_GENES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W, WEIGHTS,
 };
 use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Memory, Result, Watch};
@@ -111,7 +111,9 @@ impl Results {
     pub fn record(&self) -> Result<wire::Record> {
         let text = |path: PathBuf| std::fs::read_to_string(&path).reading(&path);
         let batches = || Result::Ok(TableReader::open(&self.file(MULTIPLIERS)?)?.names().split_off(1));
+        let guided = || Result::Ok([text(self.file(GUIDED)?)?, text(self.file(GUIDED_GENES)?)?]);
         Ok(wire::Record {
+            guided: self.has(GUIDED).then(guided).transpose()?,
             summary: self.summary.clone(),
             progress: self.has(PROGRESS).then(|| text(self.file(PROGRESS)?)).transpose()?,
             batches: self.has(MULTIPLIERS).then(batches).transpose()?,

@@ -14,6 +14,7 @@ use topicstream_store::store::Store;
 use topicstream_store::{Difference, Error, Result};
 
 use super::batch_options::BatchSettings;
+use super::gene_sets::GeneSetSettings;
 use super::history;
 use super::options::{FitOptions, Labels, Precision, PriorShape, Start};
 use super::schedule::Schedule;
@@ -62,6 +63,7 @@ impl Origin {
 /// Everything that decides a run's results, besides the data. [`FitOptions`] describes the fields.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    /// The topics of the results: the free ones, and one for each gene set.
     pub k: usize,
     pub seed: u64,
     pub precision: Precision,
@@ -74,6 +76,7 @@ pub struct Settings {
     pub fixed_count: Option<usize>,
     pub prior_shape: Option<Description>,
     pub prior_rate: Vec<f64>,
+    pub gene_sets: Option<GeneSetSettings>,
     pub batches: Option<BatchSettings>,
     pub tolerance: f64,
     pub kkt_tolerance: Option<f64>,
@@ -141,7 +144,12 @@ fn origin(options: &FitOptions) -> Result<Origin> {
 
 impl Settings {
     /// Makes the choices that `options` leave open.
-    pub fn new(options: &FitOptions, matrix: &Matrix, assignment: Option<&CellGroups>) -> Result<Self> {
+    pub fn new(
+        options: &FitOptions,
+        matrix: &Matrix,
+        assignment: Option<&CellGroups>,
+        gene_sets: Option<GeneSetSettings>,
+    ) -> Result<Self> {
         let totals = &matrix.totals;
         let is_deep = totals.squares > DEEP_COUNTS.powi(2) * totals.nonzeros as f64;
         let columns: String =
@@ -152,7 +160,8 @@ impl Settings {
         };
         let stopping = options.stopping;
         let mut settings = Self {
-            k: options.k,
+            k: options.k + gene_sets.as_ref().map_or(0, |sets| sets.names.len()),
+            gene_sets,
             seed: options.seed.unwrap_or(1),
             precision: options.precision.unwrap_or(if is_deep { Precision::F64 } else { Precision::F32 }),
             weights: options.weights.as_ref().map(Description::of_weights).transpose()?,
@@ -191,6 +200,7 @@ impl Settings {
             ("precision", options.precision.is_none()),
             ("start", options.start.is_none()),
             ("restarts", options.restarts.is_none()),
+            ("gene_set_strength", options.gene_set_strength.is_none()),
             ("batch_shrinkage", options.batches.shrinkage.is_none()),
             ("batch_mixing", options.batches.mixing.is_none()),
             ("tolerance", stopping.tolerance.is_none()),
@@ -201,8 +211,13 @@ impl Settings {
     }
 
     /// Like [`Self::new`], for options whose tables or labels are read against the names of `store`.
-    pub fn for_store(options: &FitOptions, store: &Store, assignment: Option<&CellGroups>) -> Result<Self> {
-        let mut settings = Self::new(options, &store.matrix, assignment)?;
+    pub fn for_store(
+        options: &FitOptions,
+        store: &Store,
+        assignment: Option<&CellGroups>,
+        gene_sets: Option<GeneSetSettings>,
+    ) -> Result<Self> {
+        let mut settings = Self::new(options, &store.matrix, assignment, gene_sets)?;
         if options.has_user_start() || !options.files().is_empty() {
             let tables = store.name_tables()?;
             let checksums =
@@ -220,6 +235,16 @@ impl Settings {
         Ok(settings)
     }
 
+    /// The names of any gene sets, whose topics come last.
+    pub fn set_names(&self) -> &[String] {
+        self.gene_sets.as_ref().map_or(&[], |sets| &sets.names)
+    }
+
+    /// The topics that no gene set guides, with any fixed ones.
+    pub fn free_topics(&self) -> usize {
+        self.k.saturating_sub(self.set_names().len())
+    }
+
     /// Fills [`Self::asked`]. `defaults` says, for each option that has a default, whether it was taken.
     pub(super) fn record_asked(&mut self, defaults: &[(&str, bool)]) {
         let values = self.values().into_iter().filter(|(name, _)| !defaults.contains(&(name, true)));
@@ -230,7 +255,7 @@ impl Settings {
     fn values(&self) -> Vec<(&'static str, Option<String>)> {
         let text = |value: &dyn Display| Some(value.to_string());
         vec![
-            ("k", text(&self.k)),
+            ("k", text(&self.free_topics())),
             ("seed", text(&self.seed)),
             ("precision", text(&self.precision.name())),
             ("weights", self.weights.clone().map(|description| description.0)),
@@ -240,6 +265,8 @@ impl Settings {
             ("fixed_topics", self.fixed_topics.clone().map(|description| description.0)),
             ("prior_shape", self.prior_shape.clone().map(|description| description.0)),
             ("prior_rate", (!self.prior_rate.is_empty()).then(|| format!("{:?}", self.prior_rate))),
+            ("gene_sets", self.gene_sets.as_ref().map(|sets| sets.description.clone())),
+            ("gene_set_strength", self.gene_sets.as_ref().map(|sets| sets.strength.to_string())),
             ("batch", self.batches.as_ref().map(|batches| batches.description.clone())),
             ("batch_shrinkage", self.batches.as_ref().map(|batches| batches.strength.shrinkage.to_string())),
             ("batch_mixing", self.batches.as_ref().map(|batches| batches.strength.mixing.to_string())),

@@ -4,17 +4,19 @@ use std::borrow::Cow;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use topicstream_engine::search::{Search, start};
+use topicstream_engine::search::{Search, Workspace, start};
 use topicstream_engine::solver::engine::{Engine, Stage};
 use topicstream_engine::solver::sharing::Sharing;
-use topicstream_engine::solver::term::Saved;
+use topicstream_engine::solver::term::{Counts, Guidance, Saved};
 use topicstream_engine::solver::{Model, Pair};
+use topicstream_engine::terms::with_guidance;
 use topicstream_exchange::read::SourceFile;
 use topicstream_kernels::{Isa, Real};
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch};
 
 use super::history::Record;
+use super::layout::Layout;
 use super::settings::Settings;
 use super::{plan, terms, weights};
 
@@ -55,12 +57,28 @@ pub struct Header {
     pub iterations: u64,
     /// The iterations that the latest extension added.
     pub extension: Option<u32>,
-    /// For each topic, how closely it recurs in the best optima that the search saw. Empty without a search.
+    /// For each free topic, how closely it recurs in the best optima that the search saw. Empty without a search.
     pub topic_stability: Vec<f64>,
     /// In a fit with a last stage, the iterations after which the topics had converged and were held.
     pub topics_held_after: Option<u64>,
     /// In a fit that may settle early, how far the last iteration that gained has moved the proportions.
     pub movement: Option<f64>,
+    /// Once any gene sets have been judged, the topic of the fit that each has got.
+    pub guided: Vec<Option<usize>>,
+}
+
+impl Header {
+    /// `None` if its parts contradict each other, which a header that has been read never does.
+    pub fn checked_layout(&self) -> Option<Layout> {
+        let (free, sets) = (self.settings.free_topics(), self.settings.set_names().len());
+        let mut guided = self.guided.clone();
+        guided.resize(sets, None);
+        Layout::new(free, &guided).filter(|_| free > 0 && [0, sets].contains(&self.guided.len()))
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.checked_layout().expect("a header is checked when it is read")
+    }
 }
 
 /// What a run is doing.
@@ -111,6 +129,7 @@ impl<T: Real> State<T> {
             topic_stability: Vec::new(),
             topics_held_after: None,
             movement: None,
+            guided: Vec::new(),
         };
         Ok(Self {
             header,
@@ -131,6 +150,18 @@ impl<T: Real> State<T> {
     ) -> Result<(Cow<'a, Matrix>, Model<T>)> {
         let counts = weights::view(matrix, self.weights.as_ref(), sharing, watch)?;
         terms::model(&self.terms, &counts, sharing, watch).map(|model| (counts, model))
+    }
+
+    /// Takes in what judging the gene sets has given.
+    pub fn adopt(&mut self, Guidance { topics, terms }: Guidance<T>) {
+        self.header.guided = topics;
+        self.terms.retain(|old| terms.iter().all(|new| new.kind != old.kind));
+        self.terms.extend(terms);
+    }
+
+    /// The model of `space`, brought up to date with that.
+    pub fn model_now(&self, Workspace { matrix, model, watch, .. }: &Workspace<T>) -> Result<Model<T>> {
+        with_guidance(model, &self.terms, Counts { matrix, slab: None, watch })
     }
 
     /// The kernels that the run began with if this processor has them, since results depend on them.

@@ -66,6 +66,24 @@ impl Summary {
         self.header.settings.k
     }
 
+    /// The name of the gene set that guides a topic, if one does.
+    pub fn gene_set_of(&self, topic: usize) -> Option<&str> {
+        let settings = &self.header.settings;
+        Some(settings.set_names().get(topic.checked_sub(settings.free_topics())?)?)
+    }
+
+    /// Whether a topic is that of a gene set which the counts do not support, so that no cell uses it.
+    pub fn is_unsupported(&self, topic: usize) -> bool {
+        topic
+            .checked_sub(self.header.settings.free_topics())
+            .is_some_and(|set| self.header.guided.get(set).is_none_or(Option::is_none))
+    }
+
+    /// All the other topics.
+    pub fn used_topics(&self) -> Vec<usize> {
+        (0..self.k()).filter(|&topic| !self.is_unsupported(topic)).collect()
+    }
+
     /// Changes whenever the counts, the fit or the features' names do.
     pub fn fit_id(&self) -> String {
         if let Some(restored) = &self.restored {
@@ -124,7 +142,8 @@ impl Summary {
         if !self.converged && settings.fixed_end().is_none() {
             log::warn!("the iteration limit came first; resume the run with a higher limit to go on");
         }
-        let unused = self.topic_shares.iter().filter(|&&share| share < UNUSED_SHARE).count();
+        let unused =
+            self.used_topics().iter().filter(|&&topic| self.topic_shares[topic] < UNUSED_SHARE).count();
         if unused > 0 {
             log::warn!("{unused} topics explain no counts; try fewer topics or another seed");
         }

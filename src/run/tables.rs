@@ -1,20 +1,23 @@
 //! Writes the result files of a run.
 
 use topicstream_engine::search::Workspace;
-use topicstream_engine::solver::{Pair, topic_model, weights};
+use topicstream_engine::solver::Pair;
 use topicstream_engine::terms::batches::Batches;
+use topicstream_engine::terms::gene_sets::GeneSets;
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{
-    BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W, WEIGHTS,
+    BATCHES, CELLS, F, FEATURES, GUIDED, GUIDED_GENES, H, L, MULTIPLIERS, PROGRESS, SUMMARY, W, WEIGHTS,
 };
 use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::{NameTables, Store};
 use topicstream_store::{IoContext, Result};
 
 use super::folder::RunFolder;
+use super::guided_tables::Guided;
 use super::history::{self, Record};
+use super::reported::Reported;
 use super::state::State;
 use super::summary::{Likelihood, Summary};
 use super::{batch_tables, derived, wire};
@@ -61,7 +64,7 @@ pub fn update_annotations(folder: &OwnFolder, store: &Store) -> Result<()> {
 /// Removes the results, the summary first.
 pub fn remove(folder: &OwnFolder) -> Result<()> {
     retire(folder)?;
-    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES, BATCHES, MULTIPLIERS, WEIGHTS]
+    [SUMMARY, L, F, H, W, PROGRESS, CELLS, FEATURES, BATCHES, MULTIPLIERS, WEIGHTS, GUIDED, GUIDED_GENES]
         .into_iter()
         .try_for_each(|name| folder.remove(name))
 }
@@ -134,27 +137,23 @@ pub fn write<T: Real>(
     store: &Store,
     space: &Workspace<T>,
 ) -> Result<Option<Summary>> {
-    let Workspace { matrix, model, watch, .. } = *space;
+    let Workspace { matrix, watch, .. } = *space;
+    let model = &state.model_now(space)?;
     let fit = state.fit().expect("an iteration has been done");
     let Pair { h, w } = fit;
     let last = state.history[state.history.len() - 1];
     let NameTables { cells, features } = store.name_tables()?;
     let totals = &store.matrix.totals;
-    let k = w.k();
-    let sums = weights::unweighted_sums(w, matrix);
-    let row_of_h = |cell: usize, out: &mut [f64]| {
-        out.iter_mut().zip(h.row(cell)).for_each(|(slot, &value)| *slot = value.into());
-    };
-    let row_of_w = |feature: usize, out: &mut [f64]| weights::unweighted_row(w, matrix, feature, out);
-    let proportions = |cell: usize, out: &mut [f64]| match totals.cells[cell] > 0.0 {
-        true => topic_model::proportions(h.row(cell), &sums, out),
-        false => out.fill(1.0 / k as f64),
-    };
+    let (layout, sets) = (&state.header.layout(), model.term::<GeneSets>());
+    let k = layout.k();
+    let reported = Reported::new(fit, matrix, layout, sets);
+    let row_of_h = |cell: usize, out: &mut [f64]| reported.h(cell, out);
+    let row_of_w = |feature: usize, out: &mut [f64]| reported.w(feature, out);
+    let proportions = |cell: usize, out: &mut [f64]| reported.proportions(cell, out);
     let frequencies = |feature: usize, out: &mut [f64]| {
-        row_of_w(feature, out);
-        out.iter_mut().zip(&sums).for_each(|(value, sum)| *value /= sum);
+        out.iter_mut().enumerate().for_each(|(topic, slot)| *slot = reported.frequency(feature, topic));
     };
-    let topic_shares = weights::unweighted_shares(fit, matrix);
+    let topic_shares = reported.shares();
     let batches = model.term::<Batches>().map(|batches| (batches, batches.assignment.usage(h)));
     let by_cell = write_by_cell(folder, space, cells, k, [(L, &proportions), (H, &row_of_h)])?;
     let Some((folder, [l_draft, h_draft])) = folder.own.as_ref().zip(by_cell) else { return Ok(None) };
@@ -198,6 +197,18 @@ pub fn write<T: Real>(
                 watch,
             )?,
         ));
+    }
+    if let Some(sets) = sets {
+        let frequency = &|feature, topic| reported.frequency(feature, topic);
+        let guided = Guided {
+            sets,
+            names: state.header.settings.set_names(),
+            layout,
+            shares: &topic_shares,
+            frequency,
+        };
+        drafts.extend(guided.drafts(folder, features)?);
+        guided.log();
     }
     let summary = Summary {
         version: env!("CARGO_PKG_VERSION").to_owned(),

@@ -8,7 +8,7 @@ use topicstream_engine::solver::sharing::Sharing;
 use topicstream_engine::solver::term::{Counts, Dimensions, Outline, Saved};
 use topicstream_engine::solver::{Factor, Model, weights};
 use topicstream_engine::terms::batches::Batches;
-use topicstream_engine::terms::{fixed, model_of, prior};
+use topicstream_engine::terms::{fixed, gene_sets, model_of, prior};
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
@@ -43,6 +43,7 @@ pub fn outlines(settings: &Settings, cells: usize, features: usize) -> Vec<Outli
             .fixed_topics
             .as_ref()
             .map(|_| fixed::outline(settings.fixed_count.unwrap_or(settings.k), dimensions, size)),
+        settings.gene_sets.as_ref().map(|sets| gene_sets::outline(sets.names.len(), sets.members)),
     ];
     terms.into_iter().flatten().collect()
 }
@@ -59,13 +60,14 @@ pub fn model<T: Real>(
         .inspect(|_| watch.allow_for_preparation(began))
 }
 
-/// Reads the terms that `options` ask for. The batch of each cell has been read before. `fitted` has the counts with
-/// any weights.
+/// Reads the terms that `options` ask for. The batch of each cell and the gene sets have been read before. `fitted`
+/// has the counts with any weights.
 pub fn read<T: Real>(
     options: &FitOptions,
     store: &Store,
     fitted: &Matrix,
     batches: Option<CellGroups>,
+    sets: Option<gene_sets::GeneSets>,
 ) -> Result<Vec<Saved<T>>> {
     let terms = [
         batches.map(|assignment| {
@@ -77,6 +79,7 @@ pub fn read<T: Real>(
             .as_ref()
             .map(|path| read_fixed_topics(path, options, store, fitted))
             .transpose()?,
+        sets.map(|sets| sets.saved()),
     ];
     Ok(terms.into_iter().flatten().collect())
 }

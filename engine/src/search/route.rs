@@ -137,6 +137,10 @@ pub struct Route {
     pub subsamples: Vec<usize>,
     /// `None` if the search starts at random.
     pub stand_in: Option<Size>,
+    /// The gene sets that are judged at its end, on the largest subsample.
+    pub gene_sets: usize,
+    /// Whether multipliers are divided out for that.
+    is_judging_corrected: bool,
     pub(super) are_stand_ins_corrected: bool,
     pub(super) are_topics_told_apart: bool,
 }
@@ -165,6 +169,8 @@ impl Route {
         let has_structure = k > held.max(1) && pilot.min(features) >= 2 * k;
         let stand_in = (opening == Some(Opening::Spectral) && has_structure)
             .then(|| Size::of(pilot, features, k, nonzeros));
+        let gene_sets = terms.iter().map(|term| term.gene_sets).sum();
+        let has_multipliers = terms.iter().any(|term| term.corrects_stand_ins);
         Self {
             k,
             seed,
@@ -175,7 +181,9 @@ impl Route {
             pilot,
             subsamples,
             stand_in,
-            are_stand_ins_corrected: stand_in.is_some() && terms.iter().any(|term| term.corrects_stand_ins),
+            gene_sets,
+            is_judging_corrected: gene_sets > 0 && has_multipliers,
+            are_stand_ins_corrected: stand_in.is_some() && has_multipliers,
             are_topics_told_apart: k > held + 1 && terms.iter().any(|term| term.tells_topics_apart),
         }
     }
@@ -192,7 +200,7 @@ impl Route {
 
     /// Whether it writes any matrix to scratch files.
     pub fn writes_matrices(&self) -> bool {
-        self.draws_subsamples() || self.are_stand_ins_corrected
+        self.draws_subsamples() || self.are_stand_ins_corrected || self.is_judging_corrected
     }
 
     /// The memory that one trial on the stand-ins takes, for a matrix with this many `features`.
@@ -247,6 +255,12 @@ impl Route {
             steps.push("match the topics with the columns of pseudocounts".to_owned());
         }
         steps.extend(self.subsamples.iter().map(|cells| format!("refine the topics on {cells} cells")));
+        if self.gene_sets > 0 {
+            let (sets, cells) = (self.gene_sets, self.largest_subsample());
+            steps.push(format!(
+                "test {sets} gene sets on {cells} cells, and add a topic for each that is supported"
+            ));
+        }
         steps
     }
 }

@@ -25,7 +25,7 @@ use crate::random::{Purpose, stream};
 use crate::solver::dense::DenseFit;
 use crate::solver::engine::{Engine, Scalars};
 use crate::solver::sharing::ALONE;
-use crate::solver::term::Multipliers;
+use crate::solver::term::{FreeFit, Guidance, Multipliers, Scratch};
 use crate::solver::{Model, Pair, weights};
 
 /// A fit in a race is taken to have at most this many times its last gain still to come.
@@ -71,6 +71,8 @@ pub struct Found<T> {
     pub lacks_h: bool,
     /// For each topic, how closely it recurs in the best optima that were seen. Empty if none were.
     pub stability: Vec<f64>,
+    /// What has been found of any gene sets. The engine has their topics, and its model must get their terms.
+    pub guidance: Option<Guidance<T>>,
 }
 
 /// What can be made again from the counts after a restart.
@@ -163,15 +165,16 @@ impl<T: Real> Search<T> {
         self.engine.is_some() || !self.kept.is_empty()
     }
 
-    /// Replaces the remaining tasks by the shortest way from the best fit so far to all `cells`. There
-    /// must be such a fit.
-    pub fn cut_short(&mut self, cells: usize, k: usize) {
+    /// Replaces the remaining tasks by the shortest way from the best fit so far to all `cells`, with `k` free
+    /// topics. There must be such a fit.
+    pub fn cut_short(&mut self, cells: usize, k: usize, gene_sets: usize) {
         self.engine.iter_mut().for_each(Engine::return_to_best);
         // Copies with surplus topics come last among the kept fits, so the standings of the others keep their places.
         self.kept.retain(|pair| pair.h.k() == k);
         self.progress.kept.truncate(self.kept.len());
         let best_kept = [ONLY_BEST, Task::Take].into_iter().filter(|_| !self.kept.is_empty());
-        self.progress.tasks = best_kept.chain([Task::Prune { topics: k }, Task::Grow { cells }]).collect();
+        self.progress.tasks =
+            best_kept.chain([Task::Prune { topics: k }]).chain(tasks::ending(cells, gene_sets)).collect();
     }
 
     /// Sets the fit in hand aside, unless others are. That forgets its loss, and has its topics numbered again.
@@ -195,6 +198,7 @@ impl<T: Real> Search<T> {
         let task = self.progress.tasks[0];
         let mut follow_ups = Vec::new();
         let mut state = TaskState::Finished;
+        let mut guidance = None;
         match task {
             Task::Explore { first, count } => self.explore(first..first + count, space, route)?,
             Task::Nominate { most } => self.nominate(most, space, route)?,
@@ -253,6 +257,7 @@ impl<T: Real> Search<T> {
             Task::Divide { .. } | Task::Prune { .. } | Task::Grow { .. } => {
                 self.reshape(task, space, route)?
             }
+            Task::Guide => guidance = Some(self.guide(space, route)?),
             Task::Em | Task::Iterate { .. } | Task::FitH => {
                 state = self.improve(task, space, route, pause)?
             }
@@ -271,6 +276,7 @@ impl<T: Real> Search<T> {
             engine: self.engine.take().ok_or_else(|| space.inconsistent())?,
             lacks_h,
             stability,
+            guidance,
         }))
     }
 
@@ -324,8 +330,7 @@ impl<T: Real> Search<T> {
         let model = space.model;
         let growth = route.extent.filled_cells as f64 / pair.h.rows().min(route.extent.filled_cells) as f64;
         let shares = weights::unweighted_shares(pair, space.matrix);
-        let order =
-            best_order(pair, &shares, growth, model.held(), model.pseudo_cells().map(|cells| cells.counts));
+        let order = best_order(pair, &shares, growth, model.held(), model.dense_pseudo_counts());
         let stability = &mut self.progress.stability;
         *stability = order.iter().filter_map(|&topic| stability.get(topic).copied()).collect();
         self.engine = Some(Engine::new(pair.select(&order), model));
@@ -374,17 +379,29 @@ impl<T: Real> Search<T> {
             Task::Grow { cells } if cells > best.h.rows() => {
                 let larger = level(space, cells, route.seed, &mut self.derived.subsample)?;
                 let fit = self.engine.take().expect("just seen").into_best();
-                let chosen = || subsample::choose(space.matrix, fit.h.rows(), route.seed);
-                let usage =
-                    space.model.multipliers().map(|all| all.groups().of_cells(&chosen()).usage(&fit.h));
-                let groups = usage.zip(larger.model.multipliers().map(Multipliers::groups));
-                self.engine =
-                    Some(Engine::new(start::grown(larger.matrix, space.sharing, fit, groups), larger.model));
+                self.engine = Some(carry_over(fit, &larger, space, route));
                 self.progress.in_hand.lacks_h = true;
             }
             _ => {}
         }
         Ok(())
+    }
+
+    fn guide(&mut self, space: &Workspace<T>, route: &Route) -> Result<Guidance<T>> {
+        let guide = space.model.guide().ok_or_else(|| space.inconsistent())?;
+        let pair = &self.engine.as_ref().ok_or_else(|| space.inconsistent())?.best;
+        let Workspace { matrix, model, scratch, memory, watch, .. } =
+            level(space, pair.h.rows(), route.seed, &mut self.derived.subsample)?;
+        let scratch = Scratch { folder: scratch, bytes: memory.spare(), watch };
+        let corrected =
+            model.multipliers().map(|own| own.divide_out(matrix, Some(pair), scratch)).transpose()?;
+        let growth = space.matrix.totals.total / matrix.totals.total;
+        let free = FreeFit { pair, held: model.held(), matrix, corrected: corrected.as_ref(), growth, watch };
+        let (fit, guidance) = guide.add_topics(free)?;
+        (self.engine, self.derived.subsample) = (None, None);
+        self.engine = Some(carry_over(fit, space, space, route));
+        self.progress.in_hand.lacks_h = true;
+        Ok(guidance)
     }
 
     /// Does a part of a task that passes over the cells of the fit in hand.
@@ -432,6 +449,22 @@ impl<T: Real> Search<T> {
         );
         Ok(TaskState::Finished)
     }
+}
+
+/// A start on the cells of `larger` from the topics of `fit`. `space` has all the cells.
+fn carry_over<T: Real>(
+    fit: Pair<T>,
+    larger: &Workspace<T>,
+    space: &Workspace<T>,
+    route: &Route,
+) -> Engine<T> {
+    let chosen = || match fit.h.rows() {
+        cells if cells == space.matrix.cells() => (0..cells).collect(),
+        cells => subsample::choose(space.matrix, cells, route.seed),
+    };
+    let usage = space.model.multipliers().map(|all| all.groups().of_cells(&chosen()).usage(&fit.h));
+    let groups = usage.zip(larger.model.multipliers().map(Multipliers::groups));
+    Engine::new(start::grown(larger.matrix, space.sharing, fit, groups), larger.model)
 }
 
 /// The model of `space`, as it applies to a fit with this many `topics`.

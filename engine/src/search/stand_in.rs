@@ -128,7 +128,7 @@ impl StandIns {
                 columns,
                 flat,
                 held_topics,
-                pseudo_counts: model.pseudo_cells().map(|cells| summed(cells.counts)),
+                pseudo_counts: model.dense_pseudo_counts().map(summed),
                 cells,
                 features,
             }

@@ -100,6 +100,8 @@ pub enum Task {
     },
     /// Fits H alone, if the topics have just been carried over.
     FitH,
+    /// Judges the gene sets, adds their topics, and carries all over to all the cells. It is the last task.
+    Guide,
 }
 
 /// The tasks that lead from nothing to a start on all cells.
@@ -117,7 +119,7 @@ pub fn of(route: &Route) -> VecDeque<Task> {
         // Only topics that have been fitted to single features can be numbered for good.
         tasks.extend([Task::Iterate { cells: route.pilot, most: FORMING, least_gain }, Task::Renumber]);
     }
-    if route.pilot < route.extent.cells {
+    if route.pilot < route.extent.cells || route.gene_sets > 0 {
         tasks.push(Task::Iterate { cells: route.pilot, most: 30, least_gain });
     }
     for &cells in &route.subsamples {
@@ -127,8 +129,13 @@ pub fn of(route: &Route) -> VecDeque<Task> {
             Task::Iterate { cells, most: POLISHING, least_gain },
         ]);
     }
-    tasks.push(Task::Grow { cells: route.extent.cells });
+    tasks.extend(ending(route.extent.cells, route.gene_sets));
     tasks.into()
+}
+
+/// The tasks that lead from the fit in hand to all the `cells`.
+pub fn ending(cells: usize, gene_sets: usize) -> Vec<Task> {
+    if gene_sets > 0 { vec![Task::FitH, Task::Guide] } else { vec![Task::Grow { cells }] }
 }
 
 fn search_stand_ins(route: &Route) -> Vec<Task> {

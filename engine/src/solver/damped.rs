@@ -8,6 +8,7 @@ use topicstream_store::Result;
 use super::factor::{Factor, FixedFactor};
 use super::line_sums::{LineSums, Terms};
 use super::passes::{Cursor, Passes, Status};
+use super::pseudo_counts::PseudoCounts;
 use super::whole_lines::LinearTerms;
 
 /// The columns' subproblems. [`topicstream_kernels::Descend`] describes the fields.
@@ -15,7 +16,7 @@ pub struct Columns<'a, T> {
     pub other: FixedFactor<'a, T>,
     pub sums: LinearTerms<'a>,
     pub first_free: usize,
-    pub pseudo: Option<&'a Factor<T>>,
+    pub pseudo: Option<PseudoCounts<'a, T>>,
 }
 
 /// Steps each row of `unknowns`, from the cursor on.
@@ -28,6 +29,7 @@ pub fn step<T: Real>(
     let overlaps = &other.overlaps(passes.isa);
     let step = |lines: Range<usize>, unknowns: &mut [T], totals: &Sums| {
         let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
+        let pseudo = pseudo.as_deref();
         sums.with_values(lines, |sums| {
             passes.isa.step_from_sums(StepFromSums { overlaps, first_free, totals, unknowns, sums, pseudo })
         })

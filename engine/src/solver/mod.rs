@@ -15,6 +15,7 @@ pub mod momentum;
 pub mod movement;
 mod pair;
 pub mod passes;
+pub mod pseudo_counts;
 mod relay;
 pub mod sharing;
 pub mod team;

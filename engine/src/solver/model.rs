@@ -10,7 +10,8 @@ use topicstream_store::Result;
 use super::factor::{Factor, dot};
 use super::pair::{Pair, log_poisson};
 use super::passes::Passes;
-use super::term::{Loss, Multipliers, Point, PseudoCells, Subset, Term};
+use super::pseudo_counts::PseudoCounts;
+use super::term::{Guide, Loss, Multipliers, Point, PseudoCells, Subset, Term};
 use super::weights;
 
 /// What is minimised on one matrix. The default is the likelihood alone.
@@ -39,6 +40,15 @@ impl<T: Real> Model<T> {
         Self { terms: terms.cloned().collect(), all_held: self.all_held }
     }
 
+    /// The model with the terms of `newer`, which take the place of any of their types.
+    #[must_use]
+    pub fn updated(&self, newer: Self) -> Self {
+        let type_of = |term: &Arc<dyn Term<T>>| (&**term as &dyn Any).type_id();
+        let kept =
+            self.terms.iter().filter(|term| newer.terms.iter().all(|new| type_of(new) != type_of(term)));
+        Self { terms: kept.chain(&newer.terms).cloned().collect(), all_held: self.all_held }
+    }
+
     pub fn on_subsample(&self, subset: Subset) -> Result<Self> {
         let terms = self.terms.iter().map(|term| Arc::clone(term).on_subsample(subset));
         Ok(Self { terms: terms.collect::<Result<_>>()?, all_held: self.all_held })
@@ -63,8 +73,17 @@ impl<T: Real> Model<T> {
         self.sole(Term::pseudo_cells)
     }
 
+    /// The pseudo-counts that the search allows for. Sparse ones belong to topics that are added after it.
+    pub fn dense_pseudo_counts(&self) -> Option<&Factor<T>> {
+        if let PseudoCounts::Dense(table) = self.pseudo_cells()?.counts { Some(table) } else { None }
+    }
+
     pub fn multipliers(&self) -> Option<&dyn Multipliers<T>> {
         self.sole(Term::multipliers)
+    }
+
+    pub fn guide(&self) -> Option<&dyn Guide<T>> {
+        self.sole(Term::guide)
     }
 
     /// How many leading topics are held.
@@ -98,15 +117,16 @@ impl<T: Real> Model<T> {
     /// has, or without one to equal column means of H and W.
     pub fn rescale(&self, Pair { h, w }: &mut Pair<T>) {
         let w_sums = w.column_sums();
-        let mut scales: Vec<f64> = match self.pseudo_cells() {
-            Some(PseudoCells { counts, usages }) => {
-                counts.column_sums().iter().enumerate().map(|(k, sum)| sum / usages[k] / w_sums[k]).collect()
-            }
-            None => {
-                let shape = w.rows() as f64 / h.rows() as f64;
-                h.column_sums().iter().zip(&w_sums).map(|(h, w)| (h / w * shape).sqrt()).collect()
-            }
+        let (counts, usages) =
+            self.pseudo_cells().map(|cells| (cells.counts.column_sums(), cells.usages)).unwrap_or_default();
+        let has_cell = |topic: usize| usages.get(topic).is_some_and(|&usage| usage > 0.0);
+        let h_sums = if (0..w.k()).all(has_cell) { Vec::new() } else { h.column_sums() };
+        let shape = w.rows() as f64 / h.rows() as f64;
+        let scale = |topic: usize| match has_cell(topic) {
+            true => counts[topic] / usages[topic] / w_sums[topic],
+            false => (h_sums[topic] / w_sums[topic] * shape).sqrt(),
         };
+        let mut scales: Vec<f64> = (0..w.k()).map(scale).collect();
         scales[..self.held()].fill(1.0);
         w.scale(&scales);
         h.scale(&scales.iter().map(|scale| scale.recip()).collect::<Vec<_>>());

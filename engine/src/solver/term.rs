@@ -12,7 +12,7 @@
 //! If the counts are [weighted](super::weights), a term is given them and W on that scale. It must multiply whatever
 //! it adds for a feature by that feature's weight, and its saved tables have been multiplied already.
 //!
-//! A term never changes during a fit. Any unknowns of its own are taken at their best for the H and W in hand,
+//! A term never changes during a fit, but for the [`Guidance`] that ends a search. Any unknowns of its own are taken at their best for the H and W in hand,
 //! so extrapolation and checkpoints need not know of them. What it computes must be the same bits on any
 //! number of threads and ranks, and all ranks call each method together.
 
@@ -29,6 +29,7 @@ use super::factor::Factor;
 use super::group_counts::GroupCounts;
 use super::groups::CellGroups;
 use super::pair::Pair;
+use super::pseudo_counts::PseudoCounts;
 use super::sharing::Slab;
 
 /// The sizes of a fit.
@@ -46,6 +47,8 @@ pub struct Outline {
     pub name: &'static str,
     /// The number of [`Term::held_topics`].
     pub held_topics: usize,
+    /// The number of gene sets that it has, each of which may get a topic when the search ends.
+    pub gene_sets: usize,
     /// Whether its [`Term::pseudo_cells`] differ, so that the order of the topics matters.
     pub tells_topics_apart: bool,
     /// Whether it has [`Term::multipliers`], which a first fit must estimate for the stand-ins.
@@ -141,15 +144,16 @@ pub struct Loss {
 #[derive(Clone, Copy)]
 pub struct PseudoCells<'a, T> {
     /// A row for each feature, and a column for each of these cells.
-    pub counts: &'a Factor<T>,
+    pub counts: PseudoCounts<'a, T>,
+    /// 0 for a topic that has no such cell.
     pub usages: &'a [f64],
 }
 
 /// A term of the model, for one matrix.
 ///
 /// A line's subproblem is to minimise u·b − Σ y log(a·b) over b ≥ 0, where the *linear term* u holds the
-/// other factor's column sums. The three methods that return an `Option` are the ways to change that. Terms
-/// combine freely, except that each of the three may come from only one term of a model.
+/// other factor's column sums. The methods that return an `Option` are the ways to change that. Terms
+/// combine freely, except that each of those may come from only one term of a model.
 pub trait Term<T: Real>: Any + Send + Sync {
     /// Whether `saved`, which may come from a damaged file, has all the parts of this term in the right sizes.
     fn accepts(saved: &Saved<T>, dimensions: Dimensions) -> bool
@@ -184,6 +188,38 @@ pub trait Term<T: Real>: Any + Send + Sync {
     fn multipliers(&self) -> Option<&dyn Multipliers<T>> {
         None
     }
+
+    /// What adds topics to the free ones when the search ends.
+    fn guide(&self) -> Option<&dyn Guide<T>> {
+        None
+    }
+}
+
+/// The free topics, as they have been fitted to the largest subsample.
+#[derive(Clone, Copy)]
+pub struct FreeFit<'a, T> {
+    pub pair: &'a Pair<T>,
+    /// How many leading topics are held.
+    pub held: usize,
+    pub matrix: &'a Matrix,
+    /// Those counts with any multipliers divided out.
+    pub corrected: Option<&'a Corrected>,
+    /// All the cells have this many times their counts.
+    pub growth: f64,
+    pub watch: &'a Watch,
+}
+
+/// What has come of judging gene sets.
+pub struct Guidance<T> {
+    /// The topic of the fit that each set has got.
+    pub topics: Vec<Option<usize>>,
+    /// Terms for all the cells, which are added to the model or replace those of their kinds.
+    pub terms: Vec<Saved<T>>,
+}
+
+pub trait Guide<T> {
+    /// Returns the fit with the further topics. Each rank does the whole of this alone.
+    fn add_topics(&self, free: FreeFit<T>) -> Result<(Pair<T>, Guidance<T>)>;
 }
 
 /// Where a term may write a matrix.

@@ -102,8 +102,8 @@ pub fn pass_columns<T: Real>(
     // Floats that are not negative have the order of their bits.
     let kkt = AtomicU64::new(cursor.score.kkt.to_bits());
     let finish = |Summed { line, row, slopes, topics, hessian }: Summed<T>| {
-        let mut row =
-            Row { b: row, sums: sums.of(line), pseudo: pseudo.map(|pseudo| pseudo.row(line)), first_free };
+        let pseudo = pseudo.map(|pseudo| pseudo.span(line..line + 1));
+        let mut row = Row { b: row, sums: sums.of(line), pseudo: pseudo.as_deref(), first_free };
         match pass {
             ColumnPass::Em => row.em_step(slopes),
             ColumnPass::Newton => row.newton_step(slopes, topics, hessian),

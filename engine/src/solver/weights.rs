@@ -50,14 +50,7 @@ pub fn weigh<T: Real>(table: &mut Factor<T>, matrix: &Matrix) {
     }
 }
 
-/// Writes one feature's row of a `w` that was fitted to `matrix`, on the scale of the counts themselves.
-pub fn unweighted_row<T: Real>(w: &Factor<T>, matrix: &Matrix, feature: usize, out: &mut [f64]) {
-    out.iter_mut()
-        .zip(w.row(feature))
-        .for_each(|(slot, &value)| *slot = value.into() / matrix.weight(feature));
-}
-
-/// The column sums of those rows.
+/// The column sums of a `w` that was fitted to `matrix`, on the scale of the counts themselves.
 pub fn unweighted_sums<T: Real>(w: &Factor<T>, matrix: &Matrix) -> Vec<f64> {
     if matrix.weights().is_none() {
         return w.column_sums();

@@ -10,6 +10,7 @@ use super::aligned::AlignedRows;
 use super::factor::{Factor, FixedFactor};
 use super::method::LineWork;
 use super::passes::{Cursor, Passes, Status};
+use super::pseudo_counts::PseudoCounts;
 use super::sharing::chunks_from;
 use crate::pipeline::Job;
 
@@ -51,7 +52,7 @@ pub struct Subproblems<'a, T> {
     pub sums: LinearTerms<'a>,
     pub work: LineWork,
     pub first_free: usize,
-    pub pseudo: Option<&'a Factor<T>>,
+    pub pseudo: Option<PseudoCounts<'a, T>>,
     pub is_scored: bool,
 }
 
@@ -88,6 +89,7 @@ pub fn solve<T: Real>(
         let decoder = window.decoder(chunks.start)?;
         let lines = file.chunks[chunks.start].span();
         let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
+        let pseudo = pseudo.as_deref();
         let score = sums.with_values(lines, |sums| match work {
             LineWork::Published(steps) => {
                 let problem = Problem { other, steps, first_free, is_scored };

@@ -3,6 +3,8 @@
 pub mod batches;
 pub mod corrected;
 pub mod fixed;
+pub mod gene_sets;
+pub mod guided;
 mod imbalance;
 mod levels;
 pub mod prior;
@@ -32,6 +34,8 @@ impl<T: Real> Maker<T> {
         match kind {
             batches::KIND => Some(Self::of::<batches::Batches>()),
             fixed::KIND => Some(Self::of::<fixed::FixedTopics<T>>()),
+            gene_sets::KIND => Some(Self::of::<gene_sets::GeneSets>()),
+            guided::KIND => Some(Self::of::<guided::GuidedTopics>()),
             prior::KIND => Some(Self::of::<prior::Prior<T>>()),
             _ => None,
         }
@@ -55,6 +59,12 @@ pub fn are_sound<T: Real>(terms: &[Saved<T>], dimensions: Dimensions) -> bool {
 pub fn model_of<T: Real>(terms: &[Saved<T>], counts: Counts) -> Result<Model<T>> {
     let make = |saved: &Saved<T>| (Maker::named(&saved.kind).expect("a known kind").make)(saved, counts);
     terms.iter().map(make).collect::<Result<_>>().map(Model::new)
+}
+
+/// `model`, with the terms of `terms` that come of judging gene sets, which may have happened since it was made.
+pub fn with_guidance<T: Real>(model: &Model<T>, terms: &[Saved<T>], counts: Counts) -> Result<Model<T>> {
+    let is_of_sets = |saved: &&Saved<T>| [gene_sets::KIND, guided::KIND].contains(&saved.kind.as_str());
+    Ok(model.updated(model_of(&terms.iter().filter(is_of_sets).cloned().collect::<Vec<_>>(), counts)?))
 }
 
 #[cfg(test)]

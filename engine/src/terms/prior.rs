@@ -8,6 +8,7 @@ use topicstream_kernels::Real;
 use topicstream_store::Result;
 
 use crate::solver::Factor;
+use crate::solver::pseudo_counts::PseudoCounts;
 use crate::solver::term::{
     Counts, Dimensions, Footprint, Loss, Outline, Point, PseudoCells, Saved, Subset, Term,
 };
@@ -67,6 +68,6 @@ impl<T: Real> Term<T> for Prior<T> {
     }
 
     fn pseudo_cells(&self) -> Option<PseudoCells<'_, T>> {
-        Some(PseudoCells { counts: &self.pseudo, usages: &self.rates })
+        Some(PseudoCells { counts: PseudoCounts::Dense(&self.pseudo), usages: &self.rates })
     }
 }

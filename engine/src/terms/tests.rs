@@ -134,7 +134,7 @@ fn a_subsample_gets_its_share_of_the_prior() {
         .on_subsample(Subset { counts: all, cells: &[], share: 0.2 })
         .unwrap();
     let pseudo = model.pseudo_cells().unwrap();
-    assert_eq!((pseudo.counts.row(1)[0], pseudo.usages[1], model.held()), (1.0, 0.4, 1));
+    assert_eq!((pseudo.counts.span(1..2)[0], pseudo.usages[1], model.held()), (1.0, 0.4, 1));
 }
 
 #[test]

@@ -22,6 +22,7 @@ pub use self::options::ContrastOptions;
 use self::replicates::Replicates;
 use self::study::Study;
 use super::statistics::{false_discovery_rates, student_p, student_quantile};
+use crate::run::layout::Layout;
 use crate::run::{Attempt, Results};
 
 /// What the names of the contrasts that a run keeps for its report start with.
@@ -141,10 +142,9 @@ fn variance_per_cell(replicates: &Replicates, rows: &[usize], topic: usize) -> f
 }
 
 /// The effects in one group without their false discovery rates, and the residual degrees of freedom.
-fn effects(study: &Study, test: &Test, watch: &Watch) -> Result<(Vec<Effect>, usize)> {
+fn effects(study: &Study, test: &Test, topics: &[usize], watch: &Watch) -> Result<(Vec<Effect>, usize)> {
     let replicates = study.replicates;
     let Test { rows, design, levels, clusters, .. } = test;
-    let k = replicates.sums.k();
     let cells: Vec<f64> = rows.iter().map(|&at| replicates.cells[at] as f64).collect();
     let shares = |topic: usize| {
         rows.iter().zip(&cells).map(move |(&at, cells)| replicates.sums.row(at)[topic] / cells)
@@ -159,13 +159,13 @@ fn effects(study: &Study, test: &Test, watch: &Watch) -> Result<(Vec<Effect>, us
         let model = model(&weights)?;
         Ok(clusters.as_ref().map_or_else(|| model.fit(&values), |own| model.fit_by_cluster(&values, own)))
     };
-    let fits: Vec<LinearFit> = (0..k).map(fit).collect::<Result<_>>()?;
+    let fits: Vec<LinearFit> = topics.iter().copied().map(fit).collect::<Result<_>>()?;
     let mut variances: Vec<f64> = fits.iter().map(|fit| fit.variance).collect();
     let own_freedom = clusters.iter().flatten().copied().max().unwrap_or(by_cells.freedom);
     let freedom = variances::moderate(&mut variances, own_freedom as f64);
     let reach = student_quantile(0.05, freedom);
     let mut effects = Vec::new();
-    for (topic, (fit, variance)) in fits.into_iter().zip(variances).enumerate() {
+    for (&topic, (fit, variance)) in topics.iter().zip(fits.into_iter().zip(variances)) {
         for (level, (effect, scale)) in levels.iter().zip(fit.coefficients) {
             let se = (variance * scale).sqrt();
             effects.push(Effect {
@@ -188,8 +188,8 @@ fn effects(study: &Study, test: &Test, watch: &Watch) -> Result<(Vec<Effect>, us
 }
 
 pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> Result<Contrast> {
-    let k = results.summary.k();
-    if k == 1 {
+    let (layout, k) = (results.summary.header.layout(), results.summary.k());
+    if layout.fitted() == 1 {
         return Err(Error::input(
             &results.run,
             "has one topic, whose share is 1 in every cell",
@@ -197,6 +197,9 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
         ));
     }
     let replicates = Replicates::read(results, options, attempt)?;
+    // Joined objects have lost the record of which gene sets no cell uses.
+    let sums = replicates.sums.column_sums();
+    let topics: Vec<usize> = (0..sums.len()).filter(|&topic| sums[topic] > 0.0).collect();
     let study = Study::new(&replicates, options, &results.run)?;
     let _held = attempt.memory.hold(2 * k * study.kept.len() * size_of::<Effect>(), "the effects")?;
     let mut found = Contrast {
@@ -216,7 +219,7 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
     for rows in study.kept.chunk_by(|&a, &b| replicates.all[a].group == replicates.all[b].group) {
         let group = replicates.group_of(rows[0]).unwrap_or_default();
         let test = study.test(rows.to_vec(), &attempt.memory);
-        match test.and_then(|test| Ok((effects(&study, &test, &attempt.watch)?, test))) {
+        match test.and_then(|test| Ok((effects(&study, &test, &topics, &attempt.watch)?, test))) {
             Ok(((effects, freedom), test)) => {
                 found.samples += test.rows.len();
                 found.freedom = found.freedom.max(freedom);
@@ -248,5 +251,21 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
     found.warnings = replicates.cautions.take();
     let rates = false_discovery_rates(found.effects.iter().map(|effect| effect.p));
     found.effects.iter_mut().zip(rates).for_each(|(effect, fdr)| effect.fdr = fdr);
+    found.effects =
+        found.effects.chunk_by(|a, b| a.group == b.group).flat_map(|own| as_reported(own, &layout)).collect();
     Ok(found)
+}
+
+/// The `effects` on the fitted topics, under each number that those have in the results.
+fn as_reported(effects: &[Effect], layout: &Layout) -> Vec<Effect> {
+    let copies = |effect: &Effect| {
+        layout
+            .copies(effect.topic)
+            .iter()
+            .map(|&topic| Effect { topic, ..effect.clone() })
+            .collect::<Vec<_>>()
+    };
+    let mut all: Vec<Effect> = effects.iter().flat_map(copies).collect();
+    all.sort_by_key(|effect| effect.topic);
+    all
 }

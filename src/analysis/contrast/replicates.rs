@@ -40,7 +40,7 @@ pub struct Replicates {
     /// In sorted order. The other fields follow it.
     pub all: Vec<Replicate>,
     pub cells: Vec<usize>,
-    /// The sums of the cells' proportions, and of their squares.
+    /// The sums of the cells' proportions of the topics that were [fitted](crate::run::layout), and of their squares.
     pub sums: Factor<f64>,
     pub squares: Factor<f64>,
     pub covariates: Vec<Covariate>,
@@ -93,7 +93,8 @@ impl Replicates {
         Attempt { memory, watch, .. }: &Attempt,
     ) -> Result<Self> {
         let cell_count = results.summary.header.data.cells;
-        let k = results.summary.k();
+        let layout = results.summary.header.layout();
+        let k = layout.fitted();
         let joining = options.cell_table.as_ref().map_or(0, |_| CellLabels::bytes_for_table(cell_count));
         let _cells = memory.hold(20 * cell_count + joining, "the cells' samples")?;
         let labels = |column: &str| results.labels(options.cell_table.as_deref(), column);
@@ -146,8 +147,12 @@ impl Replicates {
             let Some(at) = replicate_of(cell).and_then(|own| all.binary_search(&own).ok()) else { return };
             place_of[cell] = at as u32;
             cells[at] += 1;
-            sums.span_mut(at..at + 1).iter_mut().zip(row).for_each(|(sum, share)| *sum += share);
-            squares.span_mut(at..at + 1).iter_mut().zip(row).for_each(|(sum, share)| *sum += share * share);
+            sums.span_mut(at..at + 1).iter_mut().zip(layout.pool(row)).for_each(|(sum, share)| *sum += share);
+            squares
+                .span_mut(at..at + 1)
+                .iter_mut()
+                .zip(layout.pool(row))
+                .for_each(|(sum, share)| *sum += share * share);
         })?;
 
         let mut covariates = Vec::new();

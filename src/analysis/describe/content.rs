@@ -18,16 +18,17 @@ pub struct Content {
     pub suspect: Option<(Suspect, Vec<String>)>,
 }
 
-/// Looks at each topic on the scale that it was fitted on.
-fn suspects(mut topics: Factor<f64>, results: &Results) -> Result<Vec<Option<Suspect>>> {
-    let summary = &results.summary;
+/// Looks at each fitted topic on the scale that it was fitted on.
+fn suspects(topics: Factor<f64>, results: &Results) -> Result<Vec<Option<Suspect>>> {
+    let (summary, layout) = (&results.summary, results.summary.header.layout());
+    let (mut topics, shares) =
+        (layout.select(topics), layout.pool(&summary.topic_shares).collect::<Vec<_>>());
     if let Some(weights) = results.weights()? {
         topics.update_rows(|feature, row| {
             row.iter_mut().for_each(|value| *value *= f64::from(weights[feature]))
         });
     }
-    let mut overall: Vec<f64> =
-        topics.values().chunks(topics.k()).map(|row| dot(row, &summary.topic_shares)).collect();
+    let mut overall: Vec<f64> = topics.values().chunks(topics.k()).map(|row| dot(row, &shares)).collect();
     let fitted = summary.fitted();
     // An object without a record of its fit does not know its counts.
     let counts = if fitted.nonzeros > 0 { fitted.total } else { 0.0 };
@@ -41,9 +42,10 @@ fn suspects(mut topics: Factor<f64>, results: &Results) -> Result<Vec<Option<Sus
 /// That of each topic.
 pub fn of(results: &Results, attempt: &Attempt) -> Result<Vec<Content>> {
     let k = results.summary.k();
+    let copied = results.summary.header.layout().copied();
     let _held = attempt
         .memory
-        .hold(8 * ((k + 5) * results.summary.header.data.features + 5 * k * k), "the topics")?;
+        .hold(8 * ((k + copied + 5) * results.summary.header.data.features + 5 * k * k), "the topics")?;
     let (topics, names) = (results.factor::<f64>(F)?, results.file(FEATURES)?);
     let mut contents = vec![Content::default(); k];
     features::each_of(&names, &mut |row, feature| {
@@ -54,7 +56,9 @@ pub fn of(results: &Results, attempt: &Attempt) -> Result<Vec<Content>> {
                 .for_each(|(own, share)| own.families[family as usize] += share);
         }
     })?;
-    for (content, suspect) in contents.iter_mut().zip(suspects(topics, results)?) {
+    // A guided topic is meant to have few genes.
+    let free = results.summary.header.settings.free_topics();
+    for (content, suspect) in contents.iter_mut().zip(suspects(topics, results)?).take(free) {
         content.suspect = suspect.map(|own| (own.clone(), vec![String::new(); own.features.len()]));
     }
     features::each_of(&names, &mut |row, feature| {

@@ -93,6 +93,10 @@ const FAMILY_MARKS: [TopicMark; Family::ALL.len()] =
 pub struct TopicDescription {
     /// Its number, from 0.
     pub topic: usize,
+    /// The gene set that guides it, if one does.
+    pub gene_set: Option<String>,
+    /// Whether the counts do not support that set. No cell then uses the topic, and its other fields say nothing.
+    pub is_unsupported: bool,
     /// Its share of the counts.
     pub share: f64,
     /// How closely it recurs in the good fits that the search saw; `None` without a search.
@@ -115,6 +119,11 @@ impl TopicDescription {
     /// Whether its evidence is below 5, so that it may be noise or repeat another topic.
     pub fn lacks_evidence(&self) -> bool {
         self.evidence.is_some_and(|z| z < evidence::ENOUGH)
+    }
+
+    /// Its kind, or that it is not supported.
+    pub(crate) fn kind_in_words(&self) -> String {
+        if self.is_unsupported { "not supported".to_owned() } else { self.kind.to_string() }
     }
 
     /// The marks, as a list in words.
@@ -152,13 +161,20 @@ pub fn topics(results: &Results, markers: &MarkerTable, attempt: &Attempt) -> Re
         let few = captors(content, usage).map(|_| TopicMark::FewFeatures);
         let families = (0..FAMILY_MARKS.len()).filter(is_large).map(|family| FAMILY_MARKS[family]);
         let size = (usage.size_correlation.abs() >= SIZE_CORRELATION).then_some(TopicMark::LibrarySize);
+        let is_unsupported = summary.is_unsupported(topic);
         TopicDescription {
             topic,
+            gene_set: summary.gene_set_of(topic).map(str::to_owned),
+            is_unsupported,
             share: summary.present_shares()[topic],
             stability: summary.header.topic_stability.get(topic).copied(),
-            evidence: markers.evidence.as_ref().and_then(|evidence| evidence.of(topic)),
+            evidence: markers
+                .evidence
+                .as_ref()
+                .and_then(|evidence| evidence.of(topic))
+                .filter(|_| !is_unsupported),
             kind: if usage.leading >= IDENTITY { TopicKind::Identity } else { TopicKind::Activity },
-            marks: few.into_iter().chain(families).chain(size).collect(),
+            marks: few.into_iter().chain(families).chain(size).filter(|_| !is_unsupported).collect(),
             top_genes: Vec::new(),
             leading: usage.leading,
             size_correlation: usage.size_correlation,
@@ -190,7 +206,7 @@ pub fn columns(topics: &[TopicDescription]) -> Columns {
         ("topic", texts(&|own| topic_name(own.topic))),
         ("share", floats(&|own| own.share)),
         ("stability", floats(&|own| own.stability.unwrap_or(f64::NAN))),
-        ("kind", texts(&|own| own.kind.to_string())),
+        ("kind", texts(&TopicDescription::kind_in_words)),
         ("marks", texts(&TopicDescription::marks_in_words)),
         ("top_genes", texts(&|own| own.top_genes.join(", "))),
         ("leading", floats(&|own| own.leading)),
@@ -199,6 +215,9 @@ pub fn columns(topics: &[TopicDescription]) -> Columns {
     let family = |(at, mark): (usize, &TopicMark)| (mark.to_string(), floats(&|own| own.families[at]));
     columns.extend(FAMILY_MARKS.iter().enumerate().map(family));
     columns.push(("evidence".to_owned(), floats(&|own| own.evidence.unwrap_or(f64::NAN))));
+    if topics.iter().any(|own| own.gene_set.is_some()) {
+        columns.push(("gene_set".to_owned(), texts(&|own| own.gene_set.clone().unwrap_or_default())));
+    }
     columns
 }
 

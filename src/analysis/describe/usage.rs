@@ -5,6 +5,9 @@ use topicstream_store::{Result, Watch};
 
 use crate::run::{Attempt, Results};
 
+/// The parts of a usage may add up to this much more or less than it.
+const ROUNDING: f64 = 1e-12;
+
 /// How the cells use one topic.
 #[derive(Clone, Copy)]
 pub struct Usage {
@@ -31,6 +34,7 @@ struct Sums {
 
 fn sum(results: &Results, sizes: Option<&[f64]>, examined: &[usize], watch: &Watch) -> Result<Vec<Usage>> {
     let mut sums = vec![Sums::default(); results.summary.k()];
+    let layout = results.summary.header.layout();
     let mut products = vec![vec![0.0; sums.len()]; examined.len()];
     let (mut cells, mut s, mut ss) = (0.0, 0.0, 0.0);
     results.each_cell(watch, |cell, shares| {
@@ -39,9 +43,10 @@ fn sum(results: &Results, sizes: Option<&[f64]>, examined: &[usize], watch: &Wat
         for (products, &topic) in products.iter_mut().zip(examined) {
             products.iter_mut().zip(shares).for_each(|(sum, other)| *sum += shares[topic] * other);
         }
-        let largest = shares.iter().copied().fold(0.0, f64::max);
-        for (sums, &l) in sums.iter_mut().zip(shares) {
-            let leading_ll = sums.leading_ll + if l == largest { l * l } else { 0.0 };
+        let largest = layout.pool(shares).fold(0.0, f64::max);
+        for (topic, (sums, &l)) in sums.iter_mut().zip(shares).enumerate() {
+            let is_largest = l * layout.parts(topic) >= largest * (1.0 - ROUNDING);
+            let leading_ll = sums.leading_ll + if is_largest { l * l } else { 0.0 };
             *sums = Sums { l: sums.l + l, ll: sums.ll + l * l, ls: sums.ls + l * log_size, leading_ll };
         }
     })?;

@@ -45,7 +45,11 @@ impl Evidence {
 
     /// What a reader of the markers of this fit must know, if anything.
     pub fn caution(&self, summary: &Summary) -> Option<String> {
-        let (k, lacking) = (summary.k(), self.lacking());
+        let is_used = |topic: &usize| !summary.is_unsupported(*topic);
+        let (k, lacking) = (
+            (0..summary.k()).filter(is_used).count(),
+            self.lacking().into_iter().filter(is_used).collect::<Vec<_>>(),
+        );
         if self.0.is_empty() {
             let cause = if summary.lacks_features() {
                 "features have been left out"
@@ -74,11 +78,13 @@ impl Evidence {
 
 /// Takes the topics in turn, the clearest first. A topic's evidence is the lesser of two z: that its usage differs between cells,
 /// and that it does so beyond the topics with evidence that came before it.
-fn judge(agreement: &Agreement, k: usize, watch: &Watch) -> Result<Evidence> {
+///
+/// That is for the first `free` of the `k` topics. A guided one may be meant to follow a free one, so it needs only the first z.
+fn judge(agreement: &Agreement, free: usize, k: usize, watch: &Watch) -> Result<Evidence> {
     let constant = &[k];
-    let mut left: Vec<usize> = (0..k).collect();
+    let mut left: Vec<usize> = (0..free).collect();
     let alone = agreement.correlations(&left, constant);
-    let mut evidence = Evidence(vec![0.0; k]);
+    let mut evidence = Evidence(vec![0.0; free]);
     let mut accepted = Vec::new();
     let best_of = |topics: &[usize], accepted: &[usize], weight: &dyn Fn(usize) -> f64| {
         let beyond = agreement.correlations(topics, accepted);
@@ -103,17 +109,20 @@ fn judge(agreement: &Agreement, k: usize, watch: &Watch) -> Result<Evidence> {
             evidence.0[only] = z;
         }
     }
+    evidence.0.extend((free..k).map(|topic| agreement.z(topic, constant)));
     Ok(evidence)
 }
 
-/// Tests the topics of `results` on the counts `matrix`, of which a part is copied to the folder `scratch`.
+/// Tests the topics of `results` on the counts `matrix`, of which a part is copied to the folder `scratch`. The merger
+/// is one of the topics that were [fitted](crate::run::layout).
 pub fn weigh(
     results: &Results,
     matrix: &Matrix,
     scratch: &Path,
     attempt: &Attempt,
 ) -> Result<(Evidence, Merger)> {
-    let k = results.summary.k();
+    let layout = results.summary.header.layout();
+    let k = layout.fitted();
     let cells = matrix.cells() - matrix.totals.empty_cells();
     let features = matrix.features() - matrix.totals.empty_features();
     // The features that bear a topic out may be among any that have been left out.
@@ -131,8 +140,11 @@ pub fn weigh(
     let usage = Usage::read(results, &attempt.watch)?;
     let cells = usage.sample(matrix, results.summary.header.settings.seed);
     refits::with_agreement(results, matrix, &cells, scratch, attempt, |agreement| {
-        let evidence = judge(agreement, k, &attempt.watch)?;
-        let merger = Merger::of(agreement, k, &evidence.lacking(), &|topic| usage.rests_on_few_cells(topic));
-        Ok((evidence, merger))
+        let evidence = judge(agreement, results.summary.header.settings.free_topics(), k, &attempt.watch)?;
+        let is_rare = |topic| usage.rests_on_few_cells(topic);
+        let merger = Merger::of(agreement, k, &evidence.lacking(), &is_rare);
+        let reported =
+            (0..layout.k()).map(|topic| layout.source(topic).map_or(0.0, |source| evidence.0[source]));
+        Ok((Evidence(reported.collect()), merger))
     })
 }

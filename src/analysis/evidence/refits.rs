@@ -6,11 +6,12 @@ use topicstream_engine::search::refit::refit;
 use topicstream_engine::search::{Workspace, start, subsample};
 use topicstream_engine::solver::buffers::PassBuffers;
 use topicstream_engine::solver::groups::CellGroups;
+use topicstream_engine::solver::pseudo_counts::PseudoCount;
 use topicstream_engine::solver::sharing::ALONE;
 use topicstream_engine::solver::term::{Counts, Scratch};
 use topicstream_engine::solver::{Factor, Model, Pair, normalise, weights};
 use topicstream_engine::terms::corrected::corrected;
-use topicstream_engine::terms::{fixed, model_of};
+use topicstream_engine::terms::{fixed, guided, model_of};
 use topicstream_kernels::Isa;
 use topicstream_store::Result;
 use topicstream_store::matrix::Matrix;
@@ -30,6 +31,8 @@ const ITERATIONS: usize = 20;
 const DIVISIONS: usize = 4;
 /// The counts that are added to each feature's total, so that a rare one does not get a huge weight in the least squares.
 const PSEUDOCOUNT: f64 = 1.0;
+/// A guided topic is held to the features that have at least this frequency in it.
+const LEAST_GUIDED: f32 = 1e-4;
 
 /// Some cells with any weights, and with any batch effects divided out.
 struct Half {
@@ -57,25 +60,36 @@ impl Half {
         })
     }
 
-    /// The topics of `results`, fitted again to these cells alone. Fixed topics stay as they are.
+    /// The topics of `results`, fitted again to these cells alone. Fixed topics stay as they are, and guided ones have a prior.
     fn refit(&self, results: &Results, space: &Workspace<f32>, task: &str) -> Result<Factor<f32>> {
         let Self { matrix, scales, .. } = self;
-        let mut w = results.factor::<f32>(F)?;
+        let (header, layout) = (&results.summary.header, results.summary.header.layout());
+        let mut w = layout.select(results.factor::<f32>(F)?);
         w.update_rows(|feature, row| {
             row.iter_mut().for_each(|value| *value = (*value * scales[feature] as f32).max(1e-20))
         });
         w.normalise_columns();
-        let held = results.summary.header.settings.fixed_count.filter(|&count| count > 0).map(|count| {
+        let held = header.settings.fixed_count.filter(|&count| count > 0).map(|count| {
             fixed::saved(Factor::from_rows(w.rows(), count, |j, row| row.copy_from_slice(&w.row(j)[..count])))
         });
-        let model = &model_of(held.as_slice(), Counts { matrix, slab: None, watch: space.watch })?;
-        let sizes = results
-            .summary
-            .present_shares()
-            .iter()
-            .map(|share| (share * matrix.totals.total).max(1.0) as f32);
+        let shares = layout.pool(results.summary.present_shares());
+        let sizes: Vec<f64> = shares.map(|share| (share * matrix.totals.total).max(1.0)).collect();
+        let prior = header.settings.gene_sets.as_ref().map(|sets| {
+            let entries = (header.settings.free_topics()..w.k()).flat_map(|topic| {
+                let (w, counts) = (&w, sets.strength * sizes[topic]);
+                let genes = (0..w.rows()).filter(move |&feature| w.row(feature)[topic] > LEAST_GUIDED);
+                genes.map(move |feature| PseudoCount {
+                    feature,
+                    topic,
+                    count: counts * f64::from(w.row(feature)[topic]),
+                })
+            });
+            guided::saved(entries.collect(), w.k())
+        });
+        let terms: Vec<_> = held.into_iter().chain(prior).collect();
+        let model = &model_of(&terms, Counts { matrix, slab: None, watch: space.watch })?;
         let mut h = Factor::zeros(1, w.k());
-        h.values_mut().iter_mut().zip(sizes).for_each(|(slot, size)| *slot = size);
+        h.values_mut().iter_mut().zip(sizes).for_each(|(slot, size)| *slot = size as f32);
         let start = start::grown(matrix, &ALONE, Pair { h, w }, None);
         let mut topics = refit(&Workspace { matrix, model, ..*space }, start, ITERATIONS, task)?.w;
         topics.normalise_columns();
@@ -92,12 +106,15 @@ impl Half {
 
 /// The memory for this many `cells` of `matrix`, and for each thread.
 fn bytes(results: &Results, matrix: &Matrix, cells: usize) -> ([(usize, &'static str); 4], usize) {
-    let (k, features) = (results.summary.k(), matrix.features());
+    let (k, features) = (results.summary.header.layout().fitted(), matrix.features());
     let passes = PassBuffers::for_quasi_newton(matrix, k, 4);
     let build = BuildMemory::of(cells, features);
     let usages = 8 * DIVISIONS * (cells + 8 * k) * (k + 3);
     let parts = [
-        (usages + 4 * k * (2 * cells + 6 * features), "the evidence for the topics"),
+        (
+            usages + 4 * k * (2 * cells + 5 * features) + 4 * results.summary.k() * features,
+            "the evidence for the topics",
+        ),
         (Multipliers::bytes(results), "the batches"),
         (passes.shared, "reading ahead"),
         (3 * (build.shared + weights::view_bytes(matrix)), "scratch matrices"),

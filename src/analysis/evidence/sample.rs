@@ -17,7 +17,7 @@ pub const MOST_CELLS: usize = 500_000;
 const FEW_CELLS: f64 = 20.0;
 const FEW_CELLS_SHARE: f64 = 0.05;
 
-/// How the fit's cells use its topics.
+/// How the fit's cells use the topics that were fitted.
 pub struct Usage {
     /// Each cell's largest topic.
     largest: Vec<u16>,
@@ -27,9 +27,11 @@ pub struct Usage {
 
 impl Usage {
     pub fn read(results: &Results, watch: &Watch) -> Result<Self> {
-        let k = results.summary.k();
+        let layout = results.summary.header.layout();
+        let k = layout.fitted();
         let (mut largest, mut sums) = (vec![0; results.summary.header.data.cells], vec![[0.0; 3]; k]);
         results.each_cell(watch, |cell, shares| {
+            let shares = &layout.pool(shares).collect::<Vec<_>>();
             largest[cell] = statistics::largest(shares) as u16;
             for (sums, share) in sums.iter_mut().zip(shares) {
                 sums.iter_mut().zip([1, 2, 4]).for_each(|(sum, power)| *sum += share.powi(power));

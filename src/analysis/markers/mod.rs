@@ -101,7 +101,8 @@ fn estimate<T: Real>(
     let multipliers = Multipliers::read(results)?;
     let is_plain =
         has_all_features && results.summary.header.settings.weights.is_none() && multipliers.is_none();
-    let exposures = merger.apply(if is_plain { by_totals() } else { by_model() }?);
+    let layout = results.summary.header.layout();
+    let exposures = merger.apply(layout.pool_rows(if is_plain { by_totals() } else { by_model() }?));
     let k = exposures.k();
     // The multipliers scale each feature's exposure.
     let scaled = |all: &Multipliers| {
@@ -119,7 +120,7 @@ fn estimate<T: Real>(
     let regression = Regression::new(matrix, &exposures, exposure_of);
     let refit = match progress.refit(matrix.features(), k) {
         Some(refit) => refit,
-        None => regression.start(merger.start_from(results.factor::<T>(F)?)),
+        None => regression.start(merger.start_from(layout.select(results.factor::<T>(F)?))),
     };
     let findings = regression.estimate(refit, watch, |refit| progress.save(evidence, merger, Some(refit)))?;
     let (multipliers, watch) = (multipliers.as_ref(), &watch.without_deadline());
@@ -141,7 +142,11 @@ fn weigh(
     }
     let (evidence, merger) =
         evidence::weigh(results, &store.matrix, parent(progress.file.path()), &attempt.without_deadline())?;
-    let merger = if topics == Topics::All { Merger::keeping_all(results.summary.k()) } else { merger };
+    let merger = if topics == Topics::All {
+        Merger::keeping_all(results.summary.header.layout().fitted())
+    } else {
+        merger
+    };
     attempt.watch.save_point(|| progress.save::<f32>(&evidence, &merger, None))?;
     Ok((evidence, merger))
 }
@@ -157,6 +162,7 @@ fn write(
 ) -> Result<(usize, Evidence)> {
     let matrix = &store.matrix;
     let k = results.summary.k();
+    let layout = results.summary.header.layout();
     let key = format!("{} {} {topics:?}", env!("CARGO_PKG_VERSION"), id_of(results));
     let progress = &Progress { file: unfinished, key };
     let precision = results.summary.header.settings.precision;
@@ -205,7 +211,8 @@ fn write(
         for topic in 0..k {
             watch.step("writing markers", topic, k)?;
             let rows = Rows { topic, findings: &findings, dispersions: &dispersions, names: &names };
-            match merger.kept.iter().position(|&kept| kept == topic && !blank.contains(&topic)) {
+            let is_source = |&kept: &usize| layout.source(topic) == Some(kept) && !blank.contains(&topic);
+            match merger.kept.iter().position(is_source) {
                 Some(place) => {
                     rows.write_tests(place, &scores.of_topic(place), &shrinkage.of_topic(place), &mut writer)
                 }

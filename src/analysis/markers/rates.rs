@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 use nalgebra::{DMatrix, DVector};
 use topicstream_engine::solver::line_sums::{LineSums, Summed, Terms};
 use topicstream_engine::solver::passes::Passes;
+use topicstream_engine::solver::pseudo_counts::PseudoCounts;
 use topicstream_engine::solver::whole_lines::LinearTerms;
 use topicstream_engine::solver::{Factor, damped, dot};
 use topicstream_kernels::{Isa, Real};
@@ -147,7 +148,7 @@ impl<'a, T: Real> Regression<'a, T> {
                     other,
                     sums: LinearTerms::PerLine(sums),
                     first_free: 0,
-                    pseudo: Some(&pseudo),
+                    pseudo: Some(PseudoCounts::Dense(&pseudo)),
                 };
                 damped::step(&passes, columns, rates, cursor)?
             } else {

@@ -14,6 +14,7 @@ use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::term::Dimensions;
 use topicstream_engine::solver::weights;
 use topicstream_engine::terms::batches::{Batches, Strength};
+use topicstream_exchange::factors::topic_name;
 use topicstream_exchange::names::Matcher;
 use topicstream_exchange::table::{self, ColumnStream, TableWriter};
 use topicstream_store::chunks::Chunk;
@@ -28,6 +29,7 @@ use super::gene_scores::GeneScores;
 use super::reference::Reference;
 use super::scaled_programs::ProgramScale;
 use crate::run::batch_tables::Multipliers;
+use crate::run::layout::Layout;
 use crate::run::{Attempt, batch_options};
 
 /// A warning counts the marked cells if they are more than this share, and this many. A hundredth are by chance.
@@ -78,8 +80,10 @@ pub fn project(
     let usual_distances =
         results.map(|results| UsualDistances::read(results, attempt)).transpose()?.flatten();
     let mut topics = reference.load(&attempt.memory)?;
-    let k = topics.names.len();
-    let header = header(&topics.names, options);
+    let layout = results.map_or_else(|| Layout::plain(topics.names.len()), |own| own.summary.header.layout());
+    let k = layout.k();
+    let names = results.map_or_else(|| topics.names.clone(), |_| (0..k).map(topic_name).collect());
+    let header = header(&names, options);
     let shares = topics.shares.clone();
     let fitted = results.and_then(|results| results.summary.header.settings.batches.as_ref());
     let one_batch = || {
@@ -129,7 +133,7 @@ pub fn project(
         + Voters::BYTES_PER_THREAD;
     attempt.memory.run_within(&parts, per_thread, || {
         let (mut projector, mut projection) =
-            Projector::new(&mut topics, reference, cells, options, &attempt.watch)?;
+            Projector::new(&mut topics, &layout, reference, cells, options, &attempt.watch)?;
         (projector.voters, projector.usual_distances) = (voters, usual_distances);
         if let Some(assignment) = assignment {
             let multipliers = results.map(Multipliers::read).transpose()?.flatten();

@@ -26,6 +26,7 @@ use crate::analysis::reference::{Reference, Topics};
 use crate::analysis::scaled_programs::{LeastSquares, ProgramScale, have_own_names};
 use crate::run::Attempt;
 use crate::run::batch_tables::Multipliers;
+use crate::run::layout::Layout;
 use crate::run::state::Data;
 
 /// The kernels' steps, after which most cells pass the check of convergence at once.
@@ -38,7 +39,10 @@ pub struct Projector<'a> {
     pub usual_distances: Option<UsualDistances>,
     reports_novelty: bool,
     isa: Isa,
+    /// Those that were fitted.
     topics: &'a Factor<f64>,
+    /// How the table is to give them.
+    layout: &'a Layout,
     /// For each feature of the new cells, its row of `topics`.
     places: Vec<Option<u32>>,
     /// The weight of each row of `topics`, if the fit had weights.
@@ -59,6 +63,7 @@ impl<'a> Projector<'a> {
     /// Matches the features, and says how well they overlap.
     pub fn new(
         known: &'a mut Topics,
+        layout: &'a Layout,
         reference: &Reference,
         &NewCells { store, name, mut matching }: &NewCells,
         options: &ProjectOptions,
@@ -162,6 +167,7 @@ impl<'a> Projector<'a> {
             Self {
                 isa: Isa::choose()?,
                 topics,
+                layout,
                 places,
                 weights,
                 covered,
@@ -334,6 +340,10 @@ impl<'a> Projector<'a> {
             let figures = [poisson, poisson - log_poisson(total, size), total];
             scores.iter_mut().zip(figures).for_each(|(column, value)| column.push(value));
         }
+        let (fitted, k) = (h, self.layout.k());
+        let mut h = vec![1.0 / k as f64; shared.ends.len() * k];
+        let rows = fitted.chunks(self.topics.k()).zip(h.chunks_mut(k)).zip(shared.lines());
+        rows.filter(|(_, line)| !line.0.is_empty()).for_each(|((from, to), _)| self.layout.spread(from, to));
         let cells = h
             .chunks(k)
             .zip(shared.lines())

@@ -62,7 +62,7 @@ fn settings(
     };
     let are_many = matrix.cells() - matrix.totals.empty_cells() > MANY_CELLS;
     fit.stopping.max_iterations = Some(if are_many { ITERATIONS_ON_MANY } else { ITERATIONS });
-    Settings::new(&fit, matrix, assignment)
+    Settings::new(&fit, matrix, assignment, None)
 }
 
 impl Trials<'_> {

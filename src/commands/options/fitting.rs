@@ -8,6 +8,7 @@ use super::definition::{Definition, Options, define, define_parsed, under};
 use super::value::{Init, Kind, Parsed};
 use crate::analysis::select_k::SelectKOptions;
 use crate::run::batch_options::{MIXING, SHRINKAGE, WEIGHTED};
+use crate::run::gene_sets::{STRENGTH, STRENGTHS};
 use crate::run::settings::MAX_ITERATIONS;
 use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping, Weights};
 
@@ -72,7 +73,7 @@ impl Options for FitRequest {
                 .one_to(MAX_K)
                 .help(
                     "The number of topics",
-                    "It includes any fixed topics. If in doubt, select-k compares several numbers.",
+                    "It includes any fixed topics, but not those of gene sets. If in doubt, select-k compares several numbers.",
                 ),
             weights(&mut options.weights),
             define("seed", &mut options.seed).value_name("SEED").default(1).help(
@@ -106,6 +107,24 @@ impl Options for FitRequest {
                 ),
         ];
         let knowledge = vec![
+            define("gene_sets", &mut options.gene_sets)
+                .value_name("GMT")
+                .excludes(&["schedule", "prior_shape", "init_h", "init_w", "init_labels", "label_column"])
+                .help(
+                    "Add a topic for each of these gene sets, to find programs that are too faint for free topics",
+                    "Give a GMT or GMX file, or a table of gene_set and gene. The topics follow the free ones, in the \
+                    file's order. guided.tsv says which sets the counts support; no cell uses the others.",
+                ),
+            define("gene_set_strength", &mut options.gene_set_strength)
+                .value_name("TIMES")
+                .needs("gene_sets")
+                .within(STRENGTHS, "a number between 0.01 and 10000")
+                .default(STRENGTH)
+                .help(
+                    "How firmly a guided topic is held to the genes that have evidence",
+                    "Its prior is worth this many times the counts that its program has in the data. With a low value, \
+                    a faint topic can drift into something else.",
+                ),
             define("fixed_topics", &mut options.fixed_topics)
                 .value_name("TABLE")
                 .excludes(&["init_labels", "label_column"])

@@ -4,7 +4,7 @@ use topicstream_engine::solver::groups::CellGroups;
 use topicstream_exchange::read::fitted::Dense;
 use topicstream_exchange::{factors, weights};
 use topicstream_store::output::kinds::{
-    BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, PROGRESS, W, WEIGHTS,
+    BATCHES, CELLS, F, FEATURES, GUIDED, GUIDED_GENES, H, L, MULTIPLIERS, PROGRESS, W, WEIGHTS,
 };
 use topicstream_store::output::{Draft, OwnFolder};
 use topicstream_store::store::NameTables;
@@ -66,10 +66,11 @@ pub fn drafts(
             batch_tables::write_multipliers(draft, &names.features, &batches.names, &multiplier, watch)?,
         ));
     }
-    if let Some(text) = &record.progress {
-        let mut progress = folder.draft(PROGRESS)?;
-        progress.append(text.as_bytes())?;
-        drafts.push((PROGRESS, progress));
+    let guided = [GUIDED, GUIDED_GENES].into_iter().zip(record.guided.iter().flatten());
+    for (name, text) in record.progress.iter().map(|text| (PROGRESS, text)).chain(guided) {
+        let mut draft = folder.draft(name)?;
+        draft.append(text.as_bytes())?;
+        drafts.push((name, draft));
     }
     Ok(drafts)
 }

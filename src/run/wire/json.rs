@@ -11,7 +11,8 @@ use topicstream_exchange::read::SourceFile;
 use topicstream_store::digest::Digest;
 
 use crate::run::batch_options::BatchSettings;
-use crate::run::options::Precision;
+use crate::run::gene_sets::{GeneSetSettings, STRENGTHS};
+use crate::run::options::{MAX_K, Precision};
 use crate::run::settings::{self, Description, Origin};
 use crate::run::{state, summary};
 
@@ -66,6 +67,14 @@ impl Batches {
 }
 
 #[derive(Serialize, Deserialize)]
+struct GeneSets {
+    description: String,
+    names: Vec<String>,
+    members: usize,
+    strength: f64,
+}
+
+#[derive(Serialize, Deserialize)]
 struct Settings {
     k: usize,
     seed: u64,
@@ -87,6 +96,8 @@ struct Settings {
     kkt_every: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     batches: Option<Batches>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    gene_sets: Option<GeneSets>,
     #[serde(default)]
     asked: BTreeMap<String, String>,
 }
@@ -112,6 +123,9 @@ impl Settings {
             max_iterations: live.max_iterations,
             kkt_every: live.kkt_every,
             batches: live.batches.as_ref().map(Batches::of),
+            gene_sets: live.gene_sets.map(|GeneSetSettings { description, names, members, strength }| {
+                GeneSets { description, names, members, strength }
+            }),
             asked: live.asked,
         }
     }
@@ -159,6 +173,9 @@ impl Settings {
             max_iterations: self.max_iterations,
             kkt_every: self.kkt_every,
             batches: self.batches.map(Batches::live),
+            gene_sets: self.gene_sets.map(|GeneSets { description, names, members, strength }| {
+                GeneSetSettings { description, names, members, strength }
+            }),
             asked: self.asked,
         };
         if live.asked.is_empty() {
@@ -186,6 +203,8 @@ pub struct Header {
     topics_held_after: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     movement: Option<f64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    guided: Vec<Option<usize>>,
 }
 
 impl Header {
@@ -200,12 +219,13 @@ impl Header {
             extension: live.extension,
             topics_held_after: live.topics_held_after,
             movement: live.movement,
+            guided: live.guided.clone(),
             topic_stability: live.topic_stability.clone(),
         }
     }
 
     pub fn live(self) -> Option<state::Header> {
-        Some(state::Header {
+        let header = state::Header {
             settings: self.settings.live(&self.data)?,
             data: self.data.live(),
             store: self.store.into(),
@@ -215,8 +235,15 @@ impl Header {
             extension: self.extension,
             topics_held_after: self.topics_held_after,
             movement: self.movement,
+            guided: self.guided,
             topic_stability: self.topic_stability,
-        })
+        };
+        let settings = &header.settings;
+        let is_sound = settings.k <= MAX_K
+            && header.checked_layout().is_some()
+            && settings.fixed_count.is_none_or(|count| count <= settings.free_topics())
+            && settings.gene_sets.iter().all(|sets| STRENGTHS.contains(&sets.strength));
+        is_sound.then_some(header)
     }
 }
 

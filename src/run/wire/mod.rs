@@ -38,6 +38,7 @@ use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::sharing::Slab;
 use topicstream_engine::solver::term::Dimensions;
 use topicstream_engine::terms;
+use topicstream_engine::terms::gene_sets::{self, GeneSets};
 use topicstream_kernels::Real;
 
 const SUMMARY_VERSION: u32 = 1;
@@ -97,7 +98,7 @@ fn read_rest<T: Real>(
 ) -> Result<State<T>> {
     let h = match (slabs, slab) {
         (Some(files), _) => CellFactors::Loaded(files.load(reader.path(), &header, slab)?.into_iter()),
-        (None, Some(slab)) => CellFactors::Cut(slab, header.settings.k),
+        (None, Some(slab)) => CellFactors::Cut(slab, header.layout().fitted()),
         (None, None) => CellFactors::Whole,
     };
     let state = match reader.version() {
@@ -124,9 +125,22 @@ pub fn check_checkpoint(reader: &mut Reader<impl Read + Seek>) -> Result<()> {
     with_precision!(opening.0.settings.precision, check(opening, reader))
 }
 
+/// Whether the term of any gene sets says of them what the header does, which is nothing until the search has ended.
+fn has_its_gene_sets<T: Real>(State { header, terms, phase, .. }: &State<T>) -> bool {
+    let dimensions =
+        Dimensions { cells: header.data.cells, features: header.data.features, k: header.settings.k };
+    let saved = terms.iter().find(|term| term.kind == gene_sets::KIND);
+    let Some(sets) = saved.and_then(|term| GeneSets::parse(&term.numbers, dimensions)) else {
+        return header.settings.gene_sets.is_none();
+    };
+    sets.members.len() == header.settings.set_names().len()
+        && sets.findings.iter().map(|finding| &finding.topic).eq(&header.guided)
+        && sets.findings.is_empty() == matches!(phase, Phase::Searching(_))
+}
+
 fn is_consistent<T: Real>(state: &State<T>) -> bool {
     let Header { settings, data, iterations, .. } = &state.header;
-    let k = settings.k;
+    let k = state.header.layout().fitted();
     let is_pair = |pair: &Pair<T>| {
         pair.h.rows() <= data.cells
             && pair.w.rows() == data.features
@@ -147,6 +161,7 @@ fn is_consistent<T: Real>(state: &State<T>) -> bool {
     has_pairs
         && state.weights.is_some() == settings.weights.is_some()
         && state.weights.iter().all(are_weights)
+        && has_its_gene_sets(state)
         && terms::are_sound(&state.terms, Dimensions { cells: data.cells, features: data.features, k })
         && state.history.len() as u64 == *iterations
         && state.header.topics_held_after.is_none_or(|after| after <= *iterations)

@@ -8,13 +8,15 @@ use topicstream_store::{Error, Result};
 use super::{is_valid, json, summary_json};
 use crate::run::summary::Summary;
 
-/// The layout of fitted objects. The first had no record. Weights are an optional part of the second.
+/// The layout of fitted objects. The first had no record. Weights and gene sets are optional parts of the second.
 const LAYOUT: u32 = 2;
 
 pub struct Record {
     pub summary: Summary,
     /// The text of `progress.tsv`.
     pub progress: Option<String>,
+    /// The texts of `guided.tsv` and `guided-genes.tsv`.
+    pub guided: Option<[String; 2]>,
     /// The column sums of W.
     pub scales: Option<Vec<f64>>,
     /// The names of any batches, in the order of their multipliers. They are read with those.
@@ -41,6 +43,7 @@ impl Record {
         Ok(Self {
             scales: serde_json::from_value(json["scales"].take()).ok().filter(is_usable),
             progress: json["progress"].as_str().map(str::to_owned),
+            guided: serde_json::from_value(json["guided"].take()).ok(),
             batches: None,
             summary,
         })
@@ -59,7 +62,7 @@ impl Record {
                 "tolerance": 0, "max_iterations": 0, "kkt_every": 0,
             },
         }))?;
-        Some(Self { summary, progress: None, scales: None, batches: None })
+        Some(Self { summary, progress: None, guided: None, scales: None, batches: None })
     }
 
     /// The number that marks each cell of the fit, so that those of two fits are not taken for one.
@@ -73,7 +76,8 @@ impl Record {
         if let Some(fields) = notes.as_object_mut() {
             fields.retain(|name, _| !["files", "sources", "checksum"].contains(&name.as_str()));
         }
-        let record = json!({ "layout": LAYOUT, "summary": notes, "progress": self.progress, "scales": self.scales, "batches": self.batches });
+        let mut record = json!({ "layout": LAYOUT, "summary": notes, "progress": self.progress, "scales": self.scales, "batches": self.batches });
+        self.guided.iter().for_each(|tables| record["guided"] = json!(tables));
         notes["record"] = record.to_string().into();
         notes
     }

@@ -196,7 +196,11 @@ pub(super) fn adopt<T: Real>(mut phase: Phase<T>, header: &Header, edition: u32)
             if has_older_prior {
                 search.set_aside();
             }
-            search.cut_short(header.data.cells, header.settings.k)
+            search.cut_short(
+                header.data.cells,
+                header.settings.free_topics(),
+                header.settings.set_names().len(),
+            )
         }
         // With a prior and batches, their loss lacked the tie of the features' levels. An iteration that has not been
         // recorded is done again.

@@ -75,7 +75,7 @@ impl SlabFiles {
         header: &Header,
         slab: Option<&Arc<Slab>>,
     ) -> Result<Vec<Factor<T>>> {
-        let k = header.settings.k;
+        let k = header.layout().fitted();
         let mut copies: Vec<_> =
             (0..self.copies).map(|_| Factor::zeros_in(slab, header.data.cells, k)).collect();
         let held = copies[0].held();

@@ -42,6 +42,10 @@ pub const BATCHES: &str = "batches.parquet";
 pub const MULTIPLIERS: &str = "multipliers.parquet";
 /// The weight of each feature, in a fit with weights.
 pub const WEIGHTS: &str = "weights.parquet";
+/// What became of each gene set, in a fit that has some.
+pub const GUIDED: &str = "guided.tsv";
+/// What became of the genes of the supported sets.
+pub const GUIDED_GENES: &str = "guided-genes.tsv";
 /// A run's marker features.
 pub const MARKERS: &str = "markers.parquet";
 /// The work of a search for them that has not ended.
@@ -69,7 +73,7 @@ pub const TRIAL_MAGIC: &[u8; 8] = b"TSTRIAL\0";
 pub const HALF_MAGIC: &[u8; 8] = b"TSHALF\0\0";
 
 /// The files that only some runs have. In another run, a file of such a name is the user's.
-pub(super) const OPTIONAL: [&str; 3] = [BATCHES, MULTIPLIERS, WEIGHTS];
+pub(super) const OPTIONAL: [&str; 5] = [BATCHES, MULTIPLIERS, WEIGHTS, GUIDED, GUIDED_GENES];
 
 /// What a file's first bytes tell.
 #[derive(Clone, Copy)]
@@ -100,6 +104,7 @@ pub struct FolderKind {
 }
 
 const PARQUET: Opening = Opening::Usual(b"PAR1");
+const GUIDED_OPENING: Opening = Opening::Usual(b"topic\tgene_set\t");
 const CHECKPOINT_OPENING: Opening = Opening::Magic(CHECKPOINT_MAGIC);
 
 /// A converted count matrix.
@@ -131,6 +136,8 @@ pub static RUN: FolderKind = FolderKind {
         (BATCHES, PARQUET),
         (MULTIPLIERS, PARQUET),
         (WEIGHTS, PARQUET),
+        (GUIDED, GUIDED_OPENING),
+        (GUIDED_GENES, GUIDED_OPENING),
         (CELLS, PARQUET),
         (FEATURES, PARQUET),
     ],

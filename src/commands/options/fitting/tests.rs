@@ -5,6 +5,7 @@ use topicstream_store::matrix_writer::ScratchMatrix;
 use topicstream_store::{Rows, Watch};
 
 use super::*;
+use crate::run::gene_sets::GeneSetSettings;
 use crate::run::settings::Settings;
 
 #[test]
@@ -37,7 +38,11 @@ fn every_option_of_a_fit_is_compared_on_resuming() {
         // The labels count, wherever they come from.
         let label = format!("{:?}", options.batches.cell_table);
         let batches = CellGroups { names: vec![label], of_cell: vec![0], unmeasured: vec![Vec::new()] };
-        Settings::new(&options, &matrix, Some(&batches).filter(|_| !options.batches.columns.is_empty()))
+        let sets = options
+            .gene_sets
+            .as_ref()
+            .map(|_| GeneSetSettings::new(vec!["set".to_owned()], &[vec![0]], &options));
+        Settings::new(&options, &matrix, Some(&batches).filter(|_| !options.batches.columns.is_empty()), sets)
             .unwrap()
     };
     for about in FitRequest::abouts() {

@@ -1,0 +1,54 @@
+//! The counts of pseudo-cells: a table with a row for each feature and a column for each topic.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use topicstream_kernels::Real;
+
+use super::factor::Factor;
+
+/// An entry of that table.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PseudoCount {
+    pub feature: usize,
+    pub topic: usize,
+    pub count: f64,
+}
+
+#[derive(Clone, Copy)]
+pub enum PseudoCounts<'a, T> {
+    Dense(&'a Factor<T>),
+    /// The entries that are not zero, in the order of their features, of a table with `k` columns.
+    Sparse {
+        entries: &'a [PseudoCount],
+        k: usize,
+    },
+}
+
+impl<'a, T: Real> PseudoCounts<'a, T> {
+    /// The rows of some `features`, one after another.
+    pub fn span(self, features: Range<usize>) -> Cow<'a, [T]> {
+        match self {
+            Self::Dense(table) => table.span(features).into(),
+            Self::Sparse { entries, k } => {
+                let mut rows = vec![T::default(); features.len() * k];
+                let first = entries.partition_point(|entry| entry.feature < features.start);
+                for entry in entries[first..].iter().take_while(|entry| entry.feature < features.end) {
+                    rows[(entry.feature - features.start) * k + entry.topic] = T::from_f64(entry.count);
+                }
+                rows.into()
+            }
+        }
+    }
+
+    pub fn column_sums(self) -> Vec<f64> {
+        match self {
+            Self::Dense(table) => table.column_sums(),
+            Self::Sparse { entries, k } => {
+                let mut sums = vec![0.0; k];
+                entries.iter().for_each(|entry| sums[entry.topic] += entry.count);
+                sums
+            }
+        }
+    }
+}
