@@ -13,7 +13,8 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
-from common import command, counts, refused, run, write_10x
+from common import command, counts, refused, run, table, write_10x
+from guiding import write_sets
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the peak is measured as on Linux")
 # A child's peak starts at its parent's, so the program is started from a small process.
@@ -45,6 +46,13 @@ def assert_keeps_to_the_least_budget(*words):
 @pytest.mark.parametrize("flags", ["-k 12", "-k 2 --weights balanced"])
 def test_subsamples_keep_to_the_budget(wide, flags):
     assert_keeps_to_the_least_budget("fit", wide, "-o run --max-iterations 3", flags)
+
+
+def test_gene_sets_keep_to_the_budget(wide):
+    topics = table(wide.with_name("truth"), "F")
+    markers = [topics[topic].div(topics.sum(axis=1)).nlargest(400).index for topic in topics]
+    write_sets("sets.gmt", {str(at): markers[at % 3][at:] for at in range(60)})
+    assert_keeps_to_the_least_budget("fit", wide, "-k 3 -o run --max-iterations 3 --gene-sets sets.gmt")
 
 
 @pytest.fixture(scope="module", params=["cells", "features"])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from common import PROGRAM, ROOT, SHARED, info, needs_shared, progress, refused, run, summary, table
+from guiding import guided
 
 pytestmark = needs_shared
 DATA, WILD = SHARED / "data", SHARED / "wild"
@@ -200,3 +201,13 @@ def test_a_topic_that_only_single_cells_show_is_rated_as_stable():
     run("fit", DATA / "baron_human.h5ad", "-k 40 --max-iterations 5 -o run")
     glucagon = table("run", "F").loc["GCG"].to_numpy()
     assert glucagon.max() > 0.3 and summary("run")["topic_stability"][glucagon.argmax()] > 0.8
+
+
+def test_of_the_hallmark_sets_interferon_is_supported_in_stimulated_blood_and_rises_with_it():
+    blood = DATA / "kang_ifnb_8donors.h5ad"
+    run("fit", blood, "-k 12 --weights balanced -o run --gene-sets", DATA / "hallmark.gmt")
+    sets = guided("run").rename(lambda name: name.removeprefix("HALLMARK_"))
+    assert sets.supported["INTERFERON_ALPHA_RESPONSE"]
+    assert not sets.supported[["SPERMATOGENESIS", "PANCREAS_BETA_CELLS", "MYOGENESIS"]].any()
+    means = table("run", "L")[sets.topic["INTERFERON_ALPHA_RESPONSE"]].groupby(table("run", "cells").condition).mean()
+    assert means["stim"] > 10 * means["ctrl"]

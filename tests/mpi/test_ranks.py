@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import STOPPED, bits, info, refused, run, summary, table, wait_for_checkpoints
+from guiding import guided, planted, write_sets
 from launching import INSTALLED, LIBRARIES, Launcher, finish
 
 SCHEDULE = "-k 3 --schedule em:2,cd+ex:6"
@@ -55,6 +56,18 @@ def test_many_topics_are_pooled_alike(openmpi, small):
     run(*words, "-o alone")
     openmpi.run(3, *words, "-o run")
     assert same_run("alone", "run")
+
+
+@pytest.mark.parametrize(("cells", "flags"), [(1200, "--batch donor"), (34_000, "--weights balanced --batch donor")])
+def test_gene_sets_are_judged_and_fitted_alike_also_across_stops(openmpi, cells, flags):
+    planted(cells, depth=300).write_h5ad("x.h5ad")
+    run("convert x.h5ad -o store")
+    words = ["fit store -k 4 --gene-sets", write_sets("sets.gmt"), flags, "--max-iterations 2 -o"]
+    for folder, ranks in [("alone", 1), ("run", 3)]:
+        openmpi.run(ranks, *words, folder)
+        openmpi.run(5 - ranks, "resume", folder, "--max-iterations 4")
+    assert same_run("alone", "run") and guided("run").equals(guided("alone"))
+    assert guided("run").supported["markers"] and not guided("run").supported["absent"]
 
 
 @pytest.mark.parametrize("has_batches", [False, True])
