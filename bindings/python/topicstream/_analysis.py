@@ -3,7 +3,7 @@
 An AnnData is read as it is now: its cells, features, labels and coordinates. ``key`` is the ``key_added`` of its fit.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, Unpack
@@ -19,13 +19,12 @@ from ._errors import OptionError
 from ._fitting import can_annotate, copy_of
 from ._held import check_key, notes_of
 from ._inputs import Batch, Data, Source
-from ._options import Matching, Names, Projecting, Resources, StrPath, Table
+from ._options import GeneSets, Matching, Names, Projecting, Resources, StrPath, Table
 from ._results import Opened, Run, subset_of
 from ._running import warn
-from ._scratch import Scratch, is_path, scratch_folder, writable
+from ._scratch import Scratch, scratch_folder, writable
 
 ProgramScale: TypeAlias = Literal["counts", "variance"] | None
-GeneSets: TypeAlias = StrPath | Mapping[str, Collection[str]] | pd.DataFrame
 
 # These follow the proportions in a projection, and are followed by any label and its confidence, and the marks.
 FIGURES_OF_A_CELL = ["loglik", "loglik_multinom", "counts"]
@@ -50,21 +49,6 @@ def topics_in(topics: Any, argument: str, key: str | None, options: Mapping[str,
     if isinstance(topics, pd.DataFrame):
         return scratch.table(topics, argument, "feature")
     return Opened(topics, key, options, scratch, argument).folder
-
-
-def staged_gene_sets(gene_sets: GeneSets, scratch: Scratch) -> Any:
-    if is_path(gene_sets):
-        return gene_sets
-    if isinstance(gene_sets, Mapping | pd.Series):
-        rows = [
-            (name, gene) for name, genes in gene_sets.items() for gene in ([genes] if isinstance(genes, str) else genes)
-        ]
-        gene_sets = pd.DataFrame(rows, columns=["gene_set", "gene"])
-    if not isinstance(gene_sets, pd.DataFrame):
-        raise OptionError("`gene_sets` is not valid\n  remedy: give a dictionary of lists, a data frame or a file")
-    path = scratch.place("gene_sets.parquet", "`gene_sets`")
-    writable(gene_sets).to_parquet(path, index=False)
-    return path
 
 
 def name_of_collection(gene_sets: GeneSets) -> str | None:
@@ -254,7 +238,7 @@ def enrich(
     The columns ``topic``, ``gene_set``, ``size``, ``score``, ``p``, ``fdr`` and ``leading_genes``.
     """
     with scratch_folder() as scratch:
-        own = {"gene_sets": staged_gene_sets(gene_sets, scratch), "min_size": min_size, "store": store}
+        own = {"gene_sets": scratch.gene_sets(gene_sets), "min_size": min_size, "store": store}
         own["collection"] = collection or name_of_collection(gene_sets)
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "sets.parquet"
         subset = scratch.run(_native.enrich, {**options, **own, "run": folder, "out": out})

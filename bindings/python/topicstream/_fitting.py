@@ -84,7 +84,7 @@ def fit(
         AnnData in memory, backed or lazy; MuData; a SciPy, NumPy or pandas matrix of cells by features; or the
         paths of count files or of a store. A matrix must not be changed while this runs.
     k
-        The number of topics.
+        The number of topics, besides those of any ``gene_sets``.
     batch
         One or more columns of ``obs``, or a label for each cell. Each batch gets a multiplier for every feature,
         so that its effects stay out of the topics.
@@ -104,7 +104,8 @@ def fit(
     **options
         The other flags of ``topicstream fit``, such as ``threads=8``, ``memory="4G"`` or ``min_cells=3``. A table,
         such as ``fixed_topics``, may be a data frame, and a filter, such as ``keep_features``, a list of names
-        or a mask. ``mask_var`` works as in scanpy.
+        or a mask. ``mask_var`` works as in scanpy. ``gene_sets``, given as for :func:`enrich`, adds a topic for each
+        set; :attr:`Fit.guided` says which of them the counts support.
 
     Returns
     -------

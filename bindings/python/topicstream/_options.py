@@ -1,7 +1,7 @@
 """The keyword arguments that several functions share. Each means what the flag of the same name means."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 StrPath: TypeAlias = str | os.PathLike[str]
 Table: TypeAlias = StrPath | pd.DataFrame
 Names: TypeAlias = str | Sequence[str]
+GeneSets: TypeAlias = StrPath | Mapping[str, Collection[str]] | pd.DataFrame
 Mask: TypeAlias = Sequence[bool] | NDArray[np.bool_] | pd.Series
 #: A file with a name on each line, the names themselves, or a mask.
 Selection: TypeAlias = StrPath | Collection[str] | Mask
@@ -106,7 +107,7 @@ class Resuming(Resources, Stopping, total=False):
 
 
 class Fitting(Selecting, Stopping, total=False):
-    """Starts, fixed topics and priors."""
+    """Starts, gene sets, fixed topics and priors."""
 
     precision: Literal["f32", "f64"] | None
     kkt_every: int | None
@@ -116,6 +117,9 @@ class Fitting(Selecting, Stopping, total=False):
     init_w: Table | None
     init_labels: Table | None
     label_column: str | None
+    #: As for ``enrich``. Each set gets a topic after the ``k`` free ones.
+    gene_sets: GeneSets | None
+    gene_set_strength: float | None
     fixed_topics: Table | None
     fix: Names | None
     prior_shape: float | Table | None

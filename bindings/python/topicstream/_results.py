@@ -119,7 +119,7 @@ class Fit:
 
     @property
     def k(self) -> int:
-        """The number of topics."""
+        """The number of topics, with those of any gene sets."""
         return int(self.summary["settings"]["k"])
 
     @property
@@ -161,6 +161,26 @@ class Fit:
     def weights(self) -> pd.Series | None:
         """The weight of each feature, if the fit has weights."""
         return self._table("weights")["weight"] if "weights.parquet" in self.summary["files"] else None
+
+    def _guided_table(self, name: str, numbers: list[str]) -> pd.DataFrame | None:
+        if name not in self.summary["files"]:
+            return None
+        table = pd.read_csv(_native.result_file(self._folder, name), sep="\t", dtype=str, keep_default_na=False)
+        # The file keeps spreadsheets from running a name as a formula by a leading apostrophe.
+        table = table.replace(r"^'(?=[-=+@\t\r])", "", regex=True)
+        return table.assign(**{column: pd.to_numeric(table[column], errors="coerce") for column in numbers})
+
+    @property
+    def guided(self) -> pd.DataFrame | None:
+        """A row for the topic of each gene set, with whether it is ``supported`` and why, if the fit has any."""
+        numbers = ["share", "evidence", "rising", "measured", "tested", "kept", "dropped", "taken_up"]
+        table = self._guided_table("guided.tsv", numbers)
+        return None if table is None else table.assign(supported=table.supported == "true").set_index("topic")
+
+    @property
+    def guided_genes(self) -> pd.DataFrame | None:
+        """The genes that each supported set's topic has kept, dropped and taken up, with their ``evidence``."""
+        return self._guided_table("guided-genes.tsv", ["evidence", "frequency"])
 
     @property
     def cells(self) -> pd.DataFrame:

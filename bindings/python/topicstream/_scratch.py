@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from . import _native, _running
-from ._options import StrPath
+from ._errors import OptionError
+from ._options import GeneSets, StrPath
 
 TABLES_BY_FEATURE = ["init_w", "fixed_topics", "prior_shape", "weights"]
 
@@ -80,10 +81,27 @@ class Scratch:
         frame.to_parquet(path, index=False)
         return path
 
+    def gene_sets(self, sets: GeneSets | None) -> Any:
+        """A dictionary or a data frame of gene sets becomes a file."""
+        if sets is None or is_path(sets):
+            return sets
+        if isinstance(sets, Mapping | pd.Series):
+            lists = {name: [genes] if isinstance(genes, str) else genes for name, genes in sets.items()}
+            # An empty set keeps its place.
+            rows = [(name, gene) for name, genes in lists.items() for gene in list(genes) or [""]]
+            sets = pd.DataFrame(rows, columns=["gene_set", "gene"])
+        if not isinstance(sets, pd.DataFrame):
+            raise OptionError("`gene_sets` is not valid\n  remedy: give a dictionary of lists, a data frame or a file")
+        path = self.place("gene_sets.parquet", "`gene_sets`")
+        writable(sets).to_parquet(path, index=False)
+        return path
+
     def tables(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """The options, with a file for each data frame among them."""
+        """The options, with a file for each data frame and any gene sets among them."""
         return {
-            name: self.table(value, name, "feature" if name in TABLES_BY_FEATURE else "cell")
+            name: self.gene_sets(value)
+            if name == "gene_sets"
+            else self.table(value, name, "feature" if name in TABLES_BY_FEATURE else "cell")
             for name, value in options.items()
         }
 

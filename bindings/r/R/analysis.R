@@ -26,21 +26,6 @@ topic_markers <- function(fit, name = "topics", ...) {
   analyse("markers", fit, name, list(...), c("topic", "feature", "name"), scratch, reads_counts = TRUE)
 }
 
-stage_gene_sets <- function(gene_sets, scratch) {
-  if (is.character(gene_sets) && length(gene_sets) == 1) {
-    return(gene_sets)
-  }
-  if (!is.list(gene_sets) || is.null(names(gene_sets)) || !all(nzchar(names(gene_sets)))) {
-    fail("`gene_sets` is not valid", "give a named list of genes, a data frame or the path of a GMT file")
-  }
-  if (!is.data.frame(gene_sets)) {
-    genes <- lapply(gene_sets, as.character)
-    names(genes) <- make.unique(names(genes))
-    gene_sets <- data.frame(gene_set = rep(names(genes), lengths(genes)), gene = unlist(genes, use.names = FALSE))
-  }
-  stage_table(Filter(is.atomic, gene_sets), "gene_sets", scratch)
-}
-
 # What the report calls sets that are not in a file, unless the user names them.
 name_of_collection <- function(gene_sets) {
   if (is.data.frame(gene_sets)) {

@@ -44,6 +44,12 @@ read_text <- function(path) {
   paste0(readLines(path, encoding = "UTF-8"), "\n", collapse = "")
 }
 
+guided_files <- c("guided.tsv", "guided-genes.tsv")
+
+has_gene_sets <- function(summary) {
+  guided_files[1] %in% names(summary$files)
+}
+
 # What an object must keep of the run besides its matrices, as the program reads it. `scales` are the column sums of W.
 record_of <- function(run, scales) {
   progress <- file.path(run, "progress.tsv")
@@ -51,6 +57,7 @@ record_of <- function(run, scales) {
     layout = 2, summary = structure(read_text(file.path(run, "summary.json")), class = "json"),
     progress = if (file.exists(progress)) read_text(progress), scales = I(unname(scales))
   )
+  if (has_gene_sets(read_summary(run))) record$guided <- lapply(file.path(run, guided_files), read_text)
   as.character(jsonlite::toJSON(record, auto_unbox = TRUE, null = "null", digits = NA, json_verbatim = TRUE))
 }
 
@@ -65,6 +72,7 @@ read_run <- function(run) {
   topics <- read_matrix(table("F"))
   scales <- if (has_sizes) colSums(read_matrix(table("W"))) / colSums(topics) else numeric()
   has_batches <- file.exists(table("multipliers"))
+  guided <- function(at, texts) if (has_gene_sets(summary)) read_table(file.path(run, guided_files[at]), texts)
   parts <- list(
     run = c(summary$restored$run, normalizePath(run))[1],
     proportions = read_matrix(table("L")),
@@ -77,7 +85,9 @@ read_run <- function(run) {
     features = read_table(table("features"), c("feature", "name", "accession", "feature_type", "genome")),
     progress = if ("progress.tsv" %in% names(summary$files)) read_table(file.path(run, "progress.tsv")),
     summary = summary,
-    record = record_of(run, scales)
+    record = record_of(run, scales),
+    guided = guided(1, c("gene_set", "covered_by", "same_as")),
+    guided_genes = guided(2, c("topic", "gene_set", "feature", "name", "fate"))
   )
   structure(parts, class = "topicstream_fit")
 }

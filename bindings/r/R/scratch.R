@@ -30,7 +30,7 @@ with_row_names <- function(table, rows) {
   if (has_names) cbind(stats::setNames(list(rownames(table)), rows), columns) else columns
 }
 
-# The options, with a file for each data frame or matrix of factors among them.
+# The options, with a file for each data frame or matrix of factors among them, and for any gene sets.
 stage_factors <- function(options, scratch) {
   for (argument in intersect(c("fixed_topics", "prior_shape", "init_h", "init_w"), names(options))) {
     table <- options[[argument]]
@@ -41,7 +41,25 @@ stage_factors <- function(options, scratch) {
     }
   }
   if (!is.null(options[["weights"]])) options$weights <- stage_weights(options[["weights"]], scratch)
+  if (!is.null(options[["gene_sets"]])) options$gene_sets <- stage_gene_sets(options[["gene_sets"]], scratch)
   options
+}
+
+# The path of a file that has `gene_sets`.
+stage_gene_sets <- function(gene_sets, scratch) {
+  if (is.character(gene_sets) && length(gene_sets) == 1) {
+    return(gene_sets)
+  }
+  if (!is.list(gene_sets) || is.null(names(gene_sets)) || !all(nzchar(names(gene_sets)))) {
+    fail("`gene_sets` is not valid", "give a named list of genes, a data frame or the path of a GMT file")
+  }
+  if (!is.data.frame(gene_sets)) {
+    # An empty set keeps its place.
+    genes <- lapply(gene_sets, function(own) if (length(own) == 0) "" else as.character(own))
+    names(genes) <- make.unique(names(genes))
+    gene_sets <- data.frame(gene_set = rep(names(genes), lengths(genes)), gene = unlist(genes, use.names = FALSE))
+  }
+  stage_table(Filter(is.atomic, gene_sets), "gene_sets", scratch)
 }
 
 # The word or the path that stands for `weights`.

@@ -28,7 +28,8 @@ select_k(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...)
 \item{...}{The program's other flags, with \code{_} for \code{-}, such as \code{seed = 2}, \code{threads = 8} or
   \code{memory = "4G"}; see \code{\link{topicstream}}. A filter such as \code{keep_features} may be names or a
   logical vector. \code{weights = "balanced"} is recommended for single cells; \code{weights} may also be a number
-  for each feature.}
+  for each feature. \code{gene_sets}, given as for \code{\link{topic_enrichment}}, adds a topic for each set after the
+  \code{k} free ones.}
 }
 \value{
 For a Seurat object or a SingleCellExperiment, \code{fit_topics} returns the object with the topics as a reduction;

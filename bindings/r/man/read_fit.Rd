@@ -31,6 +31,8 @@ as_fasttopics(fit, name = "topics")
 \item{weights}{A matrix with each feature's weight, or \code{NULL}.}
 \item{cells, features, progress}{Data frames of the annotations, and of the figures after each iteration.}
 \item{summary}{The figures and settings in \file{summary.json}.}
+\item{guided, guided_genes}{With \code{gene_sets}, data frames that say which sets the counts support, and which genes
+  their topics have kept, dropped and taken up.}
 \item{record}{What the program needs to rebuild the run, should its folder be gone.}
 
 \code{add_topics} returns \code{x} with the proportions as a reduction. The topics are its loadings in Seurat, and
