@@ -1,4 +1,4 @@
-"""Every code block of the README, the tutorial, the recipes and the pages on Python, R and cNMF runs as written."""
+"""Every code block of the README, the tutorial, the recipes and the pages on Python, R, cNMF and gene sets runs."""
 
 import os
 import re
@@ -15,7 +15,15 @@ import topicstream
 from common import PROGRAM, ROOT, SHARED, STOPPED, TARGET, needs_r, needs_shared, run, summary
 from launching import Launcher
 
-PAGES = ["README.md", "docs/tutorial.md", "docs/recipes.md", "docs/python.md", "docs/r.md", "docs/cnmf.md"]
+PAGES = [
+    "README.md",
+    "docs/tutorial.md",
+    "docs/recipes.md",
+    "docs/python.md",
+    "docs/r.md",
+    "docs/cnmf.md",
+    "docs/gene-sets.md",
+]
 
 
 def blocks(page, language):
@@ -135,6 +143,10 @@ def test_the_recipes_of_arrays(name, tasks, result, recipes):
 def test_the_page_on_cnmf(study):
     shell("".join(blocks("docs/cnmf.md", "sh")))
     assert Path("usages.tsv").read_text().startswith("cell\tGEP1") and Path("comparison/matches.tsv").exists()
+
+
+def test_the_page_on_gene_sets(study):
+    assert "k21\tset\t" in shell("".join(blocks("docs/gene-sets.md", "sh")))
 
 
 def test_the_rust_example():
