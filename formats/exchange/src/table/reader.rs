@@ -43,6 +43,16 @@ fn is_text(kind: &DataType) -> bool {
     }
 }
 
+/// pandas stores a categorical column without any values as a dictionary of nulls, on which the decoder would panic.
+fn without_empty_dictionary(field: &Arc<Field>) -> Arc<Field> {
+    match field.data_type() {
+        DataType::Dictionary(_, values) if values.is_null() => {
+            Arc::new(Field::clone(field).with_data_type(DataType::Null))
+        }
+        _ => Arc::clone(field),
+    }
+}
+
 impl TableReader {
     /// Reads the file's footer.
     pub fn open(path: &Path) -> Result<Self> {
@@ -52,7 +62,8 @@ impl TableReader {
             true => Arc::new(Field::clone(field).with_data_type(DataType::Utf8View)),
             false => Arc::clone(field),
         };
-        let schema = Arc::clone(stored.schema());
+        let fields: Vec<_> = stored.schema().fields().iter().map(without_empty_dictionary).collect();
+        let schema = Arc::new(Schema::new_with_metadata(fields, stored.schema().metadata().clone()));
         let fields: Vec<_> = schema.fields().iter().map(as_views).collect();
         let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
         let metadata = ArrowReaderMetadata::try_new(Arc::clone(stored.metadata()), options).unwrap_or(stored);
