@@ -126,6 +126,9 @@ def test_markers_of_a_restored_run_obey_the_time_limit():
     ad.AnnData(counts(60, 20).astype("float32")).write_h5ad("x.h5ad")
     run("fit x.h5ad -o run -k 3")
     run("export run -o fitted.h5ad")
+    fitted = ad.read_h5ad("fitted.h5ad")
+    fitted.X = ad.read_h5ad("x.h5ad").X
+    fitted.write_h5ad("fitted.h5ad")
     run("restore fitted.h5ad -o restored")
     run("markers restored --max-time 0", code=STOPPED)
     assert "saved work" in run("markers restored").stderr
