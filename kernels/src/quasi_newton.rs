@@ -139,14 +139,19 @@ impl<L: Lanes> Step<L> {
 
     /// Fills `scaled`, and returns each line's counts and the factor on its `b`. A pseudo-count p adds p/b to the
     /// slope and p/b² to the diagonal.
+    ///
+    /// The couplings get a first guess from the real counts alone. A pseudo-count couples no topics, and a large one would
+    /// make the others seem independent, so that together they overshoot.
     #[inline(always)]
     fn standardise(&mut self, may_rescale: bool) -> [L::V; 2] {
         let l = self.lanes;
-        let [mut counts, mut expected] = [l.constant(TINY); 2];
+        let [mut counts, mut real_counts, mut expected] = [l.constant(TINY); 3];
         for topic in &self.topics {
             counts = l.add(counts, l.fma(topic.b, topic.slope, topic.pseudo_count));
+            real_counts = l.add(real_counts, l.mul(topic.b, topic.slope));
             expected = l.fma(topic.b, topic.sum, expected);
         }
+        let first_guess = l.div(l.constant(1.0), l.sqrt(real_counts));
         let scale =
             if may_rescale { l.max(l.div(counts, expected), l.constant(SMALL)) } else { l.constant(1.0) };
         let inverse_scale = l.div(l.constant(1.0), scale);
@@ -160,19 +165,17 @@ impl<L: Lanes> Step<L> {
             own.x = l.max(l.mul(topic.b, root), l.constant(SMALL * SMALL));
             own.slope = l.mul(l.mul(l.add(topic.slope, prior), inverse_scale), own.error);
             own.sum = l.max(l.mul(sum, own.error), l.constant(TINY));
+            let real_slope = l.mul(l.mul(topic.slope, inverse_scale), own.error);
+            own.coupling = l.max(l.min(l.mul(real_slope, first_guess), l.constant(1.0)), l.constant(SMALL));
         }
         [counts, scale]
     }
 
     /// Fits the couplings, and leaves each topic's stiffness under them.
     #[inline(always)]
-    fn fit_couplings(&mut self, overlaps: &Overlaps<L::T>, counts: L::V) {
+    fn fit_couplings(&mut self, overlaps: &Overlaps<L::T>) {
         let l = self.lanes;
         let [small, one] = [l.constant(SMALL), l.constant(1.0)];
-        let first_guess = l.div(one, l.sqrt(counts));
-        for own in &mut self.scaled {
-            own.coupling = l.max(l.min(l.mul(own.slope, first_guess), one), small);
-        }
         for round in 0..=SCALINGS {
             for (coupled, own) in self.coupled.iter_mut().zip(&self.scaled) {
                 *coupled = l.mul(own.coupling, own.x);
@@ -263,7 +266,7 @@ impl<L: Lanes> Step<L> {
         let l = self.lanes;
         let may_rescale = rule.first_free == 0;
         let [counts, scale] = self.standardise(may_rescale);
-        self.fit_couplings(rule.overlaps, counts);
+        self.fit_couplings(rule.overlaps);
         let weight = self.prepare_sweeps(rule.damping, if may_rescale { DEFLATION } else { 0.0 });
         self.sweep(rule, weight);
         let mut expected = l.constant(TINY);
