@@ -17,6 +17,10 @@ use super::history::{self, Record};
 use super::plan::Plan;
 use super::state::{Phase, State};
 
+/// The step after a rejected one counts as moving at least this share as far as the one before. It is below 1, or a fit
+/// that has every other step rejected would never count as still.
+const AFTER_REJECTION: f64 = 0.7;
+
 /// Runs to the end, or to a stop, and leaves a checkpoint either way.
 pub fn run<T: Real>(
     state: &mut State<T>,
@@ -172,7 +176,7 @@ fn iterate<T: Real>(
     let follows_rejection = history::gain(&losses, 1) == Some(0.0);
     let compare = &mut |before: &Pair<T>, after: &Pair<T>| {
         if settings.may_settle_early(matrix.totals.nonzeros) {
-            let least = moved.filter(|_| follows_rejection).unwrap_or(0.0);
+            let least = moved.filter(|_| follows_rejection).map_or(0.0, |before| AFTER_REJECTION * before);
             *moved = Some(movement(before, after, &matrix.totals.cells).max(least));
         }
     };
