@@ -16,6 +16,7 @@ use super::multipliers::MultiplierSums;
 use super::overlaps::Products;
 use super::solve::Solve;
 use super::tiles::{AddTile, StepFromSums};
+use super::variational::{AddUncertainTile, DescendUncertain, GammaDivergence, StepUncertain};
 
 /// Declares [`Real`] with a function for each of these kernels, and gives [`Isa`] a method that calls it.
 macro_rules! in_both_precisions {
@@ -55,6 +56,10 @@ in_both_precisions! {
     combine: Combine -> (),
     products: Products -> Vec<f64>,
     step_from_sums: StepFromSums -> (),
+    descend_uncertain: DescendUncertain -> Result<Score, Malformed>,
+    add_uncertain_tile: AddUncertainTile -> Result<(), Malformed>,
+    step_uncertain: StepUncertain -> f64,
+    divergence: GammaDivergence -> f64,
 }
 
 impl Isa {

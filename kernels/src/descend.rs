@@ -186,7 +186,7 @@ impl<T: Scalar> Kernel<T> for Descend<'_, '_, T> {
         for (rows, first) in self.unknowns.chunks_mut(L::N * k).zip((0..).step_by(L::N)) {
             let lines = rows.len() / k;
             for line in &mut group.lines[..lines] {
-                group.rowwise.hold(self.decoder.whole_line()?, line);
+                line.hold(lanes, descent.other, self.decoder.whole_line()?);
             }
             let pseudo = self.pseudo.map(|pseudo| &pseudo[first * k..][..rows.len()]);
             group.step.set_terms(first..first + lines, self.sums, self.pseudo);

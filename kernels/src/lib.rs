@@ -20,6 +20,7 @@ pub mod reference;
 mod rowwise;
 mod solve;
 mod tiles;
+pub mod variational;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

@@ -31,9 +31,9 @@ fn fill_padded<L: Lanes>(lanes: L, vectors: &mut Vec<L::V>, values: &[L::T]) {
 
 /// The nonzeros of one line, padded to whole vectors with counts of zero.
 pub struct Nonzeros<L: Lanes> {
-    length: usize,
+    pub length: usize,
     /// Where each one's row of the other factor starts. [`PADDING`] follows.
-    offsets: Vec<u32>,
+    pub offsets: Vec<u32>,
     pub counts: Vec<L::V>,
     /// The counts without their weights; empty if they have none.
     unweighted: Vec<L::V>,
@@ -53,6 +53,28 @@ impl<L: Lanes> Nonzeros<L> {
             rates: Vec::new(),
             are_rates_known: false,
         }
+    }
+
+    /// Copies a decoded line, which may then be summed over the rows of `other`.
+    #[inline(always)]
+    pub fn hold(
+        &mut self,
+        lanes: L,
+        other: FixedRows<L::T>,
+        Line { indices, values, unweighted }: Line<L::T>,
+    ) {
+        let FixedRows { stride, last_row, .. } = other;
+        self.length = indices.len();
+        self.are_rates_known = false;
+        self.offsets.resize(indices.len() + PADDING, 0);
+        let (offsets, padding) = self.offsets.split_at_mut(indices.len());
+        for (offset, &index) in offsets.iter_mut().zip(indices) {
+            *offset = index.min(last_row) * stride as u32;
+        }
+        padding[..PADDING].fill(0);
+        fill_padded(lanes, &mut self.counts, values);
+        fill_padded(lanes, &mut self.unweighted, unweighted.unwrap_or_default());
+        self.rates.resize(self.counts.len(), lanes.constant(0.0));
     }
 
     /// Σ y log(y/μ).
@@ -100,23 +122,6 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
             slopes: row.clone(),
             diagonal: row,
         }
-    }
-
-    /// Copies a decoded line into `nonzeros`, which may then be summed by this or by an equal value.
-    #[inline(always)]
-    pub fn hold(&self, Line { indices, values, unweighted }: Line<L::T>, nonzeros: &mut Nonzeros<L>) {
-        let FixedRows { stride, last_row, .. } = self.other;
-        nonzeros.length = indices.len();
-        nonzeros.are_rates_known = false;
-        nonzeros.offsets.resize(indices.len() + PADDING, 0);
-        let (offsets, padding) = nonzeros.offsets.split_at_mut(indices.len());
-        for (offset, &index) in offsets.iter_mut().zip(indices) {
-            *offset = index.min(last_row) * stride as u32;
-        }
-        padding[..PADDING].fill(0);
-        fill_padded(self.lanes, &mut nonzeros.counts, values);
-        fill_padded(self.lanes, &mut nonzeros.unweighted, unweighted.unwrap_or_default());
-        nonzeros.rates.resize(nonzeros.counts.len(), self.lanes.constant(0.0));
     }
 
     /// The first topic that only the last vector has, and its place among the numbers of a row's vectors.
@@ -167,7 +172,7 @@ impl<'a, L: Lanes> Rowwise<'a, L> {
     }
 
     /// # Safety
-    /// `start` comes from [`Self::starts`], and `offset` from [`Self::hold`].
+    /// `start` comes from [`Self::starts`], and `offset` from [`Nonzeros::hold`].
     #[inline(always)]
     unsafe fn load(start: *const L::T, offset: u32) -> L::V {
         // SAFETY: the offset is that of a row, and `FixedRows` has a vector's worth to spare after the last.

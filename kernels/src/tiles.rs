@@ -21,7 +21,7 @@ pub struct AddTile<'a, 'b, T> {
 }
 
 #[inline(always)]
-fn add<T: Scalar>(totals: &mut [f64], terms: &[T]) {
+pub(super) fn add<T: Scalar>(totals: &mut [f64], terms: &[T]) {
     for (total, &term) in totals.iter_mut().zip(terms) {
         *total += term.into();
     }
@@ -42,7 +42,7 @@ impl<T: Scalar> Kernel<T> for AddTile<'_, '_, T> {
             if indices.is_empty() {
                 continue;
             }
-            rowwise.hold(Line { indices, values, unweighted: None }, &mut nonzeros);
+            nonzeros.hold(lanes, self.other, Line { indices, values, unweighted: None });
             if let Some(at) = self.at {
                 rowwise.set_b(&at[line * k..][..k]);
                 rowwise.sum::<true>(&mut nonzeros);

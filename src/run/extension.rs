@@ -63,8 +63,10 @@ impl ResumeOptions {
         }
         header.extension = self.iterations.or(header.extension);
         // The default's own value, once it is asked for, no longer lets a large fit end early.
-        if let Some(own) =
-            self.stopping.tolerance.filter(|&own| own == default_tolerance(header.data.nonzeros))
+        if let Some(own) = self
+            .stopping
+            .tolerance
+            .filter(|&own| own == default_tolerance(header.data.nonzeros, settings.variational))
         {
             settings.asked.insert("tolerance".to_owned(), own.to_string());
         }

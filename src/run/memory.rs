@@ -46,6 +46,9 @@ impl FitMemory {
         let size = settings.precision.bytes();
         let copies =
             if settings.schedule.as_ref().is_none_or(|schedule| schedule.extrapolates()) { 3 } else { 2 };
+        // The variances are one more copy, and a pass over W joins its means and variances in two further ones.
+        let variances =
+            |cells: usize, k: usize| usize::from(settings.variational) * (cells + 3 * features) * k * size;
         let lines = route.pilot + features;
         let finalists = route.effort.finalists;
         // A race holds the finalists, a copy that waits to be crossed, the engine's three pairs, and two more while
@@ -59,6 +62,8 @@ impl FitMemory {
                 + route.bytes_per_trial(features)
                 + lines * route.k * size * (1 + finalists)
         });
+        let racing =
+            racing + variances(route.pilot, route.most_topics()).max(variances(route.largest_subsample(), k));
         let racing = racing + route.stand_in.map_or(0, |stand_in| stand_in.optima_bytes(features, route.k));
         // The free fit is still there while the sets are judged, and then the wider one.
         let judging = (route.gene_sets > 0).then(|| {
@@ -78,9 +83,14 @@ impl FitMemory {
             // Random starts and the predictions of `select-k` take both kinds of pass.
             None => rowwise.or(panels),
         };
+        let passes = if settings.variational {
+            passes.or(PassBuffers::for_variational(matrix, route.most_topics().max(k), size))
+        } else {
+            passes
+        };
         let mut needs = Self {
             parts: vec![
-                ((copies * (held + features) * k * size).max(search), "the factors"),
+                ((copies * (held + features) * k * size + variances(held, k)).max(search), "the factors"),
                 (passes.shared, "reading ahead"),
                 (route.restarts as usize * BYTES_PER_RESTART, "the restarts"),
                 // L and H are written at once.

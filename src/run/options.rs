@@ -135,6 +135,8 @@ pub struct FitOptions {
     pub precision: Option<Precision>,
     /// How much each feature counts. By default every count weighs the same.
     pub weights: Option<Weights>,
+    /// Whether L and F are posterior means under priors that are learned from the counts, which suits sparse counts.
+    pub variational: bool,
     /// Exactly the iterations to run, in place of the default route.
     pub schedule: Option<Schedule>,
     /// By default spectral, or random for a schedule.
@@ -169,6 +171,7 @@ impl FitOptions {
             seed: None,
             precision: None,
             weights: None,
+            variational: false,
             schedule: None,
             start: None,
             restarts: None,
@@ -200,6 +203,12 @@ impl FitOptions {
     #[must_use]
     pub fn weights(self, weights: Weights) -> Self {
         Self { weights: Some(weights), ..self }
+    }
+
+    /// Fits posterior means under learned priors, so that sparse counts are not overfitted.
+    #[must_use]
+    pub fn variational(self) -> Self {
+        Self { variational: true, ..self }
     }
 
     /// Runs exactly these phases, such as `"em:10,cd+ex:30"`. Fails if they cannot be parsed.

@@ -1,11 +1,13 @@
 //! A fit as the results give it: on the scale of the counts themselves, and with a topic for every gene set.
 
+use topicstream_engine::solver::variational::Strengths;
 use topicstream_engine::solver::{Pair, topic_model, weights};
 use topicstream_engine::terms::gene_sets::GeneSets;
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 
 use super::layout::Layout;
+use super::summary::Priors;
 
 /// What a topic of the results is made of.
 enum Source<'a> {
@@ -73,6 +75,12 @@ impl<'a, T: Real> Reported<'a, T> {
     /// An entry of F.
     pub fn frequency(&self, feature: usize, topic: usize) -> f64 {
         self.entry_of_w(feature, topic) / self.layout.source(topic).map_or(1.0, |source| self.sums[source])
+    }
+
+    pub fn priors(&self, Strengths { cells, features }: &Strengths) -> Priors {
+        let mut means = vec![0.0; cells.len()];
+        topic_model::proportions(cells, &self.sums, &mut means);
+        Priors { alpha: cells.clone(), means, beta: *features }
     }
 
     /// Each topic's share of the counts. All the ranks must ask together.

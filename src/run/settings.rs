@@ -68,6 +68,7 @@ pub struct Settings {
     pub seed: u64,
     pub precision: Precision,
     pub weights: Option<Description>,
+    pub variational: bool,
     pub schedule: Option<Schedule>,
     pub start: Origin,
     pub restarts: u32,
@@ -89,8 +90,12 @@ pub struct Settings {
     pub asked: BTreeMap<String, String>,
 }
 
-pub fn default_tolerance(nonzeros: u64) -> f64 {
-    TOLERANCE * nonzeros.max(10_000) as f64
+/// A variational fit ends with a long tail, in which single cells turn from one mode to another and nothing else changes.
+/// So its default tolerance is this many times a plain fit's.
+const VARIATIONAL_LENIENCE: f64 = 100.0;
+
+pub fn default_tolerance(nonzeros: u64, is_variational: bool) -> f64 {
+    TOLERANCE * nonzeros.max(10_000) as f64 * if is_variational { VARIATIONAL_LENIENCE } else { 1.0 }
 }
 
 fn describe_file(path: &Path) -> Result<String> {
@@ -165,6 +170,7 @@ impl Settings {
             seed: options.seed.unwrap_or(1),
             precision: options.precision.unwrap_or(if is_deep { Precision::F64 } else { Precision::F32 }),
             weights: options.weights.as_ref().map(Description::of_weights).transpose()?,
+            variational: options.variational,
             schedule: options.schedule.clone(),
             start: origin(options)?,
             restarts: options.restarts.unwrap_or(1),
@@ -183,7 +189,7 @@ impl Settings {
             prior_rate: options.prior_rate.clone(),
             batches: assignment
                 .map(|assignment| options.batches.beside(options.weights.as_ref()).settings(assignment)),
-            tolerance: stopping.tolerance.unwrap_or(default_tolerance(totals.nonzeros)),
+            tolerance: stopping.tolerance.unwrap_or(default_tolerance(totals.nonzeros, options.variational)),
             kkt_tolerance: stopping.kkt_tolerance,
             until: None,
             max_iterations: stopping.max_iterations.unwrap_or(MAX_ITERATIONS),
@@ -235,6 +241,11 @@ impl Settings {
         Ok(settings)
     }
 
+    /// Whether what is minimised differs so much from the likelihood that the results give it too.
+    pub fn reports_objective(&self) -> bool {
+        self.weights.is_some() || self.variational
+    }
+
     /// The names of any gene sets, whose topics come last.
     pub fn set_names(&self) -> &[String] {
         self.gene_sets.as_ref().map_or(&[], |sets| &sets.names)
@@ -259,6 +270,7 @@ impl Settings {
             ("seed", text(&self.seed)),
             ("precision", text(&self.precision.name())),
             ("weights", self.weights.clone().map(|description| description.0)),
+            ("variational", self.variational.then(|| "given".to_owned())),
             ("schedule", self.schedule.as_ref().map(Schedule::to_string)),
             ("start", text(&self.start.name())),
             ("restarts", text(&self.restarts)),
@@ -300,13 +312,14 @@ impl Settings {
     pub fn may_settle_early(&self, nonzeros: u64) -> bool {
         nonzeros.saturating_mul(self.k.max(CHEAP_TOPICS) as u64) >= LARGE_FIT
             && self.schedule.is_none()
-            && self.tolerance == TOLERANCE * nonzeros as f64
+            && self.tolerance == default_tolerance(nonzeros, self.variational)
             && !self.asked.contains_key("tolerance")
     }
 
     /// What such a fit may leave ungained. It grows with K, as the differences between seeds do.
     pub fn gain_to_come(&self) -> f64 {
-        self.tolerance * self.k as f64
+        let topics = self.k as f64;
+        self.tolerance * if self.variational { (topics / VARIATIONAL_LENIENCE).max(1.0) } else { topics }
     }
 
     /// Whether a fit of this many `nonzeros`, with these `losses` so far, has stopped improving. `movement` is that of

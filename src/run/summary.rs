@@ -19,6 +19,17 @@ pub struct Likelihood {
     pub deviance: f64,
 }
 
+/// What a variational fit has learned. The lists have a number for each topic that was fitted.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Priors {
+    /// The shapes of a cell's usages, which are the parameters of the Dirichlet prior on its proportions.
+    pub alpha: Vec<f64>,
+    /// The proportions that are expected before a cell's counts are seen.
+    pub means: Vec<f64>,
+    /// The shape of the prior on a feature of average frequency.
+    pub beta: f64,
+}
+
 /// It is written last, and so marks the results as whole.
 #[derive(Clone, Debug)]
 pub struct Summary {
@@ -26,7 +37,7 @@ pub struct Summary {
     pub version: String,
     /// `None` in results that were restored from an object without a record of its fit.
     pub likelihood: Option<Likelihood>,
-    /// What a fit with weights has minimised.
+    /// What a fit with weights, or a variational one, has minimised.
     pub objective: Option<f64>,
     pub kkt: Option<f64>,
     pub converged: bool,
@@ -39,6 +50,7 @@ pub struct Summary {
     pub empty_features: usize,
     /// Each topic's share of all counts.
     pub topic_shares: Vec<f64>,
+    pub priors: Option<Priors>,
     pub header: Header,
     /// Set if the tables were taken from a fitted object. The figures above are then those of the whole fit, as far
     /// as the object has a record of them, and `header.data` has the shape of the tables.

@@ -2,6 +2,7 @@
 
 use topicstream_engine::search::Workspace;
 use topicstream_engine::solver::Pair;
+use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::terms::batches::Batches;
 use topicstream_engine::terms::gene_sets::GeneSets;
 use topicstream_exchange::{factors, table};
@@ -69,17 +70,17 @@ pub fn remove(folder: &OwnFolder) -> Result<()> {
         .try_for_each(|name| folder.remove(name))
 }
 
-/// A fit with weights does not maximise the log-likelihood, so its table also has what it minimises.
-fn progress_table(history: &[Record], is_weighted: bool) -> String {
+/// A fit that does not maximise the log-likelihood also lists what it minimises.
+fn progress_table(history: &[Record], has_objective: bool) -> String {
     let line = |(iteration, record): (usize, &Record)| {
         let Record { loglik, loglik_multinom, deviance, kkt, beta, seconds, loss } = *record;
         let kkt = kkt.map_or("NA".to_owned(), |kkt| kkt.to_string());
-        let objective = if is_weighted { format!("\t{loss}") } else { String::new() };
+        let objective = if has_objective { format!("\t{loss}") } else { String::new() };
         format!(
             "{iteration}\t{loglik}\t{loglik_multinom}\t{deviance}\t{kkt}\t{beta}\t{seconds:.6}{objective}\n"
         )
     };
-    let objective = if is_weighted { "\tobjective" } else { "" };
+    let objective = if has_objective { "\tobjective" } else { "" };
     format!("iter\tloglik\tloglik_multinom\tdeviance\tkkt\tbeta\tseconds{objective}\n")
         + &(1..).zip(history).map(line).collect::<String>()
 }
@@ -154,11 +155,12 @@ pub fn write<T: Real>(
         out.iter_mut().enumerate().for_each(|(topic, slot)| *slot = reported.frequency(feature, topic));
     };
     let topic_shares = reported.shares();
+    let has_objective = state.header.settings.reports_objective();
     let batches = model.term::<Batches>().map(|batches| (batches, batches.assignment.usage(h)));
     let by_cell = write_by_cell(folder, space, cells, k, [(L, &proportions), (H, &row_of_h)])?;
     let Some((folder, [l_draft, h_draft])) = folder.own.as_ref().zip(by_cell) else { return Ok(None) };
     let mut progress = folder.draft(PROGRESS)?;
-    progress.append(progress_table(&state.history, state.weights.is_some()).as_bytes())?;
+    progress.append(progress_table(&state.history, has_objective).as_bytes())?;
     let all_features = 0..w.rows();
     let by_feature = |name, fill: Fill| {
         factors::write(folder.draft(name)?, features, std::slice::from_ref(&all_features), k, watch, fill)?
@@ -217,7 +219,7 @@ pub fn write<T: Real>(
             loglik_multinom: last.loglik_multinom,
             deviance: last.deviance,
         }),
-        objective: state.weights.is_some().then_some(last.loss),
+        objective: has_objective.then_some(last.loss),
         kkt: last.kkt,
         converged: state.has_converged(),
         finished: state.is_finished(),
@@ -226,6 +228,7 @@ pub fn write<T: Real>(
         empty_cells: totals.empty_cells(),
         empty_features: totals.empty_features(),
         topic_shares,
+        priors: state.engine().and_then(Engine::strengths).map(|strengths| reported.priors(strengths)),
         header: state.header.clone(),
         restored: None,
         files: Default::default(),

@@ -8,7 +8,7 @@ use topicstream_engine::solver::sharing::Sharing;
 use topicstream_engine::solver::term::{Counts, Dimensions, Outline, Saved};
 use topicstream_engine::solver::{Factor, Model, weights};
 use topicstream_engine::terms::batches::Batches;
-use topicstream_engine::terms::{fixed, gene_sets, model_of, prior};
+use topicstream_engine::terms::{fixed, gene_sets, model_of, prior, variational};
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
@@ -44,6 +44,7 @@ pub fn outlines(settings: &Settings, cells: usize, features: usize) -> Vec<Outli
             .as_ref()
             .map(|_| fixed::outline(settings.fixed_count.unwrap_or(settings.k), dimensions, size)),
         settings.gene_sets.as_ref().map(|sets| gene_sets::outline(sets.names.len(), sets.members)),
+        settings.variational.then(|| variational::outline(dimensions)),
     ];
     terms.into_iter().flatten().collect()
 }
@@ -80,6 +81,7 @@ pub fn read<T: Real>(
             .map(|path| read_fixed_topics(path, options, store, fitted))
             .transpose()?,
         sets.map(|sets| sets.saved()),
+        options.variational.then(variational::saved),
     ];
     Ok(terms.into_iter().flatten().collect())
 }

@@ -109,6 +109,8 @@ class Resuming(Resources, Stopping, total=False):
 class Fitting(Selecting, Stopping, total=False):
     """Starts, gene sets, fixed topics and priors."""
 
+    #: For sparse counts: L and F are then posterior means under learned priors.
+    variational: bool
     precision: Literal["f32", "f64"] | None
     kkt_every: int | None
     restarts: int | None

@@ -378,8 +378,11 @@ impl<T: Real> Search<T> {
             }
             Task::Grow { cells } if cells > best.h.rows() => {
                 let larger = level(space, cells, route.seed, &mut self.derived.subsample)?;
-                let fit = self.engine.take().expect("just seen").into_best();
-                self.engine = Some(carry_over(fit, &larger, space, route));
+                let smaller = self.engine.take().expect("just seen");
+                let strengths = smaller.strengths().cloned();
+                let mut engine = carry_over(smaller.into_best(), &larger, space, route);
+                engine.begin_posterior(strengths, larger.model, larger.matrix);
+                self.engine = Some(engine);
                 self.progress.in_hand.lacks_h = true;
             }
             _ => {}

@@ -4,7 +4,7 @@ use topicstream_store::chunks::{Chunk, ChunkFile};
 use topicstream_store::matrix::Matrix;
 
 use super::aligned;
-use super::factor::products_bytes;
+use super::factor::{block_rows, products_bytes};
 use super::relay::RANGES_HELD;
 use super::sharing::TILES_PER_STRIPE;
 use crate::pipeline;
@@ -65,6 +65,15 @@ impl PassBuffers {
         this.shared += products_bytes(matrix.cells().max(matrix.features()), k);
         let whole_columns = if matrix.columns.tiles() == 1 { matrix.cells() } else { 0 };
         this.shared += aligned::bytes(matrix.features().max(whole_columns), k, size, matrix.totals.nonzeros);
+        this
+    }
+
+    /// For the passes of a variational fit, whose sums and aligned copies are twice as wide. A chunk also has its lines'
+    /// shapes and rates, and a block of a factor those and two more tables.
+    pub fn for_variational(matrix: &Matrix, k: usize, size: usize) -> Self {
+        let mut this = Self::for_quasi_newton(matrix, 2 * k, size);
+        this.per_thread +=
+            (2 * most_of_both(matrix, |chunk| chunk.lines.into()) + 4 * block_rows(k)) * k * size;
         this
     }
 

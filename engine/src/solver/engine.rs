@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use topicstream_kernels::{FLOOR, Real, Score};
 use topicstream_store::Result;
+use topicstream_store::matrix::Matrix;
 
 use super::factor::{Factor, raise};
 use super::method::{ColumnPass, Method, Order, Rule};
@@ -17,6 +18,7 @@ use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
 use super::sharing::Slab;
 use super::updates::{PassState, Scoring, pass_columns, pass_rows};
+use super::variational::{Posterior, Strengths};
 
 pub type Compare<'a, T> = dyn FnMut(&Pair<T>, &Pair<T>) + 'a;
 
@@ -76,6 +78,8 @@ pub struct Engine<T> {
     pub accepted: Option<Pair<T>>,
     /// See [`PassState::linear_terms`].
     pub linear_terms: Option<Factor<f64>>,
+    /// What a variational fit has besides its means, from its first pass on.
+    pub posterior: Option<Posterior<T>>,
 }
 
 impl<T: Real> Engine<T> {
@@ -96,7 +100,41 @@ impl<T: Real> Engine<T> {
             kkt: Residual::Unknown,
             beta: Beta::default(),
         };
-        Self { scalars, current: start.clone(), best: start, accepted: None, linear_terms: None }
+        Self {
+            scalars,
+            current: start.clone(),
+            best: start,
+            accepted: None,
+            linear_terms: None,
+            posterior: None,
+        }
+    }
+
+    /// Gives a variational fit its posterior, unless it has one. It starts from any `strengths` that a fit of the same
+    /// topics has learned.
+    pub fn begin_posterior(&mut self, strengths: Option<Strengths>, model: &Model<T>, matrix: &Matrix) {
+        if model.gammas().is_some() && self.posterior.is_none() {
+            let mut sums = self.best.w.column_sums();
+            sums[..model.held()].fill(1.0);
+            self.best.shift_scales(&sums);
+            self.current.copy_from(&self.best);
+            self.posterior = Some(Posterior::new(&self.best, strengths, model, matrix));
+        }
+    }
+
+    /// The strengths with which a variational fit's best pair was scored.
+    pub fn strengths(&self) -> Option<&Strengths> {
+        self.posterior.as_ref().map(|posterior| &posterior.best_strengths)
+    }
+
+    /// The best pair and the current one, and what a pass over either works with.
+    fn for_pass(&mut self) -> (&mut Pair<T>, &mut Pair<T>, PassState<'_, T>) {
+        let Self { scalars, best, current, linear_terms, posterior, .. } = self;
+        (
+            best,
+            current,
+            PassState { cursor: &mut scalars.cursor, linear_terms, posterior: posterior.as_mut() },
+        )
     }
 
     /// Works on an iteration. After a pause, it must be called again with the same method.
@@ -128,24 +166,24 @@ impl<T: Real> Engine<T> {
         method: Method,
         compare: &mut Compare<T>,
     ) -> Result<Status> {
-        let rule = method.rule;
+        self.begin_posterior(None, model, passes.matrix);
+        let rule = model.rule_for(method.rule);
+        let method = Method { rule, ..method };
         let order = rule.order(passes.matrix);
         let column_passes = rule.column_passes(passes.matrix);
         let Scalars { stage, iterations, .. } = self.scalars;
-        let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
+        let (best, current, state) = self.for_pass();
         let (first, second, row_scoring) = match order {
             Order::HFirst => (Stage::Rows, Stage::Columns(0), Scoring::Unscored),
             Order::WFirst => (Stage::Columns(0), Stage::Rows, Scoring::Scored),
         };
         let status = match stage {
             Stage::Idle => Status::Done,
-            Stage::Baseline => {
-                pass_rows(&mut self.best, passes, model, rule.score(), Scoring::Scored, state)?
-            }
-            Stage::Rows => pass_rows(&mut self.current, passes, model, rule.update(), row_scoring, state)?,
+            Stage::Baseline => pass_rows(best, passes, model, rule.score(), Scoring::Scored, state)?,
+            Stage::Rows => pass_rows(current, passes, model, rule.update(), row_scoring, state)?,
             Stage::Columns(number) => {
                 let pass = column_passes.get(usize::from(number)).copied().unwrap_or(ColumnPass::Score);
-                pass_columns(&mut self.current, passes, model, pass, iterations, state)?
+                pass_columns(current, passes, model, pass, iterations, state)?
             }
         };
         if status.is_paused() {
@@ -192,16 +230,17 @@ impl<T: Real> Engine<T> {
 
     /// Between iterations, completes the best pair's KKT residual, with a pass for each factor that lacks it.
     pub fn measure_kkt(&mut self, passes: &Passes, model: &Model<T>, rule: Rule) -> Result<Status> {
+        let rule = model.rule_for(rule);
         loop {
             let is_of_w = match (self.scalars.kkt, rule.order(passes.matrix)) {
                 (Residual::OfBoth(_), _) => return Ok(Status::Done),
                 (Residual::Unknown, order) => order == Order::HFirst,
                 (Residual::OfSecondFactor(_), order) => order == Order::WFirst,
             };
-            let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
+            let (best, _, state) = self.for_pass();
             let status = match is_of_w {
-                true => pass_columns(&mut self.best, passes, model, rule.column_residual(), 0, state)?,
-                false => pass_rows(&mut self.best, passes, model, rule.score(), Scoring::Scored, state)?,
+                true => pass_columns(best, passes, model, rule.column_residual(), 0, state)?,
+                false => pass_rows(best, passes, model, rule.score(), Scoring::Scored, state)?,
             };
             if status.is_paused() {
                 return Ok(status);
@@ -228,12 +267,13 @@ impl<T: Real> Engine<T> {
     pub fn cut_to(&mut self, slab: &Arc<Slab>) {
         let pairs = [&mut self.best, &mut self.current].into_iter().chain(&mut self.accepted);
         pairs.for_each(|pair| pair.h.cut_to(slab));
+        self.posterior.iter_mut().for_each(|posterior| posterior.variances.h.cut_to(slab));
     }
 
     /// The best pair's deviance from the counts themselves, whatever their weights.
     pub fn unweighted_deviance(&self, passes: &Passes, model: &Model<T>) -> f64 {
         let Scalars { deviance, unweighted_divergence, .. } = self.scalars;
-        if passes.matrix.weights().is_none() {
+        if passes.matrix.weights().is_none() && self.posterior.is_none() {
             return deviance;
         }
         let expected = model.unweighted_expected_counts(&self.best, passes);
@@ -267,8 +307,9 @@ impl<T: Real> Engine<T> {
 
     /// Before the first iteration, fits H alone.
     pub fn fit_h(&mut self, passes: &Passes, model: &Model<T>, rule: Rule) -> Result<Status> {
-        let state = PassState { cursor: &mut self.scalars.cursor, linear_terms: &mut self.linear_terms };
-        let status = pass_rows(&mut self.current, passes, model, rule.fit_h(), Scoring::Scored, state)?;
+        self.begin_posterior(None, model, passes.matrix);
+        let (_, current, state) = self.for_pass();
+        let status = pass_rows(current, passes, model, rule.fit_h(), Scoring::Scored, state)?;
         if !status.is_paused() {
             self.best.h.copy_from(&self.current.h);
             let score = self.end_pass();
@@ -277,8 +318,31 @@ impl<T: Real> Engine<T> {
         Ok(status)
     }
 
+    fn deviance_and_loss(
+        &self,
+        pair: &Pair<T>,
+        score: Score,
+        passes: &Passes,
+        model: &Model<T>,
+    ) -> (f64, f64) {
+        let (deviance, loss) = model.deviance_and_loss(pair, score.divergence.weighted, passes);
+        (
+            deviance,
+            self.posterior.as_ref().map_or(loss, |posterior| loss + posterior.penalty(pair, model, passes)),
+        )
+    }
+
+    /// After an iteration that has given the best pair, moves a variational fit to its best scales, and learns its strengths.
+    fn adapt_posterior(&mut self, passes: &Passes, model: &Model<T>) {
+        let Some(posterior) = &mut self.posterior else { return };
+        posterior.best_strengths = posterior.strengths.clone();
+        posterior.learn(&self.best, self.scalars.iterations + 1, model, passes.matrix);
+        let scales = posterior.best_scales(&self.best, model, passes.matrix);
+        [&mut self.current].into_iter().chain(&mut self.accepted).for_each(|pair| pair.shift_scales(&scales));
+    }
+
     fn set_baseline(&mut self, passes: &Passes, model: &Model<T>, score: Score) {
-        let (deviance, loss) = model.deviance_and_loss(&self.best, score.divergence.weighted, passes);
+        let (deviance, loss) = self.deviance_and_loss(&self.best, score, passes, model);
         self.scalars.unweighted_divergence = score.divergence.unweighted;
         self.scalars = Scalars { deviance, loss, last_loss: loss, kkt: Residual::Unknown, ..self.scalars };
     }
@@ -318,7 +382,7 @@ impl<T: Real> Engine<T> {
         compare: &mut Compare<T>,
     ) {
         let order = rule.order(passes.matrix);
-        let (deviance, loss) = model.deviance_and_loss(&self.current, score.divergence.weighted, passes);
+        let (deviance, loss) = self.deviance_and_loss(&self.current, score, passes, model);
         let scalars = &mut self.scalars;
         let went_down = momentum.is_some_and(|momentum| momentum.accepts(loss, scalars.last_loss));
         let is_best = loss < scalars.loss || momentum.is_none();
@@ -342,7 +406,7 @@ impl<T: Real> Engine<T> {
         let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
             model.rescale(&mut self.current);
             self.best.copy_from(&self.current);
-            return;
+            return self.adapt_posterior(passes, model);
         };
         if !went_down {
             self.current.copy_from(accepted);
@@ -378,6 +442,9 @@ impl<T: Real> Engine<T> {
         model.rescale(accepted);
         model.rescale(&mut self.current);
         momentum.accept(&mut scalars.beta);
+        if is_best {
+            self.adapt_posterior(passes, model);
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use crossbeam::queue::SegQueue;
+use topicstream_kernels::variational::{AddUncertainTile, UncertainRows};
 use topicstream_kernels::{AddTile, Isa, Moments, Real, Sums};
 use topicstream_store::Result;
 use topicstream_store::chunks::{Chunk, ChunkFile, Window};
@@ -33,6 +34,8 @@ pub enum Terms<'a, T> {
     Hessian(ChooseTopics<'a, T>),
     /// The slopes, and that Hessian's diagonal. Rows are read as they are stored, also below the floor.
     SlopesAndDiagonals,
+    /// The sums of [`AddUncertainTile`], given the relative variances of the other factor.
+    Uncertain(FixedFactor<'a, T>),
 }
 
 impl<T> Terms<'_, T> {
@@ -79,6 +82,10 @@ impl<T: Real> LineSums<'_, T> {
             let added = match self.terms {
                 Terms::Product => isa.add_tile(AddTile { other, decoder, at: None, sums }),
                 Terms::SlopesAndDiagonals => isa.add_tile(AddTile { other, decoder, at: Some(rows), sums }),
+                Terms::Uncertain(variances) => {
+                    let other = UncertainRows::new(other, variances.rows(tile));
+                    isa.add_uncertain_tile(AddUncertainTile { other, decoder, at: rows, sums })
+                }
                 _ => isa.moments(Moments { other, decoder, at: rows, topics: &topics, divergence, sums }),
             };
             added.map_err(|_| file.malformed(index))?;

@@ -21,6 +21,8 @@ pub enum Rule {
     /// A quasi-Newton step on each line. Columns that are cut into tiles come first, since their pass cannot
     /// score its result.
     QuasiNewton,
+    /// The same on the means of a variational fit. The columns always come first.
+    Variational,
     /// The same for H alone. The model must hold all topics fixed.
     ProportionsOnly,
 }
@@ -72,7 +74,7 @@ impl Rule {
     pub fn order(self, matrix: &Matrix) -> Order {
         match self {
             Self::QuasiNewton if matrix.columns.tiles() > 1 => Order::WFirst,
-            Self::ProportionsOnly => Order::WFirst,
+            Self::Variational | Self::ProportionsOnly => Order::WFirst,
             _ => Order::HFirst,
         }
     }
@@ -81,6 +83,7 @@ impl Rule {
     pub fn column_passes(self, matrix: &Matrix) -> Vec<ColumnPass> {
         match self {
             Self::ProportionsOnly => vec![ColumnPass::Skip],
+            Self::Variational => vec![ColumnPass::QuasiNewton],
             _ if matrix.columns.tiles() == 1 => vec![ColumnPass::Whole(self.update())],
             Self::QuasiNewton => vec![ColumnPass::QuasiNewton],
             Self::Published(steps) => {

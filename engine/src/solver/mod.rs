@@ -22,6 +22,7 @@ pub mod team;
 pub mod term;
 pub mod topic_model;
 mod updates;
+pub mod variational;
 pub mod weights;
 pub mod whole_lines;
 

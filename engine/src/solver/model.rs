@@ -8,10 +8,12 @@ use topicstream_kernels::{Isa, Real};
 use topicstream_store::Result;
 
 use super::factor::{Factor, dot};
+use super::method::Rule;
 use super::pair::{Pair, log_poisson};
 use super::passes::Passes;
 use super::pseudo_counts::PseudoCounts;
 use super::term::{Guide, Loss, Multipliers, Point, PseudoCells, Subset, Term};
+use super::variational::Gammas;
 use super::weights;
 
 /// What is minimised on one matrix. The default is the likelihood alone.
@@ -86,9 +88,27 @@ impl<T: Real> Model<T> {
         self.sole(Term::guide)
     }
 
+    pub fn gammas(&self) -> Option<&Gammas> {
+        self.sole(Term::gammas)
+    }
+
+    /// The rule that takes the place of `rule` under this model.
+    pub fn rule_for(&self, rule: Rule) -> Rule {
+        if self.gammas().is_some() && rule != Rule::ProportionsOnly { Rule::Variational } else { rule }
+    }
+
+    /// How many leading topics are given, and never fitted.
+    pub fn known_topics(&self) -> usize {
+        self.held_topics().map_or(0, Factor::k)
+    }
+
     /// How many leading topics are held.
     pub fn held(&self) -> usize {
-        self.all_held.or(self.held_topics().map(Factor::k)).unwrap_or(0)
+        self.all_held.unwrap_or_else(|| self.known_topics())
+    }
+
+    fn has_pull_on_topics(&self) -> bool {
+        self.pseudo_cells().is_some() || self.gammas().is_some()
     }
 
     pub fn at<'a>(&self, pair: &'a Pair<T>, isa: Isa) -> Point<'a, T> {
@@ -96,7 +116,7 @@ impl<T: Real> Model<T> {
             pair,
             isa,
             held: self.held(),
-            has_pseudo_cells: self.pseudo_cells().is_some(),
+            has_pull_on_topics: self.has_pull_on_topics(),
             is_guided: self.all_held.is_none(),
         }
     }
@@ -104,7 +124,7 @@ impl<T: Real> Model<T> {
     /// The level at which a step on W should take the multipliers. A feature's level cannot move freely if
     /// anything but its counts bears on its row.
     pub fn level_for_step(&self) -> Level {
-        if self.held() > 0 || self.pseudo_cells().is_some() { Level::AsItIs } else { Level::Best }
+        if self.held() > 0 || self.has_pull_on_topics() { Level::AsItIs } else { Level::Best }
     }
 
     /// Adds the pseudo-cells to the linear term of a feature's subproblem.
@@ -114,8 +134,11 @@ impl<T: Real> Model<T> {
     }
 
     /// Rescales each free topic, leaving H Wᵀ as it is: so that its pseudo-cell expects as many counts as it
-    /// has, or without one to equal column means of H and W.
+    /// has, or without one to equal column means of H and W. The loss of a variational fit depends on the scale, so its engine sees to that.
     pub fn rescale(&self, Pair { h, w }: &mut Pair<T>) {
+        if self.gammas().is_some() {
+            return;
+        }
         let w_sums = w.column_sums();
         let (counts, usages) =
             self.pseudo_cells().map(|cells| (cells.counts.column_sums(), cells.usages)).unwrap_or_default();
@@ -136,7 +159,8 @@ impl<T: Real> Model<T> {
     /// the entries of H Wᵀ.
     pub fn deviance_and_loss(&self, pair: &Pair<T>, divergence: f64, passes: &Passes) -> (f64, f64) {
         let mut loss = Loss::default();
-        self.terms.iter().for_each(|term| term.add_to_loss(self.at(pair, passes.isa), &mut loss));
+        let own = self.terms.iter().filter(|term| term.pseudo_cells().is_none() || self.gammas().is_none());
+        own.for_each(|term| term.add_to_loss(self.at(pair, passes.isa), &mut loss));
         let expected =
             loss.expected_counts.unwrap_or_else(|| dot(&pair.h.column_sums(), &pair.w.column_sums()));
         let deviance = 2.0 * (divergence + expected - passes.matrix.totals.total);

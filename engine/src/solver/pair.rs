@@ -16,9 +16,20 @@ pub struct Pair<T> {
 }
 
 impl<T: Real> Pair<T> {
+    /// The rows and the columns of H, and those of W.
+    pub fn shape(&self) -> [usize; 4] {
+        [self.h.rows(), self.h.k(), self.w.rows(), self.w.k()]
+    }
+
     pub fn copy_from(&mut self, other: &Self) {
         self.h.copy_from(&other.h);
         self.w.copy_from(&other.w);
+    }
+
+    /// Multiplies each topic's usages by its scale, and divides its frequencies by it.
+    pub fn shift_scales(&mut self, scales: &[f64]) {
+        self.h.scale(scales);
+        self.w.scale(&scales.iter().map(|scale| scale.recip()).collect::<Vec<_>>());
     }
 
     /// Each topic's expected counts.

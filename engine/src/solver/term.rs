@@ -31,6 +31,7 @@ use super::groups::CellGroups;
 use super::pair::Pair;
 use super::pseudo_counts::PseudoCounts;
 use super::sharing::Slab;
+use super::variational::Gammas;
 
 /// The sizes of a fit.
 #[derive(Clone, Copy)]
@@ -123,8 +124,8 @@ pub struct Point<'a, T> {
     pub isa: Isa,
     /// How many leading topics are held, by any term.
     pub held: usize,
-    /// Whether any term has pseudo-cells.
-    pub has_pseudo_cells: bool,
+    /// Whether pseudo-cells or Gamma distributions pull on W.
+    pub has_pull_on_topics: bool,
     /// A penalty may serve only to find the topics, and bias the proportions. This is false in the last stage
     /// of a fit that has one, when all the topics are held and only H is fitted.
     pub is_guided: bool,
@@ -186,6 +187,12 @@ pub trait Term<T: Real>: Any + Send + Sync {
 
     /// Factors on the rates, which are divided out of the counts that stand-ins are made from.
     fn multipliers(&self) -> Option<&dyn Multipliers<T>> {
+        None
+    }
+
+    /// Distributions of the entries of H and W, which make the fit [variational](super::variational). They take in any
+    /// pseudo-cells, whose term then adds nothing to the loss itself.
+    fn gammas(&self) -> Option<&Gammas> {
         None
     }
 

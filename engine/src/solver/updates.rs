@@ -14,6 +14,7 @@ use super::method::{ColumnPass, LineWork};
 use super::model::Model;
 use super::pair::Pair;
 use super::passes::{Cursor, Passes, Status};
+use super::variational::{self, Pass, Posterior};
 use super::whole_lines::{self, LinearTerms, Subproblems};
 
 /// Whether a pass over the rows also takes their score, which costs a logarithm for each nonzero.
@@ -24,11 +25,13 @@ pub enum Scoring {
 }
 
 /// What a pass that has paused needs in order to go on.
-pub struct PassState<'a> {
+pub struct PassState<'a, T> {
     pub cursor: &'a mut Cursor,
     /// With multipliers, the linear terms as they were when the pass began. They depend on the factor that
     /// the pass changes, so they cannot be worked out again.
     pub linear_terms: &'a mut Option<Factor<f64>>,
+    /// That of a variational fit.
+    pub posterior: Option<&'a mut Posterior<T>>,
 }
 
 /// Does `work` on each row of H.
@@ -38,7 +41,7 @@ pub fn pass_rows<T: Real>(
     model: &Model<T>,
     work: LineWork,
     scoring: Scoring,
-    PassState { cursor, linear_terms }: PassState,
+    PassState { cursor, linear_terms, posterior }: PassState<T>,
 ) -> Result<Status> {
     let shared = pair.w.column_sums();
     let sums = match model.multipliers() {
@@ -48,6 +51,9 @@ pub fn pass_rows<T: Real>(
         ),
         None => LinearTerms::Shared(&shared),
     };
+    if let (Some(posterior), LineWork::QuasiNewton(steps)) = (posterior, work) {
+        return variational::pass_rows(Pass { passes, model, sums, steps }, pair, posterior, cursor);
+    }
     let is_scored = scoring == Scoring::Scored;
     let subproblems =
         Subproblems { other: pair.w.as_stored(), sums, work, first_free: 0, pseudo: None, is_scored };
@@ -61,16 +67,23 @@ pub fn pass_columns<T: Real>(
     model: &Model<T>,
     pass: ColumnPass,
     done: u64,
-    PassState { cursor, linear_terms }: PassState,
+    PassState { cursor, linear_terms, posterior }: PassState<T>,
 ) -> Result<Status> {
     let is_measuring = matches!(pass, ColumnPass::Score | ColumnPass::Residual);
     if let Some(multipliers) =
         model.multipliers().filter(|_| linear_terms.is_none() && pass != ColumnPass::Skip)
     {
         let level = if is_measuring { Level::AsItIs } else { model.level_for_step() };
-        linear_terms
-            .insert(multipliers.feature_terms(model.at(pair, passes.isa), level))
-            .update_rows(|_, row| model.add_pseudo_usages(row));
+        let terms = linear_terms.insert(multipliers.feature_terms(model.at(pair, passes.isa), level));
+        if posterior.is_none() {
+            terms.update_rows(|_, row| model.add_pseudo_usages(row));
+        }
+    }
+    if let Some(posterior) = posterior.filter(|_| pass != ColumnPass::Skip) {
+        let shared = pair.h.column_sums();
+        let sums = linear_terms.as_ref().map_or(LinearTerms::Shared(&shared), LinearTerms::PerLine);
+        let pass = Pass { passes, model, sums, steps: u8::from(!is_measuring) };
+        return variational::pass_columns(pass, pair, posterior, cursor);
     }
     let other = pair.h.raised_to_floor();
     let mut shared = other.column_sums();

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use topicstream_kernels::{Descend, Descent, LineValues, Problem, Real, Solve};
+use topicstream_kernels::{Descend, Descent, LineValues, Problem, Real, Score, Solve};
 use topicstream_store::Result;
 use topicstream_store::chunks::{ChunkFile, Window};
+use topicstream_store::codec::{Decoder, Malformed};
 
 use super::aligned::AlignedRows;
 use super::factor::{Factor, FixedFactor};
@@ -71,26 +72,10 @@ pub fn solve<T: Real>(
     let aligned =
         is_rowwise.then(|| AlignedRows::of(other.factor(), passes.matrix.totals.nonzeros)).flatten();
     let other = aligned.as_ref().map_or_else(|| other.all_rows(), AlignedRows::all_rows);
-    let k = unknowns.k();
-    let team = &passes.sharing.team;
-    let portions = team.portions(cursor.chunk..file.chunks.len(), |index| file.chunks[index].work());
-    let left = |chunks: Range<usize>| chunks.start.max(cursor.chunk)..chunks.end.max(cursor.chunk);
-    let [solved, scored] = match unknowns.slab() {
-        Some(slab) => [&slab.held, &slab.own()].map(|cells| left(chunks_from(&file.chunks, cells))),
-        None => [(); 2].map(|()| portions[team.rank()].clone()),
-    };
-    let mut rest = if solved.is_empty() { &mut [] } else { unknowns.span_mut(file.lines_of(&solved)) };
-    let wanted_until = solved.end;
-    let jobs = solved.clone().map(move |index| {
-        let payload = rest.split_off_mut(..file.chunks[index].span().len() * k).expect("a row for each line");
-        Job { chunks: index..index + 1, may_pause: true, wanted_until, payload }
-    });
-    let solve = |window: &Window, chunks: Range<usize>, unknowns: &mut [T]| {
-        let decoder = window.decoder(chunks.start)?;
-        let lines = file.chunks[chunks.start].span();
+    for_each_chunk(passes, file, [unknowns], cursor, |decoder, lines, [unknowns]| {
         let pseudo = pseudo.map(|pseudo| pseudo.span(lines.clone()));
         let pseudo = pseudo.as_deref();
-        let score = sums.with_values(lines, |sums| match work {
+        sums.with_values(lines, |sums| match work {
             LineWork::Published(steps) => {
                 let problem = Problem { other, steps, first_free, is_scored };
                 passes.isa.solve(Solve { problem, decoder, unknowns, sums, pseudo })
@@ -99,22 +84,52 @@ pub fn solve<T: Real>(
                 let descent = Descent { other, overlaps, steps, first_free, is_scored };
                 passes.isa.descend(Descend { descent, decoder, unknowns, sums, pseudo })
             }
-        });
-        score.map_err(|_| file.malformed(chunks.start))
+        })
+    })
+}
+
+/// Gives `solve` each chunk of `file` from the cursor on, with its lines and their rows of all the `tables`, which have one shape.
+pub(super) fn for_each_chunk<T: Real, const TABLES: usize>(
+    passes: &Passes,
+    file: &ChunkFile,
+    mut tables: [&mut Factor<T>; TABLES],
+    cursor: &mut Cursor,
+    solve: impl Fn(Decoder<T>, Range<usize>, [&mut [T]; TABLES]) -> std::result::Result<Score, Malformed> + Sync,
+) -> Result<Status> {
+    let k = tables[0].k();
+    let team = &passes.sharing.team;
+    let portions = team.portions(cursor.chunk..file.chunks.len(), |index| file.chunks[index].work());
+    let left = |chunks: Range<usize>| chunks.start.max(cursor.chunk)..chunks.end.max(cursor.chunk);
+    let [solved, scored] = match tables[0].slab() {
+        Some(slab) => [&slab.held, &slab.own()].map(|cells| left(chunks_from(&file.chunks, cells))),
+        None => [(); 2].map(|()| portions[team.rank()].clone()),
+    };
+    let mut rests = tables
+        .each_mut()
+        .map(|table| if solved.is_empty() { &mut [] } else { table.span_mut(file.lines_of(&solved)) });
+    let wanted_until = solved.end;
+    let jobs = solved.clone().map(move |index| {
+        let length = file.chunks[index].span().len() * k;
+        let payload = rests.each_mut().map(|rest| rest.split_off_mut(..length).expect("a row for each line"));
+        Job { chunks: index..index + 1, may_pause: true, wanted_until, payload }
+    });
+    let work = |window: &Window, chunks: Range<usize>, rows| {
+        solve(window.decoder(chunks.start)?, file.chunks[chunks.start].span(), rows)
+            .map_err(|_| file.malformed(chunks.start))
     };
     let mut scores = Vec::new();
     let reduce = |score| {
         scores.push(score);
         Ok(())
     };
-    let paused_at = passes.run(file, jobs, solve, reduce)?;
+    let paused_at = passes.run(file, jobs, work, reduce)?;
     team.fold(std::slice::from_mut(&mut cursor.score), |total| {
         let own = solved.zip(scores).filter(|(index, _)| scored.contains(index));
         own.for_each(|(_, score)| total[0].add(score));
     });
-    if unknowns.slab().is_none() {
+    for table in tables.into_iter().filter(|table| table.slab().is_none()) {
         let lines = portions.iter().map(|chunks| file.lines_of(chunks));
-        team.gather(unknowns.values_mut(), lines.map(|lines| lines.start * k..lines.end * k));
+        team.gather(table.values_mut(), lines.map(|lines| lines.start * k..lines.end * k));
     }
     Ok(cursor.stop_at(paused_at))
 }

@@ -202,10 +202,10 @@ impl Batches {
         })
     }
 
-    /// The tie of the features' levels to their totals, if pseudo-cells pull on a topic that is free.
+    /// The tie of the features' levels to their totals, if a prior pulls on a topic that is free.
     fn levels_at<'a, T: Real>(&'a self, at: Point<'a, T>) -> Option<Levels<'a, T>> {
         let Pair { h, w } = at.pair;
-        (at.has_pseudo_cells && at.held < w.k()).then(|| Levels {
+        (at.has_pull_on_topics && at.held < w.k()).then(|| Levels {
             counts: &self.totals,
             weights: self.weights.as_flattened(),
             shrinkage: self.len() as f64 * self.strength.shrinkage,

@@ -8,6 +8,7 @@ pub mod guided;
 mod imbalance;
 mod levels;
 pub mod prior;
+pub mod variational;
 
 use std::sync::Arc;
 
@@ -37,6 +38,7 @@ impl<T: Real> Maker<T> {
             gene_sets::KIND => Some(Self::of::<gene_sets::GeneSets>()),
             guided::KIND => Some(Self::of::<guided::GuidedTopics>()),
             prior::KIND => Some(Self::of::<prior::Prior<T>>()),
+            variational::KIND => Some(Self::of::<variational::Priors>()),
             _ => None,
         }
     }

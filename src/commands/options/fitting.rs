@@ -76,6 +76,11 @@ impl Options for FitRequest {
                     "It includes any fixed topics, but not those of gene sets. If in doubt, select-k compares several numbers.",
                 ),
             weights(&mut options.weights),
+            define("variational", &mut options.variational).excludes(&["schedule", "prior_shape"]).help(
+                "Guard against overfitting where counts are sparse, as in ATAC or with small panels of genes",
+                "It fits latent Dirichlet allocation in its Gamma-Poisson form, and learns the priors' strengths from the \
+                counts. L and F are then posterior means. A plain fit warns when it needs this.",
+            ),
             define("seed", &mut options.seed).value_name("SEED").default(1).help(
                 "The seed of all random choices",
                 "The same seed gives the same results on any number of threads and ranks.",
@@ -230,7 +235,7 @@ fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
         define("tolerance", &mut rules.tolerance)
             .value_name("GAIN")
             .not_negative()
-            .default("a millionth of the nonzeros")
+            .default("a millionth of the nonzeros; 100 times that in a variational fit")
             .help(
                 "End once five iterations gain less log-likelihood than this",
                 "A smaller one takes longer, and seldom changes the topics visibly. Unless it is given, a large fit \

@@ -81,6 +81,8 @@ struct Settings {
     precision: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     weights: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    variational: bool,
     schedule: Option<String>,
     init: String,
     restarts: u32,
@@ -110,6 +112,7 @@ impl Settings {
             seed: live.seed,
             precision: live.precision.name().to_owned(),
             weights: live.weights.map(|description| description.0),
+            variational: live.variational,
             schedule: live.schedule.map(|schedule| schedule.to_string()),
             init: live.start.name().to_owned(),
             restarts: live.restarts,
@@ -160,6 +163,7 @@ impl Settings {
                 .into_iter()
                 .find(|precision| precision.name() == self.precision)?,
             weights: self.weights.map(Description),
+            variational: self.variational,
             schedule: self.schedule.map(|text| text.parse()).transpose().ok()?,
             start: own.unwrap_or(Origin::User(Description(self.init))),
             restarts: self.restarts,
@@ -265,6 +269,13 @@ struct Restoration {
 }
 
 #[derive(Serialize, Deserialize)]
+struct Priors {
+    alpha: Vec<f64>,
+    means: Vec<f64>,
+    beta: f64,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Summary {
     format: u32,
     version: String,
@@ -281,6 +292,8 @@ pub struct Summary {
     empty_cells: usize,
     empty_features: usize,
     topic_shares: Vec<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    priors: Option<Priors>,
     #[serde(flatten)]
     header: Header,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -309,6 +322,7 @@ impl Summary {
             empty_cells: live.empty_cells,
             empty_features: live.empty_features,
             topic_shares: live.topic_shares,
+            priors: live.priors.map(|summary::Priors { alpha, means, beta }| Priors { alpha, means, beta }),
             header: Header::of(&live.header),
             restored: live.restored.map(|own| Restoration {
                 fitted: Data::of(&own.fitted),
@@ -345,6 +359,7 @@ impl Summary {
             empty_cells: self.empty_cells,
             empty_features: self.empty_features,
             topic_shares: self.topic_shares,
+            priors: self.priors.map(|Priors { alpha, means, beta }| summary::Priors { alpha, means, beta }),
             header: self.header.live()?,
             restored: self.restored.map(|own| summary::Restoration {
                 fitted: own.fitted.live(),

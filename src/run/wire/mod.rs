@@ -6,6 +6,7 @@
 mod cell_factors;
 mod factors;
 mod json;
+mod posterior;
 mod record;
 mod v1;
 mod v2;
@@ -31,7 +32,7 @@ pub use self::record::Record;
 pub use self::v3::SlabFiles;
 use super::options::MAX_K;
 use super::state::{Header, Phase, State};
-use super::summary::Summary;
+use super::summary::{Priors, Summary};
 use super::with_precision;
 use topicstream_engine::solver::Pair;
 use topicstream_engine::solver::engine::Engine;
@@ -39,6 +40,7 @@ use topicstream_engine::solver::sharing::Slab;
 use topicstream_engine::solver::term::Dimensions;
 use topicstream_engine::terms;
 use topicstream_engine::terms::gene_sets::{self, GeneSets};
+use topicstream_engine::terms::variational;
 use topicstream_kernels::Real;
 
 const SUMMARY_VERSION: u32 = 1;
@@ -161,6 +163,7 @@ fn is_consistent<T: Real>(state: &State<T>) -> bool {
     has_pairs
         && state.weights.is_some() == settings.weights.is_some()
         && state.weights.iter().all(are_weights)
+        && state.terms.iter().any(|term| term.kind == variational::KIND) == settings.variational
         && has_its_gene_sets(state)
         && terms::are_sound(&state.terms, Dimensions { cells: data.cells, features: data.features, k })
         && state.history.len() as u64 == *iterations
@@ -175,7 +178,13 @@ fn checksum(mut json: serde_json::Value) -> u32 {
 
 fn is_valid(summary: &Summary) -> bool {
     let k = summary.header.settings.k;
+    let fitted = summary.header.layout().fitted();
+    let is_positive = |value: &f64| *value > 0.0 && value.is_finite();
+    let is_whole = |Priors { alpha, means, beta }: &Priors| {
+        [alpha.len(), means.len()] == [fitted; 2] && alpha.iter().chain(means).chain([beta]).all(is_positive)
+    };
     is_sound(k, &summary.header.data)
+        && summary.priors.iter().all(is_whole)
         && [summary.topic_shares.len(), summary.present_shares().len()] == [k; 2]
 }
 

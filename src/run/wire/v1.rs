@@ -115,7 +115,7 @@ impl Scalars {
     /// Reads the factors that belong to these scalars.
     pub fn read_engine<T: Real>(
         self,
-        mut h: CellFactors<T>,
+        h: &mut CellFactors<T>,
         reader: &mut Reader<impl Read + Seek>,
     ) -> Result<Engine<T>> {
         let mut next_pair = || Result::Ok(Pair { h: h.next(reader)?, w: read_factor(reader)? });
@@ -154,9 +154,9 @@ impl Scalars {
             current: next_pair()?,
             accepted: self.has_accepted.then(next_pair).transpose()?,
             linear_terms: None,
+            posterior: None,
         };
-        let shape = |pair: &Pair<T>| [pair.h.rows(), pair.h.k(), pair.w.rows(), pair.w.k()];
-        let agree = engine.pairs().all(|pair| shape(pair) == shape(&engine.best));
+        let agree = engine.pairs().all(|pair| pair.shape() == engine.best.shape());
         if agree { Ok(engine) } else { Err(reader.damaged("its factors differ in shape")) }
     }
 }
@@ -224,7 +224,7 @@ pub(super) fn read<T: Real>(
 ) -> Result<Option<State<T>>> {
     let Body { seconds, history, tasks, fixed, prior_rates, engine, best_start_loss } = reader.value()?;
     let prior = read_prior(prior_rates, reader)?;
-    let h = if matches!(tasks[..], [] | [Task::FitH]) { h } else { h.uncut() };
+    let h = &mut if matches!(tasks[..], [] | [Task::FitH]) { h } else { h.uncut() };
     let engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
     let terms = prior.into_iter().chain(fixed_topics_of(engine.as_ref(), fixed)).collect();
     let best_start = best_start_loss.map(|_| read_pair(reader)).transpose()?;

@@ -1,7 +1,8 @@
 //! Version 2 of a checkpoint: the header, a [`Body`], and then the factors. These are the prior's
 //! pseudo-counts, the engine's best, current and accepted pairs, the pairs that the search keeps, and
 //! its optima of a stand-in, which are in single precision. With batches, the batch of each cell comes
-//! before the factors, and the linear terms of a paused pass, in double precision, follow the engine's.
+//! before the factors, and the linear terms of a paused pass, in double precision, follow the engine's. So does
+//! the [posterior](super::posterior) of a variational fit.
 //!
 //! The order of fields and variants is the format. The search's own progress is text that only its
 //! edition of the route reads, so the route can change without a new version.
@@ -21,6 +22,7 @@ use topicstream_store::envelope::{Reader, Writer};
 
 use super::cell_factors::CellFactors;
 use super::factors::{read_factor, read_pair, write_factor};
+use super::posterior;
 use super::v1::{Record, Scalars, adopt, fixed_topics_of, read_prior};
 use crate::run::history;
 use crate::run::state::{self, Header, State};
@@ -85,6 +87,8 @@ pub fn write<T: Real>(state: &State<T>, writer: &mut Writer) -> Result<()> {
         .iter()
         .flat_map(|engine| &engine.linear_terms)
         .try_for_each(|terms| write_factor(terms, writer))?;
+    let variational = engine.filter(|_| state.header.settings.variational);
+    variational.into_iter().try_for_each(|engine| posterior::write(engine, writer))?;
     kept.iter().flat_map(|pair| [&pair.h, &pair.w]).try_for_each(|factor| write_factor(factor, writer))?;
     optima
         .iter()
@@ -110,13 +114,16 @@ pub(super) fn read<T: Real>(
     let is_own_edition = edition == EDITION;
     // With fixed topics, the third edition had no search but a few EM iterations on all the cells.
     let is_settling = |progress: &str| fixed > 0 && progress.starts_with(r#"{"tasks":["Em"]"#);
-    let h = match &phase {
+    let h = &mut match &phase {
         Phase::Searching { progress, .. } if !is_settling(progress) => h.uncut(),
         _ => h,
     };
     let mut engine = engine.map(|scalars| scalars.read_engine(h, reader)).transpose()?;
     if let Some(engine) = engine.as_mut().filter(|_| has_linear_terms) {
         engine.linear_terms = Some(read_factor(reader)?);
+    }
+    if let Some(engine) = engine.as_mut().filter(|_| header.settings.variational) {
+        posterior::read_into(engine, h, reader)?;
     }
     // In the last stage all topics counted as fixed.
     terms.extend(fixed_topics_of(engine.as_ref(), fixed).filter(|_| header.topics_held_after.is_none()));

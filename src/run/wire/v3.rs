@@ -1,6 +1,6 @@
 //! Version 3 of a checkpoint, which ranks with slabs write: the header, [`SlabFiles`], and then all of
 //! version 2 but the engine's H. That lies in a file for each rank, which holds the rank's own rows of the
-//! best, the current and the accepted H, each as a list.
+//! best, the current and the accepted H, and of any variances, each as a list.
 
 use std::io::{Read, Seek};
 use std::ops::Range;
@@ -37,13 +37,14 @@ impl SlabFiles {
     /// Writes this rank's file. All the ranks must give the same new `name`.
     pub fn write<T: Real>(engine: &Engine<T>, work: &WorkFiles, name: &str) -> Result<Self> {
         let slab = engine.best.h.slab().expect("the caller has checked");
+        let tables = || engine.pairs().chain(engine.posterior.iter().map(|posterior| &posterior.variances));
         if !slab.own().is_empty() {
             let mut writer = Writer::new(work.draft(&format!("{name}-{}", slab.team.rank()))?, SLAB_FORMAT)?;
-            engine.pairs().try_for_each(|pair| writer.array(pair.h.span(slab.own())))?;
+            tables().try_for_each(|pair| writer.array(pair.h.span(slab.own())))?;
             writer.seal()?.commit()?;
         }
         let ends = slab.owned.iter().map(|cells| cells.end).collect();
-        Ok(Self { stem: work.file_name(name), ends, copies: engine.pairs().count() as u8 })
+        Ok(Self { stem: work.file_name(name), ends, copies: tables().count() as u8 })
     }
 
     pub(super) fn read(header: &Header, reader: &mut Reader<impl Read + Seek>) -> Result<Self> {
@@ -51,7 +52,7 @@ impl SlabFiles {
         let is_sound = files.stem.bytes().all(|letter| letter.is_ascii_alphanumeric() || letter == b'-')
             && files.ends.is_sorted()
             && files.ends.last() == Some(&header.data.cells)
-            && (2..=3).contains(&files.copies);
+            && (2..=4).contains(&files.copies);
         if is_sound { Ok(files) } else { Err(reader.damaged("its list of parts is not valid")) }
     }
 
