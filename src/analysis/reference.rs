@@ -84,10 +84,10 @@ impl Reference {
             )?,
             names: (0..layout.fitted()).map(|fitted| topic_name(layout.first_copy(fitted))).collect(),
             frequencies: layout.select(results.factor(F)?),
-            shares: layout.pool(&summary.topic_shares).collect(),
+            shares: layout.pool(&summary.shares_so_far()).collect(),
             sums: vec![1.0; layout.fitted()],
             weights: results.weights()?,
-            total: summary.fitted().total,
+            total: summary.counts_so_far().iter().sum(),
             features: Features::Table(results.file(FEATURES)?),
         })
     }

@@ -1,4 +1,4 @@
-//! The commands that fit: `fit`, `resume`, `select-k`, and `simulate`, which gives them practice data.
+//! The commands that fit: `fit`, `update`, `resume`, `select-k`, and `simulate`, which gives them practice data.
 
 use std::path::PathBuf;
 
@@ -9,10 +9,10 @@ use super::input::RecipeArgs;
 use super::job_array::ArrayArgs;
 use super::output::{Force, print};
 use crate::commands::options::FitRequest;
-use crate::commands::{self, ResumeOptions, SelectKOptions, Share, SimulateOptions};
+use crate::commands::{self, ResumeOptions, SelectKOptions, Share, SimulateOptions, UpdateOptions};
 use crate::{Resources, Result};
 
-/// What `fit` and `select-k` work on.
+/// What `fit`, `update` and `select-k` work on.
 #[derive(Args)]
 struct Source {
     /// A store, or inputs to convert as `convert` would
@@ -45,6 +45,34 @@ impl Fit {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let input = self.recipe.input(self.source.inputs, self.source.store);
         commands::fit(&input, &self.force.output(self.output), &self.request.0.into_options()?, resources)
+            .map(drop)
+    }
+}
+
+#[derive(Args)]
+pub struct Update {
+    /// The finished run to build on; it is never changed
+    run: PathBuf,
+    #[command(flatten)]
+    source: Source,
+    /// The folder for the new run
+    #[arg(short, long, value_name = "NEW_RUN")]
+    output: PathBuf,
+    #[command(flatten)]
+    options: Flags<UpdateOptions>,
+    #[command(flatten)]
+    force: Force,
+    /// Share the fit among the ranks of an MPI job
+    #[arg(long)]
+    pub mpi: bool,
+    #[command(flatten)]
+    recipe: RecipeArgs,
+}
+
+impl Update {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let input = self.recipe.input(self.source.inputs, self.source.store);
+        commands::update(self.run, &input, &self.force.output(self.output), &self.options.0, resources)
             .map(drop)
     }
 }

@@ -86,6 +86,9 @@ enum Command {
     /// Fit a topic model; the same command again continues a stopped run
     #[command(after_help = "Example:\n  topicstream fit atlas.store -k 20 -o run --max-time 4h")]
     Fit(Box<fitting::Fit>),
+    /// Add new cells to a finished fit, without reading its old counts
+    #[command(after_help = "Example:\n  topicstream update run new_donors.h5ad -o run2 --new-topics 2")]
+    Update(Box<fitting::Update>),
     /// Continue a stopped run, or extend a finished one
     #[command(after_help = "Example:\n  topicstream resume run --store /scratch/atlas.store")]
     Resume(fitting::Resume),
@@ -171,6 +174,7 @@ impl Command {
         match self {
             Self::Convert(command) => command.mpi,
             Self::Fit(command) => command.mpi,
+            Self::Update(command) => command.mpi,
             Self::Resume(command) => command.mpi,
             _ => false,
         }
@@ -180,6 +184,7 @@ impl Command {
             Self::Convert(command) => command.run(resources),
             Self::Info(command) => command.run(resources),
             Self::Fit(command) => command.run(resources),
+            Self::Update(command) => command.run(resources),
             Self::Resume(command) => command.run(resources),
             Self::Verify(command) => command.run(resources),
             Self::SelectK(command) => command.run(resources),

@@ -1,4 +1,4 @@
-//! `fit` and `resume`, and the finished run that they return.
+//! `fit`, `update` and `resume`, and the finished run that they return.
 
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,7 @@ use super::options::{FitRequest, Options};
 use super::places::{Input, Output};
 use super::resources::Resources;
 use crate::analysis::describe;
-use crate::run::{self, Attempt, FitOptions, Results, ResumeOptions};
+use crate::run::{self, Attempt, Earlier, FitOptions, Results, ResumeOptions, UpdateOptions};
 
 /// Fits a topic model into the folder `output`. If an equal fit was begun there, it is continued; if it
 /// has finished, it is returned as it is.
@@ -20,6 +20,34 @@ pub fn fit(input: &Input, output: &Output, options: &FitOptions, resources: &Res
     options.validate()?;
     resources.attempt(|attempt| {
         run::fit(&input.store_for(output, &RUN, attempt)?, &output.path, output.existing, options, attempt)?;
+        Fit::open(resolve(&output.path)?).inspect(|fit| fit.warn_of_artefacts(attempt))
+    })
+}
+
+/// Adds the cells of `input` to the finished fit in the folder `run`, without reading its counts. The result is a new run
+/// in the folder `output`, with the proportions of the new cells, and topics that have learned from all. If an equal update
+/// was begun there, it is continued.
+pub fn update(
+    run: impl AsRef<Path>,
+    input: &Input,
+    output: &Output,
+    options: &UpdateOptions,
+    resources: &Resources,
+) -> Result<Fit> {
+    options.clone().check()?;
+    options.batches.validate()?;
+    let results = Results::open(run.as_ref())?;
+    run::require_updatable(&results, options)?;
+    for place in [&output.path].into_iter().chain(&input.store) {
+        if resolve(place)?.starts_with(resolve(&results.run)?) {
+            let cause = format!("is part of {}, which an update never changes", results.run.display());
+            return Err(Error::input(place, cause, "choose a folder outside it"));
+        }
+    }
+    let earlier = Earlier { results, input: input.name(), matching: input.recipe.matching };
+    resources.attempt(|attempt| {
+        let store = input.store_for(output, &RUN, attempt)?;
+        run::update(&earlier, &store, &output.path, output.existing, options, attempt)?;
         Fit::open(resolve(&output.path)?).inspect(|fit| fit.warn_of_artefacts(attempt))
     })
 }

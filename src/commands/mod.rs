@@ -47,7 +47,7 @@ pub use topicstream_store::output::Existing;
 pub use self::describe::describe;
 pub use self::export::{ExportFormat, ExportOptions, Exported, export};
 pub use self::findings::{compare, contrast, enrich};
-pub use self::fit::{Fit, GuidedTopic, Table, fit, resume};
+pub use self::fit::{Fit, GuidedTopic, Table, fit, resume, update};
 pub use self::markers::{Markers, MarkersOptions, markers};
 pub use self::objects::{match_rows, restore};
 pub use self::places::{Input, Output};
@@ -71,6 +71,7 @@ pub use crate::report::ReportOptions;
 pub use crate::run::restore::RestoreOptions;
 pub use crate::run::schedule::Schedule;
 pub use crate::run::{
-    BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping, Weights,
+    BatchOptions, FitOptions, Labels, MAX_K, Precision, PriorShape, ResumeOptions, Start, Stopping,
+    UpdateOptions, Weights,
 };
 pub use topicstream_engine::solver::team::Ranks;

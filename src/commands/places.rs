@@ -100,6 +100,14 @@ impl<'a> Input<'a> {
         Self { counts, recipe: Recipe::default(), store: None }
     }
 
+    /// What messages call it.
+    pub(super) fn name(&self) -> PathBuf {
+        match &self.counts {
+            Counts::Paths(paths) if !paths.is_empty() => paths[0].clone(),
+            _ => "the new cells".into(),
+        }
+    }
+
     /// The store, if the counts are one already.
     pub(super) fn ready_store(&self, memory: &Memory) -> Result<Option<Store>> {
         let Counts::Paths(paths) = &self.counts else { return Ok(None) };

@@ -13,7 +13,6 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, Memory, Result, listing};
 
 use super::require::require;
-use super::weights::Weights;
 
 /// The defaults of [`Strength`]. `docs/batches.md` has the scores that they were chosen by.
 pub const SHRINKAGE: f64 = 15.0;
@@ -48,6 +47,17 @@ pub struct BatchSettings {
     pub strength: Strength,
 }
 
+/// What follows the columns in a description.
+const CHECKSUM_OPENING: &str = " (labels with CRC ";
+
+impl BatchSettings {
+    /// The columns that the batches came from.
+    pub fn columns(&self) -> Vec<String> {
+        let columns = self.description.rsplit_once(CHECKSUM_OPENING).map_or("", |parts| parts.0);
+        columns.split(" and ").filter(|column| !column.is_empty()).map(str::to_owned).collect()
+    }
+}
+
 impl BatchOptions {
     pub(crate) fn validate(&self) -> Result<()> {
         require(
@@ -62,11 +72,11 @@ impl BatchOptions {
         )
     }
 
-    /// The same options, with the defaults of a fit that has these `weights`.
-    pub(crate) fn beside(&self, weights: Option<&Weights>) -> Self {
+    /// The same options, with the defaults of a fit that has weights if `has_weights`.
+    pub(crate) fn beside_weights(&self, has_weights: bool) -> Self {
         Self {
-            shrinkage: self.shrinkage.or(weights.map(|_| WEIGHTED.shrinkage)),
-            mixing: self.mixing.or(weights.map(|_| WEIGHTED.mixing)),
+            shrinkage: self.shrinkage.or(has_weights.then_some(WEIGHTED.shrinkage)),
+            mixing: self.mixing.or(has_weights.then_some(WEIGHTED.mixing)),
             ..self.clone()
         }
     }
@@ -81,7 +91,7 @@ impl BatchOptions {
         for (name, unmeasured) in assignment.names.iter().zip(&assignment.unmeasured) {
             [name.as_bytes(), &[255], unmeasured].iter().for_each(|bytes| digest.extend(bytes));
         }
-        let description = format!("{} (labels with CRC {:08x})", self.columns.join(" and "), digest.crc32);
+        let description = format!("{}{CHECKSUM_OPENING}{:08x})", self.columns.join(" and "), digest.crc32);
         BatchSettings { description, count: assignment.names.len(), strength: self.strength() }
     }
 

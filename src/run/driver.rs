@@ -107,8 +107,13 @@ fn prepare<T: Real>(
 ) -> Result<()> {
     let (engine, lacks_h) = match &mut state.phase {
         Phase::Searching(search) => {
-            let found = search.step(space, &plan.route, pause)?;
+            let own = space.model.for_search();
+            let model = own.as_ref().unwrap_or(space.model);
+            let found = search.step(&Workspace { model, ..*space }, &plan.route, pause)?;
             let Some(Found { mut engine, lacks_h, stability, guidance }) = found else { return Ok(()) };
+            if own.is_some() {
+                engine = Engine::new(engine.into_best(), space.model);
+            }
             space.sharing.slab.iter().for_each(|slab| engine.cut_to(slab));
             state.header.topic_stability = stability;
             guidance.into_iter().for_each(|guidance| state.adopt(guidance));

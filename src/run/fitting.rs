@@ -20,6 +20,7 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, IoContext, Result, message};
 
 use super::attempt::Attempt;
+use super::earlier::{Earlier, Matched};
 use super::extension::ResumeOptions;
 use super::folder::RunFolder;
 use super::memory::FitMemory;
@@ -154,6 +155,7 @@ impl<'a> Run<'a> {
             isa.name(),
             state.header.settings.precision.name(),
         );
+        plan.warn_of_overfitting(matrix);
         plan.describe(matrix, saved.is_some() && !matches!(state.phase, Phase::Searching(_)))
             .iter()
             .for_each(|line| log::debug!("{line}"));
@@ -180,26 +182,32 @@ fn log_finished(folder: &Path) {
     log::info!("{}: already finished; the results are unchanged", folder.display());
 }
 
-fn begin<T: Real>(
-    run: Run,
-    store: &Store,
-    options: &FitOptions,
-    assignment: Option<CellGroups>,
-    sets: Option<GeneSets>,
-    plan: &Plan,
-) -> Result<()> {
+/// What a new run is made from, besides its counts.
+pub(super) struct Request<'a> {
+    pub options: &'a FitOptions,
+    /// The batch of each cell.
+    pub assignment: Option<CellGroups>,
+    pub sets: Option<GeneSets>,
+    pub earlier: Option<&'a Earlier>,
+}
+
+fn begin<T: Real>(run: Run, store: &Store, request: Request, plan: &Plan) -> Result<()> {
+    let Request { options, assignment, sets, earlier } = request;
     let Plan { settings, sharing, .. } = plan;
     let watch = run.attempt.watch_in_step();
     let pause = |_| watch.should_abandon();
     let weigh =
         |weights: &Weights| weights.of(store, assignment.as_ref(), sharing, &run.folder.path, run.attempt);
-    let weights = options.weights.as_ref().map(weigh).transpose()?;
+    let earlier = earlier.map(|earlier| earlier.matched(store)).transpose()?;
+    let weights =
+        earlier.as_ref().map_or_else(|| options.weights.as_ref().map(weigh).transpose(), Matched::weights)?;
     let matrix = weights::view(&store.matrix, weights.as_ref(), sharing, &watch)?;
     let passes = Passes { sharing, ..Passes::alone(&matrix, Isa::choose()?, &pause) };
-    let terms = terms::read::<T>(options, store, &matrix, assignment, sets)?;
+    let terms = terms::read::<T>(options, store, &matrix, assignment, sets, earlier.as_ref())?;
+    drop(earlier);
     let model = terms::model(&terms, &matrix, sharing, &watch)?;
     let phase = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
-        .first_phase(&model)?;
+        .first_phase(&terms, &model)?;
     let state = State::new(&matrix, settings.clone(), terms, phase)?;
     // Only now, with every input read and found good, does an earlier run give way.
     run.attempt.team.wait();
@@ -242,44 +250,64 @@ pub fn fit(
     options: &FitOptions,
     attempt: &Attempt,
 ) -> Result<()> {
-    let matrix = &store.matrix;
     require_counts(store)?;
     store.name_tables()?;
     let assignment = options.batches.assign(store, &attempt.memory)?;
     let read_sets = |path| gene_sets::read(path, options, store, &attempt.memory);
     let (of_sets, sets) = options.gene_sets.as_deref().map(read_sets).transpose()?.unzip();
     let settings = Settings::for_store(options, store, assignment.as_ref(), of_sets)?;
+    start_or_continue(
+        store,
+        folder,
+        existing,
+        settings,
+        Request { options, assignment, sets, earlier: None },
+        attempt,
+    )
+}
+
+/// Starts the run with these `settings` in `folder`, or continues the equal one that is there.
+pub(super) fn start_or_continue(
+    store: &Store,
+    folder: &Path,
+    existing: Existing,
+    settings: Settings,
+    request: Request,
+    attempt: &Attempt,
+) -> Result<()> {
+    let (matrix, options) = (&store.matrix, request.options);
     let outputs = locate::sparing_store_sources(
         Outputs::default().sparing(options.files()).sparing(&options.batches.cell_table),
         &store.folder,
     );
     let mut run = Run::lock(folder, &outputs, attempt)?;
-    let earlier = match existing {
+    let begun = match existing {
         Existing::Keep => run.matching_header(&settings, store)?,
         _ if run.has_results() => None,
         // This may be the same command, requeued. Starting again could keep it from ever ending.
         _ => run.matching_header(&settings, store).ok().flatten(),
     };
     let has_checkpoint = run.folder.has_checkpoint();
-    run.require_same_view((&settings, matrix.fingerprint(), earlier.is_some(), has_checkpoint))?;
-    if earlier.is_some() && is_of_object(&store.origin) {
+    run.require_same_view((&settings, matrix.fingerprint(), begun.is_some(), has_checkpoint))?;
+    if begun.is_some() && is_of_object(&store.origin) {
         run.folder.change(|own| tables::update_annotations(own, store))?;
     }
-    match earlier {
+    match begun {
         Some(_) if !has_checkpoint => {
             log_finished(folder);
             Ok(())
         }
         Some(header) => {
-            drop((assignment, sets));
+            drop(request);
             proceed_within_memory(run, store, header)
         }
         None => {
             let plan = Plan::decide(matrix, &settings, &attempt.team);
             FitMemory::of(matrix, &plan)?
                 .with(user_start::matching_bytes(options, matrix), "matching names")
+                .with(request.earlier.map_or(0, |earlier| earlier.bytes(matrix)), "reading the earlier fit")
                 .run(&attempt.memory, || {
-                    with_precision!(settings.precision, begin(run, store, options, assignment, sets, &plan))
+                    with_precision!(settings.precision, begin(run, store, request, &plan))
                 })
         }
     }

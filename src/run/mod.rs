@@ -5,6 +5,7 @@ pub mod batch_options;
 pub mod batch_tables;
 pub mod derived;
 pub mod driver;
+mod earlier;
 mod extension;
 mod factor_table;
 mod fitting;
@@ -29,18 +30,21 @@ pub mod state;
 mod summary;
 mod tables;
 pub mod terms;
+mod update;
 mod user_start;
 pub mod weights;
 pub mod wire;
 
 pub use self::attempt::Attempt;
 pub use self::batch_options::BatchOptions;
+pub use self::earlier::Earlier;
 pub use self::extension::ResumeOptions;
 pub use self::fitting::{fit, require_counts, resume};
 pub use self::options::{FitOptions, Labels, MAX_K, Precision, PriorShape, Start, Stopping};
 pub use self::require::require;
 pub use self::results::{EMPTY_SIZE, Results, verify};
-pub use self::summary::Summary;
+pub use self::summary::{Priors, Summary};
+pub use self::update::{UpdateOptions, require_updatable, update};
 pub use self::weights::Weights;
 
 /// Calls a function that is generic over the floating-point type.

@@ -6,10 +6,17 @@ use topicstream_engine::solver::method::Method;
 use topicstream_engine::solver::sharing::{Sharing, Striping};
 use topicstream_engine::solver::team::Team;
 use topicstream_engine::solver::term::Outline;
+use topicstream_engine::solver::variational::sparsity;
 use topicstream_store::matrix::Matrix;
 
 use super::settings::{Origin, Settings};
 use super::terms;
+
+/// With more unknowns for each count than this, a plain fit predicts held-out counts clearly worse than a variational
+/// one. `docs/variational.md` has the figures.
+const TOO_SPARSE: f64 = 0.1;
+/// A matrix with fewer cells is an example, or has samples that are sums of cells.
+const FEWEST_JUDGED_CELLS: usize = 500;
 
 pub struct Plan {
     pub settings: Settings,
@@ -49,6 +56,20 @@ impl Plan {
     pub fn method(&self, done: u64) -> Method {
         let scheduled = self.settings.schedule.as_ref().and_then(|schedule| schedule.method(done));
         scheduled.unwrap_or(TUNED)
+    }
+
+    /// Warns if the counts are too sparse for a fit that has no prior.
+    pub fn warn_of_overfitting(&self, matrix: &Matrix) {
+        let Settings { variational, prior_shape, lineage, fixed_count, .. } = &self.settings;
+        let k = self.settings.free_topics();
+        let unknowns = sparsity(&matrix.totals, k, k - fixed_count.unwrap_or(0));
+        let has_prior = *variational || prior_shape.is_some() || lineage.is_some();
+        if !has_prior && unknowns > TOO_SPARSE && self.route.extent.filled_cells >= FEWEST_JUDGED_CELLS {
+            log::warn!(
+                "the counts are too sparse for {k} topics, with {:.1} for each unknown, so this fit will follow their noise; use --variational",
+                unknowns.recip()
+            );
+        }
     }
 
     /// A line for the model, and one for each step that is left if the fit `has_start` already.

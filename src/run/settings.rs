@@ -60,6 +60,18 @@ impl Origin {
     }
 }
 
+/// What an update knows of the cells that came before its own.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lineage {
+    /// The [id](super::Summary::fit_id) of the fit that it builds on.
+    pub fit: String,
+    pub cells: usize,
+    /// The counts that each of that fit's topics has explained in them.
+    pub counts: Vec<f64>,
+    /// Those of the counts of each earlier step.
+    pub fingerprints: Vec<String>,
+}
+
 /// Everything that decides a run's results, besides the data. [`FitOptions`] describes the fields.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -79,6 +91,8 @@ pub struct Settings {
     pub prior_rate: Vec<f64>,
     pub gene_sets: Option<GeneSetSettings>,
     pub batches: Option<BatchSettings>,
+    /// Set in an update.
+    pub lineage: Option<Lineage>,
     pub tolerance: f64,
     pub kkt_tolerance: Option<f64>,
     /// Set by an extension: the default route ends here, whatever the stopping rules say.
@@ -92,7 +106,7 @@ pub struct Settings {
 
 /// A variational fit ends with a long tail, in which single cells turn from one mode to another and nothing else changes.
 /// So its default tolerance is this many times a plain fit's.
-const VARIATIONAL_LENIENCE: f64 = 100.0;
+const VARIATIONAL_LENIENCE: f64 = 40.0;
 
 pub fn default_tolerance(nonzeros: u64, is_variational: bool) -> f64 {
     TOLERANCE * nonzeros.max(10_000) as f64 * if is_variational { VARIATIONAL_LENIENCE } else { 1.0 }
@@ -187,10 +201,12 @@ impl Settings {
                 .transpose()?,
             prior_shape: options.prior_shape.as_ref().map(shape).transpose()?.map(Description),
             prior_rate: options.prior_rate.clone(),
-            batches: assignment
-                .map(|assignment| options.batches.beside(options.weights.as_ref()).settings(assignment)),
+            batches: assignment.map(|assignment| {
+                options.batches.beside_weights(options.weights.is_some()).settings(assignment)
+            }),
             tolerance: stopping.tolerance.unwrap_or(default_tolerance(totals.nonzeros, options.variational)),
             kkt_tolerance: stopping.kkt_tolerance,
+            lineage: None,
             until: None,
             max_iterations: stopping.max_iterations.unwrap_or(MAX_ITERATIONS),
             kkt_every: options.kkt_every.unwrap_or(if options.precision == Some(Precision::F64) {
@@ -241,6 +257,16 @@ impl Settings {
         Ok(settings)
     }
 
+    /// The settings of an update, which takes any `weights` from the earlier fit. It has a search only for new topics.
+    #[must_use]
+    pub fn for_update(mut self, lineage: Lineage, weights: Option<Description>) -> Self {
+        if lineage.counts.len() == self.k {
+            self.start = Origin::User(Description("the earlier topics".to_owned()));
+        }
+        self.asked.insert("earlier_fit".to_owned(), lineage.fit.clone());
+        Self { lineage: Some(lineage), weights, ..self }
+    }
+
     /// Whether what is minimised differs so much from the likelihood that the results give it too.
     pub fn reports_objective(&self) -> bool {
         self.weights.is_some() || self.variational
@@ -282,6 +308,7 @@ impl Settings {
             ("batch", self.batches.as_ref().map(|batches| batches.description.clone())),
             ("batch_shrinkage", self.batches.as_ref().map(|batches| batches.strength.shrinkage.to_string())),
             ("batch_mixing", self.batches.as_ref().map(|batches| batches.strength.mixing.to_string())),
+            ("earlier_fit", self.lineage.as_ref().map(|lineage| lineage.fit.clone())),
             ("tolerance", text(&self.tolerance)),
             ("kkt_tolerance", self.kkt_tolerance.map(|most| most.to_string())),
             ("max_iterations", text(&self.max_iterations)),

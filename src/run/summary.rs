@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use topicstream_engine::solver::normalise;
 use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{F, FEATURES, L};
 
@@ -110,6 +111,30 @@ impl Summary {
         self.restored.as_ref().map_or(&self.header.data, |restored| &restored.fitted)
     }
 
+    /// The cells that the topics have learned from, with those before any update.
+    pub fn cells_so_far(&self) -> usize {
+        self.fitted().cells.saturating_add(self.header.settings.lineage.as_ref().map_or(0, |own| own.cells))
+    }
+
+    /// The counts that each topic has explained in those cells.
+    pub fn counts_so_far(&self) -> Vec<f64> {
+        let mut counts: Vec<f64> =
+            self.topic_shares.iter().map(|share| share * self.fitted().total).collect();
+        let earlier = self.header.settings.lineage.iter().flat_map(|own| &own.counts);
+        counts.iter_mut().zip(earlier).for_each(|(count, earlier)| *count += earlier);
+        counts
+    }
+
+    /// Each topic's share of those counts.
+    pub fn shares_so_far(&self) -> Vec<f64> {
+        if self.header.settings.lineage.is_none() {
+            return self.topic_shares.clone();
+        }
+        let mut shares = self.counts_so_far();
+        normalise(&mut shares, 1.0);
+        shares
+    }
+
     /// Whether features have been left out of the tables since the fit.
     pub fn lacks_features(&self) -> bool {
         self.header.data.features < self.fitted().features
@@ -154,8 +179,8 @@ impl Summary {
         if !self.converged && settings.fixed_end().is_none() {
             log::warn!("the iteration limit came first; resume the run with a higher limit to go on");
         }
-        let unused =
-            self.used_topics().iter().filter(|&&topic| self.topic_shares[topic] < UNUSED_SHARE).count();
+        let shares = self.shares_so_far();
+        let unused = self.used_topics().iter().filter(|&&topic| shares[topic] < UNUSED_SHARE).count();
         if unused > 0 {
             log::warn!("{unused} topics explain no counts; try fewer topics or another seed");
         }

@@ -8,7 +8,7 @@ use topicstream_engine::solver::sharing::Sharing;
 use topicstream_engine::solver::term::{Counts, Dimensions, Outline, Saved};
 use topicstream_engine::solver::{Factor, Model, weights};
 use topicstream_engine::terms::batches::Batches;
-use topicstream_engine::terms::{fixed, gene_sets, model_of, prior, variational};
+use topicstream_engine::terms::{earlier, fixed, gene_sets, model_of, prior, variational};
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
@@ -16,6 +16,7 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, Watch, message, option};
 
 use super::batch_options::BatchSettings;
+use super::earlier::Matched;
 use super::factor_table::{Coverage, FactorTable};
 use super::options::{FitOptions, PriorShape};
 use super::settings::Settings;
@@ -45,6 +46,7 @@ pub fn outlines(settings: &Settings, cells: usize, features: usize) -> Vec<Outli
             .map(|_| fixed::outline(settings.fixed_count.unwrap_or(settings.k), dimensions, size)),
         settings.gene_sets.as_ref().map(|sets| gene_sets::outline(sets.names.len(), sets.members)),
         settings.variational.then(|| variational::outline(dimensions)),
+        settings.lineage.as_ref().map(|own| earlier::outline(own.counts.len(), dimensions, size)),
     ];
     terms.into_iter().flatten().collect()
 }
@@ -69,10 +71,11 @@ pub fn read<T: Real>(
     fitted: &Matrix,
     batches: Option<CellGroups>,
     sets: Option<gene_sets::GeneSets>,
+    earlier: Option<&Matched>,
 ) -> Result<Vec<Saved<T>>> {
     let terms = [
         batches.map(|assignment| {
-            Batches::saved(assignment, options.batches.beside(options.weights.as_ref()).strength())
+            Batches::saved(assignment, options.batches.beside_weights(options.weights.is_some()).strength())
         }),
         options.prior_shape.as_ref().map(|shape| read_prior(shape, options, store, fitted)).transpose()?,
         options
@@ -81,9 +84,12 @@ pub fn read<T: Real>(
             .map(|path| read_fixed_topics(path, options, store, fitted))
             .transpose()?,
         sets.map(|sets| sets.saved()),
-        options.variational.then(variational::saved),
     ];
-    Ok(terms.into_iter().flatten().collect())
+    let further = match earlier {
+        Some(earlier) => earlier.terms(fitted, options.k)?,
+        None => options.variational.then(variational::saved).into_iter().collect(),
+    };
+    Ok(terms.into_iter().flatten().chain(further).collect())
 }
 
 fn read_prior<T: Real>(

@@ -1,4 +1,4 @@
-//! The phase that a run begins in, from any start that the user gives.
+//! The phase that a run begins in, from any start that the user or an earlier fit gives.
 
 use std::path::Path;
 
@@ -6,7 +6,9 @@ use topicstream_engine::random::Purpose;
 use topicstream_engine::search::start;
 use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::solver::passes::Passes;
+use topicstream_engine::solver::term::Saved;
 use topicstream_engine::solver::{Factor, Model, Pair, topic_model, weights};
+use topicstream_engine::terms::earlier;
 use topicstream_exchange::factors;
 use topicstream_exchange::names::{Levels, Matcher};
 use topicstream_kernels::Real;
@@ -107,10 +109,17 @@ impl StartReader<'_> {
     }
 
     /// The phase that the run begins in.
-    pub fn first_phase<T: Real>(&self, model: &Model<T>) -> Result<Phase<T>> {
+    pub fn first_phase<T: Real>(&self, terms: &[Saved<T>], model: &Model<T>) -> Result<Phase<T>> {
         let matrix = self.passes.matrix;
         let sharing = self.passes.sharing;
         type FirstPhase<T> = fn(Engine<T>) -> Phase<T>;
+        let earlier = terms.iter().find(|term| term.kind == earlier::KIND).map(earlier::topics_of);
+        if let Some(topics) = earlier.filter(|topics| topics.k() == self.settings.k) {
+            return Ok(Phase::FittingProportions(Engine::new(
+                start::from_topics(matrix, sharing, topics),
+                model,
+            )));
+        }
         let (pair, phase): (Pair<T>, FirstPhase<T>) = match &self.options.start {
             Some(Start::Factors { h: Some(h), w: Some(w) }) => {
                 let (h, mut w) = (self.read_h(h)?, self.read_w(w)?);

@@ -35,6 +35,12 @@ impl<T: Real> Model<T> {
         Self { all_held: Some(k), ..self.clone() }
     }
 
+    /// The model of the search, if that is another.
+    pub fn for_search(&self) -> Option<Self> {
+        let terms = self.terms.iter().map(|term| term.in_search().unwrap_or_else(|| Arc::clone(term)));
+        self.terms.iter().any(|term| term.in_search().is_some()).then(|| Self::new(terms.collect()))
+    }
+
     /// The model for a fit with surplus topics. It lacks any pseudo-cells, which need one topic each.
     #[must_use]
     pub fn for_surplus_topics(&self) -> Self {
@@ -116,7 +122,7 @@ impl<T: Real> Model<T> {
             pair,
             isa,
             held: self.held(),
-            has_pull_on_topics: self.has_pull_on_topics(),
+            must_keep_levels: self.has_pull_on_topics() && !self.terms.iter().any(|term| term.sets_levels()),
             is_guided: self.all_held.is_none(),
         }
     }

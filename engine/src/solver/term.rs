@@ -124,8 +124,8 @@ pub struct Point<'a, T> {
     pub isa: Isa,
     /// How many leading topics are held, by any term.
     pub held: usize,
-    /// Whether pseudo-cells or Gamma distributions pull on W.
-    pub has_pull_on_topics: bool,
+    /// Whether pseudo-cells or Gamma distributions pull on W, but are not to [set its levels](Term::sets_levels).
+    pub must_keep_levels: bool,
     /// A penalty may serve only to find the topics, and bias the proportions. This is false in the last stage
     /// of a fit that has one, when all the topics are held and only H is fitted.
     pub is_guided: bool,
@@ -170,6 +170,11 @@ pub trait Term<T: Real>: Any + Send + Sync {
     /// cells by itself is multiplied by [`Subset::share`].
     fn on_subsample(self: Arc<Self>, subset: Subset) -> Result<Arc<dyn Term<T>>>;
 
+    /// A term that takes its place during the search.
+    fn in_search(&self) -> Option<Arc<dyn Term<T>>> {
+        None
+    }
+
     /// Adds its part of the loss. That must agree with what it does to the subproblems.
     fn add_to_loss(&self, _at: Point<T>, _loss: &mut Loss) {}
 
@@ -183,6 +188,12 @@ pub trait Term<T: Real>: Any + Send + Sync {
     /// search gives each of these cells the topic that suits it best, on stand-ins and on real cells.
     fn pseudo_cells(&self) -> Option<PseudoCells<'_, T>> {
         None
+    }
+
+    /// Whether those are real counts, which say what each feature's overall level is. Any multipliers then explain how
+    /// far these cells' levels lie from that.
+    fn sets_levels(&self) -> bool {
+        false
     }
 
     /// Factors on the rates, which are divided out of the counts that stand-ins are made from.

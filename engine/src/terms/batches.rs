@@ -205,7 +205,7 @@ impl Batches {
     /// The tie of the features' levels to their totals, if a prior pulls on a topic that is free.
     fn levels_at<'a, T: Real>(&'a self, at: Point<'a, T>) -> Option<Levels<'a, T>> {
         let Pair { h, w } = at.pair;
-        (at.has_pull_on_topics && at.held < w.k()).then(|| Levels {
+        (at.must_keep_levels && at.held < w.k()).then(|| Levels {
             counts: &self.totals,
             weights: self.weights.as_flattened(),
             shrinkage: self.len() as f64 * self.strength.shrinkage,

@@ -2,6 +2,7 @@
 
 pub mod batches;
 pub mod corrected;
+pub mod earlier;
 pub mod fixed;
 pub mod gene_sets;
 pub mod guided;
@@ -34,6 +35,7 @@ impl<T: Real> Maker<T> {
     fn named(kind: &str) -> Option<Self> {
         match kind {
             batches::KIND => Some(Self::of::<batches::Batches>()),
+            earlier::KIND => Some(Self::of::<earlier::EarlierCells<T>>()),
             fixed::KIND => Some(Self::of::<fixed::FixedTopics<T>>()),
             gene_sets::KIND => Some(Self::of::<gene_sets::GeneSets>()),
             guided::KIND => Some(Self::of::<guided::GuidedTopics>()),

@@ -71,7 +71,8 @@ impl Trials<'_> {
         let began = Instant::now();
         let parts =
             heldout::thin(matrix, options.holdout, options.seed, self.folders.folder, memory.spare(), watch)?;
-        let batches = self.assignment.zip(Some(options.batches.beside(options.weights.as_ref()).strength()));
+        let batches =
+            self.assignment.zip(Some(options.batches.beside_weights(options.weights.is_some()).strength()));
         Split::new(parts, options.holdout, self.weights, batches, watch)
             .inspect(|_| watch.allow_for_preparation(began))
     }
@@ -250,7 +251,8 @@ pub fn run(
     needs(matrix, &ks, assignment, options)?.run(&attempt.memory, || {
         let folder = &Outputs::default().shared_folder(folder, &SELECTION)?;
         files::check_places(folder, &ks)?;
-        let batches = assignment.map(|own| options.batches.beside(options.weights.as_ref()).settings(own));
+        let batches =
+            assignment.map(|own| options.batches.beside_weights(options.weights.is_some()).settings(own));
         let described = options.weights.as_ref().map(Description::of_weights).transpose()?;
         files::join(
             folder,

@@ -1,4 +1,4 @@
-//! The options of `fit`, `resume` and `select-k`.
+//! The options of `fit`, `update`, `resume` and `select-k`.
 
 use std::path::PathBuf;
 
@@ -10,7 +10,9 @@ use crate::analysis::select_k::SelectKOptions;
 use crate::run::batch_options::{MIXING, SHRINKAGE, WEIGHTED};
 use crate::run::gene_sets::{STRENGTH, STRENGTHS};
 use crate::run::settings::MAX_ITERATIONS;
-use crate::run::{BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping, Weights};
+use crate::run::{
+    BatchOptions, FitOptions, Labels, MAX_K, ResumeOptions, Start, Stopping, UpdateOptions, Weights,
+};
 
 /// Far more than a fit could finish. It keeps the number of the search's rounds within 32 bits.
 const MOST_RESTARTS: usize = 1_000_000;
@@ -235,7 +237,7 @@ fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
         define("tolerance", &mut rules.tolerance)
             .value_name("GAIN")
             .not_negative()
-            .default("a millionth of the nonzeros; 100 times that in a variational fit")
+            .default("a millionth of the nonzeros; 40 times that in a variational fit")
             .help(
                 "End once five iterations gain less log-likelihood than this",
                 "A smaller one takes longer, and seldom changes the topics visibly. Unless it is given, a large fit \
@@ -279,7 +281,7 @@ pub(super) fn batches<'a>(
             .value_name("COUNTS")
             .needs("batch")
             .default(format!(
-                "{SHRINKAGE}; {} with weights; when projecting, that of the run",
+                "{SHRINKAGE}; {} with weights; when projecting or updating, that of the run",
                 WEIGHTED.shrinkage
             ))
             .help(
@@ -299,7 +301,7 @@ fn fitted_batches(
         define("batch_mixing", mixing)
             .value_name("WEIGHT")
             .needs("batch")
-            .default(format!("{MIXING}; {} with weights", WEIGHTED.mixing))
+            .default(format!("{MIXING}; {} with weights; when updating, that of the run", WEIGHTED.mixing))
             .help(
                 "How strongly to prefer topics that all batches share, from 0 to 0.1",
                 "It is the weight of a penalty on topics that are spread unevenly over the batches. \
@@ -307,6 +309,26 @@ fn fitted_batches(
             ),
     );
     under("Batches", all)
+}
+
+impl Options for UpdateOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let own = vec![
+            define("new_topics", &mut self.new_topics).value_name("N").help(
+                "Add this many topics, for kinds of cell that the earlier cells lacked",
+                "They follow the earlier topics, which keep their numbers. project --novelty shows whether there are such cells.",
+            ),
+            define("seed", &mut self.seed).value_name("SEED").default(1).help(
+                "The seed of the search for new topics",
+                "The same seed gives the same results on any number of threads and ranks.",
+            ),
+        ];
+        [own, stopping(&mut self.stopping), fitted_batches(&mut self.batches)].into_iter().flatten().collect()
+    }
 }
 
 impl Options for ResumeOptions {

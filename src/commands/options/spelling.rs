@@ -10,7 +10,7 @@ use super::limits::Limits;
 use super::value::Kind;
 use crate::commands::{
     CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions, ExportOptions, MarkersOptions,
-    ProjectOptions, RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions,
+    ProjectOptions, RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions, UpdateOptions,
 };
 
 /// The options of all the commands. Those of one name have the same flag.
@@ -19,6 +19,7 @@ pub fn all_abouts() -> Vec<About> {
         FitRequest::abouts(),
         Recipe::abouts(),
         Limits::abouts(),
+        UpdateOptions::abouts(),
         ResumeOptions::abouts(),
         SelectKOptions::abouts(),
         ProjectOptions::abouts(),

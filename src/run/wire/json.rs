@@ -75,6 +75,14 @@ struct GeneSets {
 }
 
 #[derive(Serialize, Deserialize)]
+struct Lineage {
+    fit: String,
+    cells: usize,
+    counts: Vec<f64>,
+    fingerprints: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
 struct Settings {
     k: usize,
     seed: u64,
@@ -100,6 +108,8 @@ struct Settings {
     batches: Option<Batches>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     gene_sets: Option<GeneSets>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    earlier: Option<Lineage>,
     #[serde(default)]
     asked: BTreeMap<String, String>,
 }
@@ -128,6 +138,12 @@ impl Settings {
             batches: live.batches.as_ref().map(Batches::of),
             gene_sets: live.gene_sets.map(|GeneSetSettings { description, names, members, strength }| {
                 GeneSets { description, names, members, strength }
+            }),
+            earlier: live.lineage.map(|settings::Lineage { fit, cells, counts, fingerprints }| Lineage {
+                fit,
+                cells,
+                counts,
+                fingerprints,
             }),
             asked: live.asked,
         }
@@ -179,6 +195,12 @@ impl Settings {
             batches: self.batches.map(Batches::live),
             gene_sets: self.gene_sets.map(|GeneSets { description, names, members, strength }| {
                 GeneSetSettings { description, names, members, strength }
+            }),
+            lineage: self.earlier.map(|Lineage { fit, cells, counts, fingerprints }| settings::Lineage {
+                fit,
+                cells,
+                counts,
+                fingerprints,
             }),
             asked: self.asked,
         };
@@ -246,6 +268,7 @@ impl Header {
         let is_sound = settings.k <= MAX_K
             && header.checked_layout().is_some()
             && settings.fixed_count.is_none_or(|count| count <= settings.free_topics())
+            && settings.lineage.iter().all(|own| (1..=settings.free_topics()).contains(&own.counts.len()))
             && settings.gene_sets.iter().all(|sets| STRENGTHS.contains(&sets.strength));
         is_sound.then_some(header)
     }

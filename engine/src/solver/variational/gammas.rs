@@ -13,6 +13,7 @@ use std::ops::Range;
 use topicstream_kernels::Real;
 use topicstream_store::matrix::{Matrix, Totals};
 
+use crate::solver::factor::Factor;
 use crate::solver::term::PseudoCells;
 
 /// An empty cell is taken to have this many counts.
@@ -52,6 +53,18 @@ impl Gammas {
             [count / weighted, (count / mean).sqrt()].map(|own| own * matrix.weight(j))
         };
         Self { features: counts().enumerate().map(of).collect(), given_strength }
+    }
+
+    /// Turns the `counts` that the posterior means of some topics expect into those that were seen, by taking out what
+    /// these distributions added with this `strength`.
+    pub fn take_out_of(&self, counts: &mut Factor<f64>, strength: f64) {
+        let sizes = counts.column_sums();
+        counts.update_rows(|feature, row| {
+            let [mean, shape] = self.features[feature];
+            for (count, size) in row.iter_mut().zip(&sizes).filter(|own| *own.1 > 0.0) {
+                *count = (*count + strength * shape * (*count / (size * mean) - 1.0)).max(0.0);
+            }
+        });
     }
 }
 

@@ -66,10 +66,34 @@ fn with_mean_within<Alpha: Iterator<Item = f64>>(
     bounded((low * high).sqrt()).collect()
 }
 
-/// The part of the derivative by its `shape` of an entry's log marginal likelihood that its counts give. `posterior` is
-/// the shape plus those counts, and `evidence` is Σ y γ².
-fn gain(shape: f64, posterior: f64, evidence: f64) -> f64 {
-    libm::log(posterior / shape) + (relative_variance(shape) - relative_variance(shape + evidence)) / 2.0
+/// A sum whose logarithms are taken of running products, since one for each entry would cost as much as a pass.
+#[derive(Clone, Copy)]
+struct Sum {
+    total: f64,
+    product: f64,
+}
+
+impl Sum {
+    const ZERO: Self = Self { total: 0.0, product: 1.0 };
+
+    /// Adds log `factor` + `rest`.
+    fn add(&mut self, factor: f64, rest: f64) {
+        self.total += rest;
+        self.product *= factor;
+        if !(1e-100..1e100).contains(&self.product) {
+            *self = Self { total: self.value(), product: 1.0 };
+        }
+    }
+
+    fn value(self) -> f64 {
+        self.total + libm::log(self.product)
+    }
+
+    /// Adds the part of the derivative by its `shape` of an entry's log marginal likelihood that its counts give. `posterior` is
+    /// the shape plus those counts, and `evidence` is Σ y γ².
+    fn add_gain(&mut self, shape: f64, posterior: f64, evidence: f64) {
+        self.add(posterior / shape, (relative_variance(shape) - relative_variance(shape + evidence)) / 2.0);
+    }
 }
 
 /// What the shape plus the counts of an entry come to, if its shape moves from `old` to `new`. The correction for its
@@ -91,27 +115,25 @@ pub fn of_cells<T: Real>(
     let update = |alpha: Vec<f64>, _| {
         let strength: f64 = alpha.iter().sum();
         let sums = h.sum_blocks(block_rows(k), 2 * k + 1, &|first, values| {
-            let mut sums = vec![0.0; 2 * k + 1];
-            let (telling, rest) = sums.split_last_mut().expect("it has a last sum");
-            let (gains, costs) = rest.split_at_mut(k);
+            let (mut gains, mut costs) = (vec![Sum::ZERO; k], vec![Sum::ZERO; k]);
+            let (mut shared, mut telling) = (0.0, 0.0);
             for (row, cell) in values.chunks(k).zip(first..).filter(|&(_, cell)| totals[cell] > 0.0) {
                 let total = totals[cell];
-                let mut shared =
-                    (relative_variance(strength) - relative_variance(strength + total)) / 2.0 - 1.0;
+                shared += (relative_variance(strength) - relative_variance(strength + total)) / 2.0 - 1.0;
                 for (topic, &c) in variances.row(cell).iter().enumerate() {
                     let posterior = row[topic].into() * (sizes[topic] + old_strength / total);
                     let posterior = moved(posterior, old[topic], alpha[topic]);
                     let widened = sizes[topic] * total + strength;
                     let evidence = (information(c.into()) - old[topic]).max(0.0);
                     // Counts that all topics explain alike give this much, and say nothing of the proportions.
-                    *telling += evidence - (posterior - alpha[topic]).powi(2) / total;
-                    gains[topic] += gain(alpha[topic], posterior, evidence);
-                    costs[topic] += libm::log(widened / strength);
+                    telling += evidence - (posterior - alpha[topic]).powi(2) / total;
+                    gains[topic].add_gain(alpha[topic], posterior, evidence);
+                    costs[topic].add(widened / strength, 0.0);
                     shared += posterior / widened;
                 }
-                costs.iter_mut().for_each(|cost| *cost += shared);
             }
-            sums
+            let costs = costs.into_iter().map(|cost| cost.value() + shared);
+            gains.into_iter().map(Sum::value).chain(costs).chain([telling]).collect()
         });
         let (gains, costs) = sums[..2 * k].split_at(k);
         let entries = (h.rows() - matrix.totals.empty_cells()) * k;
@@ -151,13 +173,15 @@ pub fn of_features<T: Real>(
             let weight = side.weight(feature);
             let [mean, shape] = gammas.features[feature].map(|own| own / weight);
             let (old, new) = (old * shape, strength * shape);
-            let of_topic = |&topic: &usize| {
+            let mut sum = Sum::ZERO;
+            for &topic in &topics {
                 let posterior = moved(row[topic].into() / weight * (usages[topic] + old / mean), old, new);
                 let evidence = (information(variances.row(feature)[topic].into()) - old).max(0.0);
                 let shrunk = posterior * new / (new + mean * usages[topic]);
-                gain(new, shrunk, evidence) + 1.0 - shrunk / new
-            };
-            weight * shape * topics.iter().map(of_topic).sum::<f64>()
+                sum.add_gain(new, shrunk, evidence);
+                sum.total += 1.0 - shrunk / new;
+            }
+            weight * shape * sum.value()
         })
     };
     let here = derivative(old);
