@@ -13,8 +13,8 @@ use crate::run::Results;
 /// Values copied at a time. Each takes about 25 bytes as text.
 const BATCH_VALUES: usize = 1 << 17;
 
-/// Writes `obs`, `var`, `obsm["X_topics"]`, `varm["topics"]` and `uns["topicstream"]`.
-pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
+/// Writes `obs`, `var`, `obsm["X_topics"]`, `varm["topics"]` and `uns["topicstream"]`, and what any table of `intervals` holds.
+pub fn h5ad(results: &Results, intervals: Option<&Path>, file: &OutputFile, watch: &Watch) -> Result<()> {
     let [cells, features, proportions, topics] = [CELLS, FEATURES, L, F].map(|name| results.file(name));
     let batches = results
         .summary
@@ -36,6 +36,7 @@ pub fn h5ad(results: &Results, file: &OutputFile, watch: &Watch) -> Result<()> {
         sizes: h.as_deref().zip(record.scales.as_deref()),
         origin: record.origin().unwrap_or(f64::NAN),
         batches,
+        intervals,
         weights: weights.as_deref(),
     };
     h5ad::write(file.draft()?, &tables, results.summary.k(), &record.notes(), watch)

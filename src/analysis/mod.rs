@@ -14,6 +14,8 @@ mod gene_scores;
 pub mod groups;
 mod halves;
 pub mod markers;
+pub mod peaks;
+pub mod posterior;
 pub mod project;
 pub mod reference;
 pub mod scaled_programs;

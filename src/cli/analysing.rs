@@ -1,4 +1,4 @@
-//! The commands that start from a run: `project`, `markers`, `report` and `export`.
+//! The commands that start from a run: `project`, `intervals`, `markers`, `report` and `export`.
 
 use std::path::PathBuf;
 
@@ -8,7 +8,8 @@ use super::flags::Flags;
 use super::input::RecipeArgs;
 use super::output::Force;
 use crate::commands::options::ReportRequest;
-use crate::commands::{self, ExportOptions, MarkersOptions, ProjectOptions};
+use crate::commands::{self, ExportOptions, IntervalsOptions, MarkersOptions, ProjectOptions};
+use crate::run::derived::INTERVALS;
 use crate::{Resources, Result};
 
 #[derive(Args)]
@@ -44,6 +45,28 @@ impl Project {
             &self.options.0,
             resources,
         )?;
+        log::info!("wrote {}", output.path.display());
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Intervals {
+    /// The folder of a variational run
+    run: PathBuf,
+    /// The table to write: .tsv, .csv or .parquet [default: RUN/intervals.tsv]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    force: Force,
+    #[command(flatten)]
+    options: Flags<IntervalsOptions>,
+}
+
+impl Intervals {
+    pub fn run(self, resources: &Resources) -> Result<()> {
+        let output = self.force.output(self.output.unwrap_or_else(|| self.run.join(INTERVALS)));
+        commands::intervals(self.run, &output, &self.options.0, resources)?;
         log::info!("wrote {}", output.path.display());
         Ok(())
     }
@@ -98,7 +121,7 @@ impl Report {
 pub struct Export {
     /// The folder of the run
     run: PathBuf,
-    /// An .h5ad file; a .csv or .tsv file for L alone; or a folder for L, F, cells and features
+    /// An .h5ad file; a .csv or .tsv file for L alone; or a folder for L, F, cells and features, or for another format
     #[arg(short, long, value_name = "PATH")]
     output: PathBuf,
     #[command(flatten)]

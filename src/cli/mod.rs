@@ -101,6 +101,9 @@ enum Command {
     /// Estimate the topic proportions of new cells
     #[command(after_help = "Example:\n  topicstream project run new_cells.h5 -o new_cells.tsv")]
     Project(analysing::Project),
+    /// Give each cell's proportions an interval, in a variational fit
+    #[command(after_help = "Example:\n  topicstream intervals run --level 0.9 -o intervals.tsv")]
+    Intervals(analysing::Intervals),
     /// List each topic's top genes, whether it is an identity or an activity, and any signs of an artefact
     #[command(after_help = "Example:\n  topicstream describe run -o topics.tsv")]
     Describe(findings::Describe),
@@ -121,7 +124,7 @@ enum Command {
     /// Write an offline HTML report
     #[command(after_help = "Example:\n  topicstream report run --groups cells.csv --group-by cell_type")]
     Report(analysing::Report),
-    /// Write a run, finished or not, as h5ad, CSV or TSV, or as cNMF's tables
+    /// Write a run, finished or not, as h5ad, CSV or TSV, as cNMF's tables, or its top peaks as BED
     #[command(
         after_help = "Examples:\n  topicstream export run -o topics.h5ad\n  topicstream export run -o tables --format tsv"
     )]
@@ -189,6 +192,7 @@ impl Command {
             Self::Verify(command) => command.run(resources),
             Self::SelectK(command) => command.run(resources),
             Self::Project(command) => command.run(resources),
+            Self::Intervals(command) => command.run(resources),
             Self::Describe(command) => command.run(resources),
             Self::Markers(command) => command.run(resources),
             Self::Enrich(command) => command.run(resources),

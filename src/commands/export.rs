@@ -2,14 +2,21 @@
 
 use std::path::{Path, PathBuf};
 
-use topicstream_exchange::table::TableFormat;
+use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::table::{TableFormat, TableWriter};
 use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, W, WEIGHTS};
+use topicstream_store::output::{Existing, OutputFile, Outputs, Scratch};
 use topicstream_store::{Error, Result, message, option};
 
+use super::options::Options;
 use super::places::Output;
 use super::resources::Resources;
-use crate::analysis::{cnmf, export};
-use crate::run::{Results, locate, provisional};
+use crate::analysis::posterior::{self, IntervalsOptions};
+use crate::analysis::{cnmf, export, peaks};
+use crate::run::{Attempt, Results, locate, provisional};
+
+/// The table of intervals, which is made when it is asked for.
+const INTERVALS: &str = "intervals.parquet";
 
 /// The forms in which a fit can be exported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +30,8 @@ pub enum ExportFormat {
     Tsv,
     /// A folder of cNMF's tables, with a reference for starCAT. This reads the counts.
     Cnmf,
+    /// A folder with the top peaks of each topic, in `k1.bed` and so on.
+    Bed,
 }
 
 impl ExportFormat {
@@ -32,6 +41,7 @@ impl ExportFormat {
             Self::Csv => "csv",
             Self::Tsv => "tsv",
             Self::Cnmf => "txt",
+            Self::Bed => "bed",
         }
     }
 
@@ -46,12 +56,17 @@ impl ExportFormat {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ExportOptions {
-    /// Where the run's store is now, if it has moved. Only an unfinished run and cNMF's tables need it.
+    /// Where the run's store is now, if it has moved. Only an unfinished run, intervals and cNMF's tables need it.
     pub store: Option<PathBuf>,
     /// By default the one that the output's extension names, or CSV for a folder.
     pub format: Option<ExportFormat>,
     /// Whether a folder of tables also gets H and W.
     pub factors: bool,
+    /// The level, such as 0.9, of an interval for each proportion of a variational fit. An `.h5ad` file gets them as
+    /// `obsm["topic_lower"]` and `obsm["topic_upper"]`, and a folder of tables as `intervals`.
+    pub intervals: Option<f64>,
+    /// The most peaks in each BED file. The default is 3000.
+    pub top_peaks: Option<usize>,
 }
 
 /// What an export wrote.
@@ -65,13 +80,14 @@ pub struct Exported {
 }
 
 /// Writes a run, finished or not: as an `.h5ad` file, as a `.csv` or `.tsv` file of L alone, or as a
-/// folder with L, F, cells and features, and any batches, multipliers and weights; or as cNMF's tables.
+/// folder with L, F, cells and features, and any batches, multipliers and weights; or as cNMF's tables; or as BED files.
 pub fn export(
     run: impl AsRef<Path>,
     output: &Output,
     options: &ExportOptions,
     resources: &Resources,
 ) -> Result<Exported> {
+    options.clone().check()?;
     let run = run.as_ref();
     let named = ExportFormat::of(&output.path);
     let format = options.format.or(named).unwrap_or(ExportFormat::Csv);
@@ -84,14 +100,29 @@ pub fn export(
     }
     let settings = locate::header_of(run).map(|header| header.settings);
     let is_one_file = named.is_some() || format == ExportFormat::H5ad;
-    if (is_one_file || format == ExportFormat::Cnmf) && options.factors {
-        let cause = message![option("factors"), " applies only to a folder of CSV or TSV tables"];
-        return Err(Error::input(&output.path, cause, "name a folder, or leave it out"));
+    let is_tables = !is_one_file && matches!(format, ExportFormat::Csv | ExportFormat::Tsv);
+    let misplaced = [
+        ("factors", options.factors && !is_tables, "a folder of CSV or TSV tables"),
+        (
+            "intervals",
+            options.intervals.is_some() && !is_tables && format != ExportFormat::H5ad,
+            "an h5ad file or a folder of CSV or TSV tables",
+        ),
+        ("top_peaks", options.top_peaks.is_some() && format != ExportFormat::Bed, "the format bed"),
+    ];
+    if let Some((name, _, place)) = misplaced.into_iter().find(|own| own.1) {
+        let cause = message![option(name), " applies only to ", place];
+        return Err(Error::input(&output.path, cause, "choose that, or leave it out"));
     }
-    if format == ExportFormat::Cnmf {
-        let k = settings
-            .map_or_else(|| Results::open(run).map(|results| results.summary.k()), |own| Ok(own.k))?;
-        return export_for_cnmf(run, k, output, options.store.as_deref(), resources);
+    let k = || {
+        settings
+            .as_ref()
+            .map_or_else(|| Results::open(run).map(|results| results.summary.k()), |own| Ok(own.k))
+    };
+    match format {
+        ExportFormat::Cnmf => return export_for_cnmf(run, k()?, output, options.store.as_deref(), resources),
+        ExportFormat::Bed => return export_peaks(run, k()?, output, options, resources),
+        _ => {}
     }
     let mut tables = vec![L, F, CELLS, FEATURES];
     if settings.as_ref().is_some_and(|own| own.batches.is_some()) {
@@ -103,6 +134,7 @@ pub fn export(
     if options.factors {
         tables.extend([H, W]);
     }
+    tables.extend(options.intervals.map(|_| INTERVALS));
     let paths = match is_one_file {
         true => vec![output.path.clone()],
         false => {
@@ -112,15 +144,54 @@ pub fn export(
     let outputs = locate::outputs_for(run);
     let files = paths.iter().map(|path| outputs.file(path, output.existing)).collect::<Result<Vec<_>>>()?;
     resources.attempt(|attempt| {
-        let attempt = attempt.streaming().without_deadline();
-        let results = provisional::open_latest(run, options.store.as_deref(), &files[0], &attempt)?;
-        for ((file, path), source) in files.iter().zip(&paths).zip(tables) {
+        let streaming = attempt.streaming().without_deadline();
+        let results = provisional::open_latest(run, options.store.as_deref(), &files[0], &streaming)?;
+        let find = |level| find_intervals(&results, level, options, &files[0], &attempt.without_deadline());
+        let scratch = options.intervals.map(find).transpose()?;
+        let intervals = scratch.as_ref().map(|folder| folder.path().join(INTERVALS));
+        for ((file, path), name) in files.iter().zip(&paths).zip(tables) {
+            let source =
+                || intervals.clone().filter(|_| name == INTERVALS).map_or_else(|| results.file(name), Ok);
             match format {
-                ExportFormat::H5ad => export::h5ad(&results, file, &attempt.watch),
-                _ => export::table(&results.file(source)?, file, TableFormat::of(path)?, &attempt.watch),
+                ExportFormat::H5ad => export::h5ad(&results, intervals.as_deref(), file, &streaming.watch),
+                _ => export::table(&source()?, file, TableFormat::of(path)?, &streaming.watch),
             }?;
         }
         results.require_current().map(|()| Exported { files: paths, is_finished: results.summary.finished })
+    })
+}
+
+/// Writes the table [`INTERVALS`] into a temporary folder beside `output`.
+fn find_intervals(
+    results: &Results,
+    level: f64,
+    options: &ExportOptions,
+    output: &OutputFile,
+    attempt: &Attempt,
+) -> Result<Scratch> {
+    let folder = output.scratch()?;
+    let file = Outputs::default().file(&folder.path().join(INTERVALS), Existing::Keep)?;
+    let options = IntervalsOptions { level, store: options.store.clone() };
+    posterior::write(results, &options, TableWriter::parquet(file.draft()?), attempt)?
+        .commit()
+        .map(|_| folder)
+}
+
+fn export_peaks(
+    run: &Path,
+    k: usize,
+    output: &Output,
+    options: &ExportOptions,
+    resources: &Resources,
+) -> Result<Exported> {
+    let paths: Vec<PathBuf> = (0..k).map(|topic| output.path.join(topic_name(topic) + ".bed")).collect();
+    let outputs = locate::outputs_for(run);
+    let files = paths.iter().map(|path| outputs.file(path, output.existing)).collect::<Result<Vec<_>>>()?;
+    resources.attempt(|attempt| {
+        let attempt = attempt.without_deadline();
+        let results = provisional::open_latest(run, options.store.as_deref(), &files[0], &attempt)?;
+        peaks::write(&results, &files, options.top_peaks.unwrap_or(peaks::TOP), &attempt)?;
+        Ok(Exported { files: paths, is_finished: results.summary.finished })
     })
 }
 

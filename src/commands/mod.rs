@@ -25,6 +25,7 @@ mod describe;
 mod export;
 mod findings;
 mod fit;
+mod intervals;
 mod markers;
 mod objects;
 #[doc(hidden)]
@@ -48,6 +49,7 @@ pub use self::describe::describe;
 pub use self::export::{ExportFormat, ExportOptions, Exported, export};
 pub use self::findings::{compare, contrast, enrich};
 pub use self::fit::{Fit, GuidedTopic, Table, fit, resume, update};
+pub use self::intervals::intervals;
 pub use self::markers::{Markers, MarkersOptions, markers};
 pub use self::objects::{match_rows, restore};
 pub use self::places::{Input, Output};
@@ -62,6 +64,7 @@ pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, Topi
 pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
 pub use crate::analysis::describe::{DescribeOptions, TopicDescription, TopicKind, TopicMark};
 pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
+pub use crate::analysis::posterior::IntervalsOptions;
 pub use crate::analysis::project::{ProjectOptions, Projection};
 pub use crate::analysis::scaled_programs::ProgramScale;
 pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};

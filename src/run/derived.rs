@@ -11,6 +11,8 @@ use topicstream_store::output::{Outputs, remove_if_empty};
 
 /// The default name of a report.
 pub const REPORT: &str = "report.html";
+/// The default name of a table of intervals.
+pub const INTERVALS: &str = "intervals.tsv";
 /// What the default name of a projection starts with.
 pub const PROJECTION_PREFIX: &str = "projected-";
 /// No page or figure comes near this size, so a larger file is not read.
@@ -81,7 +83,7 @@ pub fn retire(run: &Path, outputs: &Outputs) -> Result<()> {
             log::info!("{}: removed, as it showed the earlier fit", path.display());
         } else if name.ends_with(".json") {
             outputs.remove_own(&path, &is_finding)?;
-        } else if name == REPORT || name.starts_with(PROJECTION_PREFIX) {
+        } else if [REPORT, INTERVALS].contains(&&*name) || name.starts_with(PROJECTION_PREFIX) {
             log::warn!("{}: belongs to the earlier fit", path.display());
         }
     }

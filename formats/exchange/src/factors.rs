@@ -12,11 +12,16 @@ use crate::table::{self, Columns, TableReader, TableWriter};
 use crate::text::Records;
 
 /// Numbers read or written at a time.
-const BATCH_VALUES: usize = 1 << 17;
+pub(crate) const BATCH_VALUES: usize = 1 << 17;
 
 /// The name of a topic's column; topics count from 0.
 pub fn topic_name(topic: usize) -> String {
     format!("k{}", topic + 1)
+}
+
+/// The names of the columns of a topic's lower and upper bounds.
+pub fn interval_names(topic: usize) -> [String; 2] {
+    ["lower", "upper"].map(|end| format!("{}_{end}", topic_name(topic)))
 }
 
 /// The topic that a column name stands for.

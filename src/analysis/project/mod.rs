@@ -26,6 +26,7 @@ pub use self::options::{NewCells, ProjectOptions, Projection};
 use self::projector::{Projector, SCORES};
 use self::transfer::Voters;
 use super::gene_scores::GeneScores;
+use super::posterior::{self, CellPrior};
 use super::reference::Reference;
 use super::scaled_programs::ProgramScale;
 use crate::run::batch_tables::Multipliers;
@@ -36,11 +37,16 @@ use crate::run::{Attempt, batch_options};
 const MANY_NOVEL: (f64, usize) = (0.05, 10);
 
 /// The names of the table's columns, all distinct.
-fn header(topics: &[String], ProjectOptions { transfer, novelty, .. }: &ProjectOptions) -> Vec<String> {
+fn header(
+    topics: &[String],
+    ProjectOptions { transfer, novelty, intervals, .. }: &ProjectOptions,
+) -> Vec<String> {
     let labels = transfer.iter().flat_map(|column| [column.clone(), format!("{column}_confidence")]);
     let mut header = vec!["cell".to_owned()];
     let names = topics.iter().cloned().chain(SCORES.map(str::to_owned)).chain(labels);
-    for name in names.chain(novelty::COLUMNS.map(str::to_owned).into_iter().filter(|_| *novelty)) {
+    let marks = novelty::COLUMNS.map(str::to_owned).into_iter().filter(|_| *novelty);
+    for name in names.chain(marks).chain(intervals.iter().flat_map(|_| posterior::column_names(topics.len())))
+    {
         header.push(table::unused_name(&name, |name| header.iter().any(|taken| taken == name)));
     }
     header
@@ -65,6 +71,13 @@ pub fn project(
             remedy,
         ));
     }
+    if options.intervals.is_some() {
+        let cause = "is a table of programs, and has no prior to take intervals with";
+        CellPrior::of_fit(
+            results.ok_or_else(|| Error::input(reference.path(), cause, "project on a variational run"))?,
+        )?;
+    }
+    let prior = results.and_then(CellPrior::of_new_cells);
     let no_cells = || {
         Error::input(
             reference.path(),
@@ -119,7 +132,11 @@ pub fn project(
             results.map_or(for_scaling + 4 * matrix.cells() + 8 * topics.frequencies.rows(), |_| 0),
             "scaling the programs",
         ),
-        (TableWriter::bytes(matrix.cells(), k), "writing the table"),
+        (prior.as_ref().map_or(0, |_| 8 * topics.frequencies.rows() * k), "the posterior means"),
+        (
+            TableWriter::bytes(matrix.cells(), if options.intervals.is_some() { 3 * k } else { k }),
+            "writing the table",
+        ),
     ];
     let per_nonzero = if topics.weights.is_some() { 36 } else { 16 };
     // A chunk is held again at the shared features, with and without weights; its H as rows and as columns, and one cell as a panel.
@@ -130,11 +147,15 @@ pub fn project(
     let per_thread = matrix.rows.scan_bytes_per_thread().max(scaling)
         + matrix.rows.chunks.iter().map(bytes).max().unwrap_or(0)
         + 16 * k * k
+        + prior
+            .as_ref()
+            .map_or(0, |_| 96 * matrix.rows.most_lines() * (k + 2) + posterior::bytes_per_thread(k))
         + Voters::BYTES_PER_THREAD;
     attempt.memory.run_within(&parts, per_thread, || {
         let (mut projector, mut projection) =
             Projector::new(&mut topics, &layout, reference, cells, options, &attempt.watch)?;
         (projector.voters, projector.usual_distances) = (voters, usual_distances);
+        prior.into_iter().for_each(|prior| projector.add_prior(prior));
         if let Some(assignment) = assignment {
             let multipliers = results.map(Multipliers::read).transpose()?.flatten();
             projector.add_batches(store, assignment, strength, &shares, multipliers, attempt)?;

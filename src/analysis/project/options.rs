@@ -21,6 +21,8 @@ pub struct ProjectOptions {
     pub program_scale: Option<ProgramScale>,
     /// Whether the table gets the columns that mark the cells which the topics explain badly.
     pub novelty: bool,
+    /// The level, such as 0.9, of an interval for each proportion. The run must be variational.
+    pub intervals: Option<f64>,
 }
 
 /// What a projection found.

@@ -22,6 +22,7 @@ use super::options::{NewCells, ProjectOptions, Projection};
 use super::proportions::Cell;
 use super::sorted_cells::FittedMultipliers;
 use super::transfer::Voters;
+use crate::analysis::posterior::{self, CellPrior};
 use crate::analysis::reference::{Reference, Topics};
 use crate::analysis::scaled_programs::{LeastSquares, ProgramScale, have_own_names};
 use crate::run::Attempt;
@@ -38,6 +39,8 @@ pub struct Projector<'a> {
     pub voters: Option<Voters>,
     pub usual_distances: Option<UsualDistances>,
     reports_novelty: bool,
+    /// The level of any intervals.
+    intervals: Option<f64>,
     isa: Isa,
     /// Those that were fitted.
     topics: &'a Factor<f64>,
@@ -53,6 +56,8 @@ pub struct Projector<'a> {
     batches: Option<NewBatches>,
     /// Takes the place of the likelihood for scaled programs.
     least_squares: Option<LeastSquares>,
+    /// Takes its place for a variational fit.
+    posterior: Option<posterior::Subproblems>,
 }
 
 fn weight_of(weights: Option<&[f32]>, row: u32) -> f64 {
@@ -177,9 +182,16 @@ impl<'a> Projector<'a> {
                 voters: None,
                 usual_distances: None,
                 reports_novelty: options.novelty,
+                intervals: options.intervals,
+                posterior: None,
             },
             overlap,
         ))
+    }
+
+    /// Makes the proportions posterior means under this `prior`.
+    pub fn add_prior(&mut self, prior: CellPrior) {
+        self.posterior = Some(posterior::Subproblems::new(prior, self.topics, self.isa));
     }
 
     /// Estimates the multipliers of the new cells' batches.
@@ -267,15 +279,22 @@ impl<'a> Projector<'a> {
         shared
     }
 
-    /// The rows of H of a chunk's cells, given their `shared` counts, and how many did not converge.
-    fn most_likely(&self, chunk: &Chunk, shared: &Rows) -> (Vec<f64>, usize) {
-        let k = self.topics.k();
+    /// Those counts times their weights, if the fit has any.
+    fn weighted(&self, shared: &Rows) -> Option<Rows> {
         let weigh = |(&row, count): (&u32, &f64)| weight_of(self.weights, row) * count;
-        let weighted = self.weights.map(|_| {
+        self.weights.map(|_| {
             let values = shared.indices.iter().zip(&shared.values).map(weigh).collect();
             Rows { values, ends: shared.ends.clone(), indices: shared.indices.clone() }
-        });
-        let shared = weighted.as_ref().unwrap_or(shared);
+        })
+    }
+
+    /// The rows of H of a chunk's cells, given their `shared` counts with any weights, and how many did not converge.
+    fn usages(&self, chunk: &Chunk, shared: &Rows) -> (Vec<f64>, usize) {
+        let k = self.topics.k();
+        let sums: Vec<f64> = chunk.span().flat_map(|cell| self.sums(cell)).copied().collect();
+        if let Some(posterior) = &self.posterior {
+            return posterior.solve(self.topics, shared, &sums, self.isa);
+        }
         let width = self.topics.rows() as u32;
         let bytes = codec::encode(&shared.ends, &shared.indices, &shared.values);
         let mut h = vec![1.0; shared.ends.len() * k];
@@ -285,7 +304,6 @@ impl<'a> Projector<'a> {
             first_free: 0,
             is_scored: false,
         };
-        let sums: Vec<f64> = chunk.span().flat_map(|cell| self.sums(cell)).copied().collect();
         Decoder::new(&bytes, shared.ends.len(), width, width)
             .and_then(|decoder| {
                 self.isa.solve(Solve {
@@ -305,12 +323,25 @@ impl<'a> Projector<'a> {
         (h, unconverged)
     }
 
+    /// The columns of any intervals, for cells with these `shared` counts, with any weights, and these `proportions`.
+    fn interval_columns(&self, chunk: &Chunk, shared: &Rows, proportions: &[f64]) -> Option<Vec<ArrayRef>> {
+        let (level, prior) = (self.intervals?, &self.posterior.as_ref()?.prior);
+        let cells = shared.lines().zip(chunk.span()).zip(proportions.chunks(self.topics.k()));
+        let intervals = cells.map(|(((features, counts), cell), own)| {
+            posterior::Cell { topics: self.topics, sizes: self.sums(cell), features, counts }
+                .interval(own, prior, level)
+        });
+        Some(posterior::columns(&intervals.collect::<Vec<_>>(), self.layout))
+    }
+
     /// The columns that the header names after the first, and the numbers of unconverged and of novel cells.
     pub fn solve(&self, chunk: &Chunk, cells: &Rows) -> (Vec<ArrayRef>, [usize; 2]) {
         let k = self.topics.k();
         let shared = self.shared_counts(cells);
+        let weighted = self.weighted(&shared);
+        let weighted = weighted.as_ref().unwrap_or(&shared);
         let (mut h, unconverged) = match &self.least_squares {
-            None => self.most_likely(chunk, &shared),
+            None => self.usages(chunk, weighted),
             Some(least_squares) => {
                 let mut h = vec![0.0; shared.ends.len() * k];
                 let filled = h.chunks_mut(k).zip(shared.lines()).filter(|(_, line)| !line.0.is_empty());
@@ -340,6 +371,7 @@ impl<'a> Projector<'a> {
             let figures = [poisson, poisson - log_poisson(total, size), total];
             scores.iter_mut().zip(figures).for_each(|(column, value)| column.push(value));
         }
+        let bounds = self.interval_columns(chunk, weighted, &h);
         let (fitted, k) = (h, self.layout.k());
         let mut h = vec![1.0 / k as f64; shared.ends.len() * k];
         let rows = fitted.chunks(self.topics.k()).zip(h.chunks_mut(k)).zip(shared.lines());
@@ -360,7 +392,8 @@ impl<'a> Projector<'a> {
         let columns = shares
             .chain(scores.map(table::floats))
             .chain(labels.into_iter().flatten())
-            .chain(marks.into_iter().flatten());
+            .chain(marks.into_iter().flatten())
+            .chain(bounds.into_iter().flatten());
         (columns.collect(), [unconverged, novel])
     }
 }

@@ -12,6 +12,8 @@ use crate::analysis::compare::CompareOptions;
 use crate::analysis::contrast::ContrastOptions;
 use crate::analysis::describe::DescribeOptions;
 use crate::analysis::enrich::EnrichOptions;
+use crate::analysis::peaks;
+use crate::analysis::posterior::{IntervalsOptions, LEVELS};
 use crate::analysis::project::ProjectOptions;
 use crate::analysis::scaled_programs::ProgramScale;
 use crate::analysis::simulate::SimulateOptions;
@@ -30,6 +32,29 @@ fn program_scale(scale: &mut Option<ProgramScale>) -> Definition<'_> {
     )
 }
 
+const A_LEVEL: &str = "a number from 0.5 to 0.999, such as 0.9";
+
+fn intervals(level: &mut Option<f64>) -> Definition<'_> {
+    define("intervals", level).value_name("LEVEL").within(LEVELS, A_LEVEL).help(
+        "Add an interval for each proportion, at a level such as 0.9",
+        "The fit must be variational. A table gets the columns k1_lower, k1_upper and so on.",
+    )
+}
+
+impl Options for IntervalsOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        let level = define("level", &mut self.level)
+            .value_name("LEVEL")
+            .within(LEVELS, A_LEVEL)
+            .help("The chance that an interval holds the true proportion", "The topics are taken as known.");
+        vec![level, moved_store(&mut self.store)]
+    }
+}
+
 impl Options for ProjectOptions {
     fn blank() -> Self {
         Self::default()
@@ -46,7 +71,7 @@ impl Options for ProjectOptions {
             "Mark the cells that the topics explain badly",
             "The table gets the columns unexplained, novelty and is_novel.",
         );
-        [transfer, novelty, program_scale(&mut self.program_scale)]
+        [transfer, novelty, intervals(&mut self.intervals), program_scale(&mut self.program_scale)]
             .into_iter()
             .chain(batches(columns, cell_table, shrinkage))
             .collect()
@@ -236,11 +261,17 @@ impl Options for ExportOptions {
                 .help(
                     "The format to write",
                     "An h5ad file holds the fit for scanpy, without the counts. With cnmf, the folder gets \
-                    the usages, spectra and gene scores as cNMF writes them, and a reference for starCAT.",
+                    the usages, spectra and gene scores as cNMF writes them, and a reference for starCAT. With bed, it gets a file of \
+                    top peaks for each topic.",
                 ),
             define("factors", &mut self.factors).help(
                 "Also write the factors H and W to the folder",
                 "L and F are these, scaled to sum to 1.",
+            ),
+            intervals(&mut self.intervals),
+            define("top_peaks", &mut self.top_peaks).value_name("N").at_least_one().default(peaks::TOP).help(
+                "The most peaks in each BED file",
+                "They are those that most set the topic apart from all cells together.",
             ),
             moved_store(&mut self.store),
         ]

@@ -9,8 +9,9 @@ use super::fitting::FitRequest;
 use super::limits::Limits;
 use super::value::Kind;
 use crate::commands::{
-    CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions, ExportOptions, MarkersOptions,
-    ProjectOptions, RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions, UpdateOptions,
+    CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions, ExportOptions, IntervalsOptions,
+    MarkersOptions, ProjectOptions, RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions,
+    UpdateOptions,
 };
 
 /// The options of all the commands. Those of one name have the same flag.
@@ -23,6 +24,7 @@ pub fn all_abouts() -> Vec<About> {
         ResumeOptions::abouts(),
         SelectKOptions::abouts(),
         ProjectOptions::abouts(),
+        IntervalsOptions::abouts(),
         MarkersOptions::abouts(),
         DescribeOptions::abouts(),
         EnrichOptions::abouts(),

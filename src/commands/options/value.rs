@@ -159,7 +159,7 @@ choices!(Init: "spectral" => Spectral, "random" => Random);
 choices!(Precision: "f32" => F32, "f64" => F64);
 choices!(Join: "union" => Union, "intersection" => Intersection);
 choices!(Orientation: "cells-by-features" => CellsByFeatures, "features-by-cells" => FeaturesByCells);
-choices!(ExportFormat: "h5ad" => H5ad, "csv" => Csv, "tsv" => Tsv, "cnmf" => Cnmf);
+choices!(ExportFormat: "h5ad" => H5ad, "csv" => Csv, "tsv" => Tsv, "cnmf" => Cnmf, "bed" => Bed);
 choices!(ProgramScale: "counts" => Counts, "variance" => Variance);
 
 impl Value for String {

@@ -42,6 +42,8 @@ pub struct Tables<'a> {
     pub origin: f64,
     /// Each cell's batch, for `obsm["topic_batches"]`, and the multipliers, for `varm["topic_multipliers"]`.
     pub batches: Option<[&'a Path; 2]>,
+    /// The bounds of the proportions, for `obsm["topic_lower"]` and `obsm["topic_upper"]`.
+    pub intervals: Option<&'a Path>,
     /// The features' weights, for `varm["topic_weights"]`.
     pub weights: Option<&'a [f32]>,
 }
@@ -280,6 +282,23 @@ fn factor(
     Ok(outcome?)
 }
 
+/// Writes the columns of `table` with these `names` as one array.
+fn columns(parent: &Group, name: &str, table: &TableReader, names: &[impl AsRef<str>]) -> Outcome {
+    let dataset = parent.new_dataset::<f64>().shape((table.rows(), names.len())).create(name)?;
+    mark(&dataset, "array")?;
+    let mut done = 0;
+    for batch in table.batches(names, table::BATCH.min(factors::BATCH_VALUES / names.len()).max(1))? {
+        let columns =
+            batch?.iter().map(|column| table::as_floats(column, &table.path)).collect::<Result<Vec<_>>>()?;
+        let block = ndarray::Array2::from_shape_fn((columns[0].len(), names.len()), |(row, column)| {
+            columns[column][row]
+        });
+        dataset.write_slice(&block, s![done..done + block.nrows(), ..])?;
+        done += block.nrows();
+    }
+    Ok(())
+}
+
 /// Puts the coordinates among the cells' annotations back together.
 fn embeddings(parent: &Group, cells: &Path) -> Outcome {
     let table = TableReader::open(cells)?;
@@ -290,21 +309,7 @@ fn embeddings(parent: &Group, cells: &Path) -> Outcome {
             axes.entry(embedding).or_default().push(name);
         }
     }
-    for (embedding, names) in axes {
-        let dataset = parent.new_dataset::<f64>().shape((table.rows(), names.len())).create(embedding)?;
-        mark(&dataset, "array")?;
-        let mut done = 0;
-        for batch in table.batches(&names, table::BATCH)? {
-            let columns =
-                batch?.iter().map(|column| table::as_floats(column, cells)).collect::<Result<Vec<_>>>()?;
-            let block = ndarray::Array2::from_shape_fn((columns[0].len(), names.len()), |(row, axis)| {
-                columns[axis][row]
-            });
-            dataset.write_slice(&block, s![done..done + block.nrows(), ..])?;
-            done += block.nrows();
-        }
-    }
-    Ok(())
+    axes.into_iter().try_for_each(|(embedding, names)| columns(parent, embedding, &table, &names))
 }
 
 fn unstructured(parent: &Group, name: &str, value: &Value) -> hdf5::Result<()> {
@@ -346,6 +351,13 @@ pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &W
         factor(&by_cell, "topic_fit", tables.proportions, (cells, 1), watch, |values| {
             vec![tables.origin; values.len() / k]
         })?;
+        if let Some(path) = tables.intervals {
+            for (end, name) in ["topic_lower", "topic_upper"].into_iter().enumerate() {
+                let names: Vec<String> =
+                    (0..k).map(|topic| factors::interval_names(topic)[end].clone()).collect();
+                columns(&by_cell, name, &TableReader::open(path)?, &names)?;
+            }
+        }
         embeddings(&by_cell, tables.cells)?;
         factor(&by_feature, "topics", tables.topics, (features, k), watch, identity)?;
         if let Some(weights) = tables.weights {
