@@ -13,6 +13,40 @@ use crate::run::Results;
 /// Values copied at a time. Each takes about 25 bytes as text.
 const BATCH_VALUES: usize = 1 << 17;
 
+/// The forms in which a fit can be exported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExportFormat {
+    /// AnnData.
+    H5ad,
+    /// Comma-separated text.
+    Csv,
+    /// Tab-separated text.
+    Tsv,
+    /// A folder of cNMF's tables, with a reference for starCAT. This reads the counts.
+    Cnmf,
+    /// A folder with the top peaks of each topic, in `k1.bed` and so on.
+    Bed,
+}
+
+impl ExportFormat {
+    pub(crate) fn extension(self) -> &'static str {
+        match self {
+            Self::H5ad => "h5ad",
+            Self::Csv => "csv",
+            Self::Tsv => "tsv",
+            Self::Cnmf => "txt",
+            Self::Bed => "bed",
+        }
+    }
+
+    pub(crate) fn of(path: &Path) -> Option<Self> {
+        [Self::H5ad, Self::Csv, Self::Tsv]
+            .into_iter()
+            .find(|format| path.extension().is_some_and(|own| own == format.extension()))
+    }
+}
+
 /// Writes `obs`, `var`, `obsm["X_topics"]`, `varm["topics"]` and `uns["topicstream"]`, and what any table of `intervals` holds.
 pub fn h5ad(results: &Results, intervals: Option<&Path>, file: &OutputFile, watch: &Watch) -> Result<()> {
     let [cells, features, proportions, topics] = [CELLS, FEATURES, L, F].map(|name| results.file(name));

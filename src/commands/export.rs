@@ -11,46 +11,13 @@ use topicstream_store::{Error, Result, message, option};
 use super::options::Options;
 use super::places::Output;
 use super::resources::Resources;
+use crate::analysis::export::{self, ExportFormat};
 use crate::analysis::posterior::{self, IntervalsOptions};
-use crate::analysis::{cnmf, export, peaks};
+use crate::analysis::{cnmf, peaks};
 use crate::run::{Attempt, Results, locate, provisional};
 
 /// The table of intervals, which is made when it is asked for.
 const INTERVALS: &str = "intervals.parquet";
-
-/// The forms in which a fit can be exported.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ExportFormat {
-    /// AnnData.
-    H5ad,
-    /// Comma-separated text.
-    Csv,
-    /// Tab-separated text.
-    Tsv,
-    /// A folder of cNMF's tables, with a reference for starCAT. This reads the counts.
-    Cnmf,
-    /// A folder with the top peaks of each topic, in `k1.bed` and so on.
-    Bed,
-}
-
-impl ExportFormat {
-    fn extension(self) -> &'static str {
-        match self {
-            Self::H5ad => "h5ad",
-            Self::Csv => "csv",
-            Self::Tsv => "tsv",
-            Self::Cnmf => "txt",
-            Self::Bed => "bed",
-        }
-    }
-
-    fn of(path: &Path) -> Option<Self> {
-        [Self::H5ad, Self::Csv, Self::Tsv]
-            .into_iter()
-            .find(|format| path.extension().is_some_and(|own| own == format.extension()))
-    }
-}
 
 /// How to export a fit.
 #[derive(Clone, Debug, Default)]

@@ -46,7 +46,7 @@ pub use topicstream_exchange::read::{Block, Blocks, CountMatrix, Counts, Numbers
 pub use topicstream_store::output::Existing;
 
 pub use self::describe::describe;
-pub use self::export::{ExportFormat, ExportOptions, Exported, export};
+pub use self::export::{ExportOptions, Exported, export};
 pub use self::findings::{compare, contrast, enrich};
 pub use self::fit::{Fit, GuidedTopic, Table, fit, resume, update};
 pub use self::intervals::intervals;
@@ -64,6 +64,7 @@ pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, Topi
 pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
 pub use crate::analysis::describe::{DescribeOptions, TopicDescription, TopicKind, TopicMark};
 pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
+pub use crate::analysis::export::ExportFormat;
 pub use crate::analysis::posterior::IntervalsOptions;
 pub use crate::analysis::project::{ProjectOptions, Projection};
 pub use crate::analysis::scaled_programs::ProgramScale;

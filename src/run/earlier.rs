@@ -19,6 +19,10 @@ use super::results::Results;
 /// Features that only one side has get a warning if they hold more than this share of its counts.
 const NOTABLE_SHARE: f64 = 0.02;
 
+/// What an earlier count is worth beside a new one. Most cells mix topics, so it is not certain which topic a count came from,
+/// and taking each as seen in its topic would hold the topics too firmly. `docs/update.md` has the evidence.
+const WORTH: f64 = 0.4;
+
 pub struct Earlier {
     pub results: Results,
     /// What messages call the new cells.
@@ -98,7 +102,8 @@ impl Matched<'_> {
         Ok(Factor::from_rows(places.len(), k, |feature, row| {
             let present = matrix.totals.features[feature] / matrix.totals.total;
             for (topic, (slot, size)) in row.iter_mut().zip(&sizes).enumerate() {
-                *slot = size * places[feature].map_or(present, |place| topics.row(place as usize)[topic]);
+                *slot =
+                    WORTH * size * places[feature].map_or(present, |place| topics.row(place as usize)[topic]);
             }
         }))
     }
@@ -108,7 +113,8 @@ impl Matched<'_> {
         let (summary, matrix) = (&self.results.summary, fitted.unweighted());
         let mut counts = self.expected_counts(matrix, k)?;
         let priors = summary.priors.as_ref().map(|priors| {
-            let before: Vec<f64> = counts.values().chunks(k).map(|row| row.iter().sum()).collect();
+            let before: Vec<f64> =
+                counts.values().chunks(k).map(|row| row.iter().sum::<f64>() / WORTH).collect();
             Gammas::new(&before, matrix, None).take_out_of(&mut counts, priors.beta);
             variational::carried_on(
                 priors.beta,

@@ -91,6 +91,16 @@ impl<'a> Run<'a> {
         };
         locate::require_same_data(&header.data, store, self.name)?;
         let replace = message!["choose another folder, or pass ", Error::replacing(), " to replace it"];
+        let [begun, asked] =
+            [&header.settings, settings].map(|own| own.lineage.as_ref().map(|lineage| &lineage.fit));
+        if begun != asked {
+            let cause = match (begun, asked) {
+                (None, _) => "holds a first fit of these cells, not an update",
+                (_, None) => "holds an update, not a first fit of these cells",
+                _ => "holds an update of another fit",
+            };
+            return Err(Error::input(self.name, cause, replace));
+        }
         let differences = header.settings.differences(settings);
         if !differences.is_empty() {
             return Err(Error::different_settings(
@@ -203,8 +213,8 @@ fn begin<T: Real>(run: Run, store: &Store, request: Request, plan: &Plan) -> Res
         earlier.as_ref().map_or_else(|| options.weights.as_ref().map(weigh).transpose(), Matched::weights)?;
     let matrix = weights::view(&store.matrix, weights.as_ref(), sharing, &watch)?;
     let passes = Passes { sharing, ..Passes::alone(&matrix, Isa::choose()?, &pause) };
-    let terms = terms::read::<T>(options, store, &matrix, assignment, sets, earlier.as_ref())?;
-    drop(earlier);
+    let of_update = earlier.map(|earlier| earlier.terms(&matrix, options.k)).transpose()?;
+    let terms = terms::read::<T>(options, store, &matrix, assignment, sets, of_update)?;
     let model = terms::model(&terms, &matrix, sharing, &watch)?;
     let phase = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
         .first_phase(&terms, &model)?;

@@ -263,7 +263,6 @@ impl Settings {
         if lineage.counts.len() == self.k {
             self.start = Origin::User(Description("the earlier topics".to_owned()));
         }
-        self.asked.insert("earlier_fit".to_owned(), lineage.fit.clone());
         Self { lineage: Some(lineage), weights, ..self }
     }
 
@@ -308,7 +307,6 @@ impl Settings {
             ("batch", self.batches.as_ref().map(|batches| batches.description.clone())),
             ("batch_shrinkage", self.batches.as_ref().map(|batches| batches.strength.shrinkage.to_string())),
             ("batch_mixing", self.batches.as_ref().map(|batches| batches.strength.mixing.to_string())),
-            ("earlier_fit", self.lineage.as_ref().map(|lineage| lineage.fit.clone())),
             ("tolerance", text(&self.tolerance)),
             ("kkt_tolerance", self.kkt_tolerance.map(|most| most.to_string())),
             ("max_iterations", text(&self.max_iterations)),

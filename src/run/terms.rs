@@ -16,7 +16,6 @@ use topicstream_store::store::Store;
 use topicstream_store::{Error, Result, Watch, message, option};
 
 use super::batch_options::BatchSettings;
-use super::earlier::Matched;
 use super::factor_table::{Coverage, FactorTable};
 use super::options::{FitOptions, PriorShape};
 use super::settings::Settings;
@@ -71,7 +70,7 @@ pub fn read<T: Real>(
     fitted: &Matrix,
     batches: Option<CellGroups>,
     sets: Option<gene_sets::GeneSets>,
-    earlier: Option<&Matched>,
+    of_update: Option<Vec<Saved<T>>>,
 ) -> Result<Vec<Saved<T>>> {
     let terms = [
         batches.map(|assignment| {
@@ -85,10 +84,7 @@ pub fn read<T: Real>(
             .transpose()?,
         sets.map(|sets| sets.saved()),
     ];
-    let further = match earlier {
-        Some(earlier) => earlier.terms(fitted, options.k)?,
-        None => options.variational.then(variational::saved).into_iter().collect(),
-    };
+    let further = of_update.unwrap_or_else(|| options.variational.then(variational::saved).into_iter().collect());
     Ok(terms.into_iter().flatten().chain(further).collect())
 }
 

@@ -216,6 +216,7 @@ impl<T: Real> Engine<T> {
             _ => {
                 self.conclude(passes, model, score, method, compare);
                 self.scalars.iterations += 1;
+                self.adapt_posterior(passes, model);
                 Stage::Idle
             }
         };
@@ -332,12 +333,11 @@ impl<T: Real> Engine<T> {
         )
     }
 
-    /// After an iteration that has given the best pair, moves a variational fit to its best scales, and learns its strengths.
+    /// After an iteration, learns a variational fit's strengths from the best pair, and moves it to its best scales.
     fn adapt_posterior(&mut self, passes: &Passes, model: &Model<T>) {
         let Some(posterior) = &mut self.posterior else { return };
-        posterior.best_strengths = posterior.strengths.clone();
-        posterior.learn(&self.best, self.scalars.iterations + 1, model, passes.matrix);
-        let scales = posterior.best_scales(&self.best, model, passes.matrix);
+        posterior.learn(&self.best, self.scalars.iterations, model, passes.matrix);
+        let scales = posterior.best_scales(&self.current, model, passes.matrix);
         [&mut self.current].into_iter().chain(&mut self.accepted).for_each(|pair| pair.shift_scales(&scales));
     }
 
@@ -389,6 +389,7 @@ impl<T: Real> Engine<T> {
         scalars.last_loss = loss;
         if is_best {
             compare(&self.best, &self.current);
+            self.posterior.iter_mut().for_each(|own| own.best_strengths = own.strengths.clone());
             // Multipliers move with the factor that the pass has changed, which outdates the pass's residual.
             let kkt = if model.multipliers().is_some() || !rule.update().measures_kkt() {
                 Residual::Unknown
@@ -406,7 +407,7 @@ impl<T: Real> Engine<T> {
         let Some((accepted, momentum)) = self.accepted.as_mut().zip(momentum) else {
             model.rescale(&mut self.current);
             self.best.copy_from(&self.current);
-            return self.adapt_posterior(passes, model);
+            return;
         };
         if !went_down {
             self.current.copy_from(accepted);
@@ -442,9 +443,6 @@ impl<T: Real> Engine<T> {
         model.rescale(accepted);
         model.rescale(&mut self.current);
         momentum.accept(&mut scalars.beta);
-        if is_best {
-            self.adapt_posterior(passes, model);
-        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The counts of pseudo-cells: a table with a row for each feature and a column for each topic.
+//! Pseudo-cells, and the table of their counts.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -7,7 +7,17 @@ use topicstream_kernels::Real;
 
 use super::factor::Factor;
 
-/// An entry of that table.
+/// One imaginary cell for each topic, which uses that topic alone. They add
+/// Σ (usage_k w_jk − count_jk log w_jk) to the loss.
+#[derive(Clone, Copy)]
+pub struct PseudoCells<'a, T> {
+    /// A row for each feature, and a column for each of these cells.
+    pub counts: PseudoCounts<'a, T>,
+    /// 0 for a topic that has no such cell.
+    pub usages: &'a [f64],
+}
+
+/// An entry of their table.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PseudoCount {
     pub feature: usize,

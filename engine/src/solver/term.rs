@@ -29,7 +29,7 @@ use super::factor::Factor;
 use super::group_counts::GroupCounts;
 use super::groups::CellGroups;
 use super::pair::Pair;
-use super::pseudo_counts::PseudoCounts;
+pub use super::pseudo_counts::PseudoCells;
 use super::sharing::Slab;
 use super::variational::Gammas;
 
@@ -138,16 +138,6 @@ pub struct Loss {
     pub expected_counts: Option<f64>,
     /// It counts only in what is minimised.
     pub penalty: f64,
-}
-
-/// One imaginary cell for each topic, which uses that topic alone. They add
-/// Σ (usage_k w_jk − count_jk log w_jk) to the loss.
-#[derive(Clone, Copy)]
-pub struct PseudoCells<'a, T> {
-    /// A row for each feature, and a column for each of these cells.
-    pub counts: PseudoCounts<'a, T>,
-    /// 0 for a topic that has no such cell.
-    pub usages: &'a [f64],
 }
 
 /// A term of the model, for one matrix.

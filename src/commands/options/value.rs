@@ -7,8 +7,8 @@ use topicstream_exchange::convert::Join;
 use topicstream_exchange::read::Orientation;
 use topicstream_store::Error;
 
+use crate::analysis::export::ExportFormat;
 use crate::analysis::scaled_programs::ProgramScale;
-use crate::commands::export::ExportFormat;
 use crate::run::schedule::Schedule;
 use crate::run::{Precision, PriorShape, Weights};
 

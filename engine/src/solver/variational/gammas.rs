@@ -14,7 +14,7 @@ use topicstream_kernels::Real;
 use topicstream_store::matrix::{Matrix, Totals};
 
 use crate::solver::factor::Factor;
-use crate::solver::term::PseudoCells;
+use crate::solver::pseudo_counts::PseudoCells;
 
 /// An empty cell is taken to have this many counts.
 const LEAST_TOTAL: f64 = 1e-3;

@@ -17,11 +17,9 @@ const FIRST_MEAN_ALPHA: f64 = 0.25;
 const LEAST_ALPHA: f64 = 0.02;
 /// The β that a fit starts with.
 const FIRST_BETA: f64 = 0.4;
-/// Both strengths stay within these, and a step changes them at most twofold.
+/// The least β, and the most of either strength.
 const LEAST_BETA: f64 = 0.01;
 const MOST: f64 = 1e4;
-/// The updates of α in one round.
-const UPDATES: usize = 3;
 
 /// Whether the strengths are learned after this many `iterations`. The first time is early, so that short races have it.
 pub fn is_due(iterations: u64) -> bool {
@@ -112,7 +110,7 @@ pub fn of_cells<T: Real>(
     let (k, totals, sizes) = (h.k(), &matrix.totals.cells, w.column_sums());
     let old_strength: f64 = old.iter().sum();
     let least_mean = least_mean_alpha(matrix, k);
-    let update = |alpha: Vec<f64>, _| {
+    let update = |alpha: &[f64]| {
         let strength: f64 = alpha.iter().sum();
         let sums = h.sum_blocks(block_rows(k), 2 * k + 1, &|first, values| {
             let (mut gains, mut costs) = (vec![Sum::ZERO; k], vec![Sum::ZERO; k]);
@@ -138,8 +136,9 @@ pub fn of_cells<T: Real>(
         let (gains, costs) = sums[..2 * k].split_at(k);
         let entries = (h.rows() - matrix.totals.empty_cells()) * k;
         let least_cost = costs.iter().copied().fold(f64::INFINITY, f64::min);
+        let bounds = [least_mean, most_mean_alpha(sums[2 * k] / entries as f64)];
         // A Lagrange multiplier takes the same amount off every cost.
-        with_mean_within([least_mean, most_mean_alpha(sums[2 * k] / entries as f64)], |push| {
+        let next = with_mean_within(bounds, |push| {
             let factor = move |(gain, cost): (&f64, &f64)| {
                 gain / (cost - least_cost * (1.0 - push.recip())).max(f64::MIN_POSITIVE)
             };
@@ -147,9 +146,18 @@ pub fn of_cells<T: Real>(
                 .iter()
                 .zip(gains.iter().zip(costs).map(factor))
                 .map(|(own, factor)| own * factor.clamp(0.5, 2.0))
-        })
+        });
+        (next, bounds)
     };
-    (0..UPDATES).fold(old.to_vec(), update)
+    let (first, _) = update(old);
+    let (second, _) = update(&first);
+    let (third, bounds) = update(&second);
+    // The updates soon share α out, but change its total only slowly. So that is taken to where they are heading (Aitken).
+    let growth = |from: &[f64], to: &[f64]| libm::log(to.iter().sum::<f64>() / from.iter().sum::<f64>());
+    let (before, last) = (growth(&first, &second), growth(&second, &third));
+    let ratio = if before * last > 0.0 { (last / before).min(0.98) } else { 0.0 };
+    let scale = libm::exp(last * ratio / (1.0 - ratio)).clamp(0.5, 2.0);
+    with_mean_within(bounds, |push| third.iter().map(move |own| own * scale * push))
 }
 
 /// β, by a secant step from that of `side`. The first `known` topics say nothing of it, nor do those with pseudo-cells.
