@@ -80,6 +80,17 @@ pub fn fit(job: &Job, given: &Dict) -> PyResult<()> {
 }
 
 #[pyfunction]
+pub fn update(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let source = Source::new(&arguments, job)?;
+    let input = source.input(&arguments)?;
+    let output = arguments.output()?;
+    let options = arguments.options()?;
+    job.run(arguments, |resources| commands::update(run, &input, &output, &options, resources).map(drop))
+}
+
+#[pyfunction]
 pub fn resume(job: &Job, given: &Dict) -> PyResult<()> {
     let arguments = Arguments::new(given)?;
     let run: PathBuf = arguments.required("run")?;
@@ -166,6 +177,15 @@ pub fn project<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
         counts_used,
         least_topic_covered
     ))
+}
+
+#[pyfunction]
+pub fn intervals(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let options = arguments.options()?;
+    job.run(arguments, |resources| commands::intervals(run, &output, &options, resources))
 }
 
 /// Returns the words for the part of the fit that the markers are of, unless that is all.

@@ -17,8 +17,8 @@ mod _native {
 
     #[pymodule_export]
     use crate::commands::{
-        compare, contrast, convert, describe_topics, enrich, export, fit, info, markers, match_rows, project,
-        report, restore, result_file, resume, select_k, simulate, verify,
+        compare, contrast, convert, describe_topics, enrich, export, fit, info, intervals, markers,
+        match_rows, project, report, restore, result_file, resume, select_k, simulate, update, verify,
     };
     #[pymodule_export]
     use crate::job::{Job, take_messages};

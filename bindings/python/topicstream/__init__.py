@@ -10,7 +10,7 @@ from importlib import import_module as _import_module
 from ._native import VERSION as __version__
 
 _NAMES = {
-    "_analysis": ["Comparison", "compare", "contrast", "describe", "enrich", "export", "markers", "project", "report"],
+    "_analysis": ["Comparison", "compare", "contrast", "describe", "enrich", "export", "intervals", "markers", "project", "report"],
     "_errors": [
         "BusyError",
         "DamagedError",
@@ -26,7 +26,7 @@ _NAMES = {
         "TopicstreamWarning",
     ],
     "_estimator": ["TopicModel"],
-    "_fitting": ["fit", "restore", "resume", "select_k"],
+    "_fitting": ["fit", "restore", "resume", "select_k", "update"],
     "_results": ["Fit"],
     "_stores": ["convert", "info", "simulate", "verify"],
 }

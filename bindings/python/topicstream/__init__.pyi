@@ -5,6 +5,7 @@ from ._analysis import contrast as contrast
 from ._analysis import describe as describe
 from ._analysis import enrich as enrich
 from ._analysis import export as export
+from ._analysis import intervals as intervals
 from ._analysis import markers as markers
 from ._analysis import project as project
 from ._analysis import report as report
@@ -14,6 +15,7 @@ from ._fitting import fit as fit
 from ._fitting import restore as restore
 from ._fitting import resume as resume
 from ._fitting import select_k as select_k
+from ._fitting import update as update
 from ._results import Fit as Fit
 from ._stores import convert as convert
 from ._stores import info as info

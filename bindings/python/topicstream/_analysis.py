@@ -99,6 +99,7 @@ def project(
     layer: str | None = None,
     transfer: str | None = None,
     novelty: bool = False,
+    intervals: float | None = None,
     program_scale: ProgramScale = None,
     key: str | None = None,
     key_added: str = "topics",
@@ -119,6 +120,8 @@ def project(
     novelty
         Whether to mark the cells that the topics explain badly: the table gets ``unexplained``, ``novelty`` and
         ``is_novel``, and an AnnData ``obs["topics_is_novel"]``.
+    intervals
+        A level, such as 0.9. The table then ends with the columns of :func:`intervals`. An AnnData does not get them.
     program_scale
         Whether a table of programs is on the scale of counts, or has each gene divided by its standard deviation, as
         starCAT's references do. By default its name and numbers tell.
@@ -136,13 +139,15 @@ def project(
     table's ``attrs`` has ``matched_features``, ``counts_used``, ``least_topic_covered``, ``unconverged_cells`` and
     ``novel_cells``.
     """
+    if copy and intervals is not None:
+        raise OptionError("`intervals` are in the table, which `copy` does not return\n  remedy: leave one of them out")
     data = copy_of(data) if copy else data
     with scratch_folder() as scratch:
         source = Source.of(data, layer, batch, options, scratch)
         if isinstance(topics, np.ndarray):
             topics = named_programs(topics, source)
         own = {"topics": topics_in(topics, "topics", key, options, scratch), "out": scratch.path / "L.parquet"}
-        own |= {"program_scale": program_scale, "novelty": novelty}
+        own |= {"program_scale": program_scale, "novelty": novelty, "intervals": intervals}
         annotates = can_annotate(source)
         if annotates and source.arguments.get("store") is None:
             # The store says which cells the filters kept. As it is temporary, no time limit may stop its making.
@@ -155,16 +160,34 @@ def project(
             check_key(target.annotated.adata, key_added, adds_batches=False)
             if notes_of(target.annotated.adata, key_added):
                 warn(f"the projection replaces the fit in {target.annotated.name}; another `key_added` would keep both")
-            rest = table.iloc[:, : -len(MARKS_OF_A_CELL)] if novelty else table
+            marked = table if intervals is None else table.iloc[:, : table.columns.get_loc("k1_lower")]
+            rest = marked.iloc[:, : -len(MARKS_OF_A_CELL)] if novelty else marked
             target.put_proportions(rest.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
             obs = target.annotated.adata.obs
             if novelty:
-                obs[f"{key_added}_is_novel"] = target.by_cell(table.iloc[:, -1:]).iloc[:, 0].eq(True).to_numpy(bool)
+                obs[f"{key_added}_is_novel"] = target.by_cell(marked.iloc[:, -1:]).iloc[:, 0].eq(True).to_numpy(bool)
             if transfer:
                 labels = target.by_cell(rest.iloc[:, -2:])
                 obs[f"{key_added}_{transfer}"] = labels.iloc[:, 0].astype("category").array
                 obs[f"{key_added}_{transfer}_confidence"] = labels.iloc[:, 1].array
     return data if copy else table
+
+
+def intervals(
+    run: Run, *, level: float = 0.9, key: str | None = None, store: StrPath | None = None, **options: Unpack[Resources]
+) -> pd.DataFrame:
+    """Gives each proportion of a variational fit an interval, which holds the true one with the chance ``level``.
+
+    ``store`` is where the run's store is now, if it has moved.
+
+    Returns
+    -------
+    A row for each fitted cell, with the columns ``k1_lower``, ``k1_upper`` and so on.
+    """
+    with scratch_folder() as scratch:
+        folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "intervals.parquet"
+        scratch.run(_native.intervals, {**options, "run": folder, "out": out, "level": level, "store": store})
+        return read_result(out, subset_of(folder)).set_index("cell")
 
 
 def markers(
@@ -405,8 +428,10 @@ def export(
     run: Run,
     out: StrPath | None = None,
     *,
-    format: Literal["h5ad", "csv", "tsv", "cnmf"] | None = None,
+    format: Literal["h5ad", "csv", "tsv", "cnmf", "bed"] | None = None,
     factors: bool = False,
+    intervals: float | None = None,
+    top_peaks: int | None = None,
     key: str | None = None,
     store: StrPath | None = None,
     force: bool = False,
@@ -420,9 +445,14 @@ def export(
         Also write it here: an ``.h5ad`` file, a ``.csv`` or ``.tsv`` file of the proportions, or a folder of tables.
     format
         The format of ``out``. By default its extension tells, and a folder gets CSV. With ``"cnmf"`` it gets
-        cNMF's tables and a reference for starCAT.
+        cNMF's tables and a reference for starCAT, and with ``"bed"`` a file of top peaks for each topic.
     factors
         Whether a folder also gets H and W.
+    intervals
+        A level, such as 0.9, for a variational fit. The AnnData gets ``obsm["topic_lower"]`` and
+        ``obsm["topic_upper"]``, and a folder the table of :func:`intervals`.
+    top_peaks
+        The most peaks in each BED file. The default is 3000.
     store
         Where the run's store is now, if it has moved.
     force
@@ -430,7 +460,9 @@ def export(
     """
     with scratch_folder() as scratch:
         opened = Opened(run, key, options, scratch)
-        common = {**options, "run": opened.with_counts() if format == "cnmf" else opened.folder, "store": store}
+        folder = opened.with_counts() if format == "cnmf" or intervals is not None else opened.folder
+        common = {**options, "run": folder, "store": store, "intervals": intervals}
         if out is not None:
-            scratch.run(_native.export, {**common, "out": out, "format": format, "factors": factors, "force": force})
+            own = {"out": out, "format": format, "factors": factors, "top_peaks": top_peaks, "force": force}
+            scratch.run(_native.export, {**common, **own})
         return ad.read_h5ad(scratch.run(_native.export, {**common, "out": scratch.path / "fit.h5ad"})[0])

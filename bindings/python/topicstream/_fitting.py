@@ -1,6 +1,6 @@
-"""``fit``, ``resume``, ``restore`` and ``select_k``."""
+"""``fit``, ``update``, ``resume``, ``restore`` and ``select_k``."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Literal, Unpack, overload
 
@@ -13,8 +13,8 @@ from ._annotating import Target
 from ._errors import BusyError, InputError, OptionError
 from ._held import HeldFit, check_key
 from ._inputs import Batch, Data, Source
-from ._options import Fitting, MuData, Resources, Resuming, Selecting, StrPath
-from ._results import Fit, Run
+from ._options import Fitting, MuData, Resources, Resuming, Selecting, StrPath, Updating
+from ._results import Fit, Opened, Run
 from ._scratch import is_path, scratch_folder
 from ._temporary import output_folder
 
@@ -33,6 +33,20 @@ def can_annotate(source: Source) -> bool:
     if adata.isbacked and adata.is_view:
         _running.warn("a view of a backed AnnData cannot be annotated; use the result that is returned")
     return not (adata.isbacked and adata.is_view)
+
+
+def fit_into(folder: Path, source: Source, key: str, command: Callable[..., None], /, **arguments: Any) -> Fit:
+    """Runs a ``command`` that fits the counts, and puts the result into their AnnData if they have one."""
+    if source.annotated:
+        check_key(source.annotated.adata, key, adds_batches="batch" in source.arguments)
+    source.run(command, out=folder, **arguments)
+    result = Fit(folder)
+    layer = source.arguments.get("layer") or (None if source.layer == "X" else source.layer)
+    notes = {"layer": layer, "allow_fractional": source.arguments.get("allow_fractional")}
+    result._notes = {name: value for name, value in notes.items() if value}
+    if can_annotate(source):
+        result._put_into(Target.of_source(source, result.path), key, source.scratch)
+    return result
 
 
 @overload
@@ -105,7 +119,8 @@ def fit(
         The other flags of ``topicstream fit``, such as ``threads=8``, ``memory="4G"`` or ``min_cells=3``. A table,
         such as ``fixed_topics``, may be a data frame, and a filter, such as ``keep_features``, a list of names
         or a mask. ``mask_var`` works as in scanpy. ``gene_sets``, given as for :func:`enrich`, adds a topic for each
-        set; :attr:`Fit.guided` says which of them the counts support.
+        set; :attr:`Fit.guided` says which of them the counts support. ``variational=True`` guards sparse counts, such
+        as those of ATAC, against overfitting.
 
     Returns
     -------
@@ -115,15 +130,47 @@ def fit(
     data = copy_of(data) if copy else data
     with output_folder(out) as folder, scratch_folder() as scratch:
         source = Source.of(data, layer, batch, options, scratch)
-        if source.annotated:
-            check_key(source.annotated.adata, key_added, adds_batches=batch is not None)
-        source.run(_native.fit, k=k, seed=seed, out=folder, force=force)
-        result = Fit(folder)
-        notes = {"layer": layer, "allow_fractional": options.get("allow_fractional")}
-        result._notes = {name: value for name, value in notes.items() if value}
-        if can_annotate(source):
-            result._put_into(Target.of_source(source, result.path), key_added, scratch)
+        result = fit_into(folder, source, key_added, _native.fit, k=k, seed=seed, force=force)
     return data if copy else result
+
+
+def update(
+    run: Run,
+    data: Data,
+    *,
+    new_topics: int = 0,
+    batch: Batch = None,
+    layer: str | None = None,
+    seed: int | None = None,
+    out: StrPath | None = None,
+    force: bool = False,
+    key: str | None = None,
+    key_added: str = "topics",
+    **options: Unpack[Updating],
+) -> Fit:
+    """Adds new cells to a finished fit, without reading its old counts or changing it.
+
+    Parameters
+    ----------
+    run
+        The fit to build on. Its weights, and whether it is variational, are kept.
+    data, layer, seed, out, force, key_added, **options
+        The new cells alone, and the new run, as for :func:`fit`.
+    new_topics
+        The number of further topics, for kinds of cell that the earlier cells lacked.
+    batch
+        The batches of the new cells. By default they come from the same columns as those of the fit.
+    key
+        The ``key_added`` of the fit, if ``run`` is an AnnData.
+
+    Returns
+    -------
+    A fit with the proportions of the new cells, and topics that have learned from all. The earlier topics keep their
+    numbers. :func:`project` gives the earlier cells their proportions of them.
+    """
+    with output_folder(out) as folder, scratch_folder() as scratch:
+        own = {"run": Opened(run, key, options, scratch).folder, "new_topics": new_topics, "seed": seed, "force": force}
+        return fit_into(folder, Source.of(data, layer, batch, options, scratch), key_added, _native.update, **own)
 
 
 def resume(

@@ -83,23 +83,37 @@ class Projecting(Reading, total=False):
     batch_shrinkage: float | None
 
 
-class Selecting(Projecting, total=False):
-    """What every fit takes."""
+class Learning(Projecting, total=False):
+    """What all that learns topics takes."""
 
     #: Where to keep the converted counts. By default they lie beside ``out``.
     store: StrPath | None
     batch_mixing: float | None
+
+
+class Selecting(Learning, total=False):
+    """What every first fit takes."""
+
     #: ``"balanced"``, or a weight for each feature: a series with their names, a table, or an array in their order.
     weights: Table | pd.Series | NDArray[Any] | None
 
 
-class Stopping(TypedDict, total=False):
-    """When a fit ends."""
+class Converging(TypedDict, total=False):
+    """When a fit has converged, or is given up."""
 
-    schedule: str | None
     tolerance: float | None
     kkt_tolerance: float | None
     max_iterations: int | None
+
+
+class Stopping(Converging, total=False):
+    """When a fit ends."""
+
+    schedule: str | None
+
+
+class Updating(Learning, Converging, total=False):
+    """What adding cells to a fit takes."""
 
 
 class Resuming(Resources, Stopping, total=False):

@@ -46,7 +46,8 @@ def as_shown(text: str, shown: Mapping[str, str]) -> str:
 def as_arguments(text: str) -> str:
     """A message, with the flags that it advises spelled as arguments."""
     text = text.replace("--weights balanced", '`weights="balanced"`').replace("--novelty", "`novelty=True`")
-    for flag in ["program-scale", "min-counts", "min-cells", "reference"]:
+    text = text.replace("--variational", "`variational=True`")
+    for flag in ["batch", "keep-features", "program-scale", "min-counts", "min-cells", "reference"]:
         text = text.replace(f"--{flag}", f"`{flag.replace('-', '_')}`")
     return text
 

@@ -26,6 +26,11 @@ topic_markers <- function(fit, name = "topics", ...) {
   analyse("markers", fit, name, list(...), c("topic", "feature", "name"), scratch, reads_counts = TRUE)
 }
 
+topic_intervals <- function(fit, level = 0.9, name = "topics", ...) {
+  scratch <- local_scratch()
+  analyse("intervals", fit, name, list(level = level, ...), "cell", scratch, reads_counts = TRUE)
+}
+
 # What the report calls sets that are not in a file, unless the user names them.
 name_of_collection <- function(gene_sets) {
   if (is.data.frame(gene_sets)) {
@@ -123,7 +128,8 @@ topic_report <- function(fit, out, group_by = NULL, name = "topics", ...) {
 export_topics <- function(fit, out, format = NULL, name = "topics", ...) {
   scratch <- local_scratch()
   options <- list(output = out, format = format, ...)
-  folder <- run_folder(fit, name, scratch, options, reads_counts = identical(format, "cnmf"))
+  reads_counts <- identical(format, "cnmf") || !is.null(options[["intervals"]])
+  folder <- run_folder(fit, name, scratch, options, reads_counts)
   run_program("export", folder, options, scratch$shown)
   invisible(out)
 }

@@ -1,19 +1,33 @@
-# Fits, and choices of the number of topics.
+# Fits, their updates, and choices of the number of topics.
 
-fit_topics <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, name = "topics", ...) {
-  scratch <- local_scratch()
+# Runs a `command` that fits the counts in `x`, and returns the fit or the object with it. `operands` come first.
+fit_into <- function(x, command, options, out, name, scratch, operands = character()) {
   run <- output_folder(out)
-  options <- list(topics = k, output = run, batch = batch, assay = assay, layer = layer, ...)
-  staged <- stage_counts(x, options, scratch)
+  staged <- stage_counts(x, c(options, output = run), scratch)
   say_where <- function(condition) {
     if (is.null(out) && dir.exists(run)) message(sprintf("To continue, repeat the call with out = \"%s\".", run))
   }
-  withCallingHandlers(run_on_counts("fit", x, staged, scratch), interrupt = say_where, topicstream_stopped = say_where)
+  withCallingHandlers(
+    run_on_counts(command, x, staged, scratch, operands),
+    interrupt = say_where, topicstream_stopped = say_where
+  )
   if (!is_object(x)) {
     return(read_run(run))
   }
-  notes <- list(assay = staged$assay, layer = layer, allow_fractional = options[["allow_fractional"]])
-  put_fit(x, name, read_run(run), staged, match_rows(run, staged$operands, scratch), notes, assay)
+  notes <- list(assay = staged$assay, layer = options[["layer"]], allow_fractional = options[["allow_fractional"]])
+  put_fit(x, name, read_run(run), staged, match_rows(run, staged$operands, scratch), notes, options[["assay"]])
+}
+
+fit_topics <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, name = "topics", ...) {
+  scratch <- local_scratch()
+  fit_into(x, "fit", list(topics = k, batch = batch, assay = assay, layer = layer, ...), out, name, scratch)
+}
+
+update_topics <- function(fit, x, new_topics = 0, batch = NULL, assay = NULL, layer = NULL, out = NULL,
+                          name = "topics", ...) {
+  scratch <- local_scratch()
+  options <- list(new_topics = new_topics, batch = batch, assay = assay, layer = layer, ...)
+  fit_into(x, "update", options, out, name, scratch, run_folder(fit, name, scratch, options))
 }
 
 select_k <- function(x, k, batch = NULL, assay = NULL, layer = NULL, out = NULL, ...) {

@@ -58,6 +58,7 @@ as_flags <- function(options) {
 # Spells the flags in a message as R's arguments.
 as_arguments <- function(text) {
   text <- gsub("--weights balanced", "`weights = \"balanced\"`", text, fixed = TRUE)
+  text <- gsub("use --variational", "use `variational = TRUE`", text, fixed = TRUE)
   flags <- gregexpr("(?<![^\\s(',])--[a-z][a-z-]*", text, perl = TRUE)
   spell <- function(found) sprintf("`%s`", sub("^topics$", "k", chartr("-", "_", substring(found, 3))))
   regmatches(text, flags) <- lapply(regmatches(text, flags), spell)

@@ -1,6 +1,7 @@
 \name{topic_markers}
 \alias{topic_markers}
 \alias{describe_topics}
+\alias{topic_intervals}
 \alias{export_topics}
 \alias{topic_enrichment}
 \alias{topic_contrast}
@@ -9,12 +10,13 @@
 \alias{topic_report}
 \title{Markers, gene sets, conditions, new cells and other fits}
 \description{
-These run the program's \code{describe}, \code{markers}, \code{enrich}, \code{contrast}, \code{project},
+These run the program's \code{describe}, \code{markers}, \code{intervals}, \code{enrich}, \code{contrast}, \code{project},
 \code{compare}, \code{report} and \code{export}. An object is read with the cells, features, labels and coordinates that it has now.
 }
 \usage{
 describe_topics(fit, name = "topics", ...)
 topic_markers(fit, name = "topics", ...)
+topic_intervals(fit, level = 0.9, name = "topics", ...)
 topic_enrichment(fit, gene_sets, name = "topics", ...)
 topic_contrast(fit, by, sample, covariate = NULL, numeric_covariate = NULL,
                name = "topics", ..., within = NULL, sample_table = NULL)
@@ -29,6 +31,8 @@ export_topics(fit, out, format = NULL, name = "topics", ...)
   takes programs: a matrix of features by programs, a data frame, or the path of a table.}
 \item{fits}{A list of two or more of these, or of tables of programs.}
 \item{name}{The name of the reduction.}
+\item{level}{The chance that an interval holds the true proportion. The fit must be variational.
+  \code{project_topics} and \code{export_topics} take it as \code{intervals}.}
 \item{gene_sets}{A named list of genes, a data frame with a row for each gene of a set, or the path of a file such as
   GMT.}
 \item{by, sample}{The annotations that hold the conditions and the replicates.}
@@ -38,7 +42,8 @@ export_topics(fit, out, format = NULL, name = "topics", ...)
 \item{x, batch, assay, layer}{The new cells, as for \code{\link{fit_topics}}.}
 \item{transfer}{An annotation of the fit's cells, from which the new cells get a label and a confidence.}
 \item{out}{The HTML page to write, or the file or folder to export to.}
-\item{format}{\code{"h5ad"}, \code{"csv"}, \code{"tsv"}, or \code{"cnmf"} for cNMF's tables and a starCAT reference.}
+\item{format}{\code{"h5ad"}, \code{"csv"}, \code{"tsv"}, \code{"cnmf"} for cNMF's tables and a starCAT reference, or
+  \code{"bed"} for each topic's top peaks.}
 \item{group_by}{The annotation by which the report first groups the cells.}
 \item{...}{The command's other flags; see \code{\link{topicstream}}.}
 }
