@@ -43,7 +43,7 @@ def assert_keeps_to_the_least_budget(*words):
     pytest.fail("the refusals never named an amount that is enough")
 
 
-@pytest.mark.parametrize("flags", ["-k 12", "-k 2 --weights balanced"])
+@pytest.mark.parametrize("flags", ["-k 12", "-k 2 --weights balanced", "-k 12 --variational"])
 def test_subsamples_keep_to_the_budget(wide, flags):
     assert_keeps_to_the_least_budget("fit", wide, "-o run --max-iterations 3", flags)
 
@@ -62,12 +62,14 @@ def folder(request, tmp_path_factory):
     side = np.arange(SIDE if request.param == "cells" else min(SIDE, 1_000_000))
     x = sp.csr_matrix((1 + side % 3, (side, side % 40)), dtype="f4")
     x = x if request.param == "cells" else x.T.tocsr()
-    obs, var = (pd.DataFrame(index=[f"{i:09}-{'long' * 12}" for i in range(count)]) for count in x.shape)
+    obs, var = (pd.DataFrame(index=[f"{'long' * 10}:{i:08}-{i + 1:08}" for i in range(count)]) for count in x.shape)
     labels = pd.Categorical.from_codes(np.arange(len(obs)) % 2, ["a rather long label of B cells", "T"])
     obs = obs.assign(**{f"label{i}": labels for i in range(8)}, number=np.arange(len(obs)) / 7)
     ad.AnnData(x, obs, var).write_h5ad(folder / "x.h5ad")
     obs[["label0", "label1"]].to_csv(folder / "labels.csv")
+    ad.AnnData(2 * x, obs[[]], var).write_h5ad(folder / "more.h5ad")
     run("fit x.h5ad --store store -k 2 -o run --schedule em:1", cwd=folder)
+    run("fit store -k 2 -o means --variational --init random --max-iterations 1", cwd=folder)
     return folder
 
 
@@ -83,6 +85,12 @@ def folder(request, tmp_path_factory):
         "fit store -k 2 -o labelled --schedule em:1 --init-labels labels.csv",
         "fit store -k 2 -o given --schedule cd+ex:1 --init-h run/H.parquet --init-w run/W.parquet",
         "fit store -k 2 -o weighted --schedule em:1 --weights balanced",
+        "fit store -k 3 -o variational --variational --max-iterations 3",
+        "update means more.h5ad -o updated --new-topics 1 --max-iterations 3",
+        "intervals means -o intervals.parquet",
+        "project means store -o bounded.parquet --intervals 0.9",
+        "export means -o bounded.h5ad --intervals 0.9",
+        "export means -o peaks --format bed",
         "resume run --iterations 1",
         "select-k store -k 1 --restarts 2 -o choice",
         "markers run -o markers.csv",

@@ -211,3 +211,16 @@ def test_of_the_hallmark_sets_interferon_is_supported_in_stimulated_blood_and_ri
     assert not sets.supported[["SPERMATOGENESIS", "PANCREAS_BETA_CELLS", "MYOGENESIS"]].any()
     means = table("run", "L")[sets.topic["INTERFERON_ALPHA_RESPONSE"]].groupby(table("run", "cells").condition).mean()
     assert means["stim"] > 10 * means["ctrl"]
+
+
+def test_a_plain_fit_warns_of_sparse_peaks_but_not_of_blood_cells(stores):
+    flags = "--init random --max-iterations 1 -o"
+    assert "--variational" in run("fit", DATA / "atac_snareseq.h5ad", "-k 20", flags, "peaks").stderr
+    assert "too sparse" not in run("fit", stores / "pbmc", "-k 6", flags, "blood").stderr
+
+
+def test_a_variational_fit_of_thinned_cells_predicts_held_out_counts():
+    script = [sys.executable, SHARED / "bench/predict.py", PROGRAM, DATA / "merfish_mpoa_cells.h5ad", "0.1"]
+    said = subprocess.run([*script, "-k", "12", "--variational"], capture_output=True, text=True, check=True).stdout
+    scores = dict(zip(said.split()[::2], map(float, said.split()[1::2]), strict=True))
+    assert scores["gain"] > 0.36 and scores["recovery"] > 0.6

@@ -70,6 +70,22 @@ def test_gene_sets_are_judged_and_fitted_alike_also_across_stops(openmpi, cells,
     assert guided("run").supported["markers"] and not guided("run").supported["absent"]
 
 
+@pytest.mark.parametrize(("store", "flags"), [("small", ""), ("tall", "--weights balanced")])
+def test_variational_fits_and_their_updates_are_alike_also_across_stops(openmpi, store, flags, request):
+    store = request.getfixturevalue(store)
+    batches = label_cells(store)
+    for folder, ranks in [("alone", 1), ("run", 3)]:
+        openmpi.run(ranks, "fit", store, "-k 3 --variational", flags, batches, "--max-iterations 3 -o", folder)
+        openmpi.run(5 - ranks, "resume", folder, "--max-iterations 8")
+    assert same_run("alone", "run")
+    shape = info(store)
+    run(f"simulate -o new.h5 --cells {shape['cells']} --features {shape['features']} -k 2 --depth 40 --seed 9")
+    words = ["update alone new.h5 --store new --new-topics 1 --max-iterations 4 -o"]
+    run(*words, "next-alone")
+    openmpi.run(3, *words, "next")
+    assert same_run("next-alone", "next")
+
+
 @pytest.mark.parametrize("has_batches", [False, True])
 def test_subsamples_with_or_without_batches(openmpi, wide, has_batches):
     words = ["fit", wide, "-k 3 --max-iterations 4", label_cells(wide) if has_batches else "--weights balanced"]
