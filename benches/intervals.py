@@ -37,7 +37,10 @@ def trial(cells: int, k: int, shared: float, alpha: float, depth: int, rng: np.r
         run("project", folder / "run", folder / "new.h5ad", "--intervals", 0.9, "-o", folder / "new.parquet")
         likeness = np.corrcoef(truths[0].T, numbers(folder / "run/L.parquet").T)[:k, k:]
         order = linear_sum_assignment(-likeness)[1]
-        fitted, new = coverage(folder / "fitted.parquet", truths[0], order), coverage(folder / "new.parquet", truths[1], order)
+        fitted, new = (
+            coverage(folder / "fitted.parquet", truths[0], order),
+            coverage(folder / "new.parquet", truths[1], order),
+        )
         return f"{fitted:.3f} of fitted and {new:.3f} of new cells; recovery {likeness[range(k), order].mean():.2f}"
 
 

@@ -109,18 +109,17 @@ def main() -> None:
             print(f"{name}: a gain of {score:.3f} in {seconds:.2f} s", flush=True)
             return score, seconds
 
-        def variational(most: int) -> tuple[float, float]:
-            flags = ["--variational", "--max-iterations", most]
-            name = f"variational, at most {most} iterations"
-            return measure(name, args.seeds, lambda seed: by_topicstream(data, k, seed, *flags))
+        def variational(flags: str) -> tuple[float, float]:
+            words = ["--variational", *flags.split()]
+            return measure(" ".join(words), args.seeds, lambda seed: by_topicstream(data, k, seed, *words))
 
         measure("plain", args.seeds, lambda seed: by_topicstream(data, k, seed))
-        curve = [variational(most) for most in [1, 10, 1000]]
+        curve = [variational(flags) for flags in ["--init random --max-iterations 5", "--max-iterations 1", ""]]
         for name, peer in {"tomotopy": by_tomotopy, "scikit-learn": by_scikit_learn}.items():
             if args.peer_seeds:
                 score, seconds = measure(name, args.peer_seeds, lambda seed, peer=peer: peer(seen, k, seed))
-                own = next((time for reached, time in curve if reached >= score), float("inf"))
-                print(f"  that is reached {seconds / own:.1f} times sooner")
+                own = [f"{seconds / time:.1f}" if reached >= score else "not" for reached, time in curve]
+                print(f"  those three reach that {', '.join(own)} times sooner")
 
 
 if __name__ == "__main__":

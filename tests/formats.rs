@@ -119,6 +119,26 @@ fn checkpoints_with_weights_resume_to_the_fit_that_their_release_found() {
     assert!(fs::read_to_string(folder.join("tables/weights.csv")).unwrap().starts_with("feature,"));
 }
 
+/// `variational` is of the store in `v2`, with `-k 3 --variational --batch donor`. `update` adds the store in `v1` to its
+/// finished run, with `--new-topics 1`. Both were stopped within an iteration.
+#[test]
+fn variational_fits_and_updates_resume_to_the_fit_that_their_release_found() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    copy(&fixtures().join("v5"), folder);
+    for (name, version) in [("variational", "v2"), ("update", "v1")] {
+        copy(&fixtures().join(version).join("store"), &folder.join(version));
+        assert!(
+            run(folder, &format!("resume {name}-iterating --store {version}")).contains("resuming after")
+        );
+        let [finished, resumed] =
+            [name, &format!("{name}-iterating")].map(|own| Fit::open(folder.join(own)).unwrap());
+        assert!(resumed.converged() && (resumed.loglik() - finished.loglik()).abs() < 1.0, "{name}");
+        run(folder, &format!("intervals {name} --store {version}"));
+    }
+    run(folder, "update variational v1 -o again --new-topics 1");
+}
+
 #[test]
 fn mutated_records_under_valid_checksums_never_panic() {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
@@ -131,6 +151,7 @@ fn mutated_records_under_valid_checksums_never_panic() {
         "v2/fixed/checkpoint.bin",
         "v4/terms-iterating/checkpoint.bin",
         "v5/weighted-iterating/checkpoint.bin",
+        "v5/update-iterating/checkpoint.bin",
     ] {
         let original = fs::read(fixtures().join(name)).unwrap();
         assert!(topicstream::testing::parse_all(&original), "{name}");
