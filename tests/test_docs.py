@@ -1,4 +1,4 @@
-"""Every code block of the README, the tutorial, the recipes and the pages on Python, R, cNMF and gene sets runs."""
+"""Every code block of the README, the tutorial, the recipes and the other PAGES runs."""
 
 import os
 import re
@@ -23,6 +23,8 @@ PAGES = [
     "docs/r.md",
     "docs/cnmf.md",
     "docs/gene-sets.md",
+    "docs/variational.md",
+    "docs/update.md",
 ]
 
 
@@ -147,6 +149,18 @@ def test_the_page_on_cnmf(study):
 
 def test_the_page_on_gene_sets(study):
     assert "k21\tset\t" in shell("".join(blocks("docs/gene-sets.md", "sh")))
+
+
+def test_the_page_on_sparse_counts(study):
+    study.var_names = [f"chr1:{peak}00-{peak}50" for peak in range(1, study.n_vars + 1)]
+    study.write_h5ad("peaks.h5ad")
+    shell("".join(blocks("docs/variational.md", "sh")))
+    assert Path("run/intervals.tsv").exists() and Path("top-peaks/k20.bed").exists()
+
+
+def test_the_page_on_adding_samples(study):
+    shell("".join(blocks("docs/update.md", "sh")))
+    assert "\tk12\t" in Path("earlier-cells.tsv").read_text()
 
 
 def test_the_rust_example():

@@ -84,7 +84,8 @@ pub fn read<T: Real>(
             .transpose()?,
         sets.map(|sets| sets.saved()),
     ];
-    let further = of_update.unwrap_or_else(|| options.variational.then(variational::saved).into_iter().collect());
+    let further =
+        of_update.unwrap_or_else(|| options.variational.then(variational::saved).into_iter().collect());
     Ok(terms.into_iter().flatten().chain(further).collect())
 }
 

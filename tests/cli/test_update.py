@@ -39,7 +39,9 @@ def contents(folder):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in Path(folder).iterdir()}
 
 
-@pytest.mark.parametrize("flags", ["", "--variational", "--weights balanced --batch donor", "--variational --batch donor"])
+@pytest.mark.parametrize(
+    "flags", ["", "--variational", "--weights balanced --batch donor", "--variational --batch donor"]
+)
 def test_topics_keep_their_numbers_and_a_new_kind_gets_its_own(flags):
     effect = 0.2 * ("batch" in flags)
     old = write_step("a", [0, 1, 2, 3], effect=effect)
@@ -98,7 +100,9 @@ def test_features_that_only_one_side_has_are_named():
     assert list(table("second", "F").index) == list(GENES[:180]) and kinds_of("second")[0] == kinds_of("first")[0]
 
 
-@pytest.mark.parametrize(("flags", "more"), [("--variational --batch donor", "--new-topics 2"), ("--weights balanced", "")])
+@pytest.mark.parametrize(
+    ("flags", "more"), [("--variational --batch donor", "--new-topics 2"), ("--weights balanced", "")]
+)
 def test_a_stopped_update_goes_on_exactly_without_the_earlier_run(flags, more):
     write_step("a", [0, 1, 2])
     write_step("b", range(5), seed=1)

@@ -70,7 +70,9 @@ def test_the_fit_is_a_minimum_of_the_documented_objective(has_weights):
     assert history.objective.is_monotonic_decreasing and history.kkt.iloc[-1] < 1e-2
     assert least == pytest.approx(history.objective.iloc[-1], abs=1e-4) == summary("run")["objective"]
     rng = np.random.default_rng(1)
-    for sign, (of_h, of_w) in itertools.product([-1, 1], [(rng.normal(size=h.shape), 0), (0, rng.normal(size=w.shape))]):
+    for sign, (of_h, of_w) in itertools.product(
+        [-1, 1], [(rng.normal(size=h.shape), 0), (0, rng.normal(size=w.shape))]
+    ):
         assert objective(x, h * (1 + sign * 1e-3 * of_h), w * (1 + sign * 1e-3 * of_w), alpha, beta, weights) > least
     assert all(objective(x, h, w, alpha, beta * factor, weights) > least for factor in [0.98, 1.02])
 

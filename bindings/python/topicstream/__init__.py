@@ -10,7 +10,18 @@ from importlib import import_module as _import_module
 from ._native import VERSION as __version__
 
 _NAMES = {
-    "_analysis": ["Comparison", "compare", "contrast", "describe", "enrich", "export", "intervals", "markers", "project", "report"],
+    "_analysis": [
+        "Comparison",
+        "compare",
+        "contrast",
+        "describe",
+        "enrich",
+        "export",
+        "intervals",
+        "markers",
+        "project",
+        "report",
+    ],
     "_errors": [
         "BusyError",
         "DamagedError",
