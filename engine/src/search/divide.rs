@@ -1,4 +1,8 @@
 //! Gives a fit more topics, by dividing some of them in two. Iterations then pull the halves apart.
+//!
+//! Sums of cells hide programs that vary within a kind of cell, so this is done on real cells. On the AML data at K =
+//! 50 it gains about 1.5 per cell; new topics made from the worst-fitted cells or features did no better. Without the
+//! iterations before the last pruning, that fit ends 0.1 per cell lower.
 
 use rand::RngExt;
 use topicstream_kernels::Real;

@@ -18,7 +18,7 @@ use crate::solver::{Factor, Pair};
 const NEW_SHARE: f32 = 0.01;
 
 /// The iterations in which new topics find their place, in which the others make up for pruned ones, and at most
-/// in which a fit converges.
+/// in which a fit converges. After 6, new topics are still undervalued, and most trials miss the best optimum of an atlas.
 const SETTLING: usize = 15;
 const ADJUSTING: usize = 3;
 const CONVERGING: usize = 30;

@@ -1,7 +1,11 @@
 //! Decides, once for a fit, the route that leads to its iterations on all cells.
 //!
 //! Optima are found on small dense stand-ins for a pilot subsample. The best race on real cells, where the winner's
-//! topics are divided and pruned. It is then polished on growing subsamples. `docs/performance.md` gives the evidence.
+//! topics are divided and pruned. It is then polished on growing subsamples.
+//!
+//! Most iterations from a single start crawl along plateaus that a small problem has too, and which optimum is reached
+//! matters more than the last digits. Real cells have the last word, since the stand-in can misjudge two optima by 1 per
+//! cell, and the pilot by up to 0.45.
 
 use topicstream_kernels::Steps;
 use topicstream_store::matrix::Matrix;
@@ -30,13 +34,15 @@ const PILOT_NONZEROS: f64 = 4e6;
 /// no time to speak of, and an entry that a small pilot sets to zero by chance can stay there.
 const PILOT_NONZEROS_PER_UNKNOWN: f64 = 150.0;
 const LEAST_PILOT_NONZEROS: f64 = 2e5;
-/// Dividing topics on the pilot adds this share of K.
+/// Dividing topics on the pilot adds this share of K. With 20%, seeds share only 38 to 47 of 50 topics on the AML data.
 const SURPLUS: f64 = 0.4;
-/// Beyond this many topics, whole optima do not race.
+/// Beyond this many topics, whole optima do not race, but are pooled: seeds then share more topics than when one is divided.
+/// Up to here a race is better, by up to 33 per cell.
 const MOST_RACED_TOPICS: usize = 32;
 /// Below this many nonzeros times topics, a wider search costs a few seconds at most.
 const CHEAP_FIT: f64 = 5e7;
 /// Each subsample is at least this many times smaller than the next, so all of them cost a quarter of the last.
+/// They leave 3 or 4 iterations on all of 200,000 cells at K = 20.
 const GROWTH: usize = 5;
 /// Once it holds this many pilots, a larger subsample saves no iteration on all cells. So it may then be that many
 /// times smaller than all of them.

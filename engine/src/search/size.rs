@@ -4,7 +4,8 @@
 pub const OPTIMA: usize = 10;
 
 /// The fine stand-in has this many times the entries of the coarse one, and at most so many times its
-/// rows or its columns.
+/// rows or its columns. Summing features hides the topics that change many of them a little: with 256 columns, the best
+/// optimum of 200,000 cells grown from the AML data is no optimum of the stand-in.
 const FINER: usize = 9;
 const MOST_FINER_SIDE: usize = 6;
 /// The coarse stand-in has at most one entry for this many nonzeros, or it would not be worth its while.

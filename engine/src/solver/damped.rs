@@ -1,4 +1,6 @@
 //! The pass that takes a damped quasi-Newton step on each column, whether or not it is cut into tiles.
+//!
+//! Steps that are neither checked nor damped let a few lines overshoot for ever, and the fit stalls 0.1 per cell short.
 
 use std::ops::Range;
 

@@ -1,4 +1,7 @@
 //! How far an iteration extrapolates: it goes on from x' to x' + β (x' − x).
+//!
+//! The default route raises β only slowly beyond ½. Both factors are extrapolated and each follows the other, so slow
+//! directions see a momentum of 2β, which is unstable above 1. Extrapolating one factor by more did no better.
 
 /// The rule by which β changes.
 #[derive(Clone, Copy, Debug, PartialEq)]
