@@ -110,8 +110,10 @@ pub fn write(results: &Results, store: &Store, files: &[OutputFile], attempt: &A
         // New cells are to be explained by the topics that were fitted.
         let topics = layout.select(topics);
         let genes = reference_genes(&topics, &scores);
-        let programs: Vec<String> =
-            (0..topics.k()).map(|own| format!("GEP{}", numbers[layout.first_copy(own)])).collect();
+        let program = |topic: usize| {
+            results.summary.names().name(topic).map_or(format!("GEP{}", numbers[topic]), str::to_owned)
+        };
+        let programs: Vec<String> = (0..topics.k()).map(|own| program(layout.first_copy(own))).collect();
         let names: Vec<&str> = genes.iter().map(|&feature| all[feature]).collect();
         let scaled = |topic: usize, at: usize| topics.row(genes[at])[topic] / scores.deviation(genes[at]);
         spectra::write(files[3].draft()?, &programs, &names, &scaled)?.commit().map(drop)

@@ -10,7 +10,7 @@
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::gene_sets::GeneSets;
 use topicstream_exchange::table::{self, Columns};
 use topicstream_store::{Error, Result, listing, message, option};
@@ -97,7 +97,7 @@ impl Enrichment {
 
 pub fn columns(scores: &[SetScore]) -> Columns {
     table::named([
-        ("topic", table::texts(scores.iter().map(|score| topic_name(score.topic)))),
+        ("topic", table::texts(scores.iter().map(|score| topic_id(score.topic)))),
         ("gene_set", table::texts(scores.iter().map(|score| &score.gene_set))),
         ("size", table::integers(scores.iter().map(|score| score.size))),
         ("score", table::floats(scores.iter().map(|score| score.score))),

@@ -62,7 +62,14 @@ pub fn h5ad(results: &Results, intervals: Option<&Path>, file: &OutputFile, watc
     let weights = results.weights()?;
     let record = results.record()?;
     let h = results.has(H).then(|| results.file(H)).transpose()?;
+    let names = results.summary.names();
+    let shown = |topic| h5ad::ShownTopic {
+        topic,
+        label: names.label(topic),
+        colour: names.colour(topic).to_string(),
+    };
     let tables = h5ad::Tables {
+        shown: &results.summary.used_topics().into_iter().map(shown).collect::<Vec<_>>(),
         cells: &cells?,
         features: &features?,
         proportions: &proportions?,
@@ -91,8 +98,14 @@ pub fn rows<R>(
     writer.finish()?.commit().map(drop)
 }
 
-/// Streams a Parquet table to `file`.
-pub fn table(source: &Path, file: &OutputFile, format: TableFormat, watch: &Watch) -> Result<()> {
+/// Streams a Parquet table to `file`, with each batch of columns as `named` makes it.
+pub fn table(
+    source: &Path,
+    file: &OutputFile,
+    format: TableFormat,
+    named: impl Fn(table::Columns) -> table::Columns,
+    watch: &Watch,
+) -> Result<()> {
     let reader = TableReader::open(source)?;
     let mut writer = TableWriter::new(file.draft()?, format);
     let names = reader.names();
@@ -102,7 +115,7 @@ pub fn table(source: &Path, file: &OutputFile, format: TableFormat, watch: &Watc
         watch.step(&task, done, reader.rows())?;
         let batch = batch?;
         done += batch[0].len();
-        writer.write(names.iter().cloned().zip(batch).collect())?;
+        writer.write(named(names.iter().cloned().zip(batch).collect()))?;
     }
     writer.finish()?.commit().map(drop)
 }

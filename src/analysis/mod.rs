@@ -22,3 +22,4 @@ pub mod scaled_programs;
 pub mod select_k;
 pub mod simulate;
 pub mod statistics;
+pub mod suggest;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use topicstream_engine::solver::{Factor, dot};
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::names::{Feature, features};
 use topicstream_exchange::programs::Programs;
 use topicstream_store::memory::Held;
@@ -82,7 +82,7 @@ impl Reference {
                 summary.header.data.features * (summary.k() + copied + 1) * size_of::<f64>(),
                 "the topics",
             )?,
-            names: (0..layout.fitted()).map(|fitted| topic_name(layout.first_copy(fitted))).collect(),
+            names: (0..layout.fitted()).map(|fitted| topic_id(layout.first_copy(fitted))).collect(),
             frequencies: layout.select(results.factor(F)?),
             shares: layout.pool(&summary.shares_so_far()).collect(),
             sums: vec![1.0; layout.fitted()],

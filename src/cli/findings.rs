@@ -1,13 +1,19 @@
 //! The commands that say what topics are: `describe`, `enrich`, `contrast` and `compare`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
 use super::flags::Flags;
 use super::output::{Force, print};
 use crate::commands::{self, CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions};
+use crate::run::Results;
+use crate::run::names::TopicNames;
 use crate::{Resources, Result};
+
+fn names_in(run: &Path) -> Result<TopicNames> {
+    Results::open(run).map(|results| results.summary.header.names)
+}
 
 #[derive(Args)]
 pub struct Describe {
@@ -25,11 +31,12 @@ pub struct Describe {
 impl Describe {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let topics =
-            commands::describe(self.run, &self.force.output(self.output), &self.options.0, resources)?;
+            commands::describe(&self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        let names = names_in(&self.run)?;
         topics.iter().try_for_each(|own| {
             let set = own.gene_set.as_ref().map_or(String::new(), |set| format!(" {}", set.escape_debug()));
             if own.is_unsupported {
-                return print(&format!("k{}{set}: not supported", own.topic + 1));
+                return print(&format!("{}{set}: not supported", names.heading(own.topic)));
             }
             let marks =
                 if own.marks.is_empty() { String::new() } else { format!("; {}", own.marks_in_words()) };
@@ -41,8 +48,8 @@ impl Describe {
             };
             let genes = if own.top_genes.is_empty() { no_genes } else { &own.top_genes.join(", ") };
             print(&format!(
-                "k{}{set} ({:.*}%, {}{marks}{evidence}): {genes}",
-                own.topic + 1,
+                "{}{set} ({:.*}%, {}{marks}{evidence}): {genes}",
+                names.heading(own.topic),
                 if own.gene_set.is_some() { 2 } else { 1 },
                 100.0 * own.share,
                 own.kind
@@ -66,18 +73,21 @@ pub struct Enrich {
 
 impl Enrich {
     pub fn run(self, resources: &Resources) -> Result<()> {
-        let found = commands::enrich(self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        let found = commands::enrich(&self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        let names = names_in(&self.run)?;
         let has_no_markers = |topic| found.scores.iter().all(|own| own.topic != topic || own.score == 0.0);
         let line = |topic: usize| match found.best(topic).next() {
             Some(best) => format!(
-                "k{}: {} (FDR {:.1e}; {})",
-                topic + 1,
+                "{}: {} (FDR {:.1e}; {})",
+                names.heading(topic),
                 best.gene_set,
                 best.fdr,
                 best.leading_genes.join(", ")
             ),
-            None if has_no_markers(topic) => format!("k{}: has no markers to test sets against", topic + 1),
-            None => format!("k{}: no set has an FDR below 0.05", topic + 1),
+            None if has_no_markers(topic) => {
+                format!("{}: has no markers to test sets against", names.heading(topic))
+            }
+            None => format!("{}: no set has an FDR below 0.05", names.heading(topic)),
         };
         (0..found.scores.last().map_or(0, |last| last.topic + 1)).try_for_each(|topic| print(&line(topic)))
     }
@@ -99,7 +109,8 @@ pub struct Contrast {
 impl Contrast {
     pub fn run(self, resources: &Resources) -> Result<()> {
         let found =
-            commands::contrast(self.run, &self.force.output(self.output), &self.options.0, resources)?;
+            commands::contrast(&self.run, &self.force.output(self.output), &self.options.0, resources)?;
+        let names = names_in(&self.run)?;
         let against = if self.options.0.continuous {
             format!("along {:?}", found.by)
         } else {
@@ -118,8 +129,8 @@ impl Contrast {
                 if self.options.0.continuous { own.level.clone() } else { format!("in {:?}", own.level) };
             let [effect, low, high] = own.in_words();
             print(&format!(
-                "k{}{group} {level}: {effect} in log2 odds ({low} to {high}), p {:.1e}, FDR {:.1e}",
-                own.topic + 1,
+                "{}{group} {level}: {effect} in log2 odds ({low} to {high}), p {:.1e}, FDR {:.1e}",
+                names.heading(own.topic),
                 own.p,
                 own.fdr
             ))

@@ -7,6 +7,7 @@ mod fitting;
 mod flags;
 mod input;
 mod job_array;
+mod naming;
 mod objects;
 mod output;
 #[cfg(test)]
@@ -46,7 +47,9 @@ pub struct Host<'a> {
     pub connect: &'a dyn Fn() -> Result<Arc<dyn Ranks>>,
 }
 
-/// Topic models (Poisson NMF) for single-cell count matrices too large for RAM
+/// Finds the gene programs (topics) in single-cell counts, and each cell's share of each
+///
+/// A study usually goes: fit, describe, suggest-names, name, contrast, report, export. Each command's --help says what it is for.
 #[derive(Parser)]
 #[command(name = "topicstream", version, max_term_width = 110, mut_args = |shared| shared.global(true))]
 #[command(
@@ -75,66 +78,117 @@ struct Common {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Convert count files into a store
+    /// Prepare count files once, so that every fit can read them quickly
+    ///
+    /// The result is a store: a folder of packed counts that need not fit in memory. fit does this by itself, so you
+    /// need convert only to join or filter files once for several fits.
     #[command(
         after_help = "Example:\n  topicstream convert a.h5 b.h5 -o atlas.store --min-counts 500 --drop-pattern MT-"
     )]
     Convert(stores::Convert),
-    /// Describe a store, or say what converting some inputs would take from them
+    /// Show what a store or a count file holds, before you fit it
     #[command(after_help = "Example:\n  topicstream info atlas.store --json")]
     Info(stores::Info),
-    /// Fit a topic model; the same command again continues a stopped run
+    /// Find the topics in raw counts, and each cell's share of each
+    ///
+    /// A topic is a gene program, such as a cell type or a response, and a cell can mix several. The results go into a
+    /// folder, the run, which the other commands take. If the fit is stopped, the same command again continues it.
+    ///
+    /// For single-cell RNA, add --weights balanced. With many donors, add --batch. For ATAC and other sparse counts,
+    /// add --variational. Most other options are seldom needed.
     #[command(after_help = "Example:\n  topicstream fit atlas.store -k 20 -o run --max-time 4h")]
     Fit(Box<fitting::Fit>),
     /// Add new cells to a finished fit, without reading its old counts
+    ///
+    /// This is for an atlas that grows. The topics keep their numbers and names, and learn from the new cells. The
+    /// result is a new run.
     #[command(after_help = "Example:\n  topicstream update run new_donors.h5ad -o run2 --new-topics 2")]
     Update(Box<fitting::Update>),
     /// Continue a stopped run, or extend a finished one
     #[command(after_help = "Example:\n  topicstream resume run --store /scratch/atlas.store")]
     Resume(fitting::Resume),
-    /// Check every byte of a store or a run
+    /// Check that a store or a run is undamaged, for example after copying it
     #[command(after_help = "Example:\n  topicstream verify atlas.store")]
     Verify(stores::Verify),
-    /// Recommend a number of topics, by how well each predicts held-out cells
+    /// Help to choose the number of topics
+    ///
+    /// Each number is fitted to half of the cells, and judged by how well it predicts the other half. Real data may
+    /// have no best number, so also see how many topics recur in both halves.
     #[command(after_help = "Example:\n  topicstream select-k atlas.store -k 5:40:5 -o choice")]
     SelectK(fitting::SelectK),
-    /// Estimate the topic proportions of new cells
+    /// Give new cells their shares of the topics that you have
+    ///
+    /// The topics stay as they are. They may come from a run, or from a published table of programs.
     #[command(after_help = "Example:\n  topicstream project run new_cells.h5 -o new_cells.tsv")]
     Project(analysing::Project),
-    /// Give each cell's proportions an interval, in a variational fit
+    /// Say how sure each cell's shares are, in a variational fit
+    ///
+    /// Each share gets a range. It is wide for a cell with few counts, and for topics that resemble each other.
     #[command(after_help = "Example:\n  topicstream intervals run --level 0.9 -o intervals.tsv")]
     Intervals(analysing::Intervals),
-    /// List each topic's top genes, whether it is an identity or an activity, and any signs of an artefact
+    /// Say what each topic looks like, and whether to trust it
+    ///
+    /// It lists the top genes; whether the topic is an identity, such as a cell type, or an activity, such as the cell
+    /// cycle; and any signs of an artefact. A topic whose evidence is below 5 may be noise.
     #[command(after_help = "Example:\n  topicstream describe run -o topics.tsv")]
     Describe(findings::Describe),
-    /// Find each topic's marker features
+    /// Suggest a name for each topic, from your labels, from gene sets and from its top genes
+    #[command(
+        after_help = "Example:\n  topicstream suggest-names run --annotation cell_type --gene-sets hallmark.gmt -o names.tsv"
+    )]
+    SuggestNames(naming::SuggestNames),
+    /// Give the topics names, which all later tables, reports, exports and projections show
+    ///
+    /// The ids k1, k2 and so on stay valid, and the fit is not changed. Topics that the table does not list keep their
+    /// names.
+    #[command(after_help = "Example:\n  topicstream name run names.tsv")]
+    Name(naming::Name),
+    #[command(hide = true)]
+    Palette(naming::Palette),
+    /// Find the genes or peaks that set each topic apart
+    ///
+    /// Sort by rank_score for a topic's top genes, and keep those whose lfsr_null, the chance of a wrong sign, is below
+    /// 0.05.
     #[command(after_help = "Example:\n  topicstream markers run -o markers.tsv")]
     Markers(analysing::Markers),
-    /// Test gene sets against each topic's markers
+    /// Say which known gene sets each topic is rich in
+    ///
+    /// Each set is compared with random sets of its size and expression.
     #[command(after_help = "Example:\n  topicstream enrich run --gene-sets hallmark.gmt -o gene-sets.tsv")]
     Enrich(findings::Enrich),
-    /// Test each topic's share between conditions, with samples as the replicates
+    /// Test which topics differ between conditions
+    ///
+    /// The replicates are samples, not cells, so each condition needs at least two. Shares sum to 1: when one topic
+    /// rises the others fall. --within tests each cell type by itself.
     #[command(
         after_help = "Example:\n  topicstream contrast run --by condition --sample sample --covariate donor -o contrast.tsv"
     )]
     Contrast(findings::Contrast),
-    /// Match topics across runs and tables of programs, and form consensus topics
+    /// See whether other seeds, studies or tools have found the same topics
+    ///
+    /// Like topics are put into groups, and those that most of the sources have are averaged into a consensus.
     #[command(after_help = "Example:\n  topicstream compare run1 run2 spectra.txt -o comparison")]
     Compare(findings::Compare),
-    /// Write an offline HTML report
+    /// Show a run on one page, with figures
+    ///
+    /// The page needs no network. Run name, enrich and contrast first, and it shows their results too.
     #[command(after_help = "Example:\n  topicstream report run --groups cells.csv --group-by cell_type")]
     Report(analysing::Report),
-    /// Write a run, finished or not, as h5ad, CSV or TSV, as cNMF's tables, or its top peaks as BED
+    /// Take a run to scanpy, a spreadsheet or another tool
+    ///
+    /// It writes h5ad, CSV or TSV, cNMF's tables, or each topic's top peaks as BED. The run need not have finished.
     #[command(
         after_help = "Examples:\n  topicstream export run -o topics.h5ad\n  topicstream export run -o tables --format tsv"
     )]
     Export(analysing::Export),
-    /// Rebuild a run from an AnnData that holds a fit, with the cells and labels that it has now
+    /// Make a run out of a fitted AnnData, so that the other commands can read it
+    ///
+    /// The run has the cells and labels that the AnnData has now.
     #[command(after_help = "Example:\n  topicstream restore fitted.h5ad -o run")]
     Restore(objects::Restore),
     #[command(hide = true)]
     MatchRows(objects::MatchRows),
-    /// Draw counts from known topics
+    /// Make up counts from known topics, to practise or to test on
     #[command(
         after_help = "Example:\n  topicstream simulate -o practice.h5 --cells 10000 -k 8 --truth truth"
     )]
@@ -194,6 +248,9 @@ impl Command {
             Self::Project(command) => command.run(resources),
             Self::Intervals(command) => command.run(resources),
             Self::Describe(command) => command.run(resources),
+            Self::SuggestNames(command) => command.run(resources),
+            Self::Name(command) => command.run(resources),
+            Self::Palette(command) => command.run(),
             Self::Markers(command) => command.run(resources),
             Self::Enrich(command) => command.run(resources),
             Self::Contrast(command) => command.run(resources),

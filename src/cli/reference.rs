@@ -57,8 +57,9 @@ pub fn page(program: &Command) -> String {
     };
     let mut page = OPENING.to_owned();
     for command in &commands {
-        page +=
-            &format!("\n## {}\n\n{}.\n{HEADER}", command.get_name(), command.get_about().expect("a summary"));
+        let about = command.get_long_about().or(command.get_about()).expect("a summary").to_string();
+        let about = about.replacen("\n\n", ". ", 1);
+        page += &format!("\n## {}\n\n{}.\n{HEADER}", command.get_name(), about.trim_end_matches('.'));
         page.extend(
             visible(command).filter(|flag| flag.get_help_heading().is_none()).map(|flag| row(flag, "")),
         );

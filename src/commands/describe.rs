@@ -30,6 +30,9 @@ pub fn describe(
         let mut topics = describe::topics(&results, &markers, &attempt)?;
         describe::add_top_genes(&mut topics, &results, &markers, &attempt)?;
         results.require_current()?;
-        export::rows(&topics, &file, format, describe::columns).map(|()| topics)
+        export::rows(&topics, &file, format, |rows| {
+            results.summary.names().beside_ids(describe::columns(rows))
+        })
+        .map(|()| topics)
     })
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::table::{TableFormat, TableWriter};
 use topicstream_store::output::kinds::{BATCHES, CELLS, F, FEATURES, H, L, MULTIPLIERS, W, WEIGHTS};
 use topicstream_store::output::{Existing, OutputFile, Outputs, Scratch};
@@ -14,10 +14,14 @@ use super::resources::Resources;
 use crate::analysis::export::{self, ExportFormat};
 use crate::analysis::posterior::{self, IntervalsOptions};
 use crate::analysis::{cnmf, peaks};
-use crate::run::{Attempt, Results, locate, provisional};
+use crate::run::settings::Settings;
+use crate::run::{Attempt, Results, locate, names, provisional};
 
 /// The table of intervals, which is made when it is asked for.
 const INTERVALS: &str = "intervals.parquet";
+
+/// The table of ids, names and colours, which a folder gets if any topic has a name.
+const TOPIC_NAMES: &str = "topic-names.tsv";
 
 /// How to export a fit.
 #[derive(Clone, Debug, Default)]
@@ -65,7 +69,8 @@ pub fn export(
             "change one of them",
         ));
     }
-    let settings = locate::header_of(run).map(|header| header.settings);
+    let header = locate::header_of(run);
+    let settings = header.as_ref().map(|own| &own.settings);
     let is_one_file = named.is_some() || format == ExportFormat::H5ad;
     let is_tables = !is_one_file && matches!(format, ExportFormat::Csv | ExportFormat::Tsv);
     let misplaced = [
@@ -81,21 +86,36 @@ pub fn export(
         let cause = message![option(name), " applies only to ", place];
         return Err(Error::input(&output.path, cause, "choose that, or leave it out"));
     }
-    let k = || {
-        settings
-            .as_ref()
-            .map_or_else(|| Results::open(run).map(|results| results.summary.k()), |own| Ok(own.k))
-    };
-    match format {
-        ExportFormat::Cnmf => return export_for_cnmf(run, k()?, output, options.store.as_deref(), resources),
-        ExportFormat::Bed => return export_peaks(run, k()?, output, options, resources),
-        _ => {}
+    let k =
+        || settings.map_or_else(|| Results::open(run).map(|results| results.summary.k()), |own| Ok(own.k));
+    let listed = header.as_ref().filter(|own| !is_one_file && own.names.has_names());
+    let path = output.path.join(TOPIC_NAMES);
+    let list = listed.map(|_| locate::outputs_for(run).file(&path, output.existing)).transpose()?;
+    let mut exported = match format {
+        ExportFormat::Cnmf => export_for_cnmf(run, k()?, output, options.store.as_deref(), resources),
+        ExportFormat::Bed => export_peaks(run, k()?, output, options, resources),
+        _ => export_tables(run, settings, (output, format, is_one_file), options, resources),
+    }?;
+    if let Some((file, own)) = list.zip(listed) {
+        export::rows(&own.names.list(k()?), &file, TableFormat::Tsv, names::columns)?;
+        exported.files.push(path);
     }
+    Ok(exported)
+}
+
+/// Writes a folder of tables, or one file with L or the whole fit.
+fn export_tables(
+    run: &Path,
+    settings: Option<&Settings>,
+    (output, format, is_one_file): (&Output, ExportFormat, bool),
+    options: &ExportOptions,
+    resources: &Resources,
+) -> Result<Exported> {
     let mut tables = vec![L, F, CELLS, FEATURES];
-    if settings.as_ref().is_some_and(|own| own.batches.is_some()) {
+    if settings.is_some_and(|own| own.batches.is_some()) {
         tables.extend([BATCHES, MULTIPLIERS]);
     }
-    if settings.as_ref().is_some_and(|own| own.weights.is_some()) {
+    if settings.is_some_and(|own| own.weights.is_some()) {
         tables.push(WEIGHTS);
     }
     if options.factors {
@@ -119,9 +139,16 @@ pub fn export(
         for ((file, path), name) in files.iter().zip(&paths).zip(tables) {
             let source =
                 || intervals.clone().filter(|_| name == INTERVALS).map_or_else(|| results.file(name), Ok);
+            let named = |columns| {
+                if [L, F, H, W].contains(&name) {
+                    results.summary.names().as_headings(columns)
+                } else {
+                    columns
+                }
+            };
             match format {
                 ExportFormat::H5ad => export::h5ad(&results, intervals.as_deref(), file, &streaming.watch),
-                _ => export::table(&source()?, file, TableFormat::of(path)?, &streaming.watch),
+                _ => export::table(&source()?, file, TableFormat::of(path)?, named, &streaming.watch),
             }?;
         }
         results.require_current().map(|()| Exported { files: paths, is_finished: results.summary.finished })
@@ -151,7 +178,7 @@ fn export_peaks(
     options: &ExportOptions,
     resources: &Resources,
 ) -> Result<Exported> {
-    let paths: Vec<PathBuf> = (0..k).map(|topic| output.path.join(topic_name(topic) + ".bed")).collect();
+    let paths: Vec<PathBuf> = (0..k).map(|topic| output.path.join(topic_id(topic) + ".bed")).collect();
     let outputs = locate::outputs_for(run);
     let files = paths.iter().map(|path| outputs.file(path, output.existing)).collect::<Result<Vec<_>>>()?;
     resources.attempt(|attempt| {

@@ -1,6 +1,6 @@
 //! `enrich`, `contrast` and `compare`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use topicstream_exchange::gene_sets::GeneSets;
 use topicstream_exchange::headers;
@@ -41,7 +41,9 @@ pub fn enrich(
             .hold(TableWriter::bytes(sets.names.len() * results.summary.k(), 4), "writing the table")?;
         let found = enrich::test(markers.source(&results), &markers.path, &sets, options, &attempt)?;
         results.require_current()?;
-        export::rows(&found.scores, &file, format, enrich::columns)?;
+        export::rows(&found.scores, &file, format, |rows| {
+            results.summary.names().beside_ids(enrich::columns(rows))
+        })?;
         let best = Enrichment {
             scores: (0..results.summary.k()).flat_map(|topic| found.best(topic)).cloned().collect(),
             subset: found.subset.clone(),
@@ -69,15 +71,30 @@ pub fn contrast(
     let outputs = locate::outputs_for(&results.run).sparing(options.tables());
     let file = output.file(&outputs)?;
     let format = TableFormat::of(&output.path)?;
+    let place = |path: &PathBuf| Result::Ok((outputs.file(path, output.existing)?, TableFormat::of(path)?));
+    let of_replicates = options.replicates.as_ref().map(place).transpose()?;
+    if of_replicates.as_ref().is_some_and(|own| own.0.path() == file.path()) {
+        return Err(Error::input(
+            &output.path,
+            "is named for both the effects and the replicates",
+            "give two files",
+        ));
+    }
     let found =
         resources.attempt(|attempt| contrast::test(&results, options, &attempt.without_deadline()))?;
     results.require_current()?;
-    export::rows(&found.effects, &file, format, contrast::columns)?;
+    let names = results.summary.names();
+    export::rows(&found.effects, &file, format, |rows| names.beside_ids(contrast::columns(rows)))?;
+    if let Some((file, format)) = of_replicates {
+        export::rows(&found.replicates, &file, format, |rows| {
+            names.with_copies(contrast::replicate_columns(rows))
+        })?;
+    }
     let columns = [&options.by].into_iter().chain(&options.within);
     let parts: Vec<String> =
         columns.map(|column| headers::plain(column).chars().take(40).collect()).collect();
     let name = contrast::FINDING.to_owned() + &parts.join("-within-");
-    findings::keep(&results, &outputs, &name, &options.tables(), &options.columns(), &found);
+    findings::keep(&results, &outputs, &name, &options.tables(), &options.columns(), &found.for_report());
     results.summary.warn_of_subset();
     Ok(found)
 }

@@ -11,6 +11,7 @@ use super::options::{FitRequest, Options};
 use super::places::{Input, Output};
 use super::resources::Resources;
 use crate::analysis::describe;
+use crate::run::names::NamedTopic;
 use crate::run::{self, Attempt, Earlier, FitOptions, Results, ResumeOptions, UpdateOptions};
 
 /// Fits a topic model into the folder `output`. If an equal fit was begun there, it is continued; if it
@@ -113,6 +114,11 @@ impl Fit {
     /// The number of iterations on all cells.
     pub fn iterations(&self) -> u64 {
         self.0.summary.header.iterations
+    }
+
+    /// Each topic's name, if [`name`](super::name) has given it one, and its colour.
+    pub fn names(&self) -> Vec<NamedTopic> {
+        self.0.summary.names().list(self.0.summary.k())
     }
 
     /// Each topic's share of all counts.

@@ -58,7 +58,13 @@ pub fn markers(run: impl AsRef<Path>, options: &MarkersOptions, resources: &Reso
             attempt,
         )?;
         place.iter().try_for_each(|(file, format)| {
-            export::table(&table.path, file, *format, &attempt.watch.without_deadline())
+            export::table(
+                &table.path,
+                file,
+                *format,
+                |columns| results.summary.names().beside_ids(columns),
+                &attempt.watch.without_deadline(),
+            )
         })?;
         Ok(Markers {
             table: copy.map_or(

@@ -27,6 +27,7 @@ mod findings;
 mod fit;
 mod intervals;
 mod markers;
+mod names;
 mod objects;
 #[doc(hidden)]
 pub mod options;
@@ -51,6 +52,7 @@ pub use self::findings::{compare, contrast, enrich};
 pub use self::fit::{Fit, GuidedTopic, Table, fit, resume, update};
 pub use self::intervals::intervals;
 pub use self::markers::{Markers, MarkersOptions, markers};
+pub use self::names::{name, palette, suggest_names};
 pub use self::objects::{match_rows, restore};
 pub use self::places::{Input, Output};
 pub use self::project::project;
@@ -61,7 +63,7 @@ pub use self::select_k::select_k;
 pub use self::simulate::{Simulated, simulate};
 pub use self::stores::{StoreInfo, Verified, convert, convert_share, info, inspect, is_store, verify};
 pub use crate::analysis::compare::{CompareOptions, Comparison, SourceTopic, TopicGroup, TopicMatch};
-pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect};
+pub use crate::analysis::contrast::{Contrast, ContrastOptions, Effect, ReplicateShares};
 pub use crate::analysis::describe::{DescribeOptions, TopicDescription, TopicKind, TopicMark};
 pub use crate::analysis::enrich::{EnrichOptions, Enrichment, SetScore};
 pub use crate::analysis::export::ExportFormat;
@@ -70,8 +72,10 @@ pub use crate::analysis::project::{ProjectOptions, Projection};
 pub use crate::analysis::scaled_programs::ProgramScale;
 pub use crate::analysis::select_k::{KScore, SelectKOptions, Selection, Share};
 pub use crate::analysis::simulate::SimulateOptions;
+pub use crate::analysis::suggest::{SuggestOptions, Suggestion};
 #[cfg(feature = "report")]
 pub use crate::report::ReportOptions;
+pub use crate::run::names::NamedTopic;
 pub use crate::run::restore::RestoreOptions;
 pub use crate::run::schedule::Schedule;
 pub use crate::run::{

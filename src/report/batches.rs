@@ -8,6 +8,7 @@ use topicstream_exchange::{factors, headers};
 use topicstream_store::Result;
 use topicstream_store::output::kinds::{CELLS, FEATURES, L, MULTIPLIERS};
 
+use super::tables;
 use crate::run::{Attempt, Results, batch_tables};
 
 const SHOWN_FEATURES: usize = 15;
@@ -109,7 +110,11 @@ fn sample_effects(results: &Results, attempt: &Attempt) -> Result<String> {
     let _held = attempt.memory.hold(8 * levels.names.len() * results.summary.k(), "the samples' sums")?;
     let shares = explained_shares(results, &levels)?;
     let item = |(topic, share): (usize, &f64)| {
-        format!("<div><dt>{}</dt><dd>{:.0}%</dd></div>", factors::topic_name(topic), 100.0 * share)
+        format!(
+            "<div><dt>{}</dt><dd>{:.0}%</dd></div>",
+            tables::topic(topic, &results.summary),
+            100.0 * share
+        )
     };
     let column = encode_text(column);
     let items: String =

@@ -5,7 +5,8 @@ use std::path::Path;
 use topicstream_store::Result;
 use topicstream_store::output::Outputs;
 
-use super::{plots, splits};
+use super::figures::line;
+use super::splits;
 use crate::analysis::select_k::{KScore, Selection};
 use crate::run::derived;
 
@@ -24,7 +25,7 @@ pub fn note(selection: &Selection) -> String {
         "No K can be recommended.".to_owned()
     } else {
         format!(
-            "Held-out cells recommend K = {k}. Held-out counts share their noise with the fitted ones, and so favour a higher K."
+            "Held-out cells recommend K = {k}; a bar is the standard error of the difference from the best K. Held-out counts share their noise with the fitted ones, and so favour a higher K."
         )
     }
 }
@@ -32,20 +33,24 @@ pub fn note(selection: &Selection) -> String {
 /// A plot of each score that it has, by name.
 pub fn figures(Selection { recommended_k, scores, .. }: &Selection) -> Vec<(&'static str, String)> {
     let best = scores.iter().map(|score| score.heldout_loglik).fold(f64::NEG_INFINITY, f64::max);
-    let plot = |name, axis, value: &dyn Fn(&KScore) -> Option<f64>| {
+    let plot = |name, axis, errors: &[f64], value: &dyn Fn(&KScore) -> Option<f64>| {
         let points: Vec<_> =
             scores.iter().filter_map(|score| Some((score.k as f64, value(score)?))).collect();
-        (!points.is_empty()).then(|| (name, plots::line(&points, ["K", axis], Some(*recommended_k as f64))))
+        (!points.is_empty())
+            .then(|| (name, line::draw(&points, errors, ["K", axis], Some(*recommended_k as f64))))
     };
+    let errors: Vec<f64> = scores.iter().map(|score| score.difference_se).collect();
     let figures = [
-        plot("select-k-cells", "gain in a held-out cell", &|score| {
+        plot("select-k-cells", "gain in a held-out cell", &errors, &|score| {
             Some(score.cell_gain).filter(|gain| gain.is_finite())
         }),
-        plot("select-k-recurring", "topics that recur", &|score| score.recurring.map(|count| count as f64)),
-        plot("select-k-heldout", "held-out log-likelihood, less best", &|score| {
+        plot("select-k-recurring", "topics that recur", &[], &|score| {
+            score.recurring.map(|count| count as f64)
+        }),
+        plot("select-k-heldout", "held-out log-likelihood, less best", &[], &|score| {
             Some(score.heldout_loglik - best)
         }),
-        plot("select-k-stability", "stability", &|score| score.stability),
+        plot("select-k-stability", "stability", &[], &|score| score.stability),
     ];
     figures.into_iter().flatten().collect()
 }

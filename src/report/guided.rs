@@ -28,7 +28,7 @@ pub fn table(results: &Results) -> Result<String> {
     let summary = &results.summary;
     let mut genes: HashMap<[String; 2], Vec<String>> = HashMap::new();
     for row in rows(results, GUIDED_GENES, ["topic", "fate", "name"])? {
-        genes.entry([row[0].clone(), row[1].clone()]).or_default().push(tables::text(&row[2]));
+        genes.entry([row[0].clone(), row[1].clone()]).or_default().push(tables::unbroken(&row[2]));
     }
     let names = ["topic", "verdict", "evidence", "tested", "kept", "covered_by", "same_as"];
     let mut sets: Vec<_> =

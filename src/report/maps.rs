@@ -7,8 +7,7 @@ use topicstream_exchange::table::{self, TableReader};
 use topicstream_store::Result;
 use topicstream_store::output::kinds::CELLS;
 
-use super::plots::colour;
-use crate::analysis::statistics::largest;
+use super::figures::{blend, colour, map};
 use crate::run::{Attempt, Results};
 
 /// The plain names of annotations that hold coordinates, for each kind of map.
@@ -28,19 +27,20 @@ const AXES: [(&str, &[[&str; 2]]); 3] = [
 ];
 const MOST_MAPS: usize = 2;
 /// The images of a page have about this many pixels in all, which take half a byte each.
-const ALL_PIXELS: usize = 1_500_000;
-const MOST_PIXELS: usize = 40_000;
+const ALL_PIXELS: usize = 2_400_000;
+const MOST_PIXELS: usize = 62_500;
 /// Only this many first topics, which are the largest, get an image.
 const MOST_TOPICS: usize = 100;
 /// An image has this many shades, besides the background.
 const SHADES: usize = 15;
+/// A topic is darkest from the share below which this much of its Σ l² lies, so that a few outliers do not pale the rest.
+const SHADED: f64 = 0.9;
 const NOWHERE: u32 = u32::MAX;
 
-/// The mean proportions of the cells in each square of a grid.
+/// The figures of one kind of coordinates.
 pub struct Map {
     pub kind: &'static str,
-    pub size: [usize; 2],
-    /// The largest topic of each square, and then an image for each topic, as `data:` addresses.
+    /// The largest topic in each place.
     pub overview: String,
     pub topics: Vec<(usize, String)>,
 }
@@ -104,9 +104,33 @@ fn image(
     format!("data:image/png;base64,{}", base64::engine::general_purpose::STANDARD.encode(bytes))
 }
 
-fn shade(step: usize) -> RGBColor {
-    let between = |light: f64, dark: f64| (light + (dark - light) * step as f64 / (SHADES - 1) as f64) as u8;
-    RGBColor(between(228.0, 8.0), between(230.0, 40.0), between(234.0, 130.0))
+/// Adds to each square's `sums` those of the squares around it, as if each cell were a disc of about this `area`.
+fn spread(sums: impl Iterator<Item = f64>, [width, height]: [usize; 2], area: f64) -> Vec<f64> {
+    let is_near = |[x, y]: &[isize; 2]| (x * x + y * y) as f64 <= area / std::f64::consts::PI;
+    let disc: Vec<[isize; 2]> =
+        (-4..=4).flat_map(|x| (-4..=4).map(move |y| [x, y])).filter(is_near).collect();
+    let mut spread = vec![0.0; width * height];
+    for (square, sum) in sums.enumerate().filter(|own| own.1 > 0.0) {
+        for &[right, down] in &disc {
+            let (x, y) =
+                ((square % width).wrapping_add_signed(right), (square / width).wrapping_add_signed(down));
+            if x < width && y < height {
+                spread[y * width + x] += sum;
+            }
+        }
+    }
+    spread
+}
+
+fn darkest(means: &[Option<f64>]) -> f64 {
+    let mut sorted: Vec<f64> = means.iter().flatten().copied().collect();
+    sorted.sort_unstable_by(f64::total_cmp);
+    let mut missing = SHADED * sorted.iter().map(|mean| mean * mean).sum::<f64>();
+    let reaches = |mean: &f64| {
+        missing -= mean * mean;
+        missing <= 0.0
+    };
+    sorted.into_iter().find(reaches).unwrap_or(0.0).max(1e-4)
 }
 
 pub fn read(results: &Results, attempt: &Attempt) -> Result<Vec<Map>> {
@@ -128,45 +152,44 @@ pub fn read(results: &Results, attempt: &Attempt) -> Result<Vec<Map>> {
     let mut shown = results.summary.used_topics();
     shown.truncate(MOST_TOPICS);
     let k = shown.len();
-    // With fewer squares than cells, few squares within a cluster stay empty.
-    let pixels = (cells.rows() / 2).clamp(1000, MOST_PIXELS).min(ALL_PIXELS / k / found.len().max(1));
+    let pixels = MOST_PIXELS.min(ALL_PIXELS / k / found.len().max(1));
     let mut maps = Vec::new();
     for (kind, axes) in found {
-        let _held = attempt.memory.hold(4 * cells.rows() + 9 * pixels * (k + 1), "the maps")?;
+        let _held = attempt.memory.hold(4 * cells.rows() + 5 * pixels * (k + 20), "the maps")?;
         let Some((size, squares)) = grid(&cells, &axes, pixels)? else { continue };
         let mut counts = vec![0.0; size[0] * size[1]];
-        let mut sums = vec![0.0; counts.len() * k];
+        let mut sums = vec![0.0_f32; counts.len() * k];
         results.each_cell(&attempt.watch, |cell, row| {
             if let Some(count) = counts.get_mut(squares[cell] as usize) {
                 *count += 1.0;
                 sums[squares[cell] as usize * k..][..k]
                     .iter_mut()
                     .zip(&shown)
-                    .for_each(|(sum, &topic)| *sum += row[topic]);
+                    .for_each(|(sum, &topic)| *sum += row[topic] as f32);
             }
         })?;
-        let filled =
-            || sums.chunks(k).zip(&counts).map(|(sums, &count)| (count > 0.0).then_some((sums, count)));
-        let of_topic = |topic: usize| {
-            let means = || filled().map(|square| square.map(|(sums, count)| sums[topic] / count));
-            let most = means().flatten().fold(1e-9, f64::max);
-            image(
-                size,
-                (0..SHADES).map(shade),
-                means().map(|mean| mean.map(|mean| (mean / most * (SHADES - 1) as f64).round() as usize)),
-            )
+        let area = (2.0 * pixels as f64 / cells.rows() as f64).clamp(4.0, 40.0);
+        let counts = spread(counts.into_iter(), size, area);
+        // The highest mean in each square so far, and the place of its topic.
+        let mut leaders = vec![(0.0, None); counts.len()];
+        let mut of_topic = |(place, &topic): (usize, &usize)| {
+            let sums = spread(sums[place..].iter().step_by(k).map(|&sum| sum.into()), size, area);
+            let means: Vec<_> =
+                sums.iter().zip(&counts).map(|(sum, &count)| (count > 0.0).then(|| sum / count)).collect();
+            for (leader, mean) in leaders.iter_mut().zip(&means) {
+                mean.filter(|&mean| mean > leader.0).inspect(|&mean| *leader = (mean, Some(place)));
+            }
+            let (colour, most, last) =
+                (colour(topic, &results.summary), darkest(&means), (SHADES - 1) as f64);
+            let shades = (0..SHADES).map(|step| blend(&map::shades(colour), step as f64 / last));
+            let steps =
+                means.iter().map(|mean| mean.map(|mean| ((mean / most).min(1.0) * last).round() as usize));
+            (topic, map::draw(&image(size, shades, steps), size, Some((colour, most))))
         };
-        let overview = image(
-            size,
-            shown.iter().copied().map(colour),
-            filled().map(|square| square.map(|(sums, _)| largest(sums))),
-        );
-        maps.push(Map {
-            kind,
-            size,
-            overview,
-            topics: shown.iter().copied().zip((0..k).map(of_topic)).collect(),
-        });
+        let topics = shown.iter().enumerate().map(&mut of_topic).collect();
+        let colours = shown.iter().map(|&topic| colour(topic, &results.summary));
+        let overview = map::draw(&image(size, colours, leaders.iter().map(|leader| leader.1)), size, None);
+        maps.push(Map { kind, overview, topics });
     }
     Ok(maps)
 }

@@ -1,7 +1,7 @@
 //! Draws how topics split as K grows: a column for each K, with bands from each topic to those that take over its counts.
 
 use html_escape::encode_text;
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 
 use super::wording::is_printable;
 use crate::analysis::select_k::{Level, Topic};
@@ -83,7 +83,7 @@ fn bar(number: usize, topic: &Topic, x: f64, top: f64) -> String {
             .top_features
             .iter()
             .map(move |name| name.chars().filter(is_printable).take(most).collect::<String>());
-        std::iter::once(topic_name(number)).chain(names)
+        std::iter::once(topic_id(number)).chain(names)
     };
     let mut letters = 0;
     let fits = |word: &String| {

@@ -12,25 +12,56 @@ use crate::analysis::groups::{Groups, MOST_GROUPS};
 use crate::analysis::statistics::largest;
 use crate::run::{Attempt, Labels, Results};
 
-/// Bars in a plot: one to a pixel, and fewer for very many topics, which keeps the page small.
-const BARS: usize = 1000;
-/// The segments of the bars of all plots together.
-const MOST_SEGMENTS: usize = 60_000;
+/// The bars in a plot, and the cells that each is the mean of. Single cells would make a speckle.
+const BARS: usize = 400;
+const CELLS_IN_BAR: usize = 5;
+/// A group's main topics have this share of its Σ l², and are at most this many. A fit of fewer topics has only main ones.
+const MAIN_SHARE: f64 = 0.95;
+const MOST_MAIN: usize = 8;
 /// A page has at most this many groupings, and fewer if they would have more than this many topics in all.
 const MOST_GROUPINGS: usize = 5;
 const MOST_TOPICS: usize = 200;
 
 pub struct Group {
     pub name: String,
-    /// All its cells, of which `cells` is a sample.
     pub size: usize,
-    pub cells: Vec<Vec<f64>>,
     pub means: Vec<f64>,
+    /// The topics that it uses most, the largest first.
+    pub main_topics: Vec<usize>,
+    /// Their shares, in an even sample of the cells.
+    pub bars: Vec<Vec<f64>>,
+}
+
+impl Group {
+    /// Chooses the main topics by their sums of `squares`, which leave out traces, and averages a sample of `cells` into `bars`.
+    fn set_bars(&mut self, mut topics: Vec<usize>, squares: &[f64], cells: &[Vec<f64>], bars: usize) {
+        if topics.len() > MOST_MAIN {
+            topics.sort_by(|&a, &b| squares[b].total_cmp(&squares[a]));
+            let mut missing = MAIN_SHARE * squares.iter().sum::<f64>();
+            topics.truncate(MOST_MAIN);
+            topics.retain(|&topic| {
+                let is_needed = missing > 0.0;
+                missing -= squares[topic];
+                is_needed
+            });
+        }
+        topics.sort_by(|&a, &b| self.means[b].total_cmp(&self.means[a]));
+        let mut cells: Vec<Vec<f64>> =
+            cells.iter().map(|cell| topics.iter().map(|&topic| cell[topic]).collect()).collect();
+        cells.sort_by(|a, b| largest(a).cmp(&largest(b)).then(b[largest(b)].total_cmp(&a[largest(a)])));
+        let bars = bars.min(cells.len());
+        let mean = |bar: usize| {
+            let own = &cells[bar * cells.len() / bars..(bar + 1) * cells.len() / bars];
+            (0..topics.len())
+                .map(|place| own.iter().map(|cell| cell[place]).sum::<f64>() / own.len() as f64)
+                .collect()
+        };
+        self.bars = (0..bars).map(mean).collect();
+        self.main_topics = topics;
+    }
 }
 
 pub struct Structure {
-    /// The topics that are in use.
-    pub topics: Vec<usize>,
     /// The labels that the cells are grouped by; `None` for their largest topic.
     pub by: Option<String>,
     pub groups: Vec<Group>,
@@ -67,6 +98,8 @@ fn choose(cells: &Path, asked: Option<&Labels>, most: usize) -> Result<Vec<Label
     let sample = names.iter().find(|name| *name == "sample").cloned().map(Labels::Annotation);
     let mut chosen: Vec<Labels> = asked.cloned().or(sample).into_iter().collect();
     names.sort_by_key(|name| (!headers::CELL_TYPE.fits(name), !headers::SAMPLE.fits(name)));
+    // A fitted object has each cell's largest topic among its annotations.
+    names.retain(|name| name != "topics_main");
     for name in names {
         let is_new = !chosen
             .iter()
@@ -84,7 +117,7 @@ fn group(results: &Results, labels: Option<&Labels>, attempt: &Attempt) -> Resul
         .memory
         .hold(Groups::bytes(cells) + labels.map_or(0, |labels| labels.bytes(cells)), "grouping the cells")?;
     let Some(labels) = labels else {
-        let topics: Vec<String> = (0..results.summary.k()).map(factors::topic_name).collect();
+        let topics: Vec<String> = (0..results.summary.k()).map(factors::topic_id).collect();
         return Groups::read(cells, &|visit| {
             each_cell(results, |cell, row| visit(cell, &topics[largest(row)]), attempt)
         });
@@ -106,10 +139,9 @@ impl Structure {
     pub fn all(results: &Results, asked: Option<&Labels>, attempt: &Attempt) -> Result<Vec<Self>> {
         let k = results.summary.used_topics().len();
         let chosen = choose(&results.file(CELLS)?, asked, (MOST_TOPICS / k).clamp(1, MOST_GROUPINGS))?;
-        let bars = BARS.min(MOST_SEGMENTS / k / chosen.len().max(1));
         let mut all: Vec<Self> = Vec::new();
         for labels in chosen.iter().map(Some).chain(chosen.is_empty().then_some(None)) {
-            let new = Self::read(results, labels, bars, attempt)?;
+            let new = Self::read(results, labels, attempt)?;
             // Two annotations may say the same, as "sample" and "batch" often do.
             if !all.iter().any(|earlier| {
                 earlier.groups.iter().map(|g| &g.means).eq(new.groups.iter().map(|g| &g.means))
@@ -120,32 +152,36 @@ impl Structure {
         Ok(all)
     }
 
-    fn read(results: &Results, labels: Option<&Labels>, bars: usize, attempt: &Attempt) -> Result<Self> {
+    fn read(results: &Results, labels: Option<&Labels>, attempt: &Attempt) -> Result<Self> {
         let k = results.summary.k();
         let Groups { groups, of_cell } = group(results, labels, attempt)?;
         let mut groups: Vec<Group> = groups
             .into_iter()
-            .map(|(name, size)| Group { name, size, cells: Vec::new(), means: vec![0.0; k] })
+            .map(|(name, size)| Group {
+                name,
+                size,
+                means: vec![0.0; k],
+                main_topics: Vec::new(),
+                bars: Vec::new(),
+            })
             .collect();
-        let bars = (bars / groups.len()).max(1);
-        let mut seen = vec![0; groups.len()];
+        let bars = BARS / groups.len();
+        let mut samples = vec![(0, Vec::new(), vec![0.0; k]); groups.len()];
         let sample = |cell: usize, row: &[f64]| {
             let place = usize::from(of_cell[cell]);
-            let group = &mut groups[place];
+            let (group, (seen, cells, squares)) = (&mut groups[place], &mut samples[place]);
             group.means.iter_mut().zip(row).for_each(|(mean, share)| *mean += share / group.size as f64);
-            seen[place] += 1;
-            if seen[place] * bars.min(group.size) / group.size > group.cells.len() {
-                group.cells.push(row.to_vec());
+            squares.iter_mut().zip(row).for_each(|(sum, share)| *sum += share * share);
+            *seen += 1;
+            if *seen * (bars * CELLS_IN_BAR).min(group.size) / group.size > cells.len() {
+                cells.push(row.to_vec());
             }
         };
         each_cell(results, sample, attempt)?;
-        for group in &mut groups {
-            group
-                .cells
-                .sort_by(|a, b| largest(a).cmp(&largest(b)).then(b[largest(b)].total_cmp(&a[largest(a)])));
+        for (group, (_, cells, squares)) in groups.iter_mut().zip(samples) {
+            group.set_bars(results.summary.used_topics(), &squares, &cells, bars);
         }
         Ok(Self {
-            topics: results.summary.used_topics(),
             by: labels.map(|labels| labels.column().unwrap_or("the supplied labels").to_owned()),
             groups,
         })

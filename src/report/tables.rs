@@ -1,20 +1,19 @@
 //! The page's tables. Every name that comes from the user is escaped here.
 
 use html_escape::encode_text;
-use plotters::style::RGBColor;
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 
-use super::plots::colour;
 use super::structure::Structure;
 use super::volcano::Volcano;
-use super::wording::{label, rate};
-use crate::analysis::contrast::Contrast;
+use super::wording::{self, label, percent, rate, separated, shortened};
+use crate::analysis::contrast::Effect;
 use crate::analysis::describe::TopicDescription;
 use crate::analysis::enrich::Enrichment;
 use crate::run::Summary;
 
-/// The first line on a topic names this many genes, groupings, and groups of each.
+/// The first line on a topic names this many genes or peaks, groupings, and groups of each.
 const GENES: usize = 6;
+const PEAKS: usize = 2;
 const GROUPINGS: usize = 3;
 const GROUPS: usize = 2;
 /// A contrast shows at most this many effects, the surest first.
@@ -25,16 +24,28 @@ pub fn text(name: &str) -> String {
     encode_text(&label(name)).into_owned()
 }
 
-/// The name of a gene set as HTML. Such names differ at their ends, so they are shortened less.
-fn set_name(name: &str) -> String {
-    encode_text(&name.chars().take(80).collect::<String>()).into_owned()
+/// A name that no line ends within.
+pub fn unbroken(name: &str) -> String {
+    format!("<span>{}</span>", text(name))
 }
 
-/// A topic's colour and name, and that of any gene set which guides it.
+/// The name of a gene set as HTML. Such names differ at their ends, so they are shortened less. A line may end between the words
+/// of a long one.
+pub fn set_name(name: &str) -> String {
+    let html = encode_text(&shortened(name, 120)).into_owned();
+    if name.chars().count() > 45 { html.replace('_', "_<wbr>") } else { format!("<span>{html}</span>") }
+}
+
+/// A topic's colour, id and name. If the topic has a view, this leads there.
 pub fn topic(topic: usize, summary: &Summary) -> String {
-    let RGBColor(r, g, b) = colour(topic);
-    let set = summary.gene_set_of(topic).map_or(String::new(), |set| format!(" {}", set_name(set)));
-    format!("<span class=\"swatch\" style=\"background:rgb({r},{g},{b})\"></span>{}{set}", topic_name(topic))
+    let swatch =
+        format!("<span class=\"swatch\" style=\"background:{}\"></span>", summary.names().colour(topic));
+    let words = encode_text(&shortened(&wording::topic(topic, summary), 110)).replace('_', "_<wbr>");
+    if summary.is_unsupported(topic) {
+        swatch + &words
+    } else {
+        format!("<a href=\"#{}\">{swatch}{words}</a>", topic_id(topic))
+    }
 }
 
 /// The decimals of a topic's percentage in a group. A guided topic is mostly below one percent.
@@ -43,7 +54,7 @@ fn decimals(topic: usize, summary: &Summary) -> usize {
 }
 
 /// `header` and `rows` hold HTML.
-fn table(class: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+pub fn table(class: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
     let rows: String = rows.map(|row| format!("<tr><td>{}</td></tr>\n", row.join("</td><td>"))).collect();
     format!("<table class=\"{class}\"><tr><th>{}</th></tr>\n{rows}</table>\n", header.join("</th><th>"))
 }
@@ -60,14 +71,14 @@ pub fn filled_columns(class: &str, header: &[&str], rows: Vec<Vec<String>>) -> S
 }
 
 /// The groups that use a topic most.
-fn users(topic: usize, decimals: usize, structures: &[Structure]) -> String {
+fn users(topic: usize, structures: &[Structure]) -> String {
     let line = |structure: &Structure| {
         let mut groups: Vec<_> = structure.groups.iter().collect();
         groups.sort_by(|a, b| b.means[topic].total_cmp(&a.means[topic]));
         let best: Vec<String> = groups
             .iter()
             .take(GROUPS)
-            .map(|group| format!("{} ({:.decimals$}%)", text(&group.name), 100.0 * group.means[topic]))
+            .map(|group| format!("<span>{} ({})</span>", text(&group.name), percent(group.means[topic])))
             .collect();
         Some(format!("<i>{}:</i> {}", text(structure.by.as_ref()?), best.join(", ")))
     };
@@ -95,7 +106,7 @@ pub fn overview(
             own.stability.map_or(String::new(), |stability| format!("{stability:.2}")),
             match own.evidence {
                 Some(z) if own.lacks_evidence() => format!("<b>{:.1} (none)</b>", (10.0 * z).floor() / 10.0),
-                evidence => evidence.map_or(String::new(), |z| format!("{z:.0}")),
+                evidence => evidence.map_or(String::new(), |z| separated(z.round())),
             },
             own.kind.to_string(),
             if own.marks.is_empty() { String::new() } else { format!("<b>{}</b>", own.marks_in_words()) },
@@ -103,17 +114,17 @@ pub fn overview(
                 volcanoes[at]
                     .top
                     .iter()
-                    .take(GENES)
-                    .map(|point| text(&point.name))
+                    .take(if volcanoes[at].top.iter().any(|point| point.name.len() > 20) {
+                        PEAKS
+                    } else {
+                        GENES
+                    })
+                    .map(|point| unbroken(&point.name))
                     .collect::<Vec<_>>()
                     .join(", "),
             ),
         ];
-        first
-            .into_iter()
-            .chain(collections.iter().map(best))
-            .chain([users(at, decimals(at, summary), structures)])
-            .collect()
+        first.into_iter().chain(collections.iter().map(best)).chain([users(at, structures)]).collect()
     };
     let title = |sets: &Enrichment| match collections.len() {
         1 => "gene sets".to_owned(),
@@ -123,37 +134,23 @@ pub fn overview(
     let header =
         ["topic", "share", "stability", "evidence", "looks like", "artefact?", "top genes"].into_iter();
     let header: Vec<&str> = header.chain(titles.iter().map(String::as_str)).chain(["used most by"]).collect();
-    filled_columns("overview", &header, topics.iter().filter(|own| !own.is_unsupported).map(row).collect())
+    let rows = topics.iter().filter(|own| !own.is_unsupported).map(row).collect();
+    format!("<div class=\"wide\">{}</div>\n", filled_columns("overview", &header, rows))
 }
 
 /// Each topic's mean share in each group, in percent.
-pub fn heat_map(structure: &Structure, summary: &Summary) -> String {
-    let header: String =
-        structure.groups.iter().map(|group| format!("<th><span>{}</span></th>", text(&group.name))).collect();
+pub fn mean_shares(Structure { groups, .. }: &Structure, summary: &Summary) -> String {
+    let names: Vec<String> = groups.iter().map(|group| unbroken(&group.name)).collect();
     let row = |at: usize| {
-        // The square root keeps small shares visible.
-        let decimals = decimals(at, summary);
-        let cell = |share: f64| {
-            format!(
-                "<td class=\"h{}\">{:.decimals$}</td>",
-                (share.sqrt() * 6.0).min(5.0) as u8,
-                100.0 * share
-            )
-        };
-        format!(
-            "<tr><td>{}</td>{}</tr>\n",
-            topic(at, summary),
-            structure.groups.iter().map(|group| cell(group.means[at])).collect::<String>()
-        )
+        let shares =
+            groups.iter().map(|group| format!("{:.*}", decimals(at, summary), 100.0 * group.means[at]));
+        [topic(at, summary)].into_iter().chain(shares).collect()
     };
-    format!(
-        "<div class=\"wide\"><table class=\"heat\"><tr><th>topic</th>{header}</tr>\n{}</table></div>\n",
-        structure.topics.iter().copied().map(row).collect::<String>()
-    )
+    let header: Vec<&str> = ["topic"].into_iter().chain(names.iter().map(String::as_str)).collect();
+    table("shares", &header, summary.used_topics().into_iter().map(row))
 }
 
-pub fn contrast(contrast: &Contrast, summary: &Summary) -> String {
-    let mut effects: Vec<_> = contrast.effects.iter().collect();
+pub fn effects(mut effects: Vec<&Effect>, summary: &Summary) -> String {
     effects.sort_by(|a, b| a.p.total_cmp(&b.p));
     let rows = effects.iter().take(MOST_EFFECTS).map(|own| {
         let [effect, low, high] = own.in_words();
@@ -181,7 +178,7 @@ pub fn contrast(contrast: &Contrast, summary: &Summary) -> String {
 pub fn top_genes(volcano: &Volcano) -> String {
     let rows = volcano.top.iter().map(|point| {
         let score = point.score.map_or(String::new(), |score| format!("{score:.1}"));
-        vec![text(&point.name), score, format!("{:.1}", point.overall.lfc), format!("{:.1}", point.lfc)]
+        vec![unbroken(&point.name), score, format!("{:.1}", point.overall.lfc), format!("{:.1}", point.lfc)]
     });
     table("genes", &["feature", "score", "log2 FC to all", "to closest"], rows)
 }

@@ -18,6 +18,7 @@ const INDEX_BYTES: usize = 700_000;
 
 #[derive(Clone)]
 pub struct Point {
+    pub id: String,
     pub name: String,
     pub score: Option<f64>,
     /// The shrunken log2 fold change against the closest topic.
@@ -47,6 +48,7 @@ fn place(marker: &Marker) -> [f64; 2] {
 
 fn point(marker: &Marker) -> Point {
     Point {
+        id: marker.id.clone(),
         name: label(&marker.name),
         score: marker.score,
         overall: marker.overall,

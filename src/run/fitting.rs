@@ -31,7 +31,7 @@ use super::settings::Settings;
 use super::state::{Header, Phase, State};
 use super::user_start::{self, StartReader};
 use super::weights::Weights;
-use super::{driver, gene_sets, locate, tables, terms, weights, wire, with_precision};
+use super::{driver, gene_sets, locate, naming, tables, terms, weights, wire, with_precision};
 
 /// A run records at most this many of its store's source files. The store itself lists them all.
 const MOST_SOURCES: usize = 64;
@@ -208,6 +208,7 @@ fn begin<T: Real>(run: Run, store: &Store, request: Request, plan: &Plan) -> Res
     let pause = |_| watch.should_abandon();
     let weigh =
         |weights: &Weights| weights.of(store, assignment.as_ref(), sharing, &run.folder.path, run.attempt);
+    let names = earlier.map(|earlier| earlier.results.summary.names().clone()).unwrap_or_default();
     let earlier = earlier.map(|earlier| earlier.matched(store)).transpose()?;
     let weights =
         earlier.as_ref().map_or_else(|| options.weights.as_ref().map(weigh).transpose(), Matched::weights)?;
@@ -218,7 +219,8 @@ fn begin<T: Real>(run: Run, store: &Store, request: Request, plan: &Plan) -> Res
     let model = terms::model(&terms, &matrix, sharing, &watch)?;
     let phase = StartReader { options, settings, store, passes: &passes, memory: &run.attempt.memory }
         .first_phase(&terms, &model)?;
-    let state = State::new(&matrix, settings.clone(), terms, phase)?;
+    let mut state = State::new(&matrix, settings.clone(), terms, phase)?;
+    state.header.names = names;
     // Only now, with every input read and found good, does an earlier run give way.
     run.attempt.team.wait();
     run.check_writable(settings)?;
@@ -230,7 +232,9 @@ fn begin<T: Real>(run: Run, store: &Store, request: Request, plan: &Plan) -> Res
 fn proceed<T: Real>(mut run: Run, store: &Store, header: Header, plan: &Plan) -> Result<()> {
     let mut state = run.folder.load::<T>(&plan.sharing)?.ok_or_else(|| locate::no_checkpoint(run.name))?;
     log::info!("{}: resuming after {} iterations", run.name.display(), state.header.iterations);
-    let header = Header { settings: header.settings, extension: header.extension, ..state.header.clone() };
+    let names = naming::latest(&run.folder.path, &state.header);
+    let header =
+        Header { settings: header.settings, extension: header.extension, names, ..state.header.clone() };
     let saved = std::mem::replace(&mut state.header, header);
     run.complete(state, Some(saved), None, store, plan)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use topicstream_engine::guide::{Finding, GeneEvidence, LEAST_GENES, Verdict, chance};
 use topicstream_engine::terms::gene_sets::GeneSets;
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::names::features;
 use topicstream_exchange::table::{self, Columns, TableFormat, TableWriter};
 use topicstream_store::output::kinds::{GUIDED, GUIDED_GENES};
@@ -93,10 +93,10 @@ impl Guided<'_> {
             table::integers(all().map(|own| self.genes_of(own.0).filter(|gene| gene.1 == wanted).count()))
         };
         let twins = |set| {
-            self.twins_of(set).map(|other| topic_name(self.topic_of(other))).collect::<Vec<_>>().join(";")
+            self.twins_of(set).map(|other| topic_id(self.topic_of(other))).collect::<Vec<_>>().join(";")
         };
         table::named([
-            ("topic", texts(&|set, _| topic_name(self.topic_of(set)))),
+            ("topic", texts(&|set, _| topic_id(self.topic_of(set)))),
             ("gene_set", table::texts(self.names)),
             ("supported", texts(&|_, own| own.topic.is_some().to_string())),
             (
@@ -113,7 +113,7 @@ impl Guided<'_> {
             ("kept", count(Fate::Kept)),
             ("dropped", count(Fate::Dropped)),
             ("taken_up", count(Fate::TakenUp)),
-            ("covered_by", texts(&|_, own| own.covered_by.map(topic_name).unwrap_or_default())),
+            ("covered_by", texts(&|_, own| own.covered_by.map(topic_id).unwrap_or_default())),
             ("same_as", texts(&|set, _| twins(set))),
         ])
     }
@@ -126,7 +126,7 @@ impl Guided<'_> {
         genes.sort_by(|a, b| strength(b.0).total_cmp(&strength(a.0)));
         let name = |kind: usize| table::texts(genes.iter().map(|gene| &names[&gene.0.feature][kind]));
         table::named([
-            ("topic", table::texts(genes.iter().map(|_| topic_name(topic)))),
+            ("topic", table::texts(genes.iter().map(|_| topic_id(topic)))),
             ("gene_set", table::texts(genes.iter().map(|_| &self.names[set]))),
             ("feature", name(0)),
             ("name", name(1)),
@@ -167,7 +167,7 @@ impl Guided<'_> {
     /// Says what a reader must know before using the topics.
     pub fn log(&self) {
         let findings = &self.sets.findings;
-        let label = |set: usize| format!("{} ({})", self.names[set], topic_name(self.topic_of(set)));
+        let label = |set: usize| format!("{} ({})", self.names[set], topic_id(self.topic_of(set)));
         let those = |is_meant: &dyn Fn(usize) -> bool| {
             let sets: Vec<usize> = (0..findings.len()).filter(|&set| is_meant(set)).collect();
             (!sets.is_empty()).then(|| listing(sets.into_iter().map(label)))
@@ -177,7 +177,7 @@ impl Guided<'_> {
         for (set, finding) in findings.iter().enumerate().filter(|own| own.1.topic.is_some()) {
             let covered = finding
                 .covered_by
-                .map(|topic| format!("; taken over from free topics, above all {}", topic_name(topic)));
+                .map(|topic| format!("; taken over from free topics, above all {}", topic_id(topic)));
             let twins: String =
                 self.twins_of(set).map(|other| format!("; one program with {}", label(other))).collect();
             log::info!(

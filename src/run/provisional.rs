@@ -18,7 +18,7 @@ use super::plan::Plan;
 use super::results::Results;
 use super::state::Phase;
 use super::summary::Summary;
-use super::{driver, locate, tables, wire, with_precision};
+use super::{driver, locate, naming, tables, wire, with_precision};
 
 /// Writes the best fit so far of `run` to the folder `into`.
 fn write<T: Real>(
@@ -31,6 +31,7 @@ fn write<T: Real>(
     let mut state = Checkpoints::of(run)
         .load(|reader| wire::read_state::<T>(reader, None))?
         .ok_or_else(|| locate::no_checkpoint(run))?;
+    state.header.names = naming::latest(run, &state.header);
     let sharing = &plan.sharing;
     let (matrix, model) = state.counts_and_model(&store.matrix, sharing, watch)?;
     let space = Workspace {

@@ -172,7 +172,7 @@ impl Settings {
         let totals = &matrix.totals;
         let is_deep = totals.squares > DEEP_COUNTS.powi(2) * totals.nonzeros as f64;
         let columns: String =
-            options.fix.iter().map(|&topic| format!(" {}", factors::topic_name(topic))).collect();
+            options.fix.iter().map(|&topic| format!(" {}", factors::topic_id(topic))).collect();
         let shape = |shape: &PriorShape| match shape {
             PriorShape::Constant(shape) => Ok(shape.to_string()),
             PriorShape::Table(path) => describe_file(path),

@@ -17,6 +17,7 @@ use topicstream_store::{Result, Watch};
 
 use super::history::Record;
 use super::layout::Layout;
+use super::names::TopicNames;
 use super::settings::Settings;
 use super::{plan, terms, weights};
 
@@ -65,6 +66,8 @@ pub struct Header {
     pub movement: Option<f64>,
     /// Once any gene sets have been judged, the topic of the fit that each has got.
     pub guided: Vec<Option<usize>>,
+    /// What the user calls the topics. An update begins with those of the earlier fit.
+    pub names: TopicNames,
 }
 
 impl Header {
@@ -130,6 +133,7 @@ impl<T: Real> State<T> {
             topics_held_after: None,
             movement: None,
             guided: Vec::new(),
+            names: TopicNames::default(),
         };
         Ok(Self {
             header,

@@ -8,6 +8,7 @@ use topicstream_store::digest::Digest;
 use topicstream_store::output::kinds::{F, FEATURES, L};
 
 use super::history;
+use super::names::TopicNames;
 use super::state::{Data, Header};
 
 /// A topic with a smaller share of the counts than this is at the floor throughout.
@@ -77,6 +78,10 @@ pub struct Restoration {
 impl Summary {
     pub fn k(&self) -> usize {
         self.header.settings.k
+    }
+
+    pub fn names(&self) -> &TopicNames {
+        &self.header.names
     }
 
     /// The name of the gene set that guides a topic, if one does.

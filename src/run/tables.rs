@@ -35,6 +35,19 @@ fn retire(folder: &OwnFolder) -> Result<()> {
     vouch(folder)?.map_or(Ok(()), |_| derived::retire(folder.path(), folder.outputs()))
 }
 
+fn draft_summary(folder: &OwnFolder, summary: &Summary) -> Result<Draft> {
+    let mut draft = folder.draft(SUMMARY)?;
+    draft.append(format!("{:#}\n", wire::summary_json(summary)).as_bytes()).map(|()| draft)
+}
+
+/// Replaces the summary by one of the same tables. The run has one or the other at every moment.
+pub(super) fn replace_summary(folder: &OwnFolder, summary: &Summary) -> Result<()> {
+    let draft = draft_summary(folder, summary)?;
+    let own = Digest::of_file(&folder.path().join(SUMMARY))?;
+    folder.vouch([own, draft.digest()].map(|digest| (SUMMARY.to_owned(), digest)).into())?;
+    folder.commit(draft)
+}
+
 /// Puts the `drafts` in place, and then the `summary` that lists them.
 pub(super) fn commit(
     folder: &OwnFolder,
@@ -42,8 +55,7 @@ pub(super) fn commit(
     mut summary: Summary,
 ) -> Result<Summary> {
     summary.files.extend(drafts.iter().map(|(name, draft)| ((*name).to_owned(), draft.digest())));
-    let mut marker = folder.draft(SUMMARY)?;
-    marker.append(format!("{:#}\n", wire::summary_json(&summary)).as_bytes())?;
+    let marker = draft_summary(folder, &summary)?;
     folder.replace_all(drafts.into_iter().map(|file| file.1).collect(), marker).map(|()| summary)
 }
 

@@ -106,7 +106,7 @@ fn read_prior<T: Real>(
                 let cause = format!(
                     "the shape of feature {} in topic {} is not above 1",
                     at / k + 1,
-                    factors::topic_name(at % k)
+                    factors::topic_id(at % k)
                 );
                 return Err(Error::input(
                     path,
@@ -136,7 +136,7 @@ fn read_fixed_topics<T: Real>(
     let mut topics = FactorTable::by_feature(path, store, Coverage::Partial)?.read(|found| {
         let columns = if options.fix.is_empty() { (0..found).collect() } else { options.fix.clone() };
         let cause = match columns.iter().find(|&&column| column >= found) {
-            Some(&absent) => format!("has topics k1 to k{found}, and no {}", factors::topic_name(absent)),
+            Some(&absent) => format!("has topics k1 to k{found}, and no {}", factors::topic_id(absent)),
             None if columns.len() > k => {
                 format!("{} of its topics are to be fixed, but K is {k}", columns.len())
             }
@@ -154,14 +154,14 @@ fn warn_of_doubtful_topics<T: Real>(topics: &Factor<T>, path: &Path, store: &Sto
     let zero = T::default();
     let column = |topic: usize| topics.values()[topic..].iter().step_by(topics.k());
     for topic in 0..topics.k() {
-        let name = factors::topic_name(topic);
+        let name = factors::topic_id(topic);
         if column(topic).all(|&value| value == zero) {
             log::warn!(
                 "{}: fixed topic {name} is zero at every feature of the data, so it is taken as flat",
                 path.display()
             );
         } else if let Some(twin) = (0..topic).find(|&earlier| column(earlier).eq(column(topic))) {
-            log::warn!("{}: fixed topic {name} repeats {}", path.display(), factors::topic_name(twin));
+            log::warn!("{}: fixed topic {name} repeats {}", path.display(), factors::topic_id(twin));
         }
     }
     let totals = &store.matrix.totals;

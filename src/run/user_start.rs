@@ -87,7 +87,7 @@ impl StartReader<'_> {
             .names
             .iter()
             .enumerate()
-            .map(|(topic, label)| format!("{} = {label}", factors::topic_name(topic)))
+            .map(|(topic, label)| format!("{} = {label}", factors::topic_id(topic)))
             .collect();
         log::info!("starting from labels: {}", topics.join(", "));
         start::from_labels(self.passes, k, levels.names.len(), self.settings.seed, |cell| levels.of(cell))

@@ -14,25 +14,25 @@ use crate::text::Records;
 /// Numbers read or written at a time.
 pub(crate) const BATCH_VALUES: usize = 1 << 17;
 
-/// The name of a topic's column; topics count from 0.
-pub fn topic_name(topic: usize) -> String {
+/// A topic's id, which heads its column; topics count from 0.
+pub fn topic_id(topic: usize) -> String {
     format!("k{}", topic + 1)
 }
 
 /// The names of the columns of a topic's lower and upper bounds.
 pub fn interval_names(topic: usize) -> [String; 2] {
-    ["lower", "upper"].map(|end| format!("{}_{end}", topic_name(topic)))
+    ["lower", "upper"].map(|end| format!("{}_{end}", topic_id(topic)))
 }
 
-/// The topic that a column name stands for.
-pub fn parse_topic(name: &str) -> Option<usize> {
-    name.strip_prefix('k')?.parse::<usize>().ok()?.checked_sub(1)
+/// The topic that a column's heading stands for: an id, which a space and a name may follow.
+pub fn parse_topic(heading: &str) -> Option<usize> {
+    heading.split(' ').next()?.strip_prefix('k')?.parse::<usize>().ok()?.checked_sub(1)
 }
 
 /// Turns row-major `values` into columns `k1`…`kK`.
 pub fn topic_columns(values: &[f64], k: usize) -> Columns {
     let column = |topic| table::floats(values.iter().skip(topic).step_by(k).copied());
-    (0..k).map(|topic| (topic_name(topic), column(topic))).collect()
+    (0..k).map(|topic| (topic_id(topic), column(topic))).collect()
 }
 
 /// Writes some `stretches` of the rows of a factor table, with the names in the first column of `names`, a
@@ -84,7 +84,7 @@ pub fn read(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<(
     let mut checked = |batch: Batch| {
         if let Some(at) = batch.values.iter().position(|v| !(*v >= 0.0 && v.is_finite())) {
             let row = rows + at / batch.k + 1;
-            let topic = topic_name(at % batch.k);
+            let topic = topic_id(at % batch.k);
             let cause = format!("row {row}, topic {topic} is {}", batch.values[at]);
             return Err(Error::input(path, cause, "factors must be finite and not negative"));
         }
@@ -97,7 +97,8 @@ pub fn read(path: &Path, mut visit: impl FnMut(Batch) -> Result<()>) -> Result<(
 fn read_parquet(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<()> {
     let table = TableReader::open(path)?;
     let all = table.names();
-    let mut wanted: Vec<String> = (0..).map(topic_name).take_while(|name| all.contains(name)).collect();
+    let mut wanted: Vec<String> =
+        (0..).map_while(|topic| all.iter().find(|name| parse_topic(name) == Some(topic)).cloned()).collect();
     let k = wanted.len();
     if k == 0 {
         return Err(Error::input(
@@ -125,7 +126,7 @@ fn read_parquet(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Resu
 fn columns_by_topic(header: &[&str]) -> Option<Vec<usize>> {
     let k = header.iter().rev().take_while(|field| parse_topic(field).is_some()).count();
     (0..k)
-        .map(|topic| header[header.len() - k..].iter().position(|&field| field == topic_name(topic)))
+        .map(|topic| header[header.len() - k..].iter().position(|field| parse_topic(field) == Some(topic)))
         .collect()
 }
 
@@ -139,7 +140,8 @@ fn read_text(path: &Path, visit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<
         let number = |field: &&str| records.number(field);
         if shape.is_none() && fields.last().is_some_and(|field| parse_topic(field).is_some()) {
             order = columns_by_topic(&fields);
-            let from_k1 = fields.iter().position(|&field| field == "k1").map(|at| fields.len() - at);
+            let from_k1 =
+                fields.iter().position(|field| parse_topic(field) == Some(0)).map(|at| fields.len() - at);
             shape = order.as_ref().map(Vec::len).or(from_k1).map(|k| (None, Some(k)));
             continue;
         }

@@ -7,6 +7,7 @@ pub mod tables;
 mod topic;
 
 use topicstream_engine::solver::Factor;
+use topicstream_exchange::factors::parse_topic;
 use topicstream_exchange::names::FeatureMatching;
 use topicstream_store::Result;
 
@@ -50,8 +51,10 @@ impl Default for CompareOptions {
 pub struct SourceTopic {
     /// The source, counted from 0.
     pub source: usize,
-    /// Its name there.
+    /// Its id there, or its heading in a table of programs.
     pub topic: String,
+    /// The name that it has been given in its run.
+    pub name: Option<String>,
     /// Its group, counted from 0.
     pub group: usize,
 }
@@ -124,7 +127,11 @@ pub fn compare(
         .iter()
         .enumerate()
         .for_each(|(group, members)| members.iter().for_each(|&topic| group_of[topic] = group));
+    let name = |own: &topic::Topic| {
+        references[own.source].results()?.summary.names().name(parse_topic(&own.name)?).map(str::to_owned)
+    };
     let described = |topic: usize| SourceTopic {
+        name: name(&shared.topics[topic]),
         source: shared.topics[topic].source,
         topic: shared.topics[topic].name.clone(),
         group: group_of[topic],

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow_array::{BooleanArray, Float64Array};
-use topicstream_exchange::factors::{self, topic_name};
+use topicstream_exchange::factors::{self, topic_id};
 use topicstream_exchange::table::{self, TableFormat};
 use topicstream_store::Result;
 use topicstream_store::output::OutputFile;
@@ -20,13 +20,20 @@ pub fn write(
     sources: &[String],
     files: &[OutputFile],
 ) -> Result<()> {
+    let has_names = comparison.groups.iter().flat_map(|group| &group.members).any(|own| own.name.is_some());
+    let label = |own: &SourceTopic| own.name.as_ref().unwrap_or(&own.topic).clone();
     export::rows(&comparison.matches, &files[0], TableFormat::Tsv, |matches| {
         let side = |prefix: &str, topics: Vec<&SourceTopic>| {
-            [
+            let mut columns = vec![
                 (format!("{prefix}source"), table::texts(topics.iter().map(|topic| &sources[topic.source]))),
                 (format!("{prefix}topic"), table::texts(topics.iter().map(|topic| &topic.topic))),
-                (format!("{prefix}group"), table::texts(topics.iter().map(|topic| topic_name(topic.group)))),
-            ]
+                (format!("{prefix}group"), table::texts(topics.iter().map(|topic| topic_id(topic.group)))),
+            ];
+            if has_names {
+                columns
+                    .insert(2, (format!("{prefix}topic_name"), table::texts(topics.into_iter().map(label))));
+            }
+            columns
         };
         let sides = [
             side("", matches.iter().map(|found| &found.own).collect()),
@@ -48,8 +55,8 @@ pub fn write(
                 .collect::<Vec<_>>()
                 .join(";")
         };
-        table::named([
-            ("group", table::texts(numbers().map(topic_name))),
+        let mut columns = table::named([
+            ("group", table::texts(numbers().map(topic_id))),
             ("support", table::integers(groups.iter().map(|group| group.members.len()))),
             ("similarity", Arc::new(groups.iter().map(|group| group.similarity).collect::<Float64Array>())),
             (
@@ -62,7 +69,10 @@ pub fn write(
             ),
             ("members", table::texts(groups.iter().map(members))),
             ("top_features", table::texts(groups.iter().map(|group| group.top_features.join(";")))),
-        ])
+        ]);
+        let names = |group: &TopicGroup| group.members.iter().map(label).collect::<Vec<_>>().join(";");
+        columns.extend(has_names.then(|| ("topic_names".to_owned(), table::texts(groups.iter().map(names)))));
+        columns
     })?;
     let Consensus { features, frequencies } = consensus;
     export::rows(&(0..features.len()).collect::<Vec<_>>(), &files[2], TableFormat::Parquet, |rows| {

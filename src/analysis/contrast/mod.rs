@@ -2,6 +2,7 @@
 
 mod cautions;
 mod design;
+mod found;
 mod linear;
 mod options;
 mod replicates;
@@ -11,12 +12,10 @@ mod variances;
 use std::collections::BTreeMap;
 use std::f64::consts::LN_2;
 
-use serde::{Deserialize, Serialize};
-use topicstream_exchange::factors::topic_name;
-use topicstream_exchange::table::{self, Columns};
 use topicstream_store::{Error, Result, Watch, listing};
 
 use self::design::Test;
+pub use self::found::{Contrast, Effect, ReplicateShares, columns, replicate_columns};
 use self::linear::{LinearFit, LinearModel};
 pub use self::options::ContrastOptions;
 use self::replicates::Replicates;
@@ -31,98 +30,6 @@ pub const FINDING: &str = "contrast-";
 const MARGIN: f64 = 0.001;
 /// No standard error is taken to be below this, so that a constant topic has a p of 1.
 const LEAST_ERROR: f64 = 1e-9;
-
-/// One topic in one condition, against the reference.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Effect {
-    /// The topic, counted from 0.
-    pub topic: usize,
-    /// The condition, or "per unit" of a continuous one.
-    pub level: String,
-    /// The change in the log2 odds of the topic's mean share in a sample.
-    pub effect: f64,
-    /// Its standard error.
-    pub se: f64,
-    /// The two-sided p-value.
-    pub p: f64,
-    /// The false discovery rate among all topics, conditions and groups.
-    pub fdr: f64,
-    /// The lower end of the effect's 95% confidence interval.
-    #[serde(default)]
-    pub low: f64,
-    /// Its upper end.
-    #[serde(default)]
-    pub high: f64,
-    /// The degrees of freedom of the test, with those that it borrows from other topics.
-    #[serde(default)]
-    pub freedom: f64,
-    /// The topic's mean share in the replicates that were tested.
-    #[serde(default)]
-    pub share: f64,
-    /// The number of those replicates.
-    #[serde(default)]
-    pub samples: usize,
-    /// The group of cells that was tested, with [`ContrastOptions::within`].
-    #[serde(default)]
-    pub group: Option<String>,
-}
-
-impl Effect {
-    /// The effect and the ends of its interval as text, with decimals enough for a small unit.
-    #[cfg(any(feature = "cli", feature = "report"))]
-    pub(crate) fn in_words(&self) -> [String; 3] {
-        let decimals = (1.0 - self.effect.abs().max(self.se).log10().floor()).clamp(2.0, 14.0) as usize;
-        [self.effect, self.low, self.high].map(|number| format!("{number:+.decimals$}"))
-    }
-}
-
-/// What comparing conditions gave.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Contrast {
-    /// The column of conditions.
-    pub by: String,
-    /// The condition that the others were compared with. It is empty for a continuous one.
-    pub reference: String,
-    /// The number of replicates: samples, counted once for each condition and group that they have.
-    pub samples: usize,
-    /// The cells that have a sample and a condition. It is 0 in what an earlier release has kept.
-    #[serde(default)]
-    pub cells: usize,
-    /// The columns that were allowed for.
-    pub covariates: Vec<String>,
-    /// The residual degrees of freedom; of several groups, the most.
-    pub freedom: usize,
-    /// Topic after topic, within group after group.
-    pub effects: Vec<Effect>,
-    /// The column of groups that were each tested by themselves.
-    #[serde(default)]
-    pub within: Option<String>,
-    /// The warnings that were given about the design.
-    #[serde(default)]
-    pub warnings: Vec<String>,
-}
-
-pub fn columns(effects: &[Effect]) -> Columns {
-    let numbers = |value: fn(&Effect) -> f64| table::floats(effects.iter().map(value));
-    let mut columns = table::named([
-        ("topic", table::texts(effects.iter().map(|effect| topic_name(effect.topic)))),
-        ("level", table::texts(effects.iter().map(|effect| &effect.level))),
-        ("effect", numbers(|effect| effect.effect)),
-        ("se", numbers(|effect| effect.se)),
-        ("p", numbers(|effect| effect.p)),
-        ("fdr", numbers(|effect| effect.fdr)),
-        ("low", numbers(|effect| effect.low)),
-        ("high", numbers(|effect| effect.high)),
-        ("freedom", numbers(|effect| effect.freedom)),
-        ("share", numbers(|effect| effect.share)),
-        ("samples", table::integers(effects.iter().map(|effect| effect.samples))),
-    ]);
-    let groups: Option<Vec<&String>> = effects.iter().map(|effect| effect.group.as_ref()).collect();
-    columns.extend(groups.map(|groups| ("group".to_owned(), table::texts(groups))));
-    columns
-}
 
 fn log_odds(share: f64) -> f64 {
     ((share + MARGIN) / (1.0 - share + MARGIN)).log2()
@@ -212,6 +119,7 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
         effects: Vec::new(),
         within: options.within.clone(),
         warnings: Vec::new(),
+        replicates: Vec::new(),
     };
     // Each reason why something was left untested, with the groups that it holds for.
     let mut gaps = BTreeMap::<String, Vec<&str>>::new();
@@ -224,6 +132,7 @@ pub fn test(results: &Results, options: &ContrastOptions, attempt: &Attempt) -> 
                 found.samples += test.rows.len();
                 found.freedom = found.freedom.max(freedom);
                 found.effects.extend(effects);
+                found.replicates.extend(test.rows.iter().map(|&at| replicates.shares(at, &layout)));
                 if !test.untested.is_empty() {
                     gaps.entry(format!("{} has one replicate", listing(test.untested)))
                         .or_default()

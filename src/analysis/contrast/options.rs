@@ -27,6 +27,8 @@ pub struct ContrastOptions {
     pub continuous: bool,
     /// A replicate with fewer cells is left out. By default 10, or a fifth of the replicates' mean if that is less.
     pub min_cells: Option<usize>,
+    /// A table to write as well, with each replicate's mean shares: `.tsv`, `.csv` or `.parquet`.
+    pub replicates: Option<PathBuf>,
     /// The conditions from the lowest up, where a binding has staged ordered categories as text.
     pub(crate) ranking: Vec<String>,
 }
@@ -45,6 +47,7 @@ impl ContrastOptions {
             within: None,
             continuous: false,
             min_cells: None,
+            replicates: None,
             ranking: Vec::new(),
         }
     }

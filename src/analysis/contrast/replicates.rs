@@ -10,7 +10,9 @@ use topicstream_store::memory::Held;
 use topicstream_store::{Error, Result, listing};
 
 use super::cautions::Cautions;
+use super::found::ReplicateShares;
 use super::options::ContrastOptions;
+use crate::run::layout::Layout;
 use crate::run::{Attempt, Results, batch_tables};
 
 const UNUSED: u32 = u32::MAX;
@@ -85,6 +87,21 @@ impl Replicates {
     /// The name of the group of the replicate at this place, if there are groups.
     pub fn group_of(&self, at: usize) -> Option<&str> {
         Some(&self.groups.as_ref()?.names[self.all[at].group as usize])
+    }
+
+    /// The replicate at this place, with the topics as they are reported.
+    pub fn shares(&self, at: usize, layout: &Layout) -> ReplicateShares {
+        let cells = self.cells[at];
+        let sum = |topic: usize| {
+            layout.source(topic).map_or(0.0, |own| self.sums.row(at)[own] / layout.parts(topic))
+        };
+        ReplicateShares {
+            sample: self.samples.names[self.all[at].sample as usize].clone(),
+            level: self.conditions.names[self.all[at].condition as usize].clone(),
+            group: self.group_of(at).map(str::to_owned),
+            cells,
+            shares: (0..layout.k()).map(|topic| sum(topic) / cells as f64).collect(),
+        }
     }
 
     pub fn read(

@@ -8,7 +8,7 @@ mod usage;
 use std::fmt::{self, Display};
 use std::path::PathBuf;
 
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::table::{self, Columns};
 use topicstream_store::Result;
 
@@ -203,7 +203,7 @@ pub fn columns(topics: &[TopicDescription]) -> Columns {
     let texts = |text: &dyn Fn(&TopicDescription) -> String| table::texts(topics.iter().map(text));
     let floats = |value: &dyn Fn(&TopicDescription) -> f64| table::floats(topics.iter().map(value));
     let mut columns = table::named([
-        ("topic", texts(&|own| topic_name(own.topic))),
+        ("topic", texts(&|own| topic_id(own.topic))),
         ("share", floats(&|own| own.share)),
         ("stability", floats(&|own| own.stability.unwrap_or(f64::NAN))),
         ("kind", texts(&TopicDescription::kind_in_words)),
@@ -231,7 +231,7 @@ pub fn warn_of_captured_topics(results: &Results, attempt: &Attempt) -> Result<(
     let usages = usage::of(results, &suspects, attempt)?;
     let name = |topic: usize| {
         captors(&contents[topic], &usages[topic])
-            .map(|own| format!("{} ({})", topic_name(topic), own.join(", ")))
+            .map(|own| format!("{} ({})", topic_id(topic), own.join(", ")))
     };
     let named: Vec<String> = (0..contents.len()).filter_map(name).collect();
     let remedy = match results.summary.header.settings.weights {

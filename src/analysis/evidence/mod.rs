@@ -11,7 +11,7 @@ mod usages;
 
 use std::path::Path;
 
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::{Result, Watch, listing};
 
@@ -66,7 +66,7 @@ impl Evidence {
                 "no topic has evidence from held-out cells, so these counts may have no structure".to_owned(),
             )
         } else {
-            let names = listing(lacking.iter().map(|&topic| topic_name(topic)));
+            let names = listing(lacking.iter().map(|&topic| topic_id(topic)));
             let advice = if MANY * lacking.len() >= k { "; so many suggest a lower K" } else { "" };
             let text = format!(
                 "some topics have no evidence from held-out cells, and may be noise, repeat others or rest on a few cells: {names}{advice}"

@@ -15,7 +15,7 @@ mod tests;
 
 use std::path::{Path, PathBuf};
 
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::table::{TableReader, TableWriter};
 use topicstream_store::output::kinds::{F, FEATURES, H, L, MARKER_PROGRESS, MARKERS, W};
 use topicstream_store::output::{OutputFile, Outputs, Scratch, parent};
@@ -360,7 +360,7 @@ impl MarkerTable {
         let summary = &results.summary;
         summary.warn_of_subset();
         let is_faint = |&topic: &usize| summary.present_shares()[topic] < FAINT * summary.topic_shares[topic];
-        let faint: Vec<String> = (0..summary.k()).filter(is_faint).map(topic_name).collect();
+        let faint: Vec<String> = (0..summary.k()).filter(is_faint).map(topic_id).collect();
         if !faint.is_empty() {
             log::warn!(
                 "these cells hardly use the topics {}, so their markers and the fold changes against them say little",

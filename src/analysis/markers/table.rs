@@ -136,7 +136,7 @@ impl Rows<'_> {
             let mut columns = vec![
                 (
                     "topic".to_owned(),
-                    table::texts(std::iter::repeat_n(factors::topic_name(topic), batch.len())),
+                    table::texts(std::iter::repeat_n(factors::topic_id(topic), batch.len())),
                 ),
                 ("rank".to_owned(), table::integers(first_rank..first_rank + batch.len())),
                 ("feature".to_owned(), table::texts(batch.iter().map(|&j| names.id(j)))),

@@ -115,7 +115,11 @@ pub fn write(
         matrix.rows.scan(of_chunk, |chunk: &Chunk, columns| {
             attempt.watch.step("finding intervals", chunk.span().end, matrix.cells())?;
             let cells = ("cell".to_owned(), names.take(chunk.span().len())?);
-            writer.write([cells].into_iter().chain(column_names(k).zip(columns)).collect())
+            writer.write(
+                summary
+                    .names()
+                    .with_copies([cells].into_iter().chain(column_names(k).zip(columns)).collect()),
+            )
         })?;
         results.require_current()?;
         writer.finish()

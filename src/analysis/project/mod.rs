@@ -14,7 +14,7 @@ use topicstream_engine::solver::groups::CellGroups;
 use topicstream_engine::solver::term::Dimensions;
 use topicstream_engine::solver::weights;
 use topicstream_engine::terms::batches::{Batches, Strength};
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::names::Matcher;
 use topicstream_exchange::table::{self, ColumnStream, TableWriter};
 use topicstream_store::chunks::Chunk;
@@ -95,8 +95,9 @@ pub fn project(
     let mut topics = reference.load(&attempt.memory)?;
     let layout = results.map_or_else(|| Layout::plain(topics.names.len()), |own| own.summary.header.layout());
     let k = layout.k();
-    let names = results.map_or_else(|| topics.names.clone(), |_| (0..k).map(topic_name).collect());
+    let names = results.map_or_else(|| topics.names.clone(), |_| (0..k).map(topic_id).collect());
     let header = header(&names, options);
+    let topic_names = results.map(|own| own.summary.names().clone()).unwrap_or_default();
     let shares = topics.shares.clone();
     let fitted = results.and_then(|results| results.summary.header.settings.batches.as_ref());
     let one_batch = || {
@@ -168,7 +169,7 @@ pub fn project(
                 projection.unconverged_cells += unconverged;
                 projection.novel_cells += novel;
                 columns.insert(0, names.take(chunk.span().len())?);
-                writer.write(header.iter().cloned().zip(columns).collect())
+                writer.write(topic_names.with_copies(header.iter().cloned().zip(columns).collect()))
             },
         )?;
         if projection.unconverged_cells > 0 {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_array::BooleanArray;
 use nalgebra::{DMatrix, DVectorView};
 use topicstream_engine::solver::{Factor, normalise};
-use topicstream_exchange::factors::topic_name;
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::table::{self, Columns};
 use topicstream_kernels::quadratic::Quadratic;
 
@@ -90,11 +90,11 @@ pub fn sources(topic: usize, below: &[Topic], parts: &[Vec<f64>]) -> Vec<(usize,
 /// A table with a row for each topic of each K.
 pub fn columns(levels: &[Level]) -> Columns {
     let topics = || levels.iter().flatten();
-    let source = |&(topic, flow): &(usize, f64)| format!("{} ({:.1}%)", topic_name(topic), 100.0 * flow);
+    let source = |&(topic, flow): &(usize, f64)| format!("{} ({:.1}%)", topic_id(topic), 100.0 * flow);
     let sources = |own: &Topic| own.sources.iter().map(source).collect::<Vec<_>>().join(", ");
     table::named([
         ("k", table::integers(levels.iter().flat_map(|level| vec![level.len(); level.len()]))),
-        ("topic", table::texts(levels.iter().flat_map(|level| (0..level.len()).map(topic_name)))),
+        ("topic", table::texts(levels.iter().flat_map(|level| (0..level.len()).map(topic_id)))),
         ("share", table::floats(topics().map(|own| own.share))),
         ("recurs", Arc::new(topics().map(|own| own.recurs).collect::<BooleanArray>())),
         ("sources", table::texts(topics().map(sources))),

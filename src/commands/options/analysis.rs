@@ -1,6 +1,5 @@
 //! The options of the commands that start from a fit, and of `simulate`.
 
-#[cfg(feature = "report")]
 use std::path::PathBuf;
 
 use topicstream_store::matrix::MAX_SIDE;
@@ -17,6 +16,7 @@ use crate::analysis::posterior::{IntervalsOptions, LEVELS};
 use crate::analysis::project::ProjectOptions;
 use crate::analysis::scaled_programs::ProgramScale;
 use crate::analysis::simulate::SimulateOptions;
+use crate::analysis::suggest::SuggestOptions;
 use crate::commands::export::ExportOptions;
 use crate::commands::markers::MarkersOptions;
 use crate::run::restore::RestoreOptions;
@@ -29,6 +29,13 @@ fn program_scale(scale: &mut Option<ProgramScale>) -> Definition<'_> {
         "The scale of a table of programs",
         "Counts is that of cNMF's gene_spectra_tpm. With variance, each gene has been divided by its \
             standard deviation, as in starCAT's references.",
+    )
+}
+
+fn cell_table(table: &mut Option<PathBuf>) -> Definition<'_> {
+    define("cell_table", table).value_name("TABLE").help(
+        "A table of cell names and labels",
+        "It may be CSV, TSV or Parquet, with the cells in any order.",
     )
 }
 
@@ -99,6 +106,30 @@ impl Options for DescribeOptions {
 
     fn definitions(&mut self) -> Vec<Definition<'_>> {
         vec![moved_store(&mut self.store)]
+    }
+}
+
+impl Options for SuggestOptions {
+    fn blank() -> Self {
+        Self::default()
+    }
+
+    fn definitions(&mut self) -> Vec<Definition<'_>> {
+        vec![
+            define("annotation", &mut self.annotation)
+                .value_name("COLUMN")
+                .default("the cell types or clusters, if there are any")
+                .help(
+                    "Name topics after the cells that use them, by this annotation",
+                    "A topic takes a label if it is used almost only by the cells that have it.",
+                ),
+            define("gene_sets", &mut self.gene_sets).value_name("GMT").help(
+                "Name activities, such as the cell cycle, after these gene sets",
+                "They may be in any form that enrich takes.",
+            ),
+            cell_table(&mut self.cell_table).needs("annotation"),
+            moved_store(&mut self.store),
+        ]
     }
 }
 
@@ -177,9 +208,10 @@ impl Options for ContrastOptions {
                 "A sample sheet: a table with a row for each sample",
                 "Its columns may give the conditions and the covariates.",
             ),
-            define("cell_table", &mut self.cell_table).value_name("TABLE").help(
-                "A table of cell names and labels",
-                "It may be CSV, TSV or Parquet, with the cells in any order.",
+            cell_table(&mut self.cell_table),
+            define("replicates", &mut self.replicates).value_name("FILE").help(
+                "Also write each sample's mean shares, to plot them: .tsv, .csv or .parquet",
+                "The table has a row for each replicate that was tested, and a column for each topic.",
             ),
         ]
     }

@@ -80,8 +80,9 @@ impl Options for FitRequest {
             weights(&mut options.weights),
             define("variational", &mut options.variational).excludes(&["schedule", "prior_shape"]).help(
                 "Guard against overfitting where counts are sparse, as in ATAC or with small panels of genes",
-                "It fits latent Dirichlet allocation in its Gamma-Poisson form, and learns the priors' strengths from the \
-                counts. L and F are then posterior means. A plain fit warns when it needs this.",
+                "A plain fit warns when it needs this. Cells and topics with few counts are then drawn towards \
+                    the average, by as much as the data call for. The model is latent Dirichlet allocation (LDA), \
+                    as in pycisTopic.",
             ),
             define("seed", &mut options.seed).value_name("SEED").default(1).help(
                 "The seed of all random choices",
@@ -98,19 +99,18 @@ impl Options for FitRequest {
                 .value_name("PHASES")
                 .excludes(&["max_iterations"])
                 .help(
-                    "Run exactly these iterations, such as em:10,cd+ex:30, in place of the default route",
-                    "This reproduces the methods of fastTopics: em is expectation maximisation, cd is \
-                    coordinate descent, and +ex adds extrapolation. There is then no search and no \
-                    stopping rule.",
+                    "Reproduce fastTopics, by running exactly these iterations, such as em:10,cd+ex:30",
+                    "Everyday fits do not need this. em is expectation maximisation, cd is coordinate descent, and \
+                    +ex adds extrapolation. There is then no search for good topics, and no stopping rule.",
                 ),
             define("kkt_every", &mut options.kkt_every)
                 .value_name("ITERATIONS")
                 .at_least_one()
                 .default("10; 1 if f64 is asked for")
                 .help(
-                    "How often to measure the KKT residual",
-                    "The residual says how far the fit is from a stationary point, in counts. Measuring \
-                    it takes an extra pass.",
+                    "How often to measure how far the fit is from its optimum",
+                    "That figure is the KKT residual in progress.tsv. Measuring it takes extra passes over the \
+                    counts.",
                 ),
         ];
         let knowledge = vec![
@@ -151,11 +151,10 @@ impl Options for FitRequest {
                     "They are taken in the order given.",
                 ),
             define("prior_shape", &mut options.prior_shape).value_name("A|TABLE").help(
-                "Add A - 1 pseudocounts to each feature of each topic; A is above 1",
-                "The fit is then the MAP estimate under a Gamma prior on W with this shape, or a \
-                    Dirichlet prior on F. A table has a shape for each feature in columns k1 to kK, and \
-                    the search gives each column the topic that suits it best. A given start or a \
-                    schedule has no search, so its topics keep their order.",
+                "Smooth the topics, or draw them towards known ones, by adding A - 1 pseudocounts to each feature",
+                "A is above 1, and is the shape of a Gamma prior on W, or of a Dirichlet prior on F. A table has \
+                    a shape for each feature in columns k1 to kK, and the search gives each column the topic that \
+                    suits it best. A given start or a schedule has no search, so its topics keep their order.",
             ),
             define("prior_rate", &mut options.prior_rate)
                 .value_name("B")
@@ -174,9 +173,9 @@ impl Options for FitRequest {
                 .excludes(&["init_h", "init_w", "init_labels", "label_column"])
                 .default("spectral; random for a schedule")
                 .help(
-                    "How to find a start",
-                    "Spectral searches among many optima of a small summary of the counts. Random takes \
-                    one random start for each restart.",
+                    "How to find good topics to start from",
+                    "Spectral compares many fits to a small summary of the counts. Random takes one random start for \
+                    each restart, which is quicker but usually ends in a worse fit.",
                 ),
             define("restarts", &mut options.restarts)
                 .value_name("N")
@@ -225,7 +224,7 @@ impl Options for FitRequest {
 
 fn weights(weights: &mut Option<Weights>) -> Definition<'_> {
     define("weights", weights).value_name("balanced|TABLE").default("every count weighs the same").help(
-        "Weigh the features; balanced is recommended for single cells",
+        "Keep abundant genes from taking over topics; balanced is recommended for single cells",
         "Balanced weights keep the noise of abundant genes from capturing topics, and help rare kinds \
             of cell to get their own. A table has each feature's name and its weight, as a run's \
             weights.parquet does. The results stay on the scale of the real counts.",
@@ -244,9 +243,8 @@ fn stopping(rules: &mut Stopping) -> Vec<Definition<'_>> {
                 also ends once its proportions have stopped moving and little is left to gain.",
             ),
         define("kkt_tolerance", &mut rules.kkt_tolerance).value_name("RESIDUAL").not_negative().help(
-            "Also require a KKT residual of at most this",
-            "The residual is in counts, and 0 at a stationary point. Small ones may need double \
-                    precision.",
+            "Do not end before the fit is this close to its optimum",
+            "The distance is the KKT residual, in counts. Small ones may need double precision.",
         ),
         define("max_iterations", &mut rules.max_iterations)
             .value_name("N")
@@ -268,7 +266,7 @@ pub(super) fn batches<'a>(
 ) -> Vec<Definition<'a>> {
     let all = vec![
         define("batch", columns).value_name("COLUMN").help(
-            "Allow for the effects of these batches",
+            "Keep the differences between donors, protocols or other batches out of the topics",
             "Name an annotation of the cells, or a column of the cell table. Each batch gets a \
                     multiplier for every feature. If it is repeated, each combination of labels is a \
                     batch.",
@@ -285,9 +283,9 @@ pub(super) fn batches<'a>(
                 WEIGHTED.shrinkage
             ))
             .help(
-                "The pseudocount that draws each multiplier towards 1",
-                "A feature needs about this many counts in a batch before its multiplier there \
-                    follows them.",
+                "How much evidence a batch effect needs; lower it to correct more",
+                "Each batch has a multiplier for every feature. A feature needs about this many counts in a \
+                    batch before its multiplier there follows them.",
             ),
     ];
     under("Batches", all)

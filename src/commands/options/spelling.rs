@@ -11,7 +11,7 @@ use super::value::Kind;
 use crate::commands::{
     CompareOptions, ContrastOptions, DescribeOptions, EnrichOptions, ExportOptions, IntervalsOptions,
     MarkersOptions, ProjectOptions, RestoreOptions, ResumeOptions, SelectKOptions, SimulateOptions,
-    UpdateOptions,
+    SuggestOptions, UpdateOptions,
 };
 
 /// The options of all the commands. Those of one name have the same flag.
@@ -27,6 +27,7 @@ pub fn all_abouts() -> Vec<About> {
         IntervalsOptions::abouts(),
         MarkersOptions::abouts(),
         DescribeOptions::abouts(),
+        SuggestOptions::abouts(),
         EnrichOptions::abouts(),
         ContrastOptions::abouts(),
         CompareOptions::abouts(),

@@ -21,6 +21,7 @@ use topicstream_store::{Error, Memory, Result};
 
 use self::part::Part;
 use super::batch_options::{BatchOptions, BatchSettings};
+use super::names::TopicNames;
 use super::settings::Description;
 use super::state::Data;
 use super::summary::{Restoration, Summary};
@@ -218,6 +219,9 @@ pub fn restore(
     if let Some(run) = run.as_ref().filter(|_| record.scales.is_none()) {
         run.complete(&mut part, &mut record, memory)?;
     }
+
+    record.summary.header.names = TopicNames::from_ids(part.fit.notes.names.each_ref(), part.k())
+        .map_err(|(cause, remedy)| Error::input(path, format!("among the topics' names, {cause}"), remedy))?;
 
     let store_of_run = || run.as_ref().filter(|run| run.is_unchanged)?.results.store(None, memory).ok();
     let store = counts::own_store(counts, recipe, &mut part, &record.summary, folder.path(), attempt)?

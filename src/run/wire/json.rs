@@ -12,6 +12,7 @@ use topicstream_store::digest::Digest;
 
 use crate::run::batch_options::BatchSettings;
 use crate::run::gene_sets::{GeneSetSettings, STRENGTHS};
+use crate::run::names::{ById, TopicNames};
 use crate::run::options::{MAX_K, Precision};
 use crate::run::settings::{self, Description, Origin};
 use crate::run::{state, summary};
@@ -231,11 +232,18 @@ pub struct Header {
     movement: Option<f64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     guided: Vec<Option<usize>>,
+    #[serde(default, skip_serializing_if = "ById::is_empty")]
+    topic_names: ById,
+    #[serde(default, skip_serializing_if = "ById::is_empty")]
+    topic_colours: ById,
 }
 
 impl Header {
     pub fn of(live: &state::Header) -> Self {
+        let [topic_names, topic_colours] = live.names.by_id();
         Self {
+            topic_names,
+            topic_colours,
             iterations: live.iterations,
             settings: Settings::of(&live.settings),
             kernel: live.kernel.clone(),
@@ -252,6 +260,7 @@ impl Header {
 
     pub fn live(self) -> Option<state::Header> {
         let header = state::Header {
+            names: TopicNames::from_ids([&self.topic_names, &self.topic_colours], self.settings.k).ok()?,
             settings: self.settings.live(&self.data)?,
             data: self.data.live(),
             store: self.store.into(),

@@ -1,5 +1,6 @@
 //! Reads the fit that an AnnData holds, in the AnnData's own order of cells and features.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use topicstream_store::memory::Held;
@@ -64,6 +65,8 @@ pub struct HeldNotes {
     pub layer: Option<String>,
     /// Whether that is `raw`, which has features of its own.
     pub is_of_raw: bool,
+    /// The names that topics have been given, and any colours, under their ids.
+    pub names: [BTreeMap<String, String>; 2],
 }
 
 /// A fit as an AnnData holds it. Projected cells have only their proportions.
@@ -184,8 +187,18 @@ impl<'a, G: Group<'a>> Reader<'_, G> {
         let text = |name: &str| root.single_text(&format!("uns/{noted}/{name}"));
         let layer = layer.map(str::to_owned).or_else(|| text("layer"));
         let is_of_raw = anndata::is_raw(layer.as_deref()) && !root.has("layers/raw");
-        let notes =
-            HeldNotes { record: text("record"), run: text("run").map(PathBuf::from), layer, is_of_raw };
+        let names = ["topic_names", "topic_colours"].map(|part| {
+            let ids =
+                root.group(&format!("uns/{noted}/{part}")).map(|group| group.members()).unwrap_or_default();
+            ids.into_iter().filter_map(|id| text(&format!("{part}/{id}")).map(|text| (id, text))).collect()
+        });
+        let notes = HeldNotes {
+            record: text("record"),
+            run: text("run").map(PathBuf::from),
+            layer,
+            is_of_raw,
+            names,
+        };
         let Some((proportions, _)) = self.dense(&format!("obsm/X_{key}"))? else {
             let names = listing(root.group("obsm").map(|group| group.members()).unwrap_or_default());
             let remedy =

@@ -78,6 +78,11 @@ pub(crate) fn inert(text: &str) -> std::borrow::Cow<'_, str> {
     if formula { format!("'{text}").into() } else { text.into() }
 }
 
+/// A text without the apostrophe that [`inert`] may have put before it.
+pub fn without_guard(text: &str) -> &str {
+    text.strip_prefix('\'').filter(|rest| inert(rest) == text).unwrap_or(text)
+}
+
 impl TableWriter {
     /// The most memory that a writer takes for `rows` rows of a long name and `numbers` numbers.
     pub fn bytes(rows: usize, numbers: usize) -> usize {

@@ -20,7 +20,7 @@ pub fn write(
         out.write_field("")?;
         out.write_record(genes.iter().map(|gene| inert(gene).into_owned()))?;
         for (program, name) in programs.iter().enumerate() {
-            out.write_field(name)?;
+            out.write_field(&*inert(name))?;
             out.write_record((0..genes.len()).map(|gene| format!("{:.6e}", value(program, gene))))?;
         }
         out.into_inner().map_err(|error| error.into_error())
