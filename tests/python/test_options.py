@@ -13,7 +13,7 @@ from common import ROOT
 
 PROGRAM = Path(sys.executable).with_name("topicstream")
 COMMANDS = """convert info fit update resume verify select-k project intervals describe markers enrich contrast compare
-    report export restore simulate"""
+    name suggest-names report export restore simulate"""
 SECTIONS = dict(re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/options.md").read_text()))
 ONLY_IN_PYTHON = {"progress", "mask_var"}
 

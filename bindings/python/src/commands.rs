@@ -208,6 +208,28 @@ pub fn describe_topics(job: &Job, given: &Dict) -> PyResult<()> {
     job.run(arguments, |resources| commands::describe(run, &output, &options, resources).map(drop))
 }
 
+#[pyfunction]
+pub fn name(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let (run, table): (PathBuf, PathBuf) = (arguments.required("run")?, arguments.required("table")?);
+    job.run(arguments, |resources| commands::name(run, table, resources).map(drop))
+}
+
+#[pyfunction]
+pub fn suggest_names(job: &Job, given: &Dict) -> PyResult<()> {
+    let arguments = Arguments::new(given)?;
+    let run: PathBuf = arguments.required("run")?;
+    let output = arguments.output()?;
+    let options = arguments.options()?;
+    job.run(arguments, |resources| commands::suggest_names(run, &output, &options, resources).map(drop))
+}
+
+/// The usual colours of `k` topics.
+#[pyfunction]
+pub fn palette(k: usize) -> Vec<String> {
+    commands::palette(k)
+}
+
 /// Returns what `markers` does.
 #[pyfunction]
 pub fn enrich(job: &Job, given: &Dict) -> PyResult<Option<String>> {
@@ -227,10 +249,13 @@ pub fn contrast<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Dict<'py>> {
     let output = arguments.output()?;
     let options = arguments.options()?;
     let found = job.run(arguments, |resources| commands::contrast(run, &output, &options, resources))?;
-    Ok(fields!(given.py(), found, reference, samples, cells, freedom))
+    let figures = fields!(given.py(), found, by, reference, samples, cells, freedom);
+    let replicates =
+        found.replicates.iter().map(|own| Ok(fields!(given.py(), own, sample, level, group, cells, shares)));
+    figures.set_item("replicates", replicates.collect::<PyResult<Vec<_>>>()?).map(|()| figures)
 }
 
-/// Returns the rows of the matches and of the groups, in which topics are (source, name, group).
+/// Returns the rows of the matches and of the groups, in which topics are (source, id, group, name).
 #[pyfunction]
 pub fn compare<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Bound<'py, PyAny>> {
     let arguments = Arguments::new(given)?;
@@ -238,7 +263,7 @@ pub fn compare<'py>(job: &Job, given: &Dict<'py>) -> PyResult<Bound<'py, PyAny>>
     let output = arguments.output()?;
     let options = arguments.options()?;
     let found = job.run(arguments, |resources| commands::compare(&sources, &output, &options, resources))?;
-    let topic = |own: &SourceTopic| (own.source, own.topic.clone(), own.group);
+    let topic = |own: &SourceTopic| (own.source, own.topic.clone(), own.group, own.name.clone());
     let matches: Vec<_> =
         found.matches.iter().map(|pair| (topic(&pair.own), topic(&pair.other), pair.similarity)).collect();
     let mut groups = Vec::new();

@@ -18,7 +18,8 @@ mod _native {
     #[pymodule_export]
     use crate::commands::{
         compare, contrast, convert, describe_topics, enrich, export, fit, info, intervals, markers,
-        match_rows, project, report, restore, result_file, resume, select_k, simulate, update, verify,
+        match_rows, name, palette, project, report, restore, result_file, resume, select_k, simulate,
+        suggest_names, update, verify,
     };
     #[pymodule_export]
     use crate::job::{Job, take_messages};

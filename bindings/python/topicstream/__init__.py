@@ -38,6 +38,7 @@ _NAMES = {
     ],
     "_estimator": ["TopicModel"],
     "_fitting": ["fit", "restore", "resume", "select_k", "update"],
+    "_naming": ["name", "suggest_names"],
     "_results": ["Fit"],
     "_stores": ["convert", "info", "simulate", "verify"],
 }

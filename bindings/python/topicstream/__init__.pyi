@@ -16,6 +16,8 @@ from ._fitting import restore as restore
 from ._fitting import resume as resume
 from ._fitting import select_k as select_k
 from ._fitting import update as update
+from ._naming import name as name
+from ._naming import suggest_names as suggest_names
 from ._results import Fit as Fit
 from ._stores import convert as convert
 from ._stores import info as info

@@ -17,16 +17,17 @@ from ._anndata import is_annotated, stored_name
 from ._annotating import Target
 from ._errors import OptionError
 from ._fitting import can_annotate, copy_of
-from ._held import check_key, notes_of
 from ._inputs import Batch, Data, Source
 from ._options import GeneSets, Matching, Names, Projecting, Resources, StrPath, Table
-from ._results import Opened, Run, subset_of
+from ._results import Opened, Run, read_summary, subset_of
 from ._running import warn
 from ._scratch import Scratch, scratch_folder, writable
+from ._slots import check_key, ids_of, naming_in, notes_of
 
 ProgramScale: TypeAlias = Literal["counts", "variance"] | None
 
-# These follow the proportions in a projection, and are followed by any label and its confidence, and the marks.
+# These follow the proportions in a projection, and are followed by any label and its confidence, the marks,
+# any intervals, and the copies of named topics.
 FIGURES_OF_A_CELL = ["loglik", "loglik_multinom", "counts"]
 MARKS_OF_A_CELL = ["unexplained", "novelty", "is_novel"]
 
@@ -41,7 +42,7 @@ def named_programs(programs: _matrices.Array, source: Source) -> pd.DataFrame:
         )
     by_feature = programs if len(programs) == len(features) else programs.T
     source.arguments["match_by_number"] = True
-    return pd.DataFrame(by_feature, features, [f"k{topic + 1}" for topic in range(by_feature.shape[1])])
+    return pd.DataFrame(by_feature, features, ids_of(by_feature.shape[1]))
 
 
 def topics_in(topics: Any, argument: str, key: str | None, options: Mapping[str, Any], scratch: Scratch) -> Any:
@@ -85,9 +86,15 @@ def as_stored(column: str, opened: Opened) -> str:
     return stored_name(column) if opened.held and column in opened.held.obs else column
 
 
-def read_result(path: Path, subset: str | None, **figures: Any) -> pd.DataFrame:
+def naming_of(topics: Any) -> dict[str, dict[str, str]]:
+    """The names and colours of the run at this path. A table of programs has none."""
+    return naming_in(read_summary(Path(topics))) if Path(topics).is_dir() else {}
+
+
+def read_result(path: Path, run: Path, subset: str | None, **figures: Any) -> pd.DataFrame:
+    """The table, with what its figures need to know of the ``run`` among its ``attrs``."""
     table = pd.read_parquet(path)
-    table.attrs.update(figures if subset is None else {**figures, "subset": subset})
+    table.attrs.update(naming_of(run), **figures if subset is None else {**figures, "subset": subset})
     return table
 
 
@@ -154,15 +161,18 @@ def project(
             own |= {"store": scratch.path / "store", "max_time": None}
         is_stored = transfer and is_annotated(topics)
         figures = source.run(_native.project, **own, transfer=stored_name(str(transfer)) if is_stored else transfer)
-        table = read_result(own["out"], None, **figures).set_index("cell")
+        table = read_result(own["out"], own["topics"], None, **figures).set_index("cell")
         if annotates:
             target = Target.of_source(source, own.get("store") or source.arguments["store"])
             check_key(target.annotated.adata, key_added, adds_batches=False)
-            if notes_of(target.annotated.adata, key_added):
+            if "topic_shares" in notes_of(target.annotated.adata, key_added):
                 warn(f"the projection replaces the fit in {target.annotated.name}; another `key_added` would keep both")
-            marked = table if intervals is None else table.iloc[:, : table.columns.get_loc("k1_lower")]
+            naming = naming_of(own["topics"])
+            marked = table.iloc[:, : table.shape[1] - len(naming.get("topic_names", {}))]
+            marked = marked if intervals is None else marked.iloc[:, : table.columns.get_loc("k1_lower")]
             rest = marked.iloc[:, : -len(MARKS_OF_A_CELL)] if novelty else marked
-            target.put_proportions(rest.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)].to_numpy(), key_added)
+            shares = rest.iloc[:, : -len(FIGURES_OF_A_CELL) - 2 * bool(transfer)]
+            target.put_proportions(shares.to_numpy(), key_added, naming)
             obs = target.annotated.adata.obs
             if novelty:
                 obs[f"{key_added}_is_novel"] = target.by_cell(marked.iloc[:, -1:]).iloc[:, 0].eq(True).to_numpy(bool)
@@ -187,7 +197,7 @@ def intervals(
     with scratch_folder() as scratch:
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "intervals.parquet"
         scratch.run(_native.intervals, {**options, "run": folder, "out": out, "level": level, "store": store})
-        return read_result(out, subset_of(folder)).set_index("cell")
+        return read_result(out, folder, subset_of(folder)).set_index("cell")
 
 
 def markers(
@@ -212,7 +222,7 @@ def markers(
     with scratch_folder() as scratch:
         own = {"run": Opened(run, key, options, scratch).with_counts(), "out": scratch.path / "markers.parquet"}
         subset = scratch.run(_native.markers, {**options, **own, "store": store, "all_topics": all_topics})
-        return read_result(own["out"], subset)
+        return read_result(own["out"], own["run"], subset)
 
 
 def describe(
@@ -229,7 +239,7 @@ def describe(
     with scratch_folder() as scratch:
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "topics.parquet"
         scratch.run(_native.describe, {**options, "run": folder, "out": out, "store": store})
-        return read_result(out, subset_of(folder)).set_index("topic")
+        return read_result(out, folder, subset_of(folder)).set_index("topic")
 
 
 def enrich(
@@ -265,7 +275,7 @@ def enrich(
         own["collection"] = collection or name_of_collection(gene_sets)
         folder, out = Opened(run, key, options, scratch).with_counts(), scratch.path / "sets.parquet"
         subset = scratch.run(_native.enrich, {**options, **own, "run": folder, "out": out})
-        return read_result(out, subset)
+        return read_result(out, folder, subset)
 
 
 def contrast(
@@ -281,6 +291,7 @@ def contrast(
     numeric_covariates: Names = (),
     sample_table: Table | None = None,
     cell_table: Table | None = None,
+    replicates: StrPath | None = None,
     key: str | None = None,
     **options: Unpack[Resources],
 ) -> pd.DataFrame:
@@ -304,12 +315,15 @@ def contrast(
         Columns of categories, and of numbers, to allow for.
     sample_table, cell_table
         Tables of labels with a row for each sample, and for each cell.
+    replicates
+        A new file for the table of each replicate's mean shares.
 
     Returns
     -------
     The columns ``topic``, ``level``, ``effect`` (in log2 odds), ``se``, ``p``, ``fdr``, the 95% interval from
     ``low`` to ``high``, ``freedom``, ``share`` and ``samples``, and with ``within`` also ``group``. The table's ``attrs``
-    has the ``reference``, the numbers of ``samples``, ``cells`` and degrees of ``freedom``, and any ``subset``.
+    has the ``reference``, the numbers of ``samples``, ``cells`` and degrees of ``freedom``, any ``subset``, and the
+    ``replicates`` that :func:`topicstream.pl.contrast` draws.
     """
     with scratch_folder() as scratch:
         opened = Opened(run, key, options, scratch)
@@ -319,6 +333,7 @@ def contrast(
             "continuous": continuous,
             "within": within and as_stored(within, opened),
             "min_cells": min_cells,
+            "replicates": replicates,
             "sample_table": staged_sheet(sample_table, scratch),
             "by": as_stored(by, opened),
             "sample": as_stored(sample, opened),
@@ -328,7 +343,7 @@ def contrast(
         for argument, names in {"covariates": covariates, "numeric_covariates": numeric_covariates}.items():
             own[argument] = [as_stored(name, opened) for name in ([names] if isinstance(names, str) else names)]
         figures = scratch.run(_native.contrast, {**options, **own, "out": scratch.path / "effects.parquet"})
-        return read_result(scratch.path / "effects.parquet", subset_of(opened.folder), **figures)
+        return read_result(scratch.path / "effects.parquet", opened.folder, subset_of(opened.folder), **figures)
 
 
 @dataclass(frozen=True)
@@ -379,6 +394,10 @@ def compare(
         [(*a[:2], f"k{a[2] + 1}", *b[:2], f"k{b[2] + 1}", similarity) for a, b, similarity in pairs],
         columns=["source", "topic", "group", "other_source", "other_topic", "other_group", "similarity"],
     )
+    if any(own[3] for members, *_ in groups for own in members):
+        for side, column in enumerate(["topic", "other_topic"]):
+            labels = [pair[side][3] or pair[side][1] for pair in pairs]
+            matches.insert(matches.columns.get_loc(column) + 1, f"{column}_name", labels)
     rows = {
         f"k{number}": (len(members), similarity, f"k{number}" in consensus, [own[:2] for own in members], features)
         for number, (members, similarity, features) in enumerate(groups, 1)

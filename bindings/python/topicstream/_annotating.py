@@ -9,12 +9,13 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from . import _matrices, _native
+from . import _columns, _matrices, _native
 from ._anndata import Annotated, write_annotations
-from ._held import USUAL, Slots, check_key, matrices_like_var
+from ._held import matrices_like_var
 from ._inputs import IN_MEMORY, Source
 from ._running import warn
 from ._scratch import Scratch
+from ._slots import USUAL, Slots, check_key
 
 
 def taken(values: Any, rows: _matrices.Array, names: pd.Index, fill: float = np.nan) -> Any:
@@ -61,19 +62,24 @@ class Target:
     def by_cell(self, values: Any) -> Any:
         return taken(values, self.cells, self.annotated.obs.index)
 
-    def put_proportions(self, proportions: _matrices.Array, key: str) -> None:
-        """Replaces all that the AnnData has under ``key`` by these proportions."""
+    def put_proportions(self, proportions: _matrices.Array, key: str, notes: dict[str, Any]) -> None:
+        """Replaces all that the AnnData has under ``key`` by these proportions, and any ``notes`` on them."""
         adata, slots = self.annotated.adata, Slots.of(key)
         if missing := (self.cells < 0).sum():
             warn(f"{missing} cells were left out, and are NaN in obsm['{slots.proportions}']")
+        earlier = _columns.own_columns(adata, key)
         # This comes first, since it turns a view into an AnnData of its own.
         adata.obsm[slots.proportions] = self.by_cell(proportions)
         stale = [(adata.obsm, slots.by_cell[1:]), (adata.varm, slots.by_feature), (adata.uns, [slots.notes])]
+        stale.append((adata.obs, earlier))
         if adata.raw is not None:
             stale.append((adata.raw.varm, slots.by_feature))
         for held, names in stale:
             for name in filter(held.__contains__, names):
                 del held[name]
+        if notes:
+            adata.uns[slots.notes] = notes
+        _columns.add(adata, key)
 
     def put_fit(self, folder: Path, key: str, notes: dict[str, Any], scratch: Scratch) -> None:
         """Puts the run in ``folder`` into the AnnData, with more ``notes`` in ``uns``."""
@@ -82,7 +88,8 @@ class Target:
             obsm, varm, uns = (ad.io.read_elem(file[name]) for name in ["obsm", "varm", "uns"])
         adata, slots = self.annotated.adata, Slots.of(key)
         check_key(adata, key, adds_batches=USUAL.batches in obsm)
-        self.put_proportions(obsm[USUAL.proportions], key)
+        layer = {} if self.layer == "X" else {"layer": self.layer}
+        self.put_proportions(obsm[USUAL.proportions], key, {**uns[USUAL.notes], **layer, **notes})
         for usual, name in zip(USUAL.by_cell[1:], slots.by_cell[1:], strict=True):
             if usual in obsm:
                 adata.obsm[name] = self.by_cell(obsm[usual])
@@ -95,5 +102,3 @@ class Target:
             for usual, name in zip(USUAL.by_feature, slots.by_feature, strict=True):
                 if usual in varm:
                     held[name] = taken(varm[usual], rows, names, fill=0.0)
-        layer = {} if self.layer == "X" else {"layer": self.layer}
-        adata.uns[slots.notes] = {**uns[USUAL.notes], **layer, **notes}

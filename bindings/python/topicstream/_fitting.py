@@ -11,11 +11,12 @@ from . import _native, _running
 from ._anndata import is_annotated
 from ._annotating import Target
 from ._errors import BusyError, InputError, OptionError
-from ._held import HeldFit, check_key
+from ._held import HeldFit
 from ._inputs import Batch, Data, Source
 from ._options import Fitting, MuData, Resources, Resuming, Selecting, StrPath, Updating
 from ._results import Fit, Opened, Run
 from ._scratch import is_path, scratch_folder
+from ._slots import check_key
 from ._temporary import output_folder
 
 

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,72 +11,12 @@ import pandas as pd
 
 from . import _matrices, _native
 from ._anndata import Annotated, in_memory, write_annotations
-from ._errors import InputError, OptionError
+from ._columns import without_topics
+from ._errors import InputError
 from ._inputs import IN_MEMORY
 from ._running import LOGGER, warn
 from ._scratch import Scratch
-
-DEFAULT_KEY = "topics"
-
-
-@dataclass(frozen=True)
-class Slots:
-    """The names under which an AnnData holds the parts of a fit."""
-
-    proportions: str
-    sizes: str
-    origins: str
-    batches: str
-    topics: str
-    multipliers: str
-    weights: str
-    notes: str
-
-    @classmethod
-    def of(cls, key: str) -> "Slots":
-        notes, prefix, owner = ("topicstream", "topic", "") if key == DEFAULT_KEY else (key, key, f"{key}_")
-        return cls(
-            proportions=f"X_{key}",
-            sizes=f"{owner}topic_sizes",
-            origins=f"{owner}topic_fit",
-            batches=f"{prefix}_batches",
-            topics=key,
-            multipliers=f"{prefix}_multipliers",
-            weights=f"{owner}topic_weights",
-            notes=notes,
-        )
-
-    @property
-    def by_cell(self) -> list[str]:
-        return [self.proportions, self.sizes, self.origins, self.batches]
-
-    @property
-    def by_feature(self) -> list[str]:
-        return [self.topics, self.multipliers, self.weights]
-
-
-#: Where the library writes and reads them.
-USUAL = Slots.of(DEFAULT_KEY)
-
-
-def keys_in(adata: ad.AnnData) -> list[str]:
-    """The keys under which the AnnData may hold proportions."""
-    return [name.removeprefix("X_") for name in adata.obsm if name.startswith("X_")]
-
-
-def check_key(adata: ad.AnnData, key_added: str, adds_batches: bool) -> None:
-    """Refuses a key whose parts would overwrite those of another fit, as with "topic" and "topics" with batches."""
-    new = Slots.of(key_added)
-    for key in [key for key in keys_in(adata) if key != key_added]:
-        old = Slots.of(key)
-        shares_batches = old.batches == new.batches and (adds_batches or new.batches in adata.obsm)
-        if shares_batches or old.notes == new.notes:
-            raise OptionError(f"`key_added={key_added!r}` would overwrite parts of {key!r}\n  remedy: choose another")
-
-
-def notes_of(adata: ad.AnnData, key: str) -> dict[str, Any]:
-    notes = adata.uns.get(Slots.of(key).notes)
-    return dict(notes) if isinstance(notes, Mapping) else {}
+from ._slots import DEFAULT_KEY, USUAL, Slots, keys_in, naming_in, notes_of
 
 
 def find_fit(data: Any, key: str | None) -> tuple[Annotated, str]:
@@ -131,7 +70,7 @@ class HeldFit:
         self.notes = notes_of(adata, self.key)
         self.layer = str(self.notes.get("layer", "X"))
         self.is_of_raw = self.annotated.is_raw(self.layer) and slots.topics in self.annotated.raw_varm()
-        self.obs = self.annotated.obs.copy()
+        self.obs = without_topics(self.annotated.obs, adata).copy()
         self.var = self.annotated.var(self.layer if self.is_of_raw else None).copy()
 
         def parts(held: Any, names: list[str], usual: list[str]) -> dict[str, Any]:
@@ -145,7 +84,8 @@ class HeldFit:
     def restore(self, out: Path, options: Mapping[str, Any], scratch: Scratch) -> None:
         """Rebuilds the run in ``out``, without counts."""
         notes = {"record": record_in(self.notes), "run": self.notes.get("run")}
-        uns = {USUAL.notes: {name: str(value) for name, value in notes.items() if value is not None}}
+        texts = {name: str(value) for name, value in notes.items() if value is not None}
+        uns = {USUAL.notes: {**texts, **naming_in(self.notes)}}
         path = scratch.place("fitted.h5ad", self.annotated.name)
         write_annotations(path, self.obs, self.var, obsm=self.obsm, varm=self.varm, uns=uns)
         scratch.run(_native.restore, {**options, "paths": [path], "out": out})

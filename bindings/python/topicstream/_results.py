@@ -11,10 +11,12 @@ import pandas as pd
 from . import _native
 from ._anndata import Annotated, is_annotated
 from ._annotating import Target
+from ._columns import colours_in
 from ._errors import OptionError
-from ._held import HeldFit, notes_of
+from ._held import HeldFit
 from ._options import MuData, StrPath
 from ._scratch import Scratch, is_path, scratch_folder
+from ._slots import ids_of, naming_in, notes_of
 from ._temporary import TemporaryRun, cache_of
 
 
@@ -123,6 +125,17 @@ class Fit:
         return int(self.summary["settings"]["k"])
 
     @property
+    def names(self) -> pd.Series:
+        """Each topic's name, or else its id. ``fit.proportions.rename(columns=fit.names)`` heads a table with them."""
+        ids, names = ids_of(self.k), naming_in(self.summary).get("topic_names", {})
+        return pd.Series([names.get(id_, id_) for id_ in ids], pd.Index(ids, name="topic"), name="name")
+
+    @property
+    def colours(self) -> pd.Series:
+        """The colour that each topic has in every figure, such as ``"#0072b2"``."""
+        return pd.Series(colours_in(self.summary, self.k), name="colour").rename_axis("topic")
+
+    @property
     def loglik(self) -> float:
         """The Poisson log-likelihood."""
         return float("nan" if (loglik := self.summary["loglik"]) is None else loglik)
@@ -201,8 +214,8 @@ class Fit:
         """Puts the fit into ``adata`` as ``export`` lays it out.
 
         That is ``obsm["X_topics"]``, ``varm["topics"]``, ``uns["topicstream"]``, and a few entries of ``obsm`` and
-        ``varm`` that start with ``topic_``. Another ``key_added`` gives
-        ``obsm["X_key"]``, ``varm["key"]``, ``uns["key"]``, and so on. Cells that were not fitted get NaN, and
+        ``varm`` that start with ``topic_``. For plots, ``obs`` gets ``k1``, ``k2`` and so on, and ``topics_main``.
+        Another ``key_added`` gives ``obsm["X_key"]``, ``varm["key"]``, ``obs["key_k1"]``, and so on. Cells that were not fitted get NaN, and
         features 0.
 
         Cells and features are matched by name. Where names repeat or are missing, samples, ids or the counts

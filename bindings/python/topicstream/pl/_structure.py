@@ -1,0 +1,141 @@
+"""The Structure plot."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+
+from .._matrices import Array
+from .._results import Run
+from ._canvas import GREY, LINE, PLAIN, SMALL, finish, inches_of, one_panel, short, size_of
+from ._cells import Cells
+from ._topics import Choice, Palette, Topics
+
+# A group's main topics have this share of its Σ l², and are at most this many. With more colours than that in all, ids
+# are written into the plot.
+MAIN_SHARE = 0.95
+MOST_MAIN = 8
+# A bar is the mean of up to this many like cells, while that leaves this many bars. Single cells would make a speckle.
+CELLS_IN_BAR = 5
+FEWEST_BARS = 400
+# The size of an id, in points.
+TINY = 6.5
+
+
+def main_topics(shares: pd.DataFrame, topics: Topics) -> list[str]:
+    """Those that a group uses most, the largest first. Squares leave out the traces that noise puts into all cells."""
+    if topics.is_chosen:
+        return topics.shown
+    squares = (shares**2).sum().sort_values(ascending=False)
+    is_needed = (squares.cumsum() - squares < MAIN_SHARE * squares.sum()) | (len(squares) <= MOST_MAIN)
+    return list(shares[squares.index[is_needed][:MOST_MAIN]].mean().sort_values(ascending=False).index)
+
+
+def bars_of(shares: Array, count: int) -> Array:
+    """Orders the cells by their largest topic and then by its share, and takes the means of ``count`` runs of them."""
+    ordered = shares[np.lexsort((-shares.max(axis=1), shares.argmax(axis=1)))]
+    return np.array([own.mean(axis=0) for own in np.array_split(ordered, min(count, len(ordered)))])
+
+
+def write_ids(ax: Axes, bars: Array, edges: Array, ids: list[str], topics: Topics) -> None:
+    """Writes each topic's id where it leads, if there is room."""
+    width, height = (72 * inches for inches in size_of(ax))
+    per_bar = width * (edges[1] - edges[0]) / ax.get_xlim()[1]
+    tops = bars.cumsum(axis=1)
+    for place, id_ in enumerate(ids):
+        leads = np.flatnonzero(bars.argmax(axis=1) == place)
+        run = leads[leads - leads[:1].sum() == np.arange(len(leads))]
+        length = 0.65 * TINY * len(id_) + 2
+        is_level = len(run) * per_bar >= length
+        wide, high = (length, TINY + 1) if is_level else (TINY, length)
+        # The shares of a run fall from left to right, so its band is thickest at the left.
+        own = run[: int(np.ceil((wide + 1) / per_bar))]
+        if len(own) * per_bar < wide:
+            continue
+        floor, ceiling = (tops - bars)[own, place].max(), tops[own, place].min()
+        if (ceiling - floor) * height >= high:
+            ink = "black" if np.dot(to_rgb(topics.colours[id_]), [0.3, 0.6, 0.1]) > 0.55 else "white"
+            x, y = (edges[own[0]] + edges[own[-1] + 1]) / 2, (floor + ceiling) / 2
+            ax.text(x, y, id_, size=TINY, color=ink, rotation=90 * (not is_level), ha="center", va="center", **PLAIN)
+
+
+def structure(
+    run: Run,
+    groupby: str | None = None,
+    *,
+    topics: Choice = None,
+    palette: Palette = None,
+    key: str | None = None,
+    max_cells: int = 2000,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes:
+    """A Structure plot: the cells' stacked proportions, group beside group.
+
+    With more than eight topics, each group shows only those that it uses most, and the rest in grey. With ``topics``,
+    all groups show those. Among many cells, a bar is the mean of up to five like ones.
+
+    Parameters
+    ----------
+    run
+        An AnnData with proportions, a fit, or its folder.
+    groupby
+        The annotation by which to group the cells. Without one, a fit of many topics has them grouped by their largest.
+    max_cells
+        About how many cells to draw. A large group is thinned more than a small one.
+    """
+    cells = Cells(run, key, topics, palette)
+    known, groups = cells.topics, cells.grouped(groupby)
+    if groupby is None and len(known.ids) > MOST_MAIN and not known.is_chosen:
+        largest = cells.shares.to_numpy().argmax(axis=1)
+        groups = {known.labels[known.ids[place]]: own for place, own in cells.shares.groupby(largest)}
+    mains = [main_topics(own, known) for own in groups.values()]
+    used = [id_ for id_ in known.shown if any(id_ in own for own in mains)]
+    has_ids = len(used) > MOST_MAIN
+    is_bare = {id_: not has_ids or known.labels[id_] == id_ for id_ in used}
+    entries = [(known.colours[id_], ("" if is_bare[id_] else f"{id_} ") + known.labels[id_]) for id_ in used]
+    entries += [(GREY, "other")] * any(len(own) < len(known.ids) for own in mains)
+
+    # Each group is at least as wide as its label is high.
+    is_own = ax is None
+    width = size_of(ax)[0] if ax else float(np.clip(0.5 * len(groups), 7, max(12, 0.22 * len(groups))))
+    roots = np.sqrt([len(own) for own in groups.values()])
+    least = min(0.2 / width, 1 / len(groups))
+    widths = least + (1 - least * len(groups)) * roots / roots.sum()
+    is_level = all(inches_of([name]) + 0.1 < width * share for name, share in zip(groups, widths, strict=True))
+    below = 0.3 if is_level else inches_of(groups) + 0.15
+    across = int(np.clip(width // (inches_of(label for _, label in entries) + 0.4), 1, len(entries)))
+    ax = one_panel(ax, width + 0.6, 2.6 + below + LINE * -(-len(entries) // across) + 0.2)
+    gap = 0.03 / width
+    ax.set(xlim=(0, 1 - gap), ylim=(0, 1), yticks=[0, 0.5, 1])
+    ax.set_ylabel("topic proportion", fontsize=SMALL + 1)
+    ax.grid(False)
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    lefts = np.cumsum(widths) - widths
+    ax.set_xticks(lefts + (widths - gap) / 2, list(map(short, groups)), rotation=90 * (not is_level), **PLAIN)
+    ax.tick_params(axis="x", length=0, labelsize=min(SMALL, 65 * width * widths.min()))
+    handles = [Patch(color=colour, linewidth=0) for colour, _ in entries]
+    spacing = {"handlelength": 1, "handleheight": 1, "handletextpad": 0.4, "columnspacing": 1.2, "labelspacing": 0.3}
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.08 if cells.subset else 1.01), "borderaxespad": 0}
+    legend = ax.legend(handles, ["-"] * len(entries), ncols=across, frameon=False, fontsize=SMALL, **place, **spacing)
+    # A legend would leave out a label that begins with an underscore.
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=short(label), **PLAIN)
+    if is_own:
+        ax.figure.draw_without_rendering()
+
+    for own, ids, left, share in zip(groups.values(), mains, lefts, widths, strict=True):
+        sample = own[ids].sample(min(int(np.ceil(max_cells * share)), len(own)), random_state=0).to_numpy()
+        bars = bars_of(sample, max(len(sample) // CELLS_IN_BAR, int(np.ceil(FEWEST_BARS * share))))
+        edges = np.linspace(left, left + share - gap, len(bars) + 1)
+        if len(ids) < len(known.ids):
+            ax.axvspan(edges[0], edges[-1], color=GREY, linewidth=0, zorder=0)
+        tops = np.vstack([bars, bars[-1:]]).cumsum(axis=1)
+        # From the whole stack down, each painted over the last, which leaves no seams.
+        for top, id_ in reversed(list(zip(tops.T, ids, strict=True))):
+            ax.fill_between(edges, top, step="post", color=known.colours[id_], linewidth=0)
+        if has_ids:
+            write_ids(ax, bars, edges, ids, known)
+    finish([ax], cells.subset, show)
+    return ax
