@@ -8,7 +8,8 @@ analyse <- function(command, fit, name, options, texts, scratch, reads_counts = 
   summary <- read_summary(folder)
   # Without counts of its own, a part of a fit has the markers of the whole.
   is_own <- !reads_counts || nzchar(summary$store)
-  structure(read_table(path, texts), subset = if (is_own) summary$restored$subset)
+  table <- read_table(path, texts)
+  structure(table, subset = if (is_own) summary$restored$subset, colours = summary$topic_colours)
 }
 
 # The names under which the program knows some annotations of `fit`.
@@ -64,7 +65,12 @@ topic_contrast <- function(fit, by, sample, covariate = NULL, numeric_covariate 
   if (is.data.frame(sample_table)) {
     sample_table <- stage_table(with_row_names(sample_table, "row names"), "sample_table", scratch)
   }
-  analyse("contrast", fit, name, c(options, sample_table = sample_table), c("topic", "level", "group"), scratch)
+  if (is.null(options$replicates)) options$replicates <- file.path(scratch$path, "replicates.csv")
+  texts <- c("topic", "sample", "level", "group")
+  effects <- analyse("contrast", fit, name, c(options, sample_table = sample_table), texts, scratch)
+  replicates <- read_table(path.expand(options$replicates), texts)
+  reference <- if (any(effects$level %in% replicates$level)) setdiff(replicates$level, effects$level)
+  structure(effects, by = by, reference = reference, replicates = replicates)
 }
 
 is_table <- function(x) !is_object(x) && length(dim(x)) == 2

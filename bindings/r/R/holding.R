@@ -88,8 +88,10 @@ put_fit <- function(x, name, fit, data, rows, notes, assay) {
     multipliers = take_rows(fit$multipliers, rows$features, names[[1]]),
     weights = take_rows(fit$weights, rows$features, names[[1]], 0)
   )
-  notes <- c(list(run = fit$run, loglik = fit$summary$loglik, record = fit$record), notes)
-  if (is_seurat(x)) put_in_seurat(x, name, held, notes, assay) else put_in_experiment(x, name, held, notes)
+  notes <- c(list(run = fit$run, loglik = fit$summary$loglik, record = fit$record), naming_in(fit$summary), notes)
+  x <- without_topic_columns(x, name)
+  x <- if (is_seurat(x)) put_in_seurat(x, name, held, notes, assay) else put_in_experiment(x, name, held, notes)
+  with_topic_columns(x, name)
 }
 
 held_in_seurat <- function(x, name, notes) {

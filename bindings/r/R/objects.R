@@ -127,7 +127,8 @@ describe_object <- function(x, names) {
       data$embeddings <- utils::modifyList(known_embeddings("spatial", read), data$embeddings)
     }
   }
-  data$cells <- as.list(data$cells)[!is_fit_column(names(data$cells))]
+  copies <- unlist(lapply(fit_names(x), own_columns, x = x))
+  data$cells <- as.list(data$cells)[!is_fit_column(names(data$cells)) & !names(data$cells) %in% copies]
   names <- Map(names_or_numbers, list(names[[1]], names[[2]]), if (is_seurat(x)) lengths(names) else dim(x))
   c(data, list(feature_names = names[[1]], cell_names = names[[2]]))
 }

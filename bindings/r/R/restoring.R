@@ -17,7 +17,7 @@ held_in_list <- function(fit) {
     features = Filter(function(column) any(nzchar(column)), features)
   )
   parts <- fit[c("proportions", "sizes", "batches", "topics", "multipliers")]
-  c(parts, list(weights = fit$weights, data = data, notes = fit[c("run", "record")]))
+  c(parts, list(weights = fit$weights, data = data, notes = c(fit[c("run", "record")], naming_in(fit$summary))))
 }
 
 write_held <- function(held, staged) {
@@ -29,7 +29,8 @@ write_held <- function(held, staged) {
   )
   multipliers <- if (!is.null(held$multipliers)) as.list(as.data.frame(held$multipliers, optional = TRUE))
   varm <- list(topics = held$topics, topic_multipliers = multipliers, topic_weights = held$weights)
-  write_names(held$data, staged, obsm, varm, list(record = held$notes$record, run = held$notes$run))
+  notes <- c(list(record = held$notes$record, run = held$notes$run), naming_in(held$notes))
+  write_names(held$data, staged, obsm, varm, notes)
 }
 
 # The counts of a Seurat assay in the order that `data` describes, or NULL if they have other features.

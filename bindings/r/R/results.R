@@ -12,7 +12,7 @@ read_table <- function(path, texts = character()) {
     path, sep = separator, colClasses = "character", na.strings = character(), check.names = FALSE, encoding = "UTF-8"
   )
   typed <- function(column, name) {
-    if (name %in% texts) {
+    if (name %in% texts || endsWith(name, "topic_name")) {
       return(without_guard(column))
     }
     if (all(column %in% c("true", "false", ""))) {
@@ -69,13 +69,15 @@ read_run <- function(run) {
   run_program("export", run, list(output = tables, factors = has_sizes, quiet = TRUE))
   if (is.null(summary)) fail(sprintf("%s: the run has not finished", run), "repeat the call that began it")
   table <- function(name) file.path(tables, paste0(name, ".csv"))
-  topics <- read_matrix(table("F"))
+  # The headings have the topics' names after their ids.
+  by_id <- function(name) `colnames<-`(read_matrix(table(name)), topic_ids(summary$settings$k))
+  topics <- by_id("F")
   scales <- if (has_sizes) colSums(read_matrix(table("W"))) / colSums(topics) else numeric()
   has_batches <- file.exists(table("multipliers"))
   guided <- function(at, texts) if (has_gene_sets(summary)) read_table(file.path(run, guided_files[at]), texts)
   parts <- list(
     run = c(summary$restored$run, normalizePath(run))[1],
-    proportions = read_matrix(table("L")),
+    proportions = by_id("L"),
     topics = topics,
     sizes = if (has_sizes) drop(read_matrix(table("H")) %*% scales),
     batches = if (has_batches) read_table(table("batches"), c("cell", "batch"))$batch,

@@ -123,6 +123,15 @@ write_mapping <- function(values, index, folder) {
   }
 }
 
+# Writes a list of texts, and of such lists. NULL is left out.
+write_texts <- function(texts, folder) {
+  write_group(folder)
+  for (name in names(texts)) {
+    if (is.list(texts[[name]])) write_texts(texts[[name]], file.path(folder, name))
+    if (is.character(texts[[name]])) write_array(texts[[name]], file.path(folder, name))
+  }
+}
+
 # Writes all but the counts of what `gather` returns. `obsm`, `varm` and `notes` are the parts of a fit.
 write_names <- function(data, folder, obsm = list(), varm = list(), notes = list()) {
   write_group(folder, list(`encoding-type` = "anndata"))
@@ -130,9 +139,7 @@ write_names <- function(data, folder, obsm = list(), varm = list(), notes = list
   write_annotations(data$feature_names, data$features, file.path(folder, "var"))
   write_mapping(c(data$embeddings, obsm), data$cell_names, file.path(folder, "obsm"))
   write_mapping(varm, data$feature_names, file.path(folder, "varm"))
-  write_group(file.path(folder, "uns"))
-  write_group(file.path(folder, "uns", "topicstream"))
-  for (name in names(unlist(notes))) write_array(notes[[name]], file.path(folder, "uns", "topicstream", name))
+  write_texts(list(topicstream = notes), file.path(folder, "uns"))
 }
 
 # Adds the counts, or replaces them. Columns of features by cells are laid out as AnnData's rows of cells by features.

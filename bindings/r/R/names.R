@@ -1,0 +1,157 @@
+# The topics' names and colours, and the annotations by which Seurat's and scater's plots can show the topics.
+
+naming_parts <- c("topic_names", "topic_colours")
+
+topic_ids <- function(k) paste0("k", seq_len(k))
+
+# The names and colours in an object's notes or in a run's summary, as far as there are any.
+naming_in <- function(notes) {
+  Filter(length, notes[intersect(naming_parts, names(notes))])
+}
+
+# A row for each of `k` topics, with its name or else its id, and its colour.
+naming_table <- function(notes, k) {
+  ids <- topic_ids(k)
+  filled <- function(given, usual) unname(replace(stats::setNames(usual, ids), names(given), unlist(given))[ids])
+  colours <- filled(notes$topic_colours, run_program("palette", as.character(k)))
+  data.frame(topic = ids, name = filled(notes$topic_names, ids), colour = colours)
+}
+
+# The gene set of each guided topic under its id, or NA if the counts do not support it.
+gene_sets_in <- function(record) {
+  summary <- if (!is.null(record)) jsonlite::fromJSON(record)$summary
+  sets <- as.character(summary$settings$gene_sets$names)
+  ids <- sprintf("k%d", summary$settings$k - length(sets) + seq_along(sets))
+  stats::setNames(replace(sets, is.na(summary$guided), NA), ids)
+}
+
+proportions_in <- function(x, name) {
+  if (is_seurat(x)) {
+    embeddings <- SeuratObject::Embeddings(x, name)
+    embeddings[match(rownames(x[[]]), rownames(embeddings)), , drop = FALSE]
+  } else {
+    as.matrix(SingleCellExperiment::reducedDim(x, name))
+  }
+}
+
+annotations_in <- function(x) if (is_seurat(x)) x[[]] else SummarizedExperiment::colData(x)
+
+# Sets some annotations, and removes those that are NULL.
+with_annotations <- function(x, columns) {
+  all <- annotations_in(x)
+  for (column in names(columns)) all[[column]] <- columns[[column]]
+  if (is_seurat(x)) x@meta.data <- all else SummarizedExperiment::colData(x) <- all
+  x
+}
+
+# The place of the topic of each annotation that the fit `name` has: one for each id, and one for each name.
+planned_columns <- function(x, name, k) {
+  given <- unlist(notes_of(x, name)$topic_names)
+  places <- c(seq_len(k), match(names(given), topic_ids(k)))
+  stats::setNames(places, paste0(if (name != "topics") paste0(name, "_"), c(topic_ids(k), given)))[!is.na(places)]
+}
+
+# Those that the object has, still with the proportions in them. Any other is the user's.
+own_columns <- function(x, name) {
+  if (!name %in% fit_names(x)) {
+    return(character())
+  }
+  shares <- proportions_in(x, name)
+  planned <- planned_columns(x, name, ncol(shares))
+  annotations <- annotations_in(x)
+  is_own <- function(column) isTRUE(all.equal(unname(annotations[[column]]), unname(shares[, planned[[column]]])))
+  Filter(is_own, intersect(names(planned), names(annotations)))
+}
+
+without_topic_columns <- function(x, name) {
+  own <- own_columns(x, name)
+  with_annotations(x, stats::setNames(vector("list", length(own)), own))
+}
+
+# Adds them, and an annotation of each cell's largest topic.
+with_topic_columns <- function(x, name) {
+  shares <- unname(proportions_in(x, name))
+  notes <- notes_of(x, name)
+  ids <- topic_ids(ncol(shares))
+  sets <- gene_sets_in(notes$record)
+  used <- which(!ids %in% names(sets)[is.na(sets)])
+  planned <- Filter(function(place) place %in% used, planned_columns(x, name, ncol(shares)))
+  main <- paste0(name, "_main")
+  is_taken <- names(planned) %in% c(names(annotations_in(x)), rownames(x), main)
+  if (any(is_taken)) {
+    cause <- "these topics get no annotation, because a feature or another annotation is called so:"
+    warning(paste(cause, quoted(names(planned)[is_taken])), call. = FALSE)
+  }
+  columns <- lapply(planned[!is_taken], function(place) shares[, place])
+  largest <- max.col(shares, "first")
+  # A cell without counts has equal shares.
+  largest[which(ncol(shares) > 1 & shares[cbind(seq_along(largest), largest)] <= 1 / ncol(shares))] <- NA
+  labels <- replace(stats::setNames(ids, ids), names(notes$topic_names), unlist(notes$topic_names))
+  columns[[main]] <- factor(largest, used, labels[used])
+  with_annotations(x, columns)
+}
+
+topic_names <- function(fit, name = "topics") {
+  if (is_object(fit)) {
+    held <- held_in(fit, name)
+    return(naming_table(held$notes, ncol(held$proportions)))
+  }
+  summary <- read_fit(fit, name)$summary
+  naming_table(summary, summary$settings$k)
+}
+
+# The path of a table that has the names or colours `values` in this `column`.
+stage_naming <- function(values, column, k, scratch) {
+  if (is.character(values) && length(values) == 1 && is.null(names(values)) && (k > 1 || file.exists(values))) {
+    return(values)
+  }
+  argument <- paste0(column, "s")
+  if (!is.data.frame(values)) {
+    if (is.null(names(values)) && length(values) != k) {
+      cause <- sprintf("`%s` has %d entries for %d topics", argument, length(values), k)
+      fail(cause, "give one for each topic, or name them as in c(k1 = ...)")
+    }
+    topics <- if (is.null(names(values))) topic_ids(k) else names(values)
+    texts <- vapply(values, function(own) c(as.character(own), NA)[1], "", USE.NAMES = FALSE)
+    values <- stats::setNames(data.frame(topics, texts), c("topic", column))
+  }
+  values[] <- lapply(values, function(own) ifelse(is.na(own), "", as.character(own)))
+  if (!is.null(values$colour)) {
+    is_word <- values$colour %in% grDevices::colours() | grepl("^#[[:xdigit:]]{8}$", values$colour)
+    values$colour[is_word] <- grDevices::rgb(t(grDevices::col2rgb(values$colour[is_word])), maxColorValue = 255)
+  }
+  stage_table(if ("topic" %in% names(values)) values else with_row_names(values, "topic"), argument, scratch)
+}
+
+name_topics <- function(fit, names = NULL, colours = NULL, name = "topics") {
+  scratch <- local_scratch()
+  folder <- run_folder(fit, name, scratch)
+  k <- length(run_program("name", folder, shown = scratch$shown))
+  given <- Filter(Negate(is.null), list(name = names, colour = colours))
+  for (column in base::names(given)) {
+    run_program("name", c(folder, stage_naming(given[[column]], column, k, scratch)), shown = scratch$shown)
+  }
+  renamed <- function(notes) c(notes[!base::names(notes) %in% naming_parts], naming_in(read_summary(folder)))
+  if (is.character(fit)) {
+    return(invisible(fit))
+  }
+  if (!is_object(fit)) {
+    fit$summary <- renamed(fit$summary)
+    return(fit)
+  }
+  fit <- without_topic_columns(fit, name)
+  if (is_seurat(fit)) {
+    fit@reductions[[name]]@misc$topicstream <- renamed(notes_of(fit, name))
+  } else {
+    S4Vectors::metadata(fit)$topicstream[[name]] <- renamed(notes_of(fit, name))
+  }
+  with_topic_columns(fit, name)
+}
+
+suggest_topic_names <- function(fit, annotation = NULL, gene_sets = NULL, name = "topics", ...) {
+  scratch <- local_scratch()
+  sets <- if (!is.null(gene_sets)) stage_gene_sets(gene_sets, scratch)
+  options <- list(annotation = stored_names(annotation, fit), gene_sets = sets, ...)
+  texts <- c("topic", "name", "label", "gene_set", "top_genes")
+  analyse("suggest-names", fit, name, options, texts, scratch, reads_counts = TRUE)
+}
