@@ -9,15 +9,22 @@ import textwrap
 from pathlib import Path
 
 import anndata as ad
+import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 import topicstream
 from common import PROGRAM, ROOT, SHARED, STOPPED, TARGET, needs_r, needs_shared, run, summary
+from jupyter_client import AsyncKernelManager
 from launching import Launcher
+from nbclient import NotebookClient
+from scipy.io import mmwrite
 
 PAGES = [
     "README.md",
-    "docs/tutorial.md",
+    "docs/command-line.md",
+    "docs/tutorial-r.md",
+    "docs/names.md",
     "docs/recipes.md",
     "docs/python.md",
     "docs/r.md",
@@ -60,6 +67,7 @@ def study():
 
 def test_no_block_is_left_out():
     tested = {"README.md": ["sh", "python"], "docs/python.md": ["python"], "docs/r.md": ["sh", "r"]}
+    tested["docs/tutorial-r.md"] = ["r"]
     for page in PAGES:
         assert sum(len(blocks(page, language)) for language in tested.get(page, ["sh"])) == len(blocks(page, None))
     assert len(blocks("README.md", "sh")) == 3 and len(blocks("docs/recipes.md", "sh")) == 4
@@ -163,15 +171,64 @@ def test_the_page_on_adding_samples(study):
     assert "\tk12\t" in Path("earlier-cells.tsv").read_text()
 
 
+def test_the_page_on_names(study):
+    run("fit cells.h5ad -k 4 -o run")
+    assert "k4   #cc79a7  type " in shell("".join(blocks("docs/names.md", "sh")))
+
+
+def test_every_row_of_a_table_has_the_columns_of_its_header():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for table in re.findall(r"(?m)(?:^\|.*\n)+", page.read_text()):
+            rows = table.replace("\\|", "").splitlines()
+            assert len({row.count("|") for row in rows}) == 1 and set(rows[1]) == {"|", "-"}, (page, rows[0])
+
+
 def test_the_rust_example():
     run("simulate -o filtered_feature_bc_matrix.h5 --cells 200 --features 200")
     assert shell(str(TARGET / "release/examples/fit")).startswith("200 cells, log-likelihood -")
 
 
 @needs_shared
-def test_the_tutorial():
+def test_the_study_on_the_command_line():
     os.symlink(SHARED / "data/hallmark.gmt", "hallmark.gmt")
     data = ad.read_h5ad(SHARED / "data/kang_ctrl_stim.h5ad")
     for sample in data.obs.batch.unique():
         data[data.obs.batch == sample].copy().write_h5ad(f"{sample}.h5ad")
-    assert "HALLMARK_INTERFERON" in shell("".join(blocks("docs/tutorial.md", "sh")))
+    assert "HALLMARK_INTERFERON" in shell("".join(blocks("docs/command-line.md", "sh")))
+
+
+@needs_shared
+def test_the_tutorial():
+    """With REWRITE=1, this saves its outputs and the README's figure."""
+    for name in ["hallmark.gmt", "kang_ifnb_8donors.h5ad"]:
+        os.symlink(SHARED / "data" / name, name)
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    # A UMAP of all the cells needs compiled code. The kernel is reached through files, not through a port.
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_DISABLE_JIT"}
+    kernel = AsyncKernelManager(kernel_name="python3", transport="ipc")
+    NotebookClient(notebook, kernel, record_timing=False).execute(env=environment, cleanup_kc=True)
+    effects = pd.read_csv("effects.csv").set_index("topic_name")
+    assert effects.effect["Interferon response"] > 3 and effects.fdr["Interferon response"] < 1e-4
+    if os.environ.get("REWRITE"):
+        nbformat.write(notebook, ROOT / "docs/tutorial.ipynb")
+        shutil.copy("overview.png", ROOT / "docs")
+
+
+@needs_r
+@needs_shared
+def test_the_tutorial_in_r():
+    os.symlink(SHARED / "data/hallmark.gmt", "hallmark.gmt")
+    data = ad.read_h5ad(SHARED / "data/kang_ifnb_8donors.h5ad")[::6]
+    mmwrite("counts.mtx", data.X.T)
+    data.obs.to_csv("cells.csv")
+    data.var_names.to_series().to_csv("genes.csv", index=False)
+    Path("library").mkdir()
+    objects = """
+    cells <- read.csv("cells.csv", row.names = 1)
+    counts <- as(Matrix::readMM("counts.mtx"), "CsparseMatrix")
+    dimnames(counts) <- list(read.csv("genes.csv")[[1]], rownames(cells))
+    blood <- Seurat::CreateSeuratObject(counts, meta.data = cells)
+    """
+    Path("example.R").write_text("\n".join([objects, *blocks("docs/tutorial-r.md", "r")]))
+    shell(f"R CMD INSTALL {ROOT}/bindings/r; Rscript example.R", R_LIBS_USER=str(Path.cwd() / "library"))
+    assert Path("contrast.pdf").exists() and "Interferon" in Path("report.html").read_text()

@@ -1,4 +1,4 @@
-# Runs the tests and the linters on each push. A push to main is a release, so it must raise the version.
+# Runs the tests and the linters, and builds the manual, on each push. A push to main is a release, so it must raise the version.
 name: ci
 on: push
 
@@ -12,6 +12,10 @@ jobs:
           python-version: "3.11"
       - run: rustup default stable && rustup component add clippy rustfmt
       - run: .ci/run
+      - uses: actions/upload-artifact@v4
+        with:
+          name: manual
+          path: target/manual/html
 
   version:
     if: github.ref == 'refs/heads/main' && !github.event.created
