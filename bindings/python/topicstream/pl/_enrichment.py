@@ -1,5 +1,7 @@
 """Gene sets by topics."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -63,8 +65,8 @@ def enrichment(
     rates = np.array([1e-2, 1e-5, SUREST])
     handles = [Line2D([], [], ls="", marker="o", ms=np.sqrt(area), mew=0, color="grey") for area in area_of(rates)]
     below_bar = ax.figure.dpi_scale_trans + ScaledTranslation(1, 1, ax.transAxes)
-    place = {"loc": "upper left", "bbox_to_anchor": (0, -1.1), "bbox_transform": below_bar, "frameon": False}
-    style = {"fontsize": SMALL, "title_fontsize": SMALL, "handletextpad": 0.2, "borderaxespad": 0.2}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, -1.1), "bbox_transform": below_bar, "frameon": False}
+    style: dict[str, Any] = {"fontsize": SMALL, "title_fontsize": SMALL, "handletextpad": 0.2, "borderaxespad": 0.2}
     ax.legend(handles, ["0.01", "1e-5", "≤ 1e-10"], title="FDR", **place, **style)
     finish([ax], table.attrs.get("subset"), show)
     return ax

@@ -1,5 +1,7 @@
 """Topics by groups of cells."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -58,7 +60,7 @@ def groups(
     label_ticks(ax.xaxis, list(means.columns))
     topic_ticks(ax.yaxis, list(means.index), cells.topics)
     size = ax.get_yticklabels()[0].get_fontsize()
-    beside = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "fontsize": size, "ha": "right"}
+    beside: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "fontsize": size, "ha": "right"}
     for row, share in enumerate(highest):
         ax.annotate(percent(share), (1, row), (26, 0), va="center_baseline", **beside, **PLAIN)
     ax.annotate("highest", (1, -0.5), (32, 2), va="bottom", **beside, **PLAIN)

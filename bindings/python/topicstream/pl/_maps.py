@@ -32,8 +32,8 @@ def darkest(ascending: Array) -> float:
 
 def coordinates(cells: Cells, basis: str) -> Array:
     name = next((name for name in [basis, f"X_{basis}"] if name in cells.obsm), None)
-    places = np.asarray(in_memory(cells.obsm[name])) if name else np.zeros(0)
-    if places.ndim != 2 or places.shape[1] < 2:
+    places = np.asarray(in_memory(cells.obsm[name])) if name else None
+    if places is None or places.ndim != 2 or places.shape[1] < 2:
         remedy = f"compute them first, or choose `basis` from {list(cells.obsm)}"
         raise OptionError(f"the cells have no coordinates {basis!r} in obsm\n  remedy: {remedy}")
     return np.asarray(places[cells.shares.index, :2], float)
@@ -83,7 +83,8 @@ def embedding(
         most = vmax or darkest(shares)
         area = size or float(np.clip(5000 * (size_of(own)[0] if ax is not None else side) ** 2 / len(shares), 0.3, 30))
         scale = cmap or shades(cells.topics.colours[id_])
-        dots = own.scatter(*places[order].T, area, shares, cmap=scale, vmin=0, vmax=most, linewidths=0, rasterized=True)
+        x, y = places[order].T
+        dots = own.scatter(x, y, s=area, c=shares, cmap=scale, vmin=0, vmax=most, linewidths=0, rasterized=True)
         own.set_title(wrapped(cells.topics.labels[id_], int(13 * side)), fontsize=SMALL + 1, **PLAIN)
         own.set_aspect("equal", adjustable="datalim")
         own.set_axis_off()

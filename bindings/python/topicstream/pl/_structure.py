@@ -1,9 +1,12 @@
 """The Structure plot."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .._matrices import Array
@@ -116,13 +119,13 @@ def structure(
     ax.set_xticks(lefts + (widths - gap) / 2, list(map(short, groups)), rotation=90 * (not is_level), **PLAIN)
     ax.tick_params(axis="x", length=0, labelsize=min(SMALL, 65 * width * widths.min()))
     handles = [Patch(color=colour, linewidth=0) for colour, _ in entries]
-    spacing = {"handlelength": 1, "handleheight": 1, "handletextpad": 0.4, "columnspacing": 1.2, "labelspacing": 0.3}
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.08 if cells.subset else 1.01), "borderaxespad": 0}
+    spacing: dict[str, Any] = {"handlelength": 1, "handleheight": 1, "handletextpad": 0.4, "columnspacing": 1.2, "labelspacing": 0.3}
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.08 if cells.subset else 1.01), "borderaxespad": 0}
     legend = ax.legend(handles, ["-"] * len(entries), ncols=across, frameon=False, fontsize=SMALL, **place, **spacing)
     # A legend would leave out a label that begins with an underscore.
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=short(label), **PLAIN)
-    if is_own:
+    if is_own and isinstance(ax.figure, Figure):
         ax.figure.draw_without_rendering()
 
     for own, ids, left, share in zip(groups.values(), mains, lefts, widths, strict=True):
