@@ -69,6 +69,12 @@ pub fn export(
             "change one of them",
         ));
     }
+    if named.is_none() && options.format.is_none() && output.path.extension().is_some() {
+        log::warn!(
+            "{}: will be a folder of CSV tables; for another form, give --format",
+            output.path.display()
+        );
+    }
     let header = locate::header_of(run);
     let settings = header.as_ref().map(|own| &own.settings);
     let is_one_file = named.is_some() || format == ExportFormat::H5ad;
