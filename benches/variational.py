@@ -11,6 +11,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -53,7 +54,7 @@ def split(counts: sp.csr_matrix, depth: float) -> tuple[sp.csr_matrix, Callable[
 
 
 def numbers(path: Path) -> np.ndarray:
-    return pd.read_parquet(path).filter(regex=r"^k\d+$").to_numpy()
+    return np.asarray(pd.read_parquet(path).filter(regex=r"^k\d+$"))
 
 
 def by_topicstream(data: Path, k: int, seed: int, *flags: object) -> tuple[Factors, float]:
@@ -117,7 +118,7 @@ def main() -> None:
         curve = [variational(flags) for flags in ["--init random --max-iterations 5", "--max-iterations 1", ""]]
         for name, peer in {"tomotopy": by_tomotopy, "scikit-learn": by_scikit_learn}.items():
             if args.peer_seeds:
-                score, seconds = measure(name, args.peer_seeds, lambda seed, peer=peer: peer(seen, k, seed))
+                score, seconds = measure(name, args.peer_seeds, partial(peer, seen, k))
                 own = [f"{seconds / time:.1f}" if reached >= score else "not" for reached, time in curve]
                 print(f"  those three reach that {', '.join(own)} times sooner")
 

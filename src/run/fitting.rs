@@ -206,8 +206,11 @@ fn begin<T: Real>(run: Run, store: &Store, request: Request, plan: &Plan) -> Res
     let Plan { settings, sharing, .. } = plan;
     let watch = run.attempt.watch_in_step();
     let pause = |_| watch.should_abandon();
-    let weigh =
-        |weights: &Weights| weights.of(store, assignment.as_ref(), sharing, &run.folder.path, run.attempt);
+    let weigh = |kind: &Weights| {
+        let found = kind.of(store, assignment.as_ref(), sharing, &run.folder.path, run.attempt)?;
+        let needs_scale = options.variational && kind.table().is_some();
+        Ok(if needs_scale { weights::with_poisson_variance(&found, &store.matrix.totals) } else { found })
+    };
     let names = earlier.map(|earlier| earlier.results.summary.names().clone()).unwrap_or_default();
     let earlier = earlier.map(|earlier| earlier.matched(store)).transpose()?;
     let weights =

@@ -107,6 +107,20 @@ impl Weights {
     }
 }
 
+/// A variational fit weighs the counts against its priors, so the scale of a user's weights would change it. This gives them
+/// the scale at which the weighted counts have a variance equal to their mean, as Poisson counts do.
+pub fn with_poisson_variance(weights: &[f32], totals: &Totals) -> Arc<[f32]> {
+    let sum = |power: i32| -> f64 {
+        weights
+            .iter()
+            .zip(&totals.features)
+            .map(|(&weight, total)| f64::from(weight).powi(power) * total)
+            .sum()
+    };
+    let scale = sum(1) / sum(2);
+    weights.iter().map(|&weight| (f64::from(weight) * scale) as f32).collect()
+}
+
 /// Balanced weights take every barcode with counts for a cell.
 fn warn_of_raw_barcodes(totals: &Totals) {
     let filled = || totals.cells.iter().filter(|&&total| total > 0.0);

@@ -63,6 +63,12 @@ def test_the_fit_is_a_minimum_of_the_documented_objective(has_weights):
     weights = np.linspace(0.25, 2, 60, dtype="f4").astype(float) if has_weights else np.ones(60)
     pd.Series(weights, topics.index, name="weight").to_csv("weights.csv")
     run("fit x.h5ad -k 3 -o run --variational --precision f64 --tolerance 1e-9", "--weights weights.csv" * has_weights)
+    if has_weights:
+        scaled, weights = (
+            weights * (x @ weights).sum() / (x @ weights**2).sum(),
+            table("run", "weights")["weight"].values,
+        )
+        assert np.allclose(weights, scaled)
     h, w, priors = table("run", "H").to_numpy(), table("run", "W").to_numpy(), summary("run")["priors"]
     alpha, beta = np.array(priors["alpha"]), priors["beta"]
     least = objective(x, h, w, alpha, beta, weights)
@@ -220,3 +226,4 @@ def test_each_topic_s_top_peaks_are_written_as_bed():
         assert len(peaks) == 10 and peaks.score[0] == 1000 and peaks.score.is_monotonic_decreasing
         assert (truth[true] > 1.2 * truth.mean(axis=1))[peaks.name].all()
     refused("export run -o peaks --format bed", naming=["k1.bed", "--force"])
+    assert "--format" in run("export run -o top.bed").stderr

@@ -9,8 +9,9 @@ use topicstream_store::codec::{self, Decoder};
 
 use super::CellPrior;
 
-/// Every cell takes these steps, and then a few more, which show whether it has converged.
+/// Every cell takes these steps, and then a few more, which show whether it has converged. If not, it begins again with the most.
 const STEPS: u8 = 40;
+const MOST_STEPS: u8 = 255;
 const LAST_STEPS: u8 = 4;
 /// It has if those move none of its proportions by more than this.
 const STILL: f64 = 0.01;
@@ -36,6 +37,29 @@ impl Subproblems {
     /// The rows of H of some `cells`, whose counts are at the rows of `topics`, and how many did not converge. `sizes` has a
     /// row for each, as [`super::Cell`] has.
     pub fn solve(&self, topics: &Factor<f64>, cells: &Rows, sizes: &[f64], isa: Isa) -> (Vec<f64>, usize) {
+        let k = topics.k();
+        let (mut means, moving) = self.take_steps(STEPS, topics, cells, sizes, isa);
+        let mut unconverged = 0;
+        for cell in moving {
+            let (mut alone, own) = (Rows::default(), cell * k..(cell + 1) * k);
+            alone.extend(cells.line(cell).0, cells.line(cell).1);
+            alone.end_line();
+            let (found, moving) = self.take_steps(MOST_STEPS, topics, &alone, &sizes[own.clone()], isa);
+            means[own].copy_from_slice(&found);
+            unconverged += moving.len();
+        }
+        (means, unconverged)
+    }
+
+    /// The rows of H after this many `steps`, and the cells that still move.
+    fn take_steps(
+        &self,
+        steps: u8,
+        topics: &Factor<f64>,
+        cells: &Rows,
+        sizes: &[f64],
+        isa: Isa,
+    ) -> (Vec<f64>, Vec<usize>) {
         let (k, lines, width) = (topics.k(), cells.ends.len(), topics.rows() as u32);
         let shapes = &self.prior.alpha.repeat(lines);
         let totals: Vec<f64> = cells.lines().map(|line| line.1.iter().sum::<f64>().max(1e-3)).collect();
@@ -52,7 +76,7 @@ impl Subproblems {
         let other = UncertainRows::new(topics.as_stored().all_rows(), self.variances.as_stored().all_rows());
         let problems =
             variational::Subproblems { overlaps: Some(&self.overlaps), first_free: 0, shapes, sums };
-        let [before, after] = [STEPS, LAST_STEPS].map(|steps| {
+        let [before, after] = [steps, LAST_STEPS].map(|steps| {
             let (means, variances) = (&mut means[..], &mut variances[..]);
             Decoder::new(&bytes, lines, width, width)
                 .and_then(|decoder| {
@@ -70,9 +94,8 @@ impl Subproblems {
             proportions.chunks_mut(k).for_each(|row| normalise(row, 1.0));
             proportions
         });
-        let has_moved = |(before, after): &(&[f64], &[f64])| {
-            before.iter().zip(*after).any(|(a, b)| (a - b).abs() > STILL)
-        };
-        (means, before.chunks(k).zip(after.chunks(k)).filter(has_moved).count())
+        let has_moved =
+            |&cell: &usize| (cell * k..(cell + 1) * k).any(|at| (before[at] - after[at]).abs() > STILL);
+        (means, (0..lines).filter(has_moved).collect())
     }
 }
