@@ -168,7 +168,7 @@ def test_the_page_on_sparse_counts(study):
 
 def test_the_page_on_adding_samples(study):
     shell("".join(blocks("docs/update.md", "sh")))
-    assert "\tk12\t" in Path("earlier-cells.tsv").read_text()
+    assert "\tk12\t" in Path("all-cells.tsv").read_text()
 
 
 def test_the_page_on_names(study):

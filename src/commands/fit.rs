@@ -39,10 +39,14 @@ pub fn update(
     options.batches.validate()?;
     let results = Results::open(run.as_ref())?;
     run::require_updatable(&results, options)?;
-    for place in [&output.path].into_iter().chain(&input.store) {
-        if resolve(place)?.starts_with(resolve(&results.run)?) {
-            let cause = format!("is part of {}, which an update never changes", results.run.display());
-            return Err(Error::input(place, cause, "choose a folder outside it"));
+    // A fitted object comes as a copy, and its own run must be kept too.
+    let own_run = results.summary.restored.as_ref().and_then(|restored| restored.run.as_ref());
+    for kept in [&results.run].into_iter().chain(own_run) {
+        for place in [&output.path].into_iter().chain(&input.store) {
+            if resolve(place)?.starts_with(resolve(kept)?) {
+                let cause = format!("is part of {}, which an update never changes", kept.display());
+                return Err(Error::input(place, cause, "choose a folder outside it"));
+            }
         }
     }
     let earlier = Earlier { results, input: input.name(), matching: input.recipe.matching };

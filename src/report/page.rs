@@ -95,6 +95,13 @@ impl Page {
         if !summary.finished {
             self.warning("This run has not finished. The page shows its best fit so far.");
         }
+        if summary.is_update() {
+            self.warning(&format!(
+                "This run is an update. Its topics have learned from {} cells, and the page shows only those of the last step.",
+                separated(summary.cells_so_far())
+            ));
+        }
+        summary.caution_of_changed_topics().inspect(|caution| self.warning(&wording::sentence(caution)));
         if let Some(subset) = summary.subset().map(separated) {
             self.warning(&format!(
                 "This page shows a subset: {subset}. The log-likelihood, stability and convergence are those of the whole fit."

@@ -5,18 +5,19 @@ use std::sync::Arc;
 
 use topicstream_engine::solver::term::Saved;
 use topicstream_engine::solver::variational::Gammas;
-use topicstream_engine::solver::{Factor, dot, weights};
+use topicstream_engine::solver::{Factor, weights};
 use topicstream_engine::terms::{earlier, variational};
+use topicstream_exchange::factors::topic_id;
 use topicstream_exchange::names::{FeatureMatcher, FeatureMatching, Matcher, features};
 use topicstream_kernels::Real;
 use topicstream_store::matrix::Matrix;
 use topicstream_store::output::kinds::{F, FEATURES};
 use topicstream_store::store::Store;
-use topicstream_store::{Error, Result};
+use topicstream_store::{Error, Result, listing};
 
 use super::results::Results;
 
-/// Features that only one side has get a warning if they hold more than this share of its counts.
+/// Features that only one side has get a warning if they hold more than this share of the new counts, or of a topic.
 const NOTABLE_SHARE: f64 = 0.02;
 
 /// What an earlier count is worth beside a new one. Most cells mix topics, so it is not certain which topic a count came from,
@@ -66,7 +67,7 @@ impl Earlier {
         }
         if share > NOTABLE_SHARE {
             log::warn!(
-                "{:.0}% of the new counts are in features that {name} lacks, which can hardly shape its topics; if it was fitted to chosen features, choose the same with --keep-features",
+                "{:.0}% of the new counts are in features that {name} lacks, so all its topics get those alike, even markers; if it was fitted to chosen features, choose the same with --keep-features, and if rare ones were filtered out, fit it without that filter",
                 100.0 * share
             );
         }
@@ -85,20 +86,30 @@ impl Matched<'_> {
         ))
     }
 
+    /// Each topic is judged by itself, since the markers of a rare kind of cell are few of all the counts.
+    fn warn_of_lost_features(&self, topics: &Factor<f64>) {
+        let lost = |(topic, whole): (usize, f64)| {
+            let kept: f64 =
+                self.places.iter().flatten().map(|&place| topics.row(place as usize)[topic]).sum();
+            let share = 1.0 - kept / whole;
+            (share > NOTABLE_SHARE).then(|| format!("{:.0}% of {}", 100.0 * share, topic_id(topic)))
+        };
+        let losses: Vec<String> = topics.column_sums().into_iter().enumerate().filter_map(lost).collect();
+        if !losses.is_empty() {
+            log::warn!(
+                "the new cells lack features of {}, which the new run's topics lose for good: {}; give the new cells with all their features",
+                self.results.run.display(),
+                listing(losses)
+            );
+        }
+    }
+
     /// The counts that each earlier topic is taken to have had of each feature of `matrix`, in a table with `k` columns.
     /// A feature that the earlier fit lacks has its present frequency in all its topics.
     fn expected_counts(&self, matrix: &Matrix, k: usize) -> Result<Factor<f64>> {
         let Self { results, places } = self;
         let (topics, sizes) = (results.factor::<f64>(F)?, results.summary.counts_so_far());
-        let matched = places.iter().flatten().map(|&place| dot(topics.row(place as usize), &sizes));
-        let lost = 1.0 - matched.sum::<f64>() / dot(&topics.column_sums(), &sizes);
-        if lost > NOTABLE_SHARE {
-            log::warn!(
-                "the new cells lack features with {:.0}% of the counts of {}, so the new run's topics lack them too",
-                100.0 * lost,
-                results.run.display()
-            );
-        }
+        self.warn_of_lost_features(&topics);
         Ok(Factor::from_rows(places.len(), k, |feature, row| {
             let present = matrix.totals.features[feature] / matrix.totals.total;
             for (topic, (slot, size)) in row.iter_mut().zip(&sizes).enumerate() {

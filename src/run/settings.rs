@@ -68,6 +68,8 @@ pub struct Lineage {
     pub cells: usize,
     /// The counts that each of that fit's topics has explained in them.
     pub counts: Vec<f64>,
+    /// The [strength](super::Summary::prior_strength_so_far) of the prior on their proportions, if the fit is variational.
+    pub prior_strength: Option<f64>,
     /// Those of the counts of each earlier step.
     pub fingerprints: Vec<String>,
 }
@@ -279,6 +281,11 @@ impl Settings {
     /// The topics that no gene set guides, with any fixed ones.
     pub fn free_topics(&self) -> usize {
         self.k.saturating_sub(self.set_names().len())
+    }
+
+    /// The topics that an update has taken over, which come first.
+    pub fn earlier_topics(&self) -> usize {
+        self.lineage.as_ref().map_or(0, |lineage| lineage.counts.len())
     }
 
     /// Fills [`Self::asked`]. `defaults` says, for each option that has a default, whether it was taken.

@@ -13,6 +13,8 @@ use super::state::{Data, Header};
 
 /// A topic with a smaller share of the counts than this is at the floor throughout.
 const UNUSED_SHARE: f64 = 1e-9;
+/// A topic of an update is still the same if it has this likeness to its former self.
+const SAME_TOPIC: f64 = 0.8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Likelihood {
@@ -53,6 +55,8 @@ pub struct Summary {
     /// Each topic's share of all counts.
     pub topic_shares: Vec<f64>,
     pub priors: Option<Priors>,
+    /// In an update, how like its former self each earlier topic is, as a cosine.
+    pub likeness_to_earlier: Vec<f64>,
     pub header: Header,
     /// Set if the tables were taken from a fitted object. The figures above are then those of the whole fit, as far
     /// as the object has a record of them, and `header.data` has the shape of the tables.
@@ -132,12 +136,40 @@ impl Summary {
 
     /// Each topic's share of those counts.
     pub fn shares_so_far(&self) -> Vec<f64> {
-        if self.header.settings.lineage.is_none() {
+        if !self.is_update() {
             return self.topic_shares.clone();
         }
         let mut shares = self.counts_so_far();
         normalise(&mut shares, 1.0);
         shares
+    }
+
+    /// The sum of the shapes α that a variational fit has learned. Over the steps of an update it is a geometric mean, in
+    /// which each step counts by its cells.
+    pub fn prior_strength_so_far(&self) -> Option<f64> {
+        let own: f64 = self.priors.as_ref()?.alpha.iter().sum();
+        let earlier = self.header.settings.lineage.as_ref().and_then(|lineage| lineage.prior_strength);
+        let share = self.fitted().cells as f64 / self.cells_so_far() as f64;
+        Some(earlier.map_or(own, |earlier| earlier * (own / earlier).powf(share)))
+    }
+
+    pub fn is_update(&self) -> bool {
+        self.header.settings.lineage.is_some()
+    }
+
+    /// What a reader must know if an update has made earlier topics into something else.
+    pub fn caution_of_changed_topics(&self) -> Option<String> {
+        let changed = self.likeness_to_earlier.iter().enumerate().filter(|own| *own.1 < SAME_TOPIC);
+        let changed: Vec<String> = changed
+            .map(|(topic, likeness)| format!("{} ({likeness:.2})", self.names().heading(topic)))
+            .collect();
+        (!changed.is_empty()).then(|| {
+            format!(
+                "the new cells have changed these topics so much that their meaning and any names may no longer hold, \
+                 as a likeness to their former selves below {SAME_TOPIC} shows: {}; update again with more --new-topics",
+                changed.join(", ")
+            )
+        })
     }
 
     /// Whether features have been left out of the tables since the fit.
@@ -189,6 +221,7 @@ impl Summary {
         if unused > 0 {
             log::warn!("{unused} topics explain no counts; try fewer topics or another seed");
         }
+        self.caution_of_changed_topics().inspect(|caution| log::warn!("{caution}"));
         log::info!("results are in {}", folder.display());
     }
 }

@@ -4,6 +4,7 @@ use topicstream_engine::search::Workspace;
 use topicstream_engine::solver::Pair;
 use topicstream_engine::solver::engine::Engine;
 use topicstream_engine::terms::batches::Batches;
+use topicstream_engine::terms::earlier::EarlierCells;
 use topicstream_engine::terms::gene_sets::GeneSets;
 use topicstream_exchange::{factors, table};
 use topicstream_kernels::Real;
@@ -241,6 +242,9 @@ pub fn write<T: Real>(
         empty_features: totals.empty_features(),
         topic_shares,
         priors: state.engine().and_then(Engine::strengths).map(|strengths| reported.priors(strengths)),
+        likeness_to_earlier: model
+            .term::<EarlierCells<T>>()
+            .map_or(Vec::new(), |earlier| earlier.likeness(w, state.header.settings.earlier_topics())),
         header: state.header.clone(),
         restored: None,
         files: Default::default(),

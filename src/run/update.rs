@@ -125,6 +125,7 @@ pub fn update(
         fit: summary.fit_id(),
         cells: summary.cells_so_far(),
         counts: summary.counts_so_far(),
+        prior_strength: summary.prior_strength_so_far(),
         fingerprints,
     };
     let weights = before.weights.as_ref().map(|_| Description("those of the earlier fit".to_owned()));

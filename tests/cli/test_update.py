@@ -100,6 +100,45 @@ def test_features_that_only_one_side_has_are_named():
     assert list(table("second", "F").index) == list(GENES[:180]) and kinds_of("second")[0] == kinds_of("first")[0]
 
 
+@pytest.mark.parametrize("flags", ["", "--variational --weights balanced"])
+def test_a_topic_that_a_new_kind_takes_over_is_named(flags):
+    write_step("a", [0, 1, 2] * 5 + [3])
+    kind = write_step("b", [0, 1, 4], seed=1)
+    run("fit a.h5ad -k 4 -o first", flags)
+    said = run("update first b.h5ad -o second").stderr
+    likeness = summary("second")["likeness_to_earlier"]
+    taker = table("second", "L")[kind == 4].mean().argmax()
+    assert f": k{taker + 1} ({likeness.pop(taker):.2f}); update again" in said and min(likeness) > 0.95
+    run("report second")
+    assert all(words in Path("second/report.html").read_text() for words in ["no longer hold", "from 1,200 cells"])
+    assert "no longer hold" not in run("update first b.h5ad -o third --new-topics 1").stderr
+
+
+def test_a_rare_topic_that_loses_its_markers_is_named():
+    write_step("a", [*range(4)] * 20 + [4], cells=3000)
+    write_step("b", range(4), seed=1, genes=GENES[:195])
+    run("fit a.h5ad -k 5 -o first")
+    lost = table("first", "F")["k5"][195:].sum()
+    assert f'for good: "{lost:.0%} of k5";' in run("update first b.h5ad -o second").stderr and lost > 0.05
+
+
+def test_a_small_step_does_not_speak_for_the_earlier_cells():
+    write_step("a", range(5), cells=2000)
+    rng = np.random.default_rng(1)
+    mixed = rng.poisson(1000 * rng.dirichlet([30, 30], 150) @ TOPICS[:2])
+    obs = pd.DataFrame({"donor": "b"}, [f"b-{i}" for i in range(150)])
+    ad.AnnData(mixed, obs, pd.DataFrame(index=GENES)).write_h5ad("b.h5ad")
+    run("fit a.h5ad -k 5 --variational -o first")
+    run("update first b.h5ad -o second")
+    run("project first a.h5ad -o before.parquet")
+    assert "last step alone" in run("project second a.h5ad -o after.parquet --novelty --transfer donor").stderr
+    before, after = table(".", "before").iloc[:, :5], table(".", "after")
+    assert abs(after.iloc[:, :5].max(axis=1).mean() - before.max(axis=1).mean()) < 0.01
+    assert after["is_novel"].mean() < 0.02
+    said = run("describe second -o topics.tsv").stderr
+    assert "hardly use" in said and "just unused here" in said and "lower K" not in said
+
+
 @pytest.mark.parametrize(
     ("flags", "more"), [("--variational --batch donor", "--new-topics 2"), ("--weights balanced", "")]
 )

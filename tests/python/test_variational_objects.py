@@ -44,6 +44,8 @@ def test_an_object_is_updated_without_its_run_or_its_counts(adata, variational):
     first = topicstream.fit(old, 3, variational=variational, weights="balanced", batch="donor", out="run")
     expected = topicstream.update(first, new.copy()).topics
     topics = old.varm["topics"].copy()
+    with pytest.raises(topicstream.InputError, match="never changes"):
+        topicstream.update(old, new, out="run", force=True)
     old.X = None
     shutil.rmtree("run")
     second = topicstream.update(old, new)

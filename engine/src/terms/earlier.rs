@@ -51,6 +51,32 @@ pub fn topics_of<T: Real>(saved: &Saved<T>) -> Factor<T> {
     })
 }
 
+impl<T: Real> EarlierCells<T> {
+    /// How like its former self each of the first `topics` of `w` is: the cosine between the two's departures from the
+    /// earlier cells' overall frequencies, on the scale of square roots.
+    pub fn likeness(&self, w: &Factor<T>, topics: usize) -> Vec<f64> {
+        let former = &self.prior.pseudo;
+        let (sums_before, sums_now) = (former.column_sums(), w.column_sums());
+        let total: f64 = sums_before.iter().sum();
+        let mut products = vec![[0.0; 3]; topics];
+        for feature in 0..w.rows() {
+            let overall = former.row(feature).iter().map(|&count| count.into()).sum::<f64>() / total;
+            let departure = |value: T, sum: f64| (value.into() / sum).sqrt() - overall.sqrt();
+            for (topic, [both, before_alone, now_alone]) in products.iter_mut().enumerate() {
+                let before = departure(former.row(feature)[topic], sums_before[topic]);
+                let now = departure(w.row(feature)[topic], sums_now[topic]);
+                *both += before * now;
+                *before_alone += before * before;
+                *now_alone += now * now;
+            }
+        }
+        // A sole topic has no departure, and so nothing to lose.
+        let cosine =
+            |[both, before, now]: [f64; 3]| if before > 1e-9 { both / (before * now).sqrt() } else { 1.0 };
+        products.into_iter().map(cosine).collect()
+    }
+}
+
 impl<T: Real> Term<T> for EarlierCells<T> {
     fn accepts(saved: &Saved<T>, dimensions: Dimensions) -> bool {
         Prior::accepts(saved, dimensions) && earlier_topics(saved) > 0

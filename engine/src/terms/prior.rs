@@ -17,7 +17,7 @@ pub const KIND: &str = "prior";
 
 pub struct Prior<T> {
     /// a − 1, for each feature and topic.
-    pseudo: Arc<Factor<T>>,
+    pub(super) pseudo: Arc<Factor<T>>,
     /// b, for each topic.
     rates: Vec<f64>,
 }

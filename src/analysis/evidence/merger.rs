@@ -23,16 +23,17 @@ impl Merger {
         Self { kept: (0..k).collect(), merged: Vec::new() }
     }
 
-    /// Merges the topics that are `lacking` evidence. One that `is_rare` stays, as its few odd cells would give their genes to others.
+    /// Merges the topics that are `lacking` evidence. One `stays` if its cells would give their genes to others: if they are
+    /// few and odd, or if it comes from an earlier step of an update.
     pub(super) fn of(
         agreement: &Agreement,
         k: usize,
         lacking: &[usize],
-        is_rare: &dyn Fn(usize) -> bool,
+        stays: &dyn Fn(usize) -> bool,
     ) -> Self {
         let takers: Vec<usize> = (0..k).filter(|topic| !lacking.contains(topic)).collect();
         let (merged, kept): (Vec<usize>, Vec<usize>) =
-            (0..k).partition(|&topic| lacking.contains(&topic) && !is_rare(topic) && !takers.is_empty());
+            (0..k).partition(|&topic| lacking.contains(&topic) && !stays(topic) && !takers.is_empty());
         let slopes = |&topic: &usize| {
             let slopes = agreement.slopes(topic, &takers);
             // The floor lets every topic be given away.

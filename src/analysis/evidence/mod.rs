@@ -61,6 +61,11 @@ impl Evidence {
                     "the topics are not tested on held-out cells, as {cause}, so their markers may be noise"
                 )
             })
+        } else if lacking.first().is_some_and(|&topic| topic < summary.header.settings.earlier_topics()) {
+            Some(format!(
+                "the cells of this update's last step give no evidence for some topics, and say little of their markers and kinds; a topic of an earlier step may be sound and just unused here: {}",
+                listing(lacking.iter().map(|&topic| topic_id(topic)))
+            ))
         } else if lacking.len() == k {
             Some(
                 "no topic has evidence from held-out cells, so these counts may have no structure".to_owned(),
@@ -141,8 +146,9 @@ pub fn weigh(
     let cells = usage.sample(matrix, results.summary.header.settings.seed);
     refits::with_agreement(results, matrix, &cells, scratch, attempt, |agreement| {
         let evidence = judge(agreement, results.summary.header.settings.free_topics(), k, &attempt.watch)?;
-        let is_rare = |topic| usage.rests_on_few_cells(topic);
-        let merger = Merger::of(agreement, k, &evidence.lacking(), &is_rare);
+        let earlier = results.summary.header.settings.earlier_topics();
+        let stays = |topic| topic < earlier || usage.rests_on_few_cells(topic);
+        let merger = Merger::of(agreement, k, &evidence.lacking(), &stays);
         let reported =
             (0..layout.k()).map(|topic| layout.source(topic).map_or(0.0, |source| evidence.0[source]));
         Ok((Evidence(reported.collect()), merger))

@@ -359,7 +359,8 @@ impl MarkerTable {
     fn with_warnings(self, results: &Results) -> Self {
         let summary = &results.summary;
         summary.warn_of_subset();
-        let is_faint = |&topic: &usize| summary.present_shares()[topic] < FAINT * summary.topic_shares[topic];
+        let usual = summary.shares_so_far();
+        let is_faint = |&topic: &usize| summary.present_shares()[topic] < FAINT * usual[topic];
         let faint: Vec<String> = (0..summary.k()).filter(is_faint).map(topic_id).collect();
         if !faint.is_empty() {
             log::warn!(
@@ -367,6 +368,7 @@ impl MarkerTable {
                 listing(faint)
             );
         }
+        summary.caution_of_changed_topics().inspect(|caution| log::warn!("{caution}"));
         self.caution(results).inspect(|caution| log::warn!("{caution}"));
         if self.unconverged > 0 {
             log::warn!(

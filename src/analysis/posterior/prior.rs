@@ -5,6 +5,9 @@ use topicstream_store::{Error, Result, message, option};
 
 use crate::run::{Priors, Results};
 
+/// A topic that the steps of an update have hardly used still has this share of the prior.
+const LEAST_SHARE: f64 = 1e-3;
+
 /// The Gamma prior of a cell's usages, on the scale on which the topics sum to 1.
 pub struct CellPrior {
     /// Its shapes.
@@ -28,16 +31,15 @@ impl CellPrior {
     }
 
     /// That of any other cell, if the fit is variational. An update has learned its prior from its own cells alone, so
-    /// that is spread over the topics as the counts of all the cells so far are.
+    /// that takes its strength from all the cells so far, and is spread over the topics as their counts are.
     pub fn of_new_cells(results: &Results) -> Option<Self> {
         let own = Self::of_fit(results).ok()?;
-        if results.summary.header.settings.lineage.is_none() {
+        if !results.summary.is_update() {
             return Some(own);
         }
-        let least = own.alpha.iter().copied().fold(f64::INFINITY, f64::min);
-        let strength: f64 = own.alpha.iter().sum();
+        let strength = results.summary.prior_strength_so_far()?;
         let alpha: Vec<f64> =
-            results.summary.shares_so_far().iter().map(|share| (share * strength).max(least)).collect();
+            results.summary.shares_so_far().iter().map(|share| strength * share.max(LEAST_SHARE)).collect();
         Some(Self { means: alpha.clone(), alpha })
     }
 

@@ -90,6 +90,12 @@ pub fn project(
         .as_ref()
         .map(|column| Voters::read(results.ok_or_else(no_cells)?, column, attempt))
         .transpose()?;
+    if voters.is_some() && results.is_some_and(|own| own.summary.is_update()) {
+        log::warn!(
+            "{}: is an update, so the labels come from the cells of its last step alone, and a kind of cell that those lack gets a wrong one",
+            reference.path().display()
+        );
+    }
     let usual_distances =
         results.map(|results| UsualDistances::read(results, attempt)).transpose()?.flatten();
     let mut topics = reference.load(&attempt.memory)?;

@@ -43,8 +43,11 @@ fn mean_distance<T>(nearest: &[(f32, T)]) -> f64 {
 }
 
 impl UsualDistances {
-    /// `None` if the run has too few cells to tell.
+    /// `None` if the run has too few cells to tell, or is an update, which has only those of its last step.
     pub fn read(results: &Results, attempt: &Attempt) -> Result<Option<Self>> {
+        if results.summary.is_update() {
+            return Ok(None);
+        }
         let largest = |_, row: &[f64]| Some(statistics::largest(row));
         let cells = FittedCells::sample(results, [SAMPLE, results.summary.k()], largest, attempt)?;
         if cells.members.len() < NEIGHBOURS * NEIGHBOURS {

@@ -80,6 +80,8 @@ struct Lineage {
     fit: String,
     cells: usize,
     counts: Vec<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    prior_strength: Option<f64>,
     fingerprints: Vec<String>,
 }
 
@@ -140,12 +142,15 @@ impl Settings {
             gene_sets: live.gene_sets.map(|GeneSetSettings { description, names, members, strength }| {
                 GeneSets { description, names, members, strength }
             }),
-            earlier: live.lineage.map(|settings::Lineage { fit, cells, counts, fingerprints }| Lineage {
-                fit,
-                cells,
-                counts,
-                fingerprints,
-            }),
+            earlier: live.lineage.map(
+                |settings::Lineage { fit, cells, counts, prior_strength, fingerprints }| Lineage {
+                    fit,
+                    cells,
+                    counts,
+                    prior_strength,
+                    fingerprints,
+                },
+            ),
             asked: live.asked,
         }
     }
@@ -197,11 +202,8 @@ impl Settings {
             gene_sets: self.gene_sets.map(|GeneSets { description, names, members, strength }| {
                 GeneSetSettings { description, names, members, strength }
             }),
-            lineage: self.earlier.map(|Lineage { fit, cells, counts, fingerprints }| settings::Lineage {
-                fit,
-                cells,
-                counts,
-                fingerprints,
+            lineage: self.earlier.map(|Lineage { fit, cells, counts, prior_strength, fingerprints }| {
+                settings::Lineage { fit, cells, counts, prior_strength, fingerprints }
             }),
             asked: self.asked,
         };
@@ -326,6 +328,8 @@ pub struct Summary {
     topic_shares: Vec<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     priors: Option<Priors>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    likeness_to_earlier: Vec<f64>,
     #[serde(flatten)]
     header: Header,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -355,6 +359,7 @@ impl Summary {
             empty_features: live.empty_features,
             topic_shares: live.topic_shares,
             priors: live.priors.map(|summary::Priors { alpha, means, beta }| Priors { alpha, means, beta }),
+            likeness_to_earlier: live.likeness_to_earlier,
             header: Header::of(&live.header),
             restored: live.restored.map(|own| Restoration {
                 fitted: Data::of(&own.fitted),
@@ -392,6 +397,7 @@ impl Summary {
             empty_features: self.empty_features,
             topic_shares: self.topic_shares,
             priors: self.priors.map(|Priors { alpha, means, beta }| summary::Priors { alpha, means, beta }),
+            likeness_to_earlier: self.likeness_to_earlier,
             header: self.header.live()?,
             restored: self.restored.map(|own| summary::Restoration {
                 fitted: own.fitted.live(),
