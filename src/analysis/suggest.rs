@@ -120,6 +120,7 @@ fn first_choice(own: &TopicDescription, found: &Suggestion) -> Option<String> {
     let set = found.gene_set.as_deref().map(in_words);
     match (&own.gene_set, own.kind) {
         (Some(_), _) => set,
+        (None, _) if own.lacks_evidence() => None,
         (None, TopicKind::Identity) => found.label.clone().or(family),
         (None, _) => family.or(set).or(found.label.clone()),
     }
@@ -149,10 +150,14 @@ pub fn names(
         let genes = || own.top_genes.iter().map(|gene| shortened(gene));
         let is_alone = choices.iter().filter(|&other| other == choice).count() == 1;
         // Peaks have long names, so one of them is enough.
-        let listed = if genes().take(GENES).any(|gene| gene.len() > 15) { 1 } else { GENES };
+        let is_long = |gene: &String| gene.len() > 15;
+        let listed = if genes().take(GENES).any(|gene| is_long(&gene)) { 1 } else { GENES };
         let candidates: Vec<String> = match choice {
             Some(name) => {
-                let told_apart = genes().chain([topic_id(own.topic)]).map(|gene| format!("{name} ({gene})"));
+                let told_apart = genes()
+                    .filter(|gene| !is_long(gene))
+                    .chain([topic_id(own.topic)])
+                    .map(|gene| format!("{name} ({gene})"));
                 is_alone.then(|| name.clone()).into_iter().chain(told_apart).collect()
             }
             // A topic that is called as one feature could not be told from it in scanpy's plots.

@@ -7,8 +7,8 @@ use topicstream_exchange::factors;
 use topicstream_store::Result;
 use topicstream_store::output::kinds::F;
 
-use super::figures::Label;
 use super::figures::grid::Grid;
+use super::figures::{FAINTEST, Label};
 use super::structure::Structure;
 use super::volcano::Volcano;
 use super::wording::{label, percent, shortened};
@@ -66,7 +66,10 @@ pub fn groups(Structure { groups, .. }: &Structure, summary: &Summary) -> Grid {
     Grid {
         rows: rows.iter().map(|row| Label::of_topic(row.0, summary)).collect(),
         columns: order.iter().map(|&group| Label::plain(label(&groups[group].name))).collect(),
-        values: rows.iter().flat_map(|(_, means)| means.iter().map(|mean| mean / highest(means))).collect(),
+        values: rows
+            .iter()
+            .flat_map(|(_, means)| means.iter().map(|mean| mean / highest(means).max(FAINTEST)))
+            .collect(),
         highest: "the topic's highest".to_owned(),
         notes: ["highest".to_owned()]
             .into_iter()

@@ -7,7 +7,7 @@ use topicstream_exchange::table::{self, TableReader};
 use topicstream_store::Result;
 use topicstream_store::output::kinds::CELLS;
 
-use super::figures::{blend, colour, map};
+use super::figures::{FAINTEST, blend, colour, map};
 use crate::run::{Attempt, Results};
 
 /// The plain names of annotations that hold coordinates, for each kind of map.
@@ -130,7 +130,7 @@ fn darkest(means: &[Option<f64>]) -> f64 {
         missing -= mean * mean;
         missing <= 0.0
     };
-    sorted.into_iter().find(reaches).unwrap_or(0.0).max(1e-4)
+    sorted.into_iter().find(reaches).unwrap_or(0.0).max(FAINTEST)
 }
 
 pub fn read(results: &Results, attempt: &Attempt) -> Result<Vec<Map>> {

@@ -171,7 +171,7 @@ impl Page {
     }
 
     pub fn groups(&mut self, structures: &[Structure], summary: &Summary) {
-        let note = "The Structure plot shows an even sample of each group, with its full size in brackets. A bar is the mean of a few like cells, \
+        let note = "The Structure plot shows an even sample of each group, with its full size in brackets. A bar is the mean of like cells, \
             and topics that the group hardly uses are grey. The heat map gives each topic's mean share of a group's cells, with like groups side by side.";
         self.section("Groups", note);
         for (structure, number) in structures.iter().zip(1..) {

@@ -14,7 +14,7 @@ use crate::run::{Attempt, Labels, Results};
 
 /// The bars in a plot, and the cells that each is the mean of. Single cells would make a speckle.
 const BARS: usize = 400;
-const CELLS_IN_BAR: usize = 5;
+const CELLS_IN_BAR: usize = 25;
 /// A group's main topics have this share of its Σ l², and are at most this many. A fit of fewer topics has only main ones.
 const MAIN_SHARE: f64 = 0.95;
 const MOST_MAIN: usize = 8;
@@ -166,6 +166,7 @@ impl Structure {
             })
             .collect();
         let bars = BARS / groups.len();
+        let _held = attempt.memory.hold(BARS * CELLS_IN_BAR * (8 * k + 48), "a sample of the cells")?;
         let mut samples = vec![(0, Vec::new(), vec![0.0; k]); groups.len()];
         let sample = |cell: usize, row: &[f64]| {
             let place = usize::from(of_cell[cell]);

@@ -150,7 +150,8 @@ def test_anndata_loads_the_export(annotated):
     found = ad.read_h5ad("out.h5ad")
     assert np.array_equal(found.obsm["X_topics"], table("run", "L"))
     assert np.array_equal(found.varm["topics"], table("run", "F"))
-    assert found.obs.astype(str).equals(annotated.obs.astype(str)) and found.var_names.equals(annotated.var_names)
+    given = found.obs.drop(columns=["k1", "k2", "k3", "topics_main"])
+    assert given.astype(str).equals(annotated.obs.astype(str)) and found.var_names.equals(annotated.var_names)
     assert found.uns["topicstream"]["settings"]["k"] == 3
     found.write_h5ad("rewritten.h5ad")
     refused("export run -o out.h5ad", naming=["--force"])

@@ -20,7 +20,9 @@ BOTH = pd.concat([X.rename(index="a_{}".format), Y.rename(index="b_{}".format)])
 def exported():
     run("fit store -k 1 -o run --force --schedule em:1")
     run("export run -o out.h5ad --force")
-    return ad.read_h5ad("out.h5ad")
+    found = ad.read_h5ad("out.h5ad")
+    found.obs = found.obs.drop(columns=["k1", "topics_main"])
+    return found
 
 
 def assert_holds(expected):

@@ -1,5 +1,8 @@
 # Figures of the cells' proportions: on coordinates, by groups, and as a Structure plot.
 
+# A scale ends at this share at least, so that a topic which no cell uses stays pale.
+faintest <- 0.02
+
 percent <- function(shares) sprintf(ifelse(shares < 0.0995, "%.1f%%", "%.0f%%"), 100 * shares)
 
 # The first two coordinates of each fitted cell.
@@ -28,7 +31,7 @@ plot_topic_map <- function(fit, topics = NULL, reduction = "umap", ncol = NULL, 
     dots <- data.frame(x = places[, 1], y = places[, 2], share = cells$shares[, topic])
     dots <- dots[order(dots$share), ]
     # Nine tenths of the topic's sum of squares lie below this, so that outliers do not pale the rest.
-    most <- max(1e-4, dots$share[which(cumsum(dots$share^2) >= 0.9 * sum(dots$share^2))[1]])
+    most <- max(faintest, dots$share[which(cumsum(dots$share^2) >= 0.9 * sum(dots$share^2))[1]])
     mixed <- function(from, to, share) grDevices::rgb(grDevices::colorRamp(c(from, to))(share), maxColorValue = 255)
     shades <- c("#e3e3e3", mixed("#e3e3e3", colour, 0.6), colour, mixed(colour, "black", 0.45))
     ggplot2::ggplot(dots, ggplot2::aes(.data$x, .data$y, colour = .data$share)) +
@@ -63,7 +66,8 @@ plot_topic_groups <- function(fit, group_by, topics = NULL, cluster = TRUE, pale
   highest <- apply(means, 1, max)
   shown <- cells$topics[rownames(means), ]
   beside <- ggplot2::dup_axis(name = "highest mean share", labels = unname(percent(highest)))
-  topic_heat_map(means / highest, shown, colnames(means), "mean share, scaled\nto the highest", cells$subset) +
+  scaled <- means / pmax(highest, faintest)
+  topic_heat_map(scaled, shown, colnames(means), "mean share, scaled\nto the highest", cells$subset) +
     topic_axis(shown, sec.axis = beside)
 }
 
@@ -78,11 +82,11 @@ main_topics <- function(shares) {
   main[order(-colMeans(shares[, main, drop = FALSE]))]
 }
 
-# A rectangle for each topic of each bar, from `left` on. A bar is the mean of a few like cells.
+# A rectangle for each topic of each bar, from `left` on. A bar is the mean of like cells.
 structure_bars <- function(shares, left, width, max_cells) {
   shares <- shares[order(max.col(shares, "first"), -apply(shares, 1, max)), , drop = FALSE]
   shares <- shares[unique(round(seq(1, nrow(shares), length.out = ceiling(max_cells * width)))), , drop = FALSE]
-  count <- min(nrow(shares), max(nrow(shares) %/% 5, ceiling(400 * width)))
+  count <- min(nrow(shares), ceiling(400 * width))
   runs <- ceiling(seq_len(nrow(shares)) * count / nrow(shares))
   bars <- rowsum(shares, runs) / tabulate(runs)
   tops <- bars %*% upper.tri(diag(ncol(bars)), diag = TRUE)
@@ -105,7 +109,7 @@ structure_ids <- function(bars) {
   do.call(rbind, lapply(split(bars[bars$leads, ], bars$topic[bars$leads]), place))
 }
 
-plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells = 2000, palette = NULL,
+plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells = 50000, palette = NULL,
                                  name = "topics") {
   require_packages("ggplot2")
   cells <- cells_of(fit, name, topics, palette)

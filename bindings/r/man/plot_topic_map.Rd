@@ -16,7 +16,7 @@ plot_topic_map(fit, topics = NULL, reduction = "umap", ncol = NULL, size = NULL,
                palette = NULL, name = "topics")
 plot_topic_groups(fit, group_by, topics = NULL, cluster = TRUE, palette = NULL,
                   name = "topics")
-plot_topic_structure(fit, group_by = NULL, topics = NULL, max_cells = 2000,
+plot_topic_structure(fit, group_by = NULL, topics = NULL, max_cells = 50000,
                      palette = NULL, name = "topics")
 plot_topic_genes(markers, topics = NULL, n_genes = NULL, palette = NULL, name = "topics")
 plot_topic_enrichment(enrichment, topics = NULL, n_sets = 2, max_fdr = 0.05,

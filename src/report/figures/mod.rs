@@ -23,6 +23,8 @@ type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 const FONT: (&str, i32) = ("sans-serif", 15);
 const INK: RGBColor = RGBColor(40, 60, 90);
 const GREY: RGBColor = RGBColor(205, 205, 205);
+/// A scale ends at this share at least, so that a topic which no cell uses stays pale.
+pub const FAINTEST: f64 = 0.02;
 
 /// A topic's colour.
 pub fn colour(topic: usize, summary: &Summary) -> RGBColor {

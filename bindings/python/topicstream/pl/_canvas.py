@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.transforms import Bbox, ScaledTranslation
+from matplotlib.transforms import Affine2DBase, Bbox, ScaledTranslation, Transform
 
 from .._errors import OptionError
 from ._topics import Topics
@@ -25,6 +25,8 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 SMALL = 8
 LINE = 0.16
 GREY = "#d4d4d4"
+#: A scale ends at this share at least, so that a topic which no cell uses stays pale.
+FAINTEST = 0.02
 # Letters in a label.
 LONGEST = 48
 
@@ -35,8 +37,15 @@ def short(text: str) -> str:
     return text if len(text) <= LONGEST else f"{text[: LONGEST - 15]}…{text[-14:]}"
 
 
-def wrapped(text: str, letters: int) -> str:
-    return textwrap.fill(short(text).replace("_", "_\t"), letters, expand_tabs=False).replace("_ ", "_")
+def wrapped(title: str, inches: float) -> str:
+    """Breaks a title at spaces and after underscores, so that it is no wider than this."""
+    text = short(title).replace("_", "_\t")
+    for letters in range(len(text), 7, -1):
+        lines = textwrap.wrap(text, letters, expand_tabs=False, break_on_hyphens=False)
+        lines = [line.replace("_ ", "_") for line in lines]
+        if inches_of(lines) * (SMALL + 1) / SMALL <= inches:
+            return "\n".join(lines)
+    return short(title)
 
 
 def inches_of(texts: Iterable[str]) -> float:
@@ -100,10 +109,14 @@ def topic_ticks(axis: Axis, ids: Sequence[str], topics: Topics) -> None:
         tick.tick1line.set_markeredgecolor(topics.colours[id_])
 
 
+def from_corner(ax: Axes) -> Transform:
+    """Coordinates in inches from the top right corner of the axes."""
+    return ax.figure.dpi_scale_trans + ScaledTranslation(1, 1, cast(Affine2DBase, ax.transAxes))
+
+
 def colour_bar(ax: Axes, scale: ScalarMappable, label: str, gap: float = 0.12, **style: Any) -> Colorbar:
     """A small scale, ``gap`` inches to the right of the top of the axes."""
-    corner = ax.figure.dpi_scale_trans + ScaledTranslation(1, 1, ax.transAxes)
-    bar = ax.inset_axes(Bbox([[gap, -1.0], [gap + 0.1, 0]]).bounds, transform=corner)
+    bar = ax.inset_axes(Bbox([[gap, -1.0], [gap + 0.1, 0]]).bounds, transform=from_corner(ax))
     made = ax.figure.colorbar(scale, cax=bar, **style)
     made.set_label(label, fontsize=SMALL)
     bar.tick_params(labelsize=SMALL, length=2)

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.transforms import ScaledTranslation
 
 from .._errors import OptionError
 from .._matrices import Array
-from ._canvas import SMALL, colour_bar, finish, inches_of, label_ticks, one_panel, topic_ticks
+from ._canvas import SMALL, colour_bar, finish, from_corner, inches_of, label_ticks, one_panel, topic_ticks
 from ._topics import Choice, Palette, Topics
 
 # A dot grows until this false discovery rate. Models are not exact enough to tell smaller ones apart.
@@ -64,8 +63,12 @@ def enrichment(
     colour_bar(ax, dots, "score")
     rates = np.array([1e-2, 1e-5, SUREST])
     handles = [Line2D([], [], ls="", marker="o", ms=np.sqrt(area), mew=0, color="grey") for area in area_of(rates)]
-    below_bar = ax.figure.dpi_scale_trans + ScaledTranslation(1, 1, ax.transAxes)
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, -1.1), "bbox_transform": below_bar, "frameon": False}
+    place: dict[str, Any] = {
+        "loc": "upper left",
+        "bbox_to_anchor": (0, -1.1),
+        "bbox_transform": from_corner(ax),
+        "frameon": False,
+    }
     style: dict[str, Any] = {"fontsize": SMALL, "title_fontsize": SMALL, "handletextpad": 0.2, "borderaxespad": 0.2}
     ax.legend(handles, ["0.01", "1e-5", "≤ 1e-10"], title="FDR", **place, **style)
     finish([ax], table.attrs.get("subset"), show)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy.cluster import hierarchy
 
 from .._results import Run
-from ._canvas import PLAIN, SMALL, colour_bar, finish, grid_panel, label_ticks, topic_ticks
+from ._canvas import FAINTEST, PLAIN, SMALL, colour_bar, finish, grid_panel, label_ticks, topic_ticks
 from ._cells import Cells
 from ._topics import Choice, Palette
 
@@ -56,11 +56,16 @@ def groups(
         means = means.iloc[np.argsort(means.to_numpy().argmax(axis=1), kind="stable")]
     highest = means.max(axis=1)
     ax = grid_panel(ax, [cells.topics.labels[id_] for id_ in means.index], list(means.columns), step=0.2)
-    image = ax.imshow(means.div(highest, axis=0).to_numpy(), cmap=cmap, vmin=0, vmax=1, aspect="auto")
+    image = ax.imshow(means.div(highest.clip(FAINTEST), axis=0).to_numpy(), cmap=cmap, vmin=0, vmax=1, aspect="auto")
     label_ticks(ax.xaxis, list(means.columns))
     topic_ticks(ax.yaxis, list(means.index), cells.topics)
     size = ax.get_yticklabels()[0].get_fontsize()
-    beside: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "fontsize": size, "ha": "right"}
+    beside: dict[str, Any] = {
+        "xycoords": ("axes fraction", "data"),
+        "textcoords": "offset points",
+        "fontsize": size,
+        "ha": "right",
+    }
     for row, share in enumerate(highest):
         ax.annotate(percent(share), (1, row), (26, 0), va="center_baseline", **beside, **PLAIN)
     ax.annotate("highest", (1, -0.5), (32, 2), va="bottom", **beside, **PLAIN)

@@ -11,7 +11,7 @@ from .._anndata import in_memory
 from .._errors import OptionError
 from .._matrices import Array
 from .._results import Run
-from ._canvas import PLAIN, SMALL, SomeAxes, colour_bar, finish, panels, size_of, wrapped
+from ._canvas import FAINTEST, PLAIN, SMALL, SomeAxes, colour_bar, finish, panels, size_of, wrapped
 from ._cells import Cells
 from ._topics import Choice, Palette
 
@@ -27,7 +27,7 @@ def shades(colour: str) -> Colormap:
 
 def darkest(ascending: Array) -> float:
     squares = np.cumsum(ascending**2)
-    return max(float(ascending[np.searchsorted(squares, SHADED * squares[-1])]), 1e-4)
+    return max(float(ascending[np.searchsorted(squares, SHADED * squares[-1])]), FAINTEST)
 
 
 def coordinates(cells: Cells, basis: str) -> Array:
@@ -85,7 +85,7 @@ def embedding(
         scale = cmap or shades(cells.topics.colours[id_])
         x, y = places[order].T
         dots = own.scatter(x, y, s=area, c=shares, cmap=scale, vmin=0, vmax=most, linewidths=0, rasterized=True)
-        own.set_title(wrapped(cells.topics.labels[id_], int(13 * side)), fontsize=SMALL + 1, **PLAIN)
+        own.set_title(wrapped(cells.topics.labels[id_], side), fontsize=SMALL + 1, **PLAIN)
         own.set_aspect("equal", adjustable="datalim")
         own.set_axis_off()
         ticks = MaxNLocator(3, steps=[1, 2, 5, 10])

@@ -95,13 +95,13 @@ def volcano(
     topic
         Such as ``"k3"``, its name, or 3.
     labelled
-        How many markers to name.
+        How many markers to name. One that another topic shares lies at the centre, and is not named.
     """
     table = run if isinstance(run, pd.DataFrame) else markers(run, key=key)
     known = Topics.of_table(table, topic, palette)
     own = table[table["topic"] == known.shown[0]]
     own = own.assign(strength=(own["lfc_shrunk"] / own["sd_shrunk"]).abs().fillna(0.0))
-    best = best_first(own).head(labelled)
+    best = best_first(own[(own["lfsr"] < 0.05) & (own["lfc_shrunk"] > 0)]).head(labelled)
     ax = one_panel(ax, 4.2 + inches_of(best["name"]), max(3.6, 0.17 * len(best) + 0.8))
     colours = np.where(own["lfsr"] < 0.05, known.colours[known.shown[0]], GREY)
     ax.scatter(own["lfc_shrunk"], own["strength"], s=8, c=colours, linewidths=0, rasterized=True)

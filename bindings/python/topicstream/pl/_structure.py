@@ -19,9 +19,8 @@ from ._topics import Choice, Palette, Topics
 # are written into the plot.
 MAIN_SHARE = 0.95
 MOST_MAIN = 8
-# A bar is the mean of up to this many like cells, while that leaves this many bars. Single cells would make a speckle.
-CELLS_IN_BAR = 5
-FEWEST_BARS = 400
+# There are this many bars, each the mean of like cells. Single cells would make a speckle.
+BARS = 400
 # The size of an id, in points.
 TINY = 6.5
 
@@ -63,6 +62,13 @@ def write_ids(ax: Axes, bars: Array, edges: Array, ids: list[str], topics: Topic
             ax.text(x, y, id_, size=TINY, color=ink, rotation=90 * (not is_level), ha="center", va="center", **PLAIN)
 
 
+def legend_columns(labels: list[str], width: float) -> int:
+    """The most that fit side by side."""
+    widths = np.array([inches_of([label]) + 0.33 for label in labels])
+    needed = (sum(column.max() for column in np.array_split(widths, count)) for count in range(1, len(labels) + 1))
+    return max((count for count, inches in enumerate(needed, 1) if inches <= width), default=1)
+
+
 def structure(
     run: Run,
     groupby: str | None = None,
@@ -70,14 +76,14 @@ def structure(
     topics: Choice = None,
     palette: Palette = None,
     key: str | None = None,
-    max_cells: int = 2000,
+    max_cells: int = 50_000,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes:
     """A Structure plot: the cells' stacked proportions, group beside group.
 
     With more than eight topics, each group shows only those that it uses most, and the rest in grey. With ``topics``,
-    all groups show those. Among many cells, a bar is the mean of up to five like ones.
+    all groups show those. Among many cells, a bar is the mean of several like ones.
 
     Parameters
     ----------
@@ -108,7 +114,7 @@ def structure(
     widths = least + (1 - least * len(groups)) * roots / roots.sum()
     is_level = all(inches_of([name]) + 0.1 < width * share for name, share in zip(groups, widths, strict=True))
     below = 0.3 if is_level else inches_of(groups) + 0.15
-    across = int(np.clip(width // (inches_of(label for _, label in entries) + 0.4), 1, len(entries)))
+    across = legend_columns([label for _, label in entries], width)
     ax = one_panel(ax, width + 0.6, 2.6 + below + LINE * -(-len(entries) // across) + 0.2)
     gap = 0.03 / width
     ax.set(xlim=(0, 1 - gap), ylim=(0, 1), yticks=[0, 0.5, 1])
@@ -119,8 +125,18 @@ def structure(
     ax.set_xticks(lefts + (widths - gap) / 2, list(map(short, groups)), rotation=90 * (not is_level), **PLAIN)
     ax.tick_params(axis="x", length=0, labelsize=min(SMALL, 65 * width * widths.min()))
     handles = [Patch(color=colour, linewidth=0) for colour, _ in entries]
-    spacing: dict[str, Any] = {"handlelength": 1, "handleheight": 1, "handletextpad": 0.4, "columnspacing": 1.2, "labelspacing": 0.3}
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.08 if cells.subset else 1.01), "borderaxespad": 0}
+    spacing: dict[str, Any] = {
+        "handlelength": 1,
+        "handleheight": 1,
+        "handletextpad": 0.4,
+        "columnspacing": 1.2,
+        "labelspacing": 0.3,
+    }
+    place: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1.08 if cells.subset else 1.01),
+        "borderaxespad": 0,
+    }
     legend = ax.legend(handles, ["-"] * len(entries), ncols=across, frameon=False, fontsize=SMALL, **place, **spacing)
     # A legend would leave out a label that begins with an underscore.
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
@@ -130,7 +146,7 @@ def structure(
 
     for own, ids, left, share in zip(groups.values(), mains, lefts, widths, strict=True):
         sample = own[ids].sample(min(int(np.ceil(max_cells * share)), len(own)), random_state=0).to_numpy()
-        bars = bars_of(sample, max(len(sample) // CELLS_IN_BAR, int(np.ceil(FEWEST_BARS * share))))
+        bars = bars_of(sample, int(np.ceil(BARS * share)))
         edges = np.linspace(left, left + share - gap, len(bars) + 1)
         if len(ids) < len(known.ids):
             ax.axvspan(edges[0], edges[-1], color=GREY, linewidth=0, zorder=0)
