@@ -18,6 +18,8 @@ const CELLS_IN_BAR: usize = 25;
 /// A group's main topics have this share of its Σ l², and are at most this many. A fit of fewer topics has only main ones.
 const MAIN_SHARE: f64 = 0.95;
 const MOST_MAIN: usize = 8;
+/// A narrow group has room for one topic in each hundredth of the plot's width, and always for this many.
+const FEWEST_MAIN: usize = 4;
 /// A page has at most this many groupings, and fewer if they would have more than this many topics in all.
 const MOST_GROUPINGS: usize = 5;
 const MOST_TOPICS: usize = 200;
@@ -38,7 +40,7 @@ impl Group {
         if topics.len() > MOST_MAIN {
             topics.sort_by(|&a, &b| squares[b].total_cmp(&squares[a]));
             let mut missing = MAIN_SHARE * squares.iter().sum::<f64>();
-            topics.truncate(MOST_MAIN);
+            topics.truncate((100 * bars / BARS).clamp(FEWEST_MAIN, MOST_MAIN));
             topics.retain(|&topic| {
                 let is_needed = missing > 0.0;
                 missing -= squares[topic];

@@ -75,10 +75,14 @@ plot_topic_groups <- function(fit, group_by, topics = NULL, cluster = TRUE, pale
 most_main <- 8
 
 # The topics that have 95% of a group's sum of squares, the largest first. Squares leave out the traces of noise.
-main_topics <- function(shares) {
+# A narrow group has room for one in each hundredth of the plot's `width`, and always for four.
+main_topics <- function(shares, width) {
   squares <- sort(colSums(shares^2), decreasing = TRUE)
-  is_needed <- cumsum(squares) - squares < 0.95 * sum(squares) | length(squares) <= most_main
-  main <- utils::head(names(squares)[is_needed], most_main)
+  main <- names(squares)
+  if (length(main) > most_main) {
+    room <- min(most_main, max(4, floor(100 * width)))
+    main <- utils::head(main[cumsum(squares) - squares < 0.95 * sum(squares)], room)
+  }
   main[order(-colMeans(shares[, main, drop = FALSE]))]
 }
 
@@ -128,7 +132,8 @@ plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells 
   widths <- widths - min(0.003, least / 4)
   of_group <- function(rows, left, width) {
     own <- cells$shares[rows, , drop = FALSE]
-    structure_bars(own[, if (is.null(topics)) main_topics(own) else known$topic, drop = FALSE], left, width, max_cells)
+    shown <- if (is.null(topics)) main_topics(own, width) else known$topic
+    structure_bars(own[, shown, drop = FALSE], left, width, max_cells)
   }
   by_group <- Map(of_group, split(seq_along(groups), groups), lefts, widths)
   bars <- do.call(rbind, by_group)

@@ -38,14 +38,14 @@ def short(text: str) -> str:
 
 
 def wrapped(title: str, inches: float) -> str:
-    """Breaks a title at spaces and after underscores, so that it is no wider than this."""
+    """Breaks a title at spaces and after underscores, so that it is no wider than this if its words allow."""
     text = short(title).replace("_", "_\t")
-    for letters in range(len(text), 7, -1):
-        lines = textwrap.wrap(text, letters, expand_tabs=False, break_on_hyphens=False)
-        lines = [line.replace("_ ", "_") for line in lines]
+    for letters in range(len(text) + 1, 0, -1):
+        pieces = textwrap.wrap(text, letters, expand_tabs=False, break_long_words=False, break_on_hyphens=False)
+        lines = [line.replace("_ ", "_") for line in pieces]
         if inches_of(lines) * (SMALL + 1) / SMALL <= inches:
-            return "\n".join(lines)
-    return short(title)
+            break
+    return "\n".join(lines)
 
 
 def inches_of(texts: Iterable[str]) -> float:

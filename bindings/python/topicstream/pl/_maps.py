@@ -81,11 +81,12 @@ def embedding(
         order = np.argsort(cells.shares[id_].to_numpy())
         shares = cells.shares[id_].to_numpy()[order]
         most = vmax or darkest(shares)
-        area = size or float(np.clip(5000 * (size_of(own)[0] if ax is not None else side) ** 2 / len(shares), 0.3, 30))
+        width = side if ax is None else size_of(own)[0]
+        area = size or float(np.clip(5000 * width**2 / len(shares), 0.3, 30))
         scale = cmap or shades(cells.topics.colours[id_])
         x, y = places[order].T
         dots = own.scatter(x, y, s=area, c=shares, cmap=scale, vmin=0, vmax=most, linewidths=0, rasterized=True)
-        own.set_title(wrapped(cells.topics.labels[id_], side), fontsize=SMALL + 1, **PLAIN)
+        own.set_title(wrapped(cells.topics.labels[id_], width), fontsize=SMALL + 1, **PLAIN)
         own.set_aspect("equal", adjustable="datalim")
         own.set_axis_off()
         ticks = MaxNLocator(3, steps=[1, 2, 5, 10])

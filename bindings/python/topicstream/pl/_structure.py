@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from .._matrices import Array
 from .._results import Run
-from ._canvas import GREY, LINE, PLAIN, SMALL, finish, inches_of, one_panel, short, size_of
+from ._canvas import GREY, LINE, PLAIN, SMALL, finish, inches_of, one_panel, short, size_of, wrapped
 from ._cells import Cells
 from ._topics import Choice, Palette, Topics
 
@@ -19,19 +19,23 @@ from ._topics import Choice, Palette, Topics
 # are written into the plot.
 MAIN_SHARE = 0.95
 MOST_MAIN = 8
+# A narrow group has room for one topic in each hundredth of the plot's width, and always for this many.
+FEWEST_MAIN = 4
 # There are this many bars, each the mean of like cells. Single cells would make a speckle.
 BARS = 400
 # The size of an id, in points.
 TINY = 6.5
 
 
-def main_topics(shares: pd.DataFrame, topics: Topics) -> list[str]:
+def main_topics(shares: pd.DataFrame, topics: Topics, width: float) -> list[str]:
     """Those that a group uses most, the largest first. Squares leave out the traces that noise puts into all cells."""
     if topics.is_chosen:
         return topics.shown
     squares = (shares**2).sum().sort_values(ascending=False)
-    is_needed = (squares.cumsum() - squares < MAIN_SHARE * squares.sum()) | (len(squares) <= MOST_MAIN)
-    return list(shares[squares.index[is_needed][:MOST_MAIN]].mean().sort_values(ascending=False).index)
+    if len(squares) > MOST_MAIN:
+        room = int(np.clip(100 * width, FEWEST_MAIN, MOST_MAIN))
+        squares = squares[squares.cumsum() - squares < MAIN_SHARE * squares.sum()].head(room)
+    return list(shares[squares.index].mean().sort_values(ascending=False).index)
 
 
 def bars_of(shares: Array, count: int) -> Array:
@@ -99,12 +103,6 @@ def structure(
     if groupby is None and len(known.ids) > MOST_MAIN and not known.is_chosen:
         largest = cells.shares.to_numpy().argmax(axis=1)
         groups = {known.labels[known.ids[place]]: own for place, own in cells.shares.groupby(largest)}
-    mains = [main_topics(own, known) for own in groups.values()]
-    used = [id_ for id_ in known.shown if any(id_ in own for own in mains)]
-    has_ids = len(used) > MOST_MAIN
-    is_bare = {id_: not has_ids or known.labels[id_] == id_ for id_ in used}
-    entries = [(known.colours[id_], ("" if is_bare[id_] else f"{id_} ") + known.labels[id_]) for id_ in used]
-    entries += [(GREY, "other")] * any(len(own) < len(known.ids) for own in mains)
 
     # Each group is at least as wide as its label is high.
     is_own = ax is None
@@ -112,8 +110,20 @@ def structure(
     roots = np.sqrt([len(own) for own in groups.values()])
     least = min(0.2 / width, 1 / len(groups))
     widths = least + (1 - least * len(groups)) * roots / roots.sum()
-    is_level = all(inches_of([name]) + 0.1 < width * share for name, share in zip(groups, widths, strict=True))
-    below = 0.3 if is_level else inches_of(groups) + 0.15
+
+    mains = [main_topics(own, known, share) for own, share in zip(groups.values(), widths, strict=True)]
+    used = [id_ for id_ in known.shown if any(id_ in own for own in mains)]
+    has_ids = len(used) > MOST_MAIN
+    is_bare = {id_: not has_ids or known.labels[id_] == id_ for id_ in used}
+    entries = [(known.colours[id_], ("" if is_bare[id_] else f"{id_} ") + known.labels[id_]) for id_ in used]
+    entries += [(GREY, "other")] * any(len(own) < len(known.ids) for own in mains)
+
+    lines = [wrapped(name, width * share).splitlines() for name, share in zip(groups, widths, strict=True)]
+    is_level = all(
+        len(own) <= 2 and inches_of(own) + 0.1 < width * share for own, share in zip(lines, widths, strict=True)
+    )
+    names = ["\n".join(own) for own in lines] if is_level else list(map(short, groups))
+    below = 0.4 if is_level else inches_of(groups) + 0.15
     across = legend_columns([label for _, label in entries], width)
     ax = one_panel(ax, width + 0.6, 2.6 + below + LINE * -(-len(entries) // across) + 0.2)
     gap = 0.03 / width
@@ -122,7 +132,7 @@ def structure(
     ax.grid(False)
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     lefts = np.cumsum(widths) - widths
-    ax.set_xticks(lefts + (widths - gap) / 2, list(map(short, groups)), rotation=90 * (not is_level), **PLAIN)
+    ax.set_xticks(lefts + (widths - gap) / 2, names, rotation=90 * (not is_level), **PLAIN)
     ax.tick_params(axis="x", length=0, labelsize=min(SMALL, 65 * width * widths.min()))
     handles = [Patch(color=colour, linewidth=0) for colour, _ in entries]
     spacing: dict[str, Any] = {
