@@ -208,8 +208,11 @@ def test_the_tutorial():
     kernel = AsyncKernelManager(kernel_name="python3", transport="ipc")
     NotebookClient(notebook, kernel, record_timing=False).execute(env=environment, cleanup_kc=True)
     effects = pd.read_csv("effects.csv").set_index("topic_name")
-    assert effects.effect["Interferon response"] > 3 and effects.fdr["Interferon response"] < 1e-4
+    assert effects.effect["Lymphoid IFN response"] > 3 and effects.fdr["Lymphoid IFN response"] < 1e-4
     if os.environ.get("REWRITE"):
+        for cell in notebook.cells:
+            if "outputs" in cell:
+                cell.outputs = [output for output in cell.outputs if output.output_type != "stream"]
         nbformat.write(notebook, ROOT / "docs/tutorial.ipynb")
         shutil.copy("overview.png", ROOT / "docs")
 
