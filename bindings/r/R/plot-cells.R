@@ -38,7 +38,7 @@ plot_topic_map <- function(fit, topics = NULL, reduction = "umap", ncol = NULL, 
       ggplot2::geom_point(size = size, stroke = 0, na.rm = TRUE) +
       ggplot2::scale_colour_gradientn(
         NULL, colours = shades, limits = c(0, most), oob = function(shares, range) pmin(shares, most),
-        breaks = c(0, most), labels = c("0", percent(most))
+        breaks = c(0, most), labels = c("0", paste0(percent(most), "+"))
       ) +
       ggplot2::coord_fixed() +
       ggplot2::labs(title = wrapped(label, 26)) +
@@ -150,6 +150,8 @@ plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells 
     ggplot2::annotate("text", ids$x, ids$y, label = ids$topic, colour = ink, angle = 90, size = 2.1)
   }
   labels <- c(short(labels), if (has_others) "other")
+  # A long legend is set smaller and in more columns, to leave room for the bars.
+  size <- if (length(labels) > 20) 6 else 8
   sides <- ggplot2::aes(xmin = .data$left, xmax = .data$right, ymin = .data$bottom, ymax = .data$top)
   ggplot2::ggplot(rbind(if (has_others) rest, bars), sides) +
     ggplot2::geom_rect(ggplot2::aes(fill = .data$topic, colour = ggplot2::after_scale(.data$fill)), linewidth = 0.1) +
@@ -157,9 +159,11 @@ plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells 
     ggplot2::scale_fill_manual(NULL, values = colours, breaks = names(colours), labels = labels) +
     ggplot2::scale_x_continuous(NULL, breaks = lefts + widths / 2, labels = short(levels(groups)), expand = c(0, 0)) +
     ggplot2::scale_y_continuous("topic proportion", breaks = c(0, 0.5, 1), expand = c(0, 0)) +
-    ggplot2::guides(fill = ggplot2::guide_legend(ncol = max(1, 110 %/% (max(nchar(labels)) + 6)))) +
+    ggplot2::guides(fill = ggplot2::guide_legend(ncol = max(1, (1000 / size) %/% (max(nchar(labels)) + 6)))) +
     plain_look(cells$subset, is_upright = any(nchar(levels(groups)) > 70 * widths)) +
     ggplot2::theme(
-      legend.position = "top", axis.line.x = ggplot2::element_blank(), axis.ticks.x = ggplot2::element_blank()
+      legend.position = "top", legend.text = ggplot2::element_text(size = size),
+      legend.key.size = ggplot2::unit(size + 1, "pt"), axis.line.x = ggplot2::element_blank(),
+      axis.ticks.x = ggplot2::element_blank()
     )
 }

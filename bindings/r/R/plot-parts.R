@@ -84,11 +84,13 @@ groups_of <- function(cells, group_by) {
 
 plain_look <- function(subset, is_upright = FALSE) {
   upright <- ggplot2::element_text(angle = 90, hjust = 1, vjust = 0.5)
+  below <- ggplot2::margin(b = 5)
   list(
     ggplot2::theme_classic(base_size = 10),
     ggplot2::theme(
       axis.text = ggplot2::element_text(colour = "black"), strip.background = ggplot2::element_blank(),
-      legend.key.size = ggplot2::unit(0.35, "cm"), legend.title = ggplot2::element_text(size = 8)
+      legend.key.size = ggplot2::unit(0.35, "cm"), legend.title = ggplot2::element_text(size = 8, margin = below),
+      axis.title.y.right = ggplot2::element_text(size = 8, margin = ggplot2::margin(l = 6))
     ),
     if (is_upright) ggplot2::theme(axis.text.x = upright),
     if (!is.null(subset)) ggplot2::labs(caption = paste("subset:", subset))

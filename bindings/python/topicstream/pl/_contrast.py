@@ -73,7 +73,7 @@ def contrast(
         draw_samples(own, points.assign(share=shares, place=places), known.colours[id_], is_continuous)
         own.set_ylabel("mean share (%)", fontsize=SMALL + 1)
         lines = [known.labels[id_], *[f"in {group}"] * bool(group)]
-        title = "\n".join(wrapped(line, (width if ax is None else size_of(own)[0]) - 0.55) for line in lines)
+        title = "\n".join(wrapped(line, width - 0.55 if ax is None else size_of(own)[0]) for line in lines)
         own.set_title(title, fontsize=SMALL + 1, pad=15, **PLAIN)
         if is_continuous:
             own.set_xlabel(table.attrs["by"], fontsize=SMALL + 1, **PLAIN)
