@@ -51,11 +51,12 @@ impl Page {
         self.figures.push((name.to_owned(), svg));
     }
 
-    /// A figure that keeps its size, and scrolls if the page is narrower.
+    /// A figure that shrinks to fit the page as long as its labels can be read, and beyond that scrolls.
     fn wide_figure(&mut self, name: &str, svg: String) {
-        self.html += "<div class=\"wide\">";
+        let width = svg.split("width=\"").nth(1).and_then(|rest| rest.split('"').next()).unwrap_or("0");
+        self.html += &format!("<div class=\"wide\"><div style=\"min-width: calc(0.75 * {width}px)\">");
         self.figure(name, svg);
-        self.html += "</div>\n";
+        self.html += "</div></div>\n";
     }
 
     fn side_by_side(&mut self, figures: impl IntoIterator<Item = (&'static str, String)>) {
@@ -74,6 +75,7 @@ impl Page {
             ("features", Some(separated(data.features))),
             ("nonzeros", (!summary.lacks_counts()).then(|| separated(data.nonzeros))),
             ("topics", Some(separated(summary.k()))),
+            ("fit", summary.priors.as_ref().map(|_| "variational".to_owned())),
             ("log-likelihood", likelihood.map(|own| separated(format!("{:.2}", own.loglik)))),
             (
                 "weights",

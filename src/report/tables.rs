@@ -5,7 +5,7 @@ use topicstream_exchange::factors::topic_id;
 
 use super::structure::Structure;
 use super::volcano::Volcano;
-use super::wording::{self, label, percent, rate, separated, shortened};
+use super::wording::{self, label, percent, rate, separated, shortened, tenths};
 use crate::analysis::contrast::Effect;
 use crate::analysis::describe::TopicDescription;
 use crate::analysis::enrich::Enrichment;
@@ -177,8 +177,8 @@ pub fn effects(mut effects: Vec<&Effect>, summary: &Summary) -> String {
 
 pub fn top_genes(volcano: &Volcano) -> String {
     let rows = volcano.top.iter().map(|point| {
-        let score = point.score.map_or(String::new(), |score| format!("{score:.1}"));
-        vec![unbroken(&point.name), score, format!("{:.1}", point.overall.lfc), format!("{:.1}", point.lfc)]
+        let score = point.score.map_or(String::new(), tenths);
+        vec![unbroken(&point.name), score, tenths(point.overall.lfc), tenths(point.lfc)]
     });
     table("genes", &["feature", "score", "log2 FC to all", "to closest"], rows)
 }

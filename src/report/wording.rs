@@ -48,6 +48,11 @@ pub fn percent(share: f64) -> String {
     format!("{:.*}%", usize::from(share < 0.0995), 100.0 * share)
 }
 
+/// A number with one decimal, and without a sign if that makes it zero.
+pub fn tenths(value: impl Into<f64>) -> String {
+    format!("{:.1}", value.into()).replace("-0.0", "0.0")
+}
+
 /// An error rate. Models are not exact enough to tell smaller ones apart.
 pub fn rate(value: f64) -> String {
     match value {
