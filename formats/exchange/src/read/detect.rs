@@ -14,8 +14,8 @@ use super::{h5, sidecars, tenx};
 use crate::text;
 
 /// How counts get out of R.
-const OUT_OF_R: &str = "in R, write the counts as MatrixMarket with DropletUtils::write10xCounts(\"counts\", counts), or with \
-    Matrix::writeMM and two lists of names as docs/recipes.md shows, and convert that folder";
+const OUT_OF_R: &str = "in R, fit the object with topicstream::fit_topics; or write its counts to counts/matrix.mtx with \
+    Matrix::writeMM, their names to barcodes.tsv and features.tsv beside it, and give that folder";
 
 /// The format of an input, and its files.
 #[derive(Clone)]
