@@ -105,6 +105,11 @@ pub fn export(
     if let Some((file, own)) = list.zip(listed) {
         export::rows(&own.names.list(k()?), &file, TableFormat::Tsv, names::columns)?;
         exported.files.push(path);
+    } else if path.exists() {
+        log::warn!(
+            "{}: is left as it was, and does not name these topics, which have no names",
+            path.display()
+        );
     }
     Ok(exported)
 }

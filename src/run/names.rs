@@ -43,7 +43,7 @@ pub fn flaw_of(name: &str) -> Option<Flaw> {
     } else if name.chars().any(char::is_control) {
         ("has a tab, a line break or another control character".to_owned(), "remove that")
     } else if parse_topic(name).is_some() || name.parse::<f64>().is_ok_and(f64::is_finite) {
-        ("would be taken for a topic's id or number".to_owned(), "begin it with a word")
+        ("would be taken for a topic's id or number".to_owned(), "begin it with a word, or with a capital K")
     } else {
         return None;
     };
@@ -111,6 +111,11 @@ impl TopicNames {
             }
         }
         Ok(())
+    }
+
+    /// How many topics have a name.
+    pub fn count(&self) -> usize {
+        self.names.len()
     }
 
     pub fn has_names(&self) -> bool {

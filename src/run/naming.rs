@@ -15,8 +15,15 @@ use super::results::Results;
 use super::state::Header;
 use super::{derived, tables, wire};
 
-/// The `present` names of `k` topics, with the changes in the table at `path`.
-fn read(path: &Path, present: &TopicNames, k: usize) -> Result<TopicNames> {
+/// A row of the user's table. It leaves as it is what it has no column for.
+struct Change {
+    topic: usize,
+    name: Option<String>,
+    colour: Option<String>,
+}
+
+/// The changes that the table at `path` asks for, among `k` topics with their `present` names.
+fn read(path: &Path, present: &TopicNames, k: usize) -> Result<Vec<Change>> {
     let refuse = |(cause, remedy): Flaw| Error::input(path, cause, remedy);
     let table = TextTable::of_labels(path)?;
     let header = &table.header;
@@ -30,7 +37,7 @@ fn read(path: &Path, present: &TopicNames, k: usize) -> Result<TopicNames> {
         let cause = format!("has the columns {}", listing(header));
         return Err(refuse((cause, "give the columns topic and name, and if you like colour")));
     };
-    let (mut changed, mut seen) = (present.clone(), HashSet::new());
+    let (mut changes, mut seen) = (Vec::new(), HashSet::new());
     let first = lacks_header.then(|| Ok(header.clone()));
     for row in first.into_iter().chain(table.rows((0..header.len()).collect())?) {
         let row = row?;
@@ -42,22 +49,30 @@ fn read(path: &Path, present: &TopicNames, k: usize) -> Result<TopicNames> {
         if !seen.insert(topic) {
             return Err(refuse((format!("has two rows for {}", topic_id(topic)), "keep one of them")));
         }
-        names.map_or(Ok(()), |at| changed.set_name(topic, field(at))).map_err(refuse)?;
-        colours.map_or(Ok(()), |at| changed.set_colour(topic, field(at))).map_err(refuse)?;
+        let [name, colour] = [names, colours].map(|place| place.map(|at| field(at).to_owned()));
+        changes.push(Change { topic, name, colour });
     }
     if seen.is_empty() {
         return Err(refuse(("has no rows".to_owned(), "give a row for each topic that is to be named")));
     }
-    changed.require_distinct().map_err(refuse).map(|()| changed)
+    Ok(changes)
 }
 
-/// Gives the finished `run` the names that `change` makes for it.
-fn rename(run: &Path, change: impl Fn(&Results) -> Result<TopicNames>) -> Result<Results> {
-    Results::open(run)?;
+fn changed(mut names: TopicNames, changes: &[Change]) -> std::result::Result<TopicNames, Flaw> {
+    for Change { topic, name, colour } in changes {
+        name.iter().try_for_each(|name| names.set_name(*topic, name))?;
+        colour.iter().try_for_each(|colour| names.set_colour(*topic, colour))?;
+    }
+    names.require_distinct().map(|()| names)
+}
+
+/// Makes the `changes` of the user's `table` in the finished `run`.
+fn rename(run: &Path, changes: &[Change], table: &Path) -> Result<Results> {
     let folder = Outputs::default().folder(run, &RUN)?;
     // Another job may have changed the run before it was locked.
     let mut results = Results::open(run)?;
-    let names = change(&results)?;
+    let names = changed(results.summary.names().clone(), changes)
+        .map_err(|(cause, remedy)| Error::input(table, cause, remedy))?;
     if names != results.summary.header.names {
         results.summary.header.names = names;
         tables::replace_summary(&folder, &results.summary)?;
@@ -71,12 +86,14 @@ fn rename(run: &Path, change: impl Fn(&Results) -> Result<TopicNames>) -> Result
     Ok(results)
 }
 
-/// Names the topics of `run` as the `table` says. An object that keeps its findings in its own run shares its names with that.
+/// Names the topics of `run` as the `table` says. An object that keeps its findings in its own run makes the same changes there.
 pub fn name(run: &Path, table: &Path) -> Result<Results> {
-    let results = rename(run, |own| read(table, own.summary.names(), own.summary.k()))?;
+    let summary = Results::open(run)?.summary;
+    let changes = read(table, summary.names(), summary.k())?;
+    let results = rename(run, &changes, table)?;
     let restored = results.summary.restored.as_ref().filter(|own| own.cache == own.run);
     if let Some(own_run) = restored.and_then(|own| own.run.as_ref())
-        && let Err(error) = rename(own_run, |_| Ok(results.summary.names().clone()))
+        && let Err(error) = rename(own_run, &changes, table)
     {
         log::warn!("the object's run keeps its earlier names: {error}");
     }

@@ -95,6 +95,26 @@ def test_an_h5ad_file_has_columns_for_scanpy_and_keeps_the_names(named):
     assert set(ad.read_h5ad("again.h5ad").obs) == {*adata.obs, "k2_original"}
 
 
+def test_a_fitted_file_leaves_no_columns_in_the_next_fit_but_the_user_s(named):
+    run("export run -o fit.h5ad")
+    adata = ad.read_h5ad("x.h5ad")
+    adata.obs = ad.read_h5ad("fit.h5ad").obs.assign(mine=lambda obs: obs["k1"])
+    adata.write_h5ad("fitted.h5ad")
+    adata.obs = adata.obs[["kind"]].assign(topics_main="mine")
+    adata.write_h5ad("other.h5ad")
+    for name in ["fitted", "other"]:
+        run(f"fit {name}.h5ad -k 2 -o {name}")
+        said = run(f"export {name} -o {name}-out.h5ad").stderr
+    assert set(ad.read_h5ad("fitted-out.h5ad").obs) == {*table("run", "cells"), "mine", "k1", "k2", "topics_main"}
+    assert "topics_main_original" in said and set(ad.read_h5ad("other-out.h5ad").obs.topics_main_original) == {"mine"}
+
+
+def test_an_export_warns_of_the_names_that_another_fit_left(named):
+    run("export run -o tables")
+    run("fit x.h5ad -k 2 -o other")
+    assert "topic-names.tsv: is left as it was" in run("export other -o tables --force").stderr
+
+
 def test_the_report_shows_names_as_text_and_in_their_colours(named):
     run("contrast run --by treated --sample donor -o effects.tsv")
     run("report run --group-by kind")

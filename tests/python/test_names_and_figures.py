@@ -70,12 +70,38 @@ def test_scanpy_plots_topics_by_id_and_name_also_of_new_cells(named):
 
 def test_a_new_fit_replaces_its_own_columns_and_no_others(named):
     named.obs["k2"] = 7.0
-    with pytest.warns(topicstream.TopicstreamWarning, match="no column.*k2"):
+    with pytest.warns(topicstream.TopicstreamWarning, match="do not show this fit.*k2"):
         fit = topicstream.fit(named, 2)
     assert (named.obs["k2"] == 7).all() and np.allclose(named.obs["k1"], fit.proportions["k1"])
     assert not {"k3", "T_NK", FORMULA} & set(named.obs) and "k1" not in fit.cells
     topicstream.fit(named, 2, key_added="few")
     assert {"few_k1", "few_k2", "few_main"} <= set(named.obs)
+
+
+def test_the_user_s_columns_stay_even_if_they_resemble_the_fit_s(named):
+    named.obs["k1"] = named.obsm["X_topics"][:, 0]
+    named.obs["topics_main"] = named.obs["topics_main"].cat.rename_categories({"k2": "mine"})
+    before = named.obs[["k1", "topics_main"]].copy()
+    assert {"k1", "topics_main"} <= set(topicstream.Fit(named).cells)
+    with pytest.warns(topicstream.TopicstreamWarning, match="'k1', 'topics_main'") as warned:
+        topicstream.fit(named, 2)
+    assert named.obs[["k1", "topics_main"]].equals(before)
+    assert not any("_original" in str(own.message) for own in warned)
+
+
+def test_joined_parts_keep_no_columns_of_the_earlier_fit(named):
+    joined = ad.concat([named[:100], named[100:]])
+    fit = topicstream.fit(joined, 2)
+    assert list(joined.obs) == ["kind", "donor", "state", "k1", "k2", "topics_main"] and "topics_main" not in fit.cells
+    assert np.allclose(joined.obs[["k1", "k2"]], fit.proportions)
+
+
+def test_an_object_passes_on_only_the_names_that_it_is_given(named):
+    topicstream.name("run", {"k2": "B"})
+    topicstream.name(named, {"k1": "A"})
+    assert list(topicstream.Fit("run").names) == ["A", "B", FORMULA]
+    with pytest.raises(topicstream.OptionError, match="no ids"):
+        topicstream.name(named, pd.Series(["", "B", "C"]).loc[[1, 2]])
 
 
 def test_figures_show_the_fit_in_the_topics_colours(named):

@@ -1,5 +1,6 @@
 """Puts a fit, or a projection, into an AnnData. The library says which of its rows is which."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,7 +84,10 @@ class Target:
 
     def put_fit(self, folder: Path, key: str, notes: dict[str, Any], scratch: Scratch) -> None:
         """Puts the run in ``folder`` into the AnnData, with more ``notes`` in ``uns``."""
-        scratch.run(_native.export, {"run": folder, "out": scratch.path / "fit.h5ad", "progress": False})
+        with warnings.catch_warnings():
+            # The file's own obs is not used.
+            warnings.filterwarnings("ignore", "the (annotation|topic) .* (becomes|gets no column) ")
+            scratch.run(_native.export, {"run": folder, "out": scratch.path / "fit.h5ad", "progress": False})
         with h5py.File(scratch.path / "fit.h5ad") as file:
             obsm, varm, uns = (ad.io.read_elem(file[name]) for name in ["obsm", "varm", "uns"])
         adata, slots = self.annotated.adata, Slots.of(key)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from . import _matrices, _native
 from ._anndata import Annotated, in_memory, write_annotations
-from ._columns import without_topics
+from ._columns import copies_in
 from ._errors import InputError
 from ._inputs import IN_MEMORY
 from ._running import LOGGER, warn
@@ -70,7 +70,9 @@ class HeldFit:
         self.notes = notes_of(adata, self.key)
         self.layer = str(self.notes.get("layer", "X"))
         self.is_of_raw = self.annotated.is_raw(self.layer) and slots.topics in self.annotated.raw_varm()
-        self.obs = without_topics(self.annotated.obs, adata).copy()
+        # The library has the shares anyway. Each cell's largest topic stays, as a label to group by.
+        shares = [name for name in copies_in(adata) if adata.obs[name].dtype.kind == "f"]
+        self.obs = self.annotated.obs.drop(columns=shares).copy()
         self.var = self.annotated.var(self.layer if self.is_of_raw else None).copy()
 
         def parts(held: Any, names: list[str], usual: list[str]) -> dict[str, Any]:

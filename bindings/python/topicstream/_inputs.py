@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from . import _matrices, _native, _running
 from ._anndata import Annotated, is_annotated, stored_name, write_annotations
-from ._columns import without_topics
+from ._columns import copies_in
 from ._errors import InputError, OptionError
 from ._filters import is_in_order, staged_filters
 from ._options import MuData, Names, StrPath
@@ -127,7 +127,7 @@ class Source:
             refuse_positions({**options, "batch": batch if is_labels(batch) else None})
         if annotated:
             matrix, var = annotated.matrix(layer or "X"), annotated.var(layer)
-            obs = without_topics(annotated.obs, annotated.adata)
+            obs = annotated.obs.drop(columns=copies_in(annotated.adata))
             scratch.shown[IN_MEMORY] = annotated.shown(layer or "X")
         elif layer is not None:
             raise OptionError("`layer` does not apply to a bare matrix\n  remedy: leave it out")

@@ -21,10 +21,10 @@ ByTopic: TypeAlias = Mapping[Any, Any] | pd.Series | Sequence[Any]
 def by_topic(values: ByTopic, argument: str, k: int) -> pd.Series:
     """Names or colours under their topics. Those of a list, or of a series that counts from 0, go by their order."""
     series = pd.Series(values, dtype=object)
-    if isinstance(series.index, pd.RangeIndex) and not isinstance(values, Mapping):
-        if len(series) != k:
-            remedy = 'give one for each topic, or a dictionary such as {"k1": ...}'
-            raise OptionError(f"`{argument}` has {len(series)} entries for {k} topics\n  remedy: {remedy}")
+    if series.index.dtype.kind in "iu" and not isinstance(values, Mapping):
+        if list(series.index) != list(range(k)):
+            remedy = 'give one for each topic, in their order, or a dictionary such as {"k1": ...}'
+            raise OptionError(f"`{argument}` has {len(series)} entries for {k} topics, and no ids\n  remedy: {remedy}")
         series.index = ids_of(k)
     return series
 

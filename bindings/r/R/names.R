@@ -19,7 +19,8 @@ naming_table <- function(notes, k) {
 
 # The gene set of each guided topic under its id, or NA if the counts do not support it.
 gene_sets_in <- function(record) {
-  summary <- if (!is.null(record)) jsonlite::fromJSON(record)$summary
+  # The program says what is wrong with a record.
+  summary <- if (isTRUE(jsonlite::validate(c(record, "")[1]))) jsonlite::fromJSON(record)$summary
   sets <- as.character(summary$settings$gene_sets$names)
   ids <- sprintf("k%d", summary$settings$k - length(sets) + seq_along(sets))
   stats::setNames(replace(sets, is.na(summary$guided), NA), ids)
@@ -44,51 +45,67 @@ with_annotations <- function(x, columns) {
   x
 }
 
-# The place of the topic of each annotation that the fit `name` has: one for each id, and one for each name.
-planned_columns <- function(x, name, k) {
-  given <- unlist(notes_of(x, name)$topic_names)
-  places <- c(seq_len(k), match(names(given), topic_ids(k)))
-  stats::setNames(places, paste0(if (name != "topics") paste0(name, "_"), c(topic_ids(k), given)))[!is.na(places)]
+column_prefix <- function(name) if (name != "topics") paste0(name, "_") else ""
+
+# The annotations of the fit `name`: one for each topic's id and for its name, and one of each cell's largest topic.
+planned_columns <- function(x, name) {
+  shares <- unname(proportions_in(x, name))
+  notes <- notes_of(x, name)
+  ids <- topic_ids(ncol(shares))
+  sets <- gene_sets_in(notes$record)
+  used <- which(!ids %in% names(sets)[is.na(sets)])
+  labels <- unname(replace(stats::setNames(ids, ids), names(notes$topic_names), unlist(notes$topic_names))[ids])
+  named <- used[labels[used] != ids[used]]
+  columns <- lapply(c(used, named), function(place) shares[, place])
+  names(columns) <- paste0(column_prefix(name), c(ids[used], labels[named]))
+  largest <- max.col(shares, "first")
+  # A cell without counts has equal shares.
+  largest[which(ncol(shares) > 1 & shares[cbind(seq_along(largest), largest)] <= 1 / ncol(shares))] <- NA
+  columns[[paste0(name, "_main")]] <- factor(largest, used, labels[used])
+  columns
 }
 
-# Those that the object has, still with the proportions in them. Any other is the user's.
-own_columns <- function(x, name) {
-  if (!name %in% fit_names(x)) {
+# Those of a fit that the object has lost, as after `merge`. They are known by their order and their sum.
+orphan_columns <- function(annotations, name) {
+  main <- paste0(name, "_main")
+  before <- Filter(is.double, as.list(annotations)[seq_len(match(main, names(annotations), 0))])
+  is_id <- names(before) %in% paste0(column_prefix(name), topic_ids(length(before)))
+  sums <- if (any(is_id)) rowSums(do.call(cbind, before[is_id]), na.rm = TRUE)
+  if (!any(sums != 0) || any(sums != 0 & abs(sums - 1) > 1e-3)) {
     return(character())
   }
-  shares <- proportions_in(x, name)
-  planned <- planned_columns(x, name, ncol(shares))
+  is_copy <- function(column) any(vapply(before[is_id], identical, TRUE, column))
+  c(names(Filter(is_copy, before[cumsum(is_id) > 0])), main)
+}
+
+# Those that the object has, still as they were written. Any other is the user's.
+own_columns <- function(x, name) {
   annotations <- annotations_in(x)
-  is_own <- function(column) isTRUE(all.equal(unname(annotations[[column]]), unname(shares[, planned[[column]]])))
+  if (!name %in% fit_names(x) || length(notes_of(x, name)) == 0) {
+    return(orphan_columns(annotations, name))
+  }
+  planned <- planned_columns(x, name)
+  is_own <- function(column) isTRUE(all.equal(as.vector(annotations[[column]]), as.vector(planned[[column]])))
   Filter(is_own, intersect(names(planned), names(annotations)))
 }
+
+# Those of all its fits.
+copies_in <- function(x) unlist(lapply(union("topics", fit_names(x)), own_columns, x = x))
 
 without_topic_columns <- function(x, name) {
   own <- own_columns(x, name)
   with_annotations(x, stats::setNames(vector("list", length(own)), own))
 }
 
-# Adds them, and an annotation of each cell's largest topic.
+# Adds those whose names are free.
 with_topic_columns <- function(x, name) {
-  shares <- unname(proportions_in(x, name))
-  notes <- notes_of(x, name)
-  ids <- topic_ids(ncol(shares))
-  sets <- gene_sets_in(notes$record)
-  used <- which(!ids %in% names(sets)[is.na(sets)])
-  planned <- Filter(function(place) place %in% used, planned_columns(x, name, ncol(shares)))
-  main <- paste0(name, "_main")
-  is_taken <- names(planned) %in% c(names(annotations_in(x)), rownames(x), main)
+  columns <- planned_columns(x, name)
+  is_taken <- names(columns) %in% c(names(annotations_in(x)), rownames(x))
   if (any(is_taken)) {
-    cause <- "these topics get no annotation, because a feature or another annotation is called so:"
-    warning(paste(cause, quoted(names(planned)[is_taken])), call. = FALSE)
+    cause <- "these names are those of features or of other annotations, so plots of them do not show this fit:"
+    warning(paste(cause, quoted(names(columns)[is_taken])), call. = FALSE)
   }
-  columns <- lapply(planned[!is_taken], function(place) shares[, place])
-  largest <- max.col(shares, "first")
-  # A cell without counts has equal shares.
-  largest[which(ncol(shares) > 1 & shares[cbind(seq_along(largest), largest)] <= 1 / ncol(shares))] <- NA
-  labels <- replace(stats::setNames(ids, ids), names(notes$topic_names), unlist(notes$topic_names))
-  columns[[main]] <- factor(largest, used, labels[used])
-  with_annotations(x, columns)
+  with_annotations(x, columns[!is_taken])
 }
 
 topic_names <- function(fit, name = "topics") {
@@ -116,9 +133,9 @@ stage_naming <- function(values, column, k, scratch) {
     values <- stats::setNames(data.frame(topics, texts), c("topic", column))
   }
   values[] <- lapply(values, function(own) ifelse(is.na(own), "", as.character(own)))
-  if (!is.null(values$colour)) {
-    is_word <- values$colour %in% grDevices::colours() | grepl("^#[[:xdigit:]]{8}$", values$colour)
-    values$colour[is_word] <- grDevices::rgb(t(grDevices::col2rgb(values$colour[is_word])), maxColorValue = 255)
+  for (own in intersect(c("colour", "color"), names(values))) {
+    is_word <- values[[own]] %in% grDevices::colours() | grepl("^#[[:xdigit:]]{8}$", values[[own]])
+    values[is_word, own] <- grDevices::rgb(t(grDevices::col2rgb(values[[own]][is_word])), maxColorValue = 255)
   }
   stage_table(if ("topic" %in% names(values)) values else with_row_names(values, "topic"), argument, scratch)
 }

@@ -127,7 +127,8 @@ describe_object <- function(x, names) {
       data$embeddings <- utils::modifyList(known_embeddings("spatial", read), data$embeddings)
     }
   }
-  copies <- unlist(lapply(fit_names(x), own_columns, x = x))
+  # The library has the shares anyway. Each cell's largest topic stays, as a label to group by.
+  copies <- intersect(copies_in(x), names(Filter(is.double, as.list(data$cells))))
   data$cells <- as.list(data$cells)[!is_fit_column(names(data$cells)) & !names(data$cells) %in% copies]
   names <- Map(names_or_numbers, list(names[[1]], names[[2]]), if (is_seurat(x)) lengths(names) else dim(x))
   c(data, list(feature_names = names[[1]], cell_names = names[[2]]))
@@ -138,7 +139,9 @@ gather_object <- function(x, assay, layer) {
   if (is.null(assay) && any(layer != "counts")) assay <- SeuratObject::DefaultAssay(x)
   assay <- assay_to_fit(x, assay)
   counts <- counts_in(x, assay, layer)
-  c(describe_object(x, counts$names), list(counts = counts, assay = assay, shown = counts_name(x, assay, layer)))
+  data <- describe_object(x, counts$names)
+  data$cells <- data$cells[!names(data$cells) %in% copies_in(x)]
+  c(data, list(counts = counts, assay = assay, shown = counts_name(x, assay, layer)))
 }
 
 gather_matrix <- function(x, orientation) {

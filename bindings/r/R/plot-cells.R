@@ -139,7 +139,7 @@ plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells 
   bars <- do.call(rbind, by_group)
   known <- known[known$topic %in% bars$topic, ]
   has_ids <- nrow(known) > most_main
-  labels <- ifelse(has_ids & known$name != known$topic, paste(known$topic, known$name), known$name)
+  labels <- ifelse(has_ids & sub(" .*", "", known$name) != known$topic, paste(known$topic, known$name), known$name)
   has_others <- any(vapply(by_group, function(own) length(unique(own$topic)) < ncol(cells$shares), NA))
   rest <- data.frame(topic = "other", left = lefts, right = lefts + widths, bottom = 0, top = 1, leads = FALSE)
   colours <- c(stats::setNames(known$colour, known$topic), if (has_others) c(other = other_colour))

@@ -36,7 +36,8 @@ choose_topics <- function(known, topics, palette) {
   rownames(known) <- known$topic
   if (!is.null(names(palette))) {
     palette <- palette[names(palette) %in% c(known$topic, known$name)]
-    if (length(palette) > 0) known$colour[find_topics(known, names(palette))] <- palette
+    if (length(palette) == 0) fail("`palette` has none of the topics", paste("use", quoted(known$name)))
+    known$colour[find_topics(known, names(palette))] <- palette
     palette <- NULL
   }
   shown <- if (is.null(topics)) known else known[unique(find_topics(known, topics)), ]
@@ -63,7 +64,7 @@ cells_of <- function(fit, name, topics, palette) {
   known <- naming_table(held$notes, ncol(held$proportions))
   sets <- gene_sets_in(held$notes$record)
   is_guided <- known$topic %in% names(sets) & known$name == known$topic
-  known$name[is_guided] <- sets[known$topic[is_guided]]
+  known$name[is_guided] <- paste(known$topic, sets[known$topic])[is_guided]
   is_used <- !known$topic %in% names(sets)[is.na(sets)]
   rows <- which(stats::complete.cases(held$proportions))
   shares <- `colnames<-`(held$proportions, known$topic)[rows, is_used, drop = FALSE]

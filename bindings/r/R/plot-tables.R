@@ -71,7 +71,9 @@ contrast_points <- function(effects, replicates, levels) {
 plot_topic_contrast <- function(contrast, topics = NULL, ncol = 4, palette = NULL) {
   require_packages("ggplot2")
   replicates <- attr(contrast, "replicates")
-  if (is.null(replicates)) fail("the table has lost its replicates", "give it as `topic_contrast` returns it")
+  if (is.null(replicates)) {
+    fail("the table has lost its replicates", "give it as `topic_contrast` returns it, or rows as `table[rows, ]`")
+  }
   shown <- topics_of_table(contrast, topics, palette)
   effects <- contrast[order(if (is.null(topics)) contrast$p else match(contrast$topic, shown$topic)), ]
   effects <- effects[effects$topic %in% shown$topic, ]

@@ -86,7 +86,7 @@ pub fn write(
     let parts = [
         (8 * lines * (k + layout.copied()) + 4 * matrix.features(), "the fit"),
         (Multipliers::bytes(results), "the batches"),
-        (TableWriter::bytes(matrix.cells(), 2 * k), "writing the table"),
+        (TableWriter::bytes(matrix.cells(), 2 * (k + summary.names().count())), "writing the table"),
     ];
     let per_thread =
         matrix.rows.scan_bytes_per_thread() + 64 * matrix.rows.most_lines() * (k + 2) + bytes_per_thread(k);

@@ -141,7 +141,10 @@ pub fn project(
         ),
         (prior.as_ref().map_or(0, |_| 8 * topics.frequencies.rows() * k), "the posterior means"),
         (
-            TableWriter::bytes(matrix.cells(), if options.intervals.is_some() { 3 * k } else { k }),
+            TableWriter::bytes(
+                matrix.cells(),
+                (k + topic_names.count()) * if options.intervals.is_some() { 3 } else { 1 },
+            ),
             "writing the table",
         ),
     ];

@@ -114,7 +114,7 @@ def structure(
     mains = [main_topics(own, known, share) for own, share in zip(groups.values(), widths, strict=True)]
     used = [id_ for id_ in known.shown if any(id_ in own for own in mains)]
     has_ids = len(used) > MOST_MAIN
-    is_bare = {id_: not has_ids or known.labels[id_] == id_ for id_ in used}
+    is_bare = {id_: not has_ids or known.labels[id_].split(" ")[0] == id_ for id_ in used}
     entries = [(known.colours[id_], ("" if is_bare[id_] else f"{id_} ") + known.labels[id_]) for id_ in used]
     entries += [(GREY, "other")] * any(len(own) < len(known.ids) for own in mains)
 

@@ -1,5 +1,6 @@
 """What a figure calls the topics, their colours, and which of them it shows."""
 
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -31,7 +32,7 @@ class Topics:
         sets, names = gene_sets_in(notes), naming_in(notes).get("topic_names", {})
         #: All that are in use.
         self.ids = [id_ for id_ in ids if sets.get(id_, id_)]
-        self.labels = {id_: names.get(id_) or sets.get(id_) or id_ for id_ in self.ids}
+        self.labels = {id_: names.get(id_) or f"{id_} {sets.get(id_, '')}".strip() for id_ in self.ids}
         usual = colours_in(notes, max(len(self.ids), *map(number_of, self.ids)))
         self.colours = {id_: usual.get(id_, usual[f"k{place}"]) for place, id_ in enumerate(self.ids, 1)}
         self.is_chosen = choice is not None
@@ -61,10 +62,13 @@ class Topics:
     def _colours_from(self, palette: str | Sequence[Any] | Mapping[Any, Any]) -> list[tuple[str, Any]]:
         if isinstance(palette, Mapping | pd.Series):
             known = {*self.ids, *self.labels.values(), *map(number_of, self.ids)}
+            # One palette may serve figures of other topics too.
+            if not known & set(palette.keys()):
+                raise OptionError(f"`palette` has none of the topics\n  remedy: use {list(self.labels.values())}")
             return [(self.find(topic), colour) for topic, colour in palette.items() if topic in known]
         if isinstance(palette, str):
             if palette not in mpl.colormaps:
                 raise OptionError(f"there is no colour map {palette!r}\n  remedy: give one, or a list of colours")
             scale = mpl.colormaps[palette]
             palette = list(scale(range(scale.N) if scale.N <= MOST_LISTED else np.linspace(0, 1, len(self.shown))))
-        return [(id_, palette[place % len(palette)]) for place, id_ in enumerate(self.shown)]
+        return list(zip(self.shown, itertools.cycle(palette)))

@@ -32,8 +32,18 @@ test_that("names reach the tables, the run, and Seurat's own plots", {
   expect_equal(topic_names(object)$name, c("A", "B", formula))
   expect_false("T cells" %in% names(object[[]]))
   object$k2 <- 7
-  expect_warning(object <- fit_topics(object, 2, quiet = TRUE), "no annotation")
+  expect_warning(object <- fit_topics(object, 2, quiet = TRUE), "do not show this fit")
   expect_true(all(object$k2 == 7) && !any(c("k3", "A") %in% names(object[[]])))
+})
+
+test_that("a new fit replaces the columns of merged parts, but not the user's", {
+  object <- named_seurat()
+  fitted <- fit_topics(merge(object[, 1:100], object[, 101:300]), 2, quiet = TRUE)
+  expect_equal(intersect(names(fitted[[]]), c("k1", "k3", "T cells", formula)), "k1")
+  expect_equal(unname(fitted$k1), unname(read_fit(fitted)$proportions[, 1]), tolerance = 1e-6)
+  object$topics_main <- "mine"
+  expect_warning(object <- name_topics(object, c(k2 = "B")), "topics_main")
+  expect_true(all(object$topics_main == "mine"))
 })
 
 test_that("an experiment and a plain fit take names too", {

@@ -5,7 +5,7 @@ use topicstream_store::{Error, Result, listing, message, option};
 use super::options::Orientation::{self, CellsByFeatures, FeaturesByCells};
 use super::sink::Sink;
 use super::tree::{self, Column, Group, NamedColumns};
-use super::{evidence, orientation};
+use super::{evidence, orientation, topic_copies};
 use crate::headers::{self, Role};
 
 /// One column of a data frame group; `None` for kinds that a table cannot hold.
@@ -91,6 +91,12 @@ impl<'a> Frame<'a> {
             }
             None => Ok(Self { index, columns }),
         }
+    }
+
+    fn cells(root: &impl Group<'a>) -> Result<Self> {
+        let mut obs = Self::open(root, "obs")?;
+        topic_copies::remove(&mut obs.columns, root.path());
+        Ok(obs)
     }
 
     /// The frame of features `name`. That of the raw layer gets the names that only `var` has.
@@ -203,7 +209,7 @@ fn label<'a, G: Group<'a>>(
     shared: Option<&G>,
     sink: &mut Sink,
 ) -> Result<Orientation> {
-    let mut obs = Frame::open(root, "obs")?;
+    let mut obs = Frame::cells(root)?;
     let var = Frame::features(root, layer.var)?;
     let orientation = match sink.options.orientation {
         None if obs.is_swapped_with(&var)? => return Err(orientation::unknown(root.path())),
@@ -226,7 +232,7 @@ fn label<'a, G: Group<'a>>(
 
 /// Names the cells and features of counts that lie elsewhere, and whose orientation is settled.
 pub(super) fn read_names<'a>(root: &impl Group<'a>, sink: &mut Sink) -> Result<()> {
-    let mut obs = Frame::open(root, "obs")?;
+    let mut obs = Frame::cells(root)?;
     let var = Frame::features(root, if is_raw(sink.options.layer.as_deref()) { "raw/var" } else { "var" })?;
     if sink.wants_counts() && obs.is_swapped_with(&var)? {
         log::warn!(

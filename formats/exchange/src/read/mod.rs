@@ -43,6 +43,7 @@ mod source;
 pub(crate) mod stamp;
 mod tenx;
 mod text_cells;
+mod topic_copies;
 mod tree;
 mod wide;
 mod zarr;

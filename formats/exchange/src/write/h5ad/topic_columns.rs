@@ -60,19 +60,33 @@ impl<'a> TopicColumns<'a> {
         Ok(Self { proportions: TableReader::open(proportions)?, topics, columns })
     }
 
-    /// Whether an annotation of the `cells` is one of these columns, from an earlier export.
-    pub fn repeats(&self, cells: &TableReader, name: &str) -> Result<bool> {
-        let Some((_, topic)) = self.columns.iter().find(|own| own.0 == name) else { return Ok(name == MAIN) };
-        for (held, own) in singles(cells, name)?.zip(singles(&self.proportions, &topic_id(*topic))?) {
-            if held? != own? {
-                log::warn!("the annotation {name:?} becomes \"{name}_original\", since a topic is called so");
-                return Ok(false);
+    /// Whether an annotation of the `cells` is one of these columns, from a fitted object.
+    pub fn repeats(&self, cells: &TableReader, name: &str, watch: &Watch) -> Result<bool> {
+        let mut is_same = true;
+        if let Some((_, topic)) = self.columns.iter().find(|own| own.0 == name) {
+            for (held, own) in singles(cells, name)?.zip(singles(&self.proportions, &topic_id(*topic))?) {
+                is_same &= held.is_ok_and(|held| own.is_ok_and(|own| held == own));
             }
+        } else if name == MAIN {
+            let codes = self.main_codes(watch)?;
+            cells.each_text(name, |row, text| {
+                let own = usize::try_from(codes[row]).ok().map(|at| &self.topics[at].label);
+                is_same &= text.is_empty() || own.is_none_or(|own| own == text);
+                Ok(())
+            })?;
+        } else {
+            return Ok(false);
         }
-        Ok(true)
+        if !is_same {
+            log::warn!(
+                "the annotation {name:?} becomes \"{name}_original\", since the topics need that name"
+            );
+        }
+        Ok(is_same)
     }
 
-    fn write_main(&self, frame: &Group, watch: &Watch) -> Outcome {
+    /// The place of each cell's largest topic among those that are shown, or −1.
+    fn main_codes(&self, watch: &Watch) -> Result<Vec<i16>> {
         let mut codes = Vec::with_capacity(self.proportions.rows());
         factors::read(&self.proportions.path, |batch| {
             let code = |row: &[f64]| {
@@ -86,6 +100,11 @@ impl<'a> TopicColumns<'a> {
             codes.extend(batch.values.chunks(batch.k).map(code));
             watch.check()
         })?;
+        Ok(codes)
+    }
+
+    fn write_main(&self, frame: &Group, watch: &Watch) -> Outcome {
+        let codes = self.main_codes(watch)?;
         let main = group(frame, MAIN, "categorical")?;
         attribute(&main, "ordered", &false)?;
         Array::new::<i16>(&main, "codes", codes.len(), "array")?.extend(codes.into_iter())?;
