@@ -20,6 +20,8 @@ const MAIN_SHARE: f64 = 0.95;
 const MOST_MAIN: usize = 8;
 /// A narrow group has room for one topic in each hundredth of the plot's width, and always for this many.
 const FEWEST_MAIN: usize = 4;
+/// A group also shows a topic if it has this much of the share that made it a main one elsewhere. In grey it would seem absent.
+const LIKE_SHARE: f64 = 0.5;
 /// A page has at most this many groupings, and fewer if they would have more than this many topics in all.
 const MOST_GROUPINGS: usize = 5;
 const MOST_TOPICS: usize = 200;
@@ -28,25 +30,32 @@ pub struct Group {
     pub name: String,
     pub size: usize,
     pub means: Vec<f64>,
-    /// The topics that it uses most, the largest first.
+    /// The topics that it shows, the largest first.
     pub main_topics: Vec<usize>,
     /// Their shares, in an even sample of the cells.
     pub bars: Vec<Vec<f64>>,
 }
 
+/// Those of the `topics` that a group of so many `bars` uses most. Their sums of `squares` leave out traces.
+fn main_topics(mut topics: Vec<usize>, squares: &[f64], bars: usize) -> Vec<usize> {
+    if topics.len() > MOST_MAIN {
+        topics.sort_by(|&a, &b| squares[b].total_cmp(&squares[a]));
+        let mut missing = MAIN_SHARE * squares.iter().sum::<f64>();
+        topics.truncate((100 * bars / BARS).clamp(FEWEST_MAIN, MOST_MAIN));
+        topics.retain(|&topic| {
+            let is_needed = missing > 0.0;
+            missing -= squares[topic];
+            is_needed
+        });
+    }
+    topics
+}
+
 impl Group {
-    /// Chooses the main topics by their sums of `squares`, which leave out traces, and averages a sample of `cells` into `bars`.
-    fn set_bars(&mut self, mut topics: Vec<usize>, squares: &[f64], cells: &[Vec<f64>], bars: usize) {
-        if topics.len() > MOST_MAIN {
-            topics.sort_by(|&a, &b| squares[b].total_cmp(&squares[a]));
-            let mut missing = MAIN_SHARE * squares.iter().sum::<f64>();
-            topics.truncate((100 * bars / BARS).clamp(FEWEST_MAIN, MOST_MAIN));
-            topics.retain(|&topic| {
-                let is_needed = missing > 0.0;
-                missing -= squares[topic];
-                is_needed
-            });
-        }
+    /// Averages a sample of `cells` into `bars`, for the topics whose mean share reaches their `thresholds`.
+    fn set_bars(&mut self, thresholds: &[f64], cells: &[Vec<f64>], bars: usize) {
+        let mut topics: Vec<usize> =
+            (0..thresholds.len()).filter(|&at| self.means[at] >= thresholds[at]).collect();
         topics.sort_by(|&a, &b| self.means[b].total_cmp(&self.means[a]));
         let mut cells: Vec<Vec<f64>> =
             cells.iter().map(|cell| topics.iter().map(|&topic| cell[topic]).collect()).collect();
@@ -181,8 +190,14 @@ impl Structure {
             }
         };
         each_cell(results, sample, attempt)?;
-        for (group, (_, cells, squares)) in groups.iter_mut().zip(samples) {
-            group.set_bars(results.summary.used_topics(), &squares, &cells, bars);
+        let mut thresholds = vec![f64::INFINITY; k];
+        for (group, (_, _, squares)) in groups.iter().zip(&samples) {
+            for topic in main_topics(results.summary.used_topics(), squares, bars) {
+                thresholds[topic] = thresholds[topic].min(LIKE_SHARE * group.means[topic]);
+            }
+        }
+        for (group, (_, cells, _)) in groups.iter_mut().zip(samples) {
+            group.set_bars(&thresholds, &cells, bars);
         }
         Ok(Self {
             by: labels.map(|labels| labels.column().unwrap_or("the supplied labels").to_owned()),

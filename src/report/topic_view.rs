@@ -72,8 +72,9 @@ fn effects(topic: usize, contrast: &Contrast, summary: &Summary) -> Option<Strin
     let mut own: Vec<_> = contrast.effects.iter().filter(|effect| effect.topic == topic).collect();
     own.sort_by(|a, b| a.p.total_cmp(&b.p));
     own.truncate(EFFECTS);
+    let within = contrast.within.as_ref().map_or(String::new(), |within| format!(" within {}", text(within)));
     (!own.is_empty())
-        .then(|| part(&format!("Change with {}", text(&contrast.by)), tables::effects(own, summary)))
+        .then(|| part(&format!("Change with {}{within}", text(&contrast.by)), tables::effects(own, summary)))
 }
 
 /// The view, with its `volcano` plot. Its maps refer to those that the page has already.

@@ -57,7 +57,7 @@ pub fn tenths(value: impl Into<f64>) -> String {
 pub fn rate(value: f64) -> String {
     match value {
         ..1e-10 => "<1e-10".to_owned(),
-        ..0.001 => format!("{value:.0e}"),
+        ..0.00095 => format!("{value:.0e}"),
         _ => format!("{value:.3}"),
     }
 }

@@ -125,6 +125,27 @@ def test_figures_show_the_fit_in_the_topics_colours(named):
         pl.umap(named, ax=plt.subplots()[1])
 
 
+def test_a_structure_plot_hides_no_topic_that_a_like_group_shows():
+    shares = np.tile(np.linspace(1, 1.1, 12), (40, 1))
+    shares[20:] = shares[20:, ::-1]
+    adata = ad.AnnData(obs=pd.DataFrame({"side": np.repeat(["left", ""], 20)}, list(map(str, range(40)))))
+    adata.obsm["X_topics"] = shares / shares.sum(axis=1, keepdims=True)
+    ax = pl.structure(adata, "side")
+    assert len(ax.collections) == 2 * 12 and [own.get_text() for own in ax.get_xticklabels()] == ["left", "no label"]
+
+
+def test_options_that_would_spoil_a_figure_are_pointed_out(named):
+    with pytest.warns(topicstream.TopicstreamWarning, match="2 colours for 3"):
+        assert pl.structure(named, palette=["r", "b"], legend=False).get_legend() is None
+    for draw, words in [
+        (lambda: pl.umap(named, vmax=30), "0.3 for 30%"),
+        (lambda: pl.groups(named, "k1"), "measurements"),
+        (lambda: pl.umap(named, palette={"t/nk": "r"}), "none of the topics"),
+    ]:
+        with pytest.raises(topicstream.OptionError, match=words):
+            draw()
+
+
 def faults_of_layout(figure):
     """The labels that overlap another, or are cut off."""
     figure.draw_without_rendering()

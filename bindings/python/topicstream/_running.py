@@ -29,7 +29,7 @@ def warn(message: str) -> None:
     """Warns, in the name of the line that called topicstream."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__package__") == __package__:
+    while frame and str(frame.f_globals.get("__package__")).split(".")[0] == __package__:
         frame = frame.f_back
         level += 1
     warnings.warn(message, TopicstreamWarning, stacklevel=level)

@@ -41,7 +41,7 @@ plot_topic_map <- function(fit, topics = NULL, reduction = "umap", ncol = NULL, 
         breaks = c(0, most), labels = c("0", paste0(percent(most), "+"))
       ) +
       ggplot2::coord_fixed() +
-      ggplot2::labs(title = wrapped(label, 26)) +
+      ggplot2::labs(title = wrapped(label, if (nrow(cells$topics) > 4) 18 else 26)) +
       ggplot2::theme_void(base_size = 8) +
       ggplot2::theme(plot.title = ggplot2::element_text(hjust = 0.5), legend.key.size = ggplot2::unit(0.3, "cm"))
   }
@@ -74,7 +74,7 @@ plot_topic_groups <- function(fit, group_by, topics = NULL, cluster = TRUE, pale
 # A group shows at most this many topics. With more colours than that in all, ids are written into the plot.
 most_main <- 8
 
-# The topics that have 95% of a group's sum of squares, the largest first. Squares leave out the traces of noise.
+# The topics that have 95% of a group's sum of squares. Squares leave out the traces of noise.
 # A narrow group has room for one in each hundredth of the plot's `width`, and always for four.
 main_topics <- function(shares, width) {
   squares <- sort(colSums(shares^2), decreasing = TRUE)
@@ -83,7 +83,17 @@ main_topics <- function(shares, width) {
     room <- min(most_main, max(4, floor(100 * width)))
     main <- utils::head(main[cumsum(squares) - squares < 0.95 * sum(squares)], room)
   }
-  main[order(-colMeans(shares[, main, drop = FALSE]))]
+  main
+}
+
+# Each group's main topics, the largest first. It also shows a topic if it has half of the share that made it a main one
+# elsewhere, since in grey that would seem absent.
+topics_by_group <- function(groups, widths) {
+  means <- do.call(rbind, lapply(groups, colMeans))
+  is_main <- do.call(rbind, Map(function(own, width) colnames(own) %in% main_topics(own, width), groups, widths))
+  least <- apply(replace(means, !is_main, Inf), 2, min)
+  shown <- function(row) colnames(means)[intersect(order(-means[row, ]), which(means[row, ] >= least / 2))]
+  lapply(seq_along(groups), shown)
 }
 
 # A rectangle for each topic of each bar, from `left` on. A bar is the mean of like cells.
@@ -130,12 +140,10 @@ plot_topic_structure <- function(fit, group_by = NULL, topics = NULL, max_cells 
   widths <- least + (1 - least * nlevels(groups)) * prop.table(sqrt(tabulate(groups)))
   lefts <- cumsum(widths) - widths
   widths <- widths - min(0.003, least / 4)
-  of_group <- function(rows, left, width) {
-    own <- cells$shares[rows, , drop = FALSE]
-    shown <- if (is.null(topics)) main_topics(own, width) else known$topic
-    structure_bars(own[, shown, drop = FALSE], left, width, max_cells)
-  }
-  by_group <- Map(of_group, split(seq_along(groups), groups), lefts, widths)
+  shares <- lapply(split(seq_along(groups), groups), function(rows) cells$shares[rows, , drop = FALSE])
+  shown <- if (is.null(topics)) topics_by_group(shares, widths) else list(known$topic)
+  of_group <- function(own, ids, left, width) structure_bars(own[, ids, drop = FALSE], left, width, max_cells)
+  by_group <- Map(of_group, shares, shown, lefts, widths)
   bars <- do.call(rbind, by_group)
   known <- known[known$topic %in% bars$topic, ]
   has_ids <- nrow(known) > most_main

@@ -41,7 +41,13 @@ choose_topics <- function(known, topics, palette) {
     palette <- NULL
   }
   shown <- if (is.null(topics)) known else known[unique(find_topics(known, topics)), ]
-  if (!is.null(palette)) shown$colour <- rep_len(palette, nrow(shown))
+  if (length(palette) == 1 && tolower(palette) %in% tolower(grDevices::hcl.pals())) {
+    palette <- grDevices::hcl.colors(nrow(shown), palette)
+  }
+  if (length(palette) %in% seq_len(nrow(shown) - 1)) {
+    warning("`palette` has fewer colours than there are topics, so some cannot be told apart", call. = FALSE)
+  }
+  if (length(palette) > 0) shown$colour <- rep_len(palette, nrow(shown))
   shown
 }
 
@@ -78,8 +84,12 @@ cells_of <- function(fit, name, topics, palette) {
 
 groups_of <- function(cells, group_by) {
   require_choice(group_by, names(cells$annotations), "group_by")
-  groups <- factor(cells$annotations[[group_by]][cells$rows], exclude = NULL)
-  levels(groups)[is.na(levels(groups))] <- "no label"
+  labels <- cells$annotations[[group_by]][cells$rows]
+  if (is.double(labels) && length(unique(labels)) > 200) {
+    fail(sprintf("%s holds measurements, not groups", quoted(group_by)), "group them, as with `cut`")
+  }
+  groups <- factor(labels, exclude = NULL)
+  levels(groups)[levels(groups) %in% c(NA, "")] <- "no label"
   groups
 }
 
@@ -101,9 +111,11 @@ plain_look <- function(subset, is_upright = FALSE) {
 # A heat map of a matrix from 0 to 1, whose rows are these `topics` and have a square in their colours.
 topic_heat_map <- function(values, topics, columns, scale, subset) {
   tiles <- data.frame(x = as.vector(col(values)), y = as.vector(row(values)), value = as.vector(values))
+  side <- min(0.8, length(columns) / 15)
+  rows <- seq_len(nrow(topics))
   ggplot2::ggplot(tiles, ggplot2::aes(.data$x, .data$y)) +
     ggplot2::geom_tile(ggplot2::aes(fill = .data$value)) +
-    ggplot2::annotate("tile", x = -0.1, y = seq_len(nrow(topics)), width = 0.8, height = 0.8, fill = topics$colour) +
+    ggplot2::annotate("tile", 0.5 - 0.75 * side, rows, width = side, height = 0.8, fill = topics$colour) +
     ggplot2::scale_fill_gradientn(scale, colours = c("#f7fbff", "#bed6eb", "#428cc4", "#08306b"), limits = 0:1) +
     ggplot2::scale_x_continuous(NULL, breaks = seq_along(columns), labels = short(columns), expand = c(0, 0)) +
     plain_look(subset, is_upright = TRUE) +

@@ -50,7 +50,7 @@ plot_topic_enrichment <- function(enrichment, topics = NULL, n_sets = 2, max_fdr
 }
 
 rate_in_words <- function(rates) {
-  ifelse(rates < 1e-10, "< 1e-10", sub("e-0", "e-", sprintf(ifelse(rates < 0.001, "%.0e", "%.2g"), rates)))
+  ifelse(rates < 1e-10, "< 1e-10", sub("e-0", "e-", sprintf(ifelse(rates < 0.00095, "%.0e", "%.2g"), rates)))
 }
 
 # A row for each replicate in each panel. `effects` has the tests of each panel, and `levels` is NULL for a trend.
@@ -102,7 +102,7 @@ plot_topic_contrast <- function(contrast, topics = NULL, ncol = 4, palette = NUL
     ggplot2::geom_point(ggplot2::aes(fill = .data$topic), shape = 21, stroke = 0.2, size = 1.8, show.legend = FALSE) +
     ggplot2::geom_text(ggplot2::aes(y = Inf, label = .data$note), effects, vjust = 1.2, size = 2.6) +
     ggplot2::scale_fill_manual(values = stats::setNames(shown$colour, shown$topic)) +
-    ggplot2::scale_y_continuous("mean share (%)", limits = c(0, NA), expand = ggplot2::expansion(c(0.03, 0.18))) +
+    ggplot2::scale_y_continuous("mean share (%)", limits = c(0, NA), expand = ggplot2::expansion(c(0.03, 0.25))) +
     ggplot2::facet_wrap(
       "panel", ncol = ncol, scales = "free", labeller = ggplot2::as_labeller(stats::setNames(titles, first$panel))
     ) +

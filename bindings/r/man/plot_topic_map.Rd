@@ -32,7 +32,8 @@ plot_select_k(scores)
   two columns are the cells' coordinates, such as that of \code{Seurat::GetTissueCoordinates}.}
 \item{ncol}{The panels in a row.}
 \item{size}{The size of a cell's dot.}
-\item{palette}{Colours in place of the topics' own: in their order, or under their ids or names.}
+\item{palette}{Colours in place of the topics' own: in their order, or under their ids or names; or one of
+  \code{hcl.pals()}, such as \code{"viridis"}.}
 \item{name}{The name of the reduction that has the topics.}
 \item{group_by}{The annotation by which to group the cells.}
 \item{cluster}{Whether to put like groups side by side, and each topic in the order of its highest group.}

@@ -15,6 +15,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Affine2DBase, Bbox, ScaledTranslation, Transform
 
 from .._errors import OptionError
+from .._running import warn
 from ._topics import Topics
 
 SomeAxes: TypeAlias = Axes | Iterable[Axes] | None
@@ -24,6 +25,8 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: The size of labels in points, and the inches that a line of them takes.
 SMALL = 8
 LINE = 0.16
+# Smaller text cannot be read in print.
+SMALLEST = 4
 GREY = "#d4d4d4"
 #: A scale ends at this share at least, so that a topic which no cell uses stays pale.
 FAINTEST = 0.02
@@ -95,6 +98,8 @@ def label_ticks(axis: Axis, labels: Sequence[str], **style: Any) -> None:
     room = size_of(axis.axes)[not is_x] * 72 / max(len(labels), 1)
     is_own = axis.axes.figure.get_layout_engine() is not None and len(axis.axes.figure.axes) == 1
     size = SMALL if is_own else min(SMALL, 0.9 * room)
+    if size < SMALLEST:
+        warn(f"the axes are too small for {len(labels)} labels; give larger ones, or show fewer topics or genes")
     axis.set_ticks(range(len(labels)), list(map(short, labels)), rotation=90 * is_x, fontsize=size, **PLAIN, **style)
     axis.set_tick_params(length=0)
     axis.grid(False)

@@ -11,6 +11,9 @@ from .._results import Run
 from .._slots import Slots, ids_of, notes_of
 from ._topics import Choice, Palette, Topics
 
+# With more distinct values than this, fractional numbers are no labels.
+MOST_NUMBERS = 200
+
 
 class Cells:
     def __init__(self, run: Run, key: str | None, topics: Choice, palette: Palette) -> None:
@@ -41,5 +44,7 @@ class Cells:
         if groupby not in self.obs:
             raise OptionError(f"there is no annotation {groupby!r}\n  remedy: choose `groupby` from {list(self.obs)}")
         labels = self.obs[groupby].reset_index(drop=True)[self.shares.index]
-        groups = self.shares.groupby(labels, observed=True, dropna=False)
+        if labels.dtype.kind == "f" and labels.nunique() > MOST_NUMBERS:
+            raise OptionError(f"{groupby!r} holds measurements, not groups\n  remedy: group them, as with pandas.qcut")
+        groups = self.shares.groupby(labels.where(labels != ""), observed=True, dropna=False)
         return {"no label" if pd.isna(name) else str(name): own for name, own in groups}

@@ -13,7 +13,7 @@ PANELS = 8
 
 
 def in_words(rate: float) -> str:
-    return "< 1e-10" if rate < 1e-10 else f"{rate:.0e}".replace("e-0", "e-") if rate < 0.001 else f"{rate:.2g}"
+    return "< 1e-10" if rate < 1e-10 else f"{rate:.0e}".replace("e-0", "e-") if rate < 0.00095 else f"{rate:.2g}"
 
 
 def draw_samples(ax: Axes, points: pd.DataFrame, colour: str, is_continuous: bool) -> None:

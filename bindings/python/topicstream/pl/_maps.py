@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb
-from matplotlib.ticker import MaxNLocator
 
 from .._anndata import in_memory
 from .._errors import OptionError
@@ -70,6 +69,8 @@ def embedding(
     cmap
         One colour map for all the topics, in place of their own colours.
     """
+    if vmax is not None and not 0 < vmax <= 1:
+        raise OptionError(f"`vmax` is {vmax}, which is no share\n  remedy: give one up to 1, such as 0.3 for 30%")
     cells = Cells(run, key, topics, palette)
     shown, places = cells.topics.shown, coordinates(cells, basis)
     extent = np.nanmax(places, axis=0) - np.nanmin(places, axis=0)
@@ -89,9 +90,8 @@ def embedding(
         own.set_title(wrapped(cells.topics.labels[id_], width), fontsize=SMALL + 1, **PLAIN)
         own.set_aspect("equal", adjustable="datalim")
         own.set_axis_off()
-        ticks = MaxNLocator(3, steps=[1, 2, 5, 10])
-        bar = colour_bar(own, dots, "", gap=0.03, extend="max" if shares[-1] > most else "neither", ticks=ticks)
-        bar.ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+        bar = colour_bar(own, dots, "", gap=0.03, extend="max" if shares[-1] > most else "neither", ticks=[0, most])
+        bar.ax.yaxis.set_major_formatter(lambda share, _: f"{float(f'{100 * share:.2g}'):g}%")
     finish(axes, cells.subset, show)
     return axes if len(axes) > 1 else axes[0]
 

@@ -24,7 +24,7 @@ from ._canvas import (
 from ._topics import Choice, Palette, Topics
 
 # About this many genes fit across a page.
-GENES = 80
+GENES = 60
 
 
 def best_first(table: pd.DataFrame) -> pd.DataFrame:
@@ -109,6 +109,8 @@ def volcano(
     ax.set_ylabel("|z|", fontsize=SMALL + 1)
     ax.set_title(short(known.labels[known.shown[0]]), fontsize=SMALL + 2, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
+    if not own["strength"].any():
+        ax.text(0.5, 0.75, "no markers; see its evidence", transform=ax.transAxes, ha="center", fontsize=SMALL)
     # The names stand in a column beside the plot. The lines to them are the shortest in all, so that no two cross.
     ax.autoscale_view()
     points = best[["lfc_shrunk", "strength"]].to_numpy()

@@ -21,21 +21,29 @@ MAIN_SHARE = 0.95
 MOST_MAIN = 8
 # A narrow group has room for one topic in each hundredth of the plot's width, and always for this many.
 FEWEST_MAIN = 4
+# A group also shows a topic if it has this much of the share that made it a main one elsewhere. In grey it would seem absent.
+LIKE_SHARE = 0.5
 # There are this many bars, each the mean of like cells. Single cells would make a speckle.
 BARS = 400
 # The size of an id, in points.
 TINY = 6.5
 
 
-def main_topics(shares: pd.DataFrame, topics: Topics, width: float) -> list[str]:
-    """Those that a group uses most, the largest first. Squares leave out the traces that noise puts into all cells."""
-    if topics.is_chosen:
-        return topics.shown
+def main_topics(shares: pd.DataFrame, width: float) -> list[str]:
+    """Those that a group uses most. Squares leave out the traces that noise puts into all cells."""
     squares = (shares**2).sum().sort_values(ascending=False)
     if len(squares) > MOST_MAIN:
         room = int(np.clip(100 * width, FEWEST_MAIN, MOST_MAIN))
         squares = squares[squares.cumsum() - squares < MAIN_SHARE * squares.sum()].head(room)
-    return list(shares[squares.index].mean().sort_values(ascending=False).index)
+    return list(squares.index)
+
+
+def topics_by_group(groups: list[pd.DataFrame], widths: Array) -> list[list[str]]:
+    """Each group's main topics, and those of other groups of which it has a like share. The largest comes first."""
+    means = pd.DataFrame([own.mean() for own in groups])
+    is_main = np.array([means.columns.isin(main_topics(*own)) for own in zip(groups, widths, strict=True)])
+    is_shown = means >= LIKE_SHARE * means.where(is_main).min()
+    return [list(own[is_shown.loc[row]].sort_values(ascending=False).index) for row, own in means.iterrows()]
 
 
 def bars_of(shares: Array, count: int) -> Array:
@@ -73,6 +81,17 @@ def legend_columns(labels: list[str], width: float) -> int:
     return max((count for count, inches in enumerate(needed, 1) if inches <= width), default=1)
 
 
+def draw_legend(ax: Axes, entries: list[tuple[str, str]], columns: int, bottom: float) -> None:
+    """Each of the ``entries`` has a colour and a label."""
+    handles = [Patch(color=colour, linewidth=0) for colour, _ in entries]
+    style: dict[str, Any] = {"handlelength": 1, "handleheight": 1, "handletextpad": 0.4, "columnspacing": 1.2}
+    style |= {"labelspacing": 0.3, "loc": "lower left", "bbox_to_anchor": (0, bottom), "borderaxespad": 0}
+    legend = ax.legend(handles, ["-"] * len(entries), ncols=columns, frameon=False, fontsize=SMALL, **style)
+    # A legend would leave out a label that begins with an underscore.
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=short(label), **PLAIN)
+
+
 def structure(
     run: Run,
     groupby: str | None = None,
@@ -81,13 +100,15 @@ def structure(
     palette: Palette = None,
     key: str | None = None,
     max_cells: int = 50_000,
+    legend: bool = True,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes:
     """A Structure plot: the cells' stacked proportions, group beside group.
 
-    With more than eight topics, each group shows only those that it uses most, and the rest in grey. With ``topics``,
-    all groups show those. Among many cells, a bar is the mean of several like ones.
+    With more than eight topics, each group shows those that it uses most, and those that another group shows with a
+    like share. The rest is grey. With ``topics``, all groups show those. Among many cells, a bar is the mean of
+    several like ones.
 
     Parameters
     ----------
@@ -97,6 +118,8 @@ def structure(
         The annotation by which to group the cells. Without one, a fit of many topics has them grouped by their largest.
     max_cells
         About how many cells to draw. A large group is thinned more than a small one.
+    legend
+        Whether to list the topics above the plot.
     """
     cells = Cells(run, key, topics, palette)
     known, groups = cells.topics, cells.grouped(groupby)
@@ -111,7 +134,7 @@ def structure(
     least = min(0.2 / width, 1 / len(groups))
     widths = least + (1 - least * len(groups)) * roots / roots.sum()
 
-    mains = [main_topics(own, known, share) for own, share in zip(groups.values(), widths, strict=True)]
+    mains = [known.shown] * len(groups) if known.is_chosen else topics_by_group(list(groups.values()), widths)
     used = [id_ for id_ in known.shown if any(id_ in own for own in mains)]
     has_ids = len(used) > MOST_MAIN
     is_bare = {id_: not has_ids or known.labels[id_].split(" ")[0] == id_ for id_ in used}
@@ -125,7 +148,7 @@ def structure(
     names = ["\n".join(own) for own in lines] if is_level else list(map(short, groups))
     below = 0.4 if is_level else inches_of(groups) + 0.15
     across = legend_columns([label for _, label in entries], width)
-    ax = one_panel(ax, width + 0.6, 2.6 + below + LINE * -(-len(entries) // across) + 0.2)
+    ax = one_panel(ax, width + 0.6, 2.6 + below + legend * LINE * -(-len(entries) // across) + 0.2)
     gap = 0.03 / width
     ax.set(xlim=(0, 1 - gap), ylim=(0, 1), yticks=[0, 0.5, 1])
     ax.set_ylabel("topic proportion", fontsize=SMALL + 1)
@@ -134,23 +157,8 @@ def structure(
     lefts = np.cumsum(widths) - widths
     ax.set_xticks(lefts + (widths - gap) / 2, names, rotation=90 * (not is_level), **PLAIN)
     ax.tick_params(axis="x", length=0, labelsize=min(SMALL, 65 * width * widths.min()))
-    handles = [Patch(color=colour, linewidth=0) for colour, _ in entries]
-    spacing: dict[str, Any] = {
-        "handlelength": 1,
-        "handleheight": 1,
-        "handletextpad": 0.4,
-        "columnspacing": 1.2,
-        "labelspacing": 0.3,
-    }
-    place: dict[str, Any] = {
-        "loc": "lower left",
-        "bbox_to_anchor": (0, 1.08 if cells.subset else 1.01),
-        "borderaxespad": 0,
-    }
-    legend = ax.legend(handles, ["-"] * len(entries), ncols=across, frameon=False, fontsize=SMALL, **place, **spacing)
-    # A legend would leave out a label that begins with an underscore.
-    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=short(label), **PLAIN)
+    if legend:
+        draw_legend(ax, entries, across, 1.08 if cells.subset else 1.01)
     if is_own and isinstance(ax.figure, Figure):
         ax.figure.draw_without_rendering()
 

@@ -12,6 +12,7 @@ from matplotlib.colors import to_hex
 
 from .._columns import colours_in, gene_sets_in
 from .._errors import OptionError
+from .._running import warn
 from .._slots import naming_in
 
 Choice: TypeAlias = str | int | Iterable[str | int] | None
@@ -71,4 +72,6 @@ class Topics:
                 raise OptionError(f"there is no colour map {palette!r}\n  remedy: give one, or a list of colours")
             scale = mpl.colormaps[palette]
             palette = list(scale(range(scale.N) if scale.N <= MOST_LISTED else np.linspace(0, 1, len(self.shown))))
+        if len(palette) < len(self.shown):
+            warn(f"`palette` has {len(palette)} colours for {len(self.shown)} topics, so some cannot be told apart")
         return list(zip(self.shown, itertools.cycle(palette)))
