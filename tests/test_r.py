@@ -29,8 +29,9 @@ def test_r_cmd_check_is_clean():
 @needs_r
 @pytest.mark.parametrize("layout", [1, 2])
 def test_objects_of_each_layout_go_on_working(layout):
-    with tarfile.open(ROOT / f"tests/fixtures/objects-v{layout}.tar.xz") as archive:
-        archive.extractall(filter="data")
+    for name, folder in [(f"objects-v{layout}", "."), ("named", "named")]:
+        with tarfile.open(ROOT / f"tests/fixtures/{name}.tar.xz") as archive:
+            archive.extractall(folder, filter="data")
     pd.read_parquet("markers.parquet").to_csv("markers.csv")
     Path("library").mkdir()
     subprocess.run(["R", "CMD", "INSTALL", "-l", "library", ROOT / "bindings/r"], check=True)
@@ -46,5 +47,8 @@ def test_objects_of_each_layout_go_on_working(layout):
         saved$experiment@metadata$topicstream$topics$run <- saved$fit$run <- "run"
         for (x in saved) is_near(sort(topic_markers(x)$rate), sort(read.csv("markers.csv")$rate))
         stopifnot(ncol(read_fit(saved$experiment[, 5:36])$multipliers) == 4)
+        for (x in readRDS("named/named.rds")) {{
+          stopifnot(levels(name_topics(x, c(k2 = "B"))$topics_main) == c("T/NK $1", "B"))
+        }}
     """)
     subprocess.run(["Rscript", "script.R"], check=True)

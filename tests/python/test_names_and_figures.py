@@ -1,6 +1,7 @@
 """Names in an AnnData, and what the figures show."""
 
 import itertools
+import tarfile
 
 import anndata as ad
 import matplotlib.pyplot as plt
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 import topicstream
+from common import ROOT
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
 from topicstream import pl
@@ -54,6 +56,16 @@ def test_names_are_kept_by_the_anndata_and_its_run_but_a_subset_has_its_own(name
         topicstream.name(named, ["a", "b"])
     suggested = topicstream.suggest_names(named, annotation="kind")
     assert topicstream.name(named, suggested)["name"]["k2"] == suggested["label"]["k2"]
+
+
+def test_released_runs_and_objects_keep_their_names():
+    with tarfile.open(ROOT / "tests/fixtures/named.tar.xz") as archive:
+        archive.extractall(filter="data")
+    adata = ad.read_h5ad("named.h5ad")
+    for run in ["run", adata]:
+        named = topicstream.name(run, {"k2": "B"})
+        assert named.to_numpy().tolist() == [["T/NK $1", "#0072b2"], ["B", "#ff0000"]]
+    assert list(adata.obs["topics_main"].cat.categories) == ["T/NK $1", "B"]
 
 
 def test_scanpy_plots_topics_by_id_and_name_also_of_new_cells(named):
