@@ -117,27 +117,35 @@ topic_names <- function(fit, name = "topics") {
   naming_table(summary, summary$settings$k)
 }
 
+# A table of `k` topics with the names or colours of a vector in this `column`.
+naming_frame <- function(values, column, k) {
+  if (is.null(names(values)) && length(values) != k) {
+    cause <- sprintf("`%ss` has %d entries for %d topics", column, length(values), k)
+    fail(cause, "give one for each topic, or name them as in c(k1 = ...)")
+  }
+  topics <- if (is.null(names(values))) topic_ids(k) else names(values)
+  texts <- vapply(values, function(own) c(as.character(own), NA)[1], "", USE.NAMES = FALSE)
+  stats::setNames(data.frame(topics, texts), c("topic", column))
+}
+
+# R's own ways to write colours become the one that the program reads.
+as_hex <- function(colours) {
+  is_word <- colours %in% grDevices::colours() | grepl("^#[[:xdigit:]]{8}$", colours)
+  replace(colours, is_word, grDevices::rgb(t(grDevices::col2rgb(colours[is_word])), maxColorValue = 255))
+}
+
 # The path of a table that has the names or colours `values` in this `column`.
 stage_naming <- function(values, column, k, scratch) {
-  if (is.character(values) && length(values) == 1 && is.null(names(values)) && (k > 1 || file.exists(values))) {
+  is_one_text <- is.character(values) & length(values) == 1 & is.null(names(values))
+  if (is_one_text && (k > 1 || file.exists(values))) {
     return(values)
   }
-  argument <- paste0(column, "s")
-  if (!is.data.frame(values)) {
-    if (is.null(names(values)) && length(values) != k) {
-      cause <- sprintf("`%s` has %d entries for %d topics", argument, length(values), k)
-      fail(cause, "give one for each topic, or name them as in c(k1 = ...)")
-    }
-    topics <- if (is.null(names(values))) topic_ids(k) else names(values)
-    texts <- vapply(values, function(own) c(as.character(own), NA)[1], "", USE.NAMES = FALSE)
-    values <- stats::setNames(data.frame(topics, texts), c("topic", column))
-  }
+  if (!is.data.frame(values)) values <- naming_frame(values, column, k)
   values[] <- lapply(values, function(own) ifelse(is.na(own), "", as.character(own)))
-  for (own in intersect(c("colour", "color"), names(values))) {
-    is_word <- values[[own]] %in% grDevices::colours() | grepl("^#[[:xdigit:]]{8}$", values[[own]])
-    values[is_word, own] <- grDevices::rgb(t(grDevices::col2rgb(values[[own]][is_word])), maxColorValue = 255)
-  }
-  stage_table(if ("topic" %in% names(values)) values else with_row_names(values, "topic"), argument, scratch)
+  colours <- intersect(c("colour", "color"), names(values))
+  values[colours] <- lapply(values[colours], as_hex)
+  table <- if ("topic" %in% names(values)) values else with_row_names(values, "topic")
+  stage_table(table, paste0(column, "s"), scratch)
 }
 
 name_topics <- function(fit, names = NULL, colours = NULL, name = "topics") {

@@ -5,15 +5,18 @@ faintest <- 0.02
 
 percent <- function(shares) sprintf(ifelse(shares < 0.0995, "%.1f%%", "%.0f%%"), 100 * shares)
 
+# An object's coordinates of this name.
+reduction_in <- function(x, name) {
+  is_spatial <- name == "spatial" && methods::is(x, "SpatialExperiment")
+  if (!is_spatial) require_choice(name, reductions_of(x), "reduction")
+  places <- if (is_spatial) getExportedValue("SpatialExperiment", "spatialCoords")(x) else proportions_in(x, name)
+  if (!is_seurat(x)) rownames(places) <- NULL
+  places
+}
+
 # The first two coordinates of each fitted cell.
 coordinates_of <- function(fit, cells, reduction) {
-  if (is.character(reduction) && is_object(fit)) {
-    is_spatial <- reduction == "spatial" && methods::is(fit, "SpatialExperiment")
-    if (!is_spatial) require_choice(reduction, reductions_of(fit), "reduction")
-    read <- if (is_spatial) getExportedValue("SpatialExperiment", "spatialCoords")
-    reduction <- if (is_spatial) read(fit) else proportions_in(fit, reduction)
-    if (!is_seurat(fit)) rownames(reduction) <- NULL
-  }
+  if (is.character(reduction) && is_object(fit)) reduction <- reduction_in(fit, reduction)
   has_names <- !is.null(rownames(cells$shares)) && all(rownames(cells$shares) %in% rownames(reduction))
   if (NCOL(reduction) < 2 || (!has_names && nrow(reduction) != length(cells$annotations[[1]]))) {
     fail("`reduction` has no coordinates for these cells", "name a reduction, or give a matrix of two columns")

@@ -5,7 +5,8 @@ study <- function() {
   kinds <- rep(1:3, c(150, 90, 60))
   counts <- matrix(stats::rpois(40 * 300, 1 + 12 * outer(0:39 %/% 10 + 1, kinds, "==")), 40)
   dimnames(counts) <- list(paste0("gene", 1:40), paste0("cell", 1:300))
-  cells <- data.frame(kind = c("A", "B", "C")[kinds], donor = 1:5, state = c("ctrl", "on"), row.names = colnames(counts))
+  cells <- data.frame(kind = c("A", "B", "C")[kinds], donor = 1:5, state = c("ctrl", "on"))
+  rownames(cells) <- colnames(counts)
   places <- matrix(stats::rnorm(600), 300, dimnames = list(colnames(counts), c("umap_1", "umap_2")))
   list(counts = Matrix::Matrix(counts, sparse = TRUE), cells = cells, places = places)
 }
