@@ -174,7 +174,7 @@ impl Page {
 
     pub fn groups(&mut self, structures: &[Structure], summary: &Summary) {
         let note = "The Structure plot shows an even sample of each group, with its full size in brackets. A bar is the mean of like cells, \
-            and grey stands for topics that lead in no group, or of which this group has under half as much. The heat map gives each topic's mean share of a group's cells, with like groups side by side.";
+            and grey stands for topics that no group uses much, or that this group uses far less than others do. The heat map gives each topic's mean share of a group's cells, with like groups side by side.";
         self.section("Groups", note);
         for (structure, number) in structures.iter().zip(1..) {
             let by = tables::text(structure.by.as_deref().unwrap_or("their largest topic"));
