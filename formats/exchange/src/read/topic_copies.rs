@@ -2,16 +2,14 @@
 
 use std::path::Path;
 
+use super::evidence::SAMPLE;
 use super::tree::{Column, NamedColumns};
 use crate::factors::parse_topic;
 use crate::table;
 
-/// Columns are judged by this many of their first rows.
-const JUDGED_ROWS: usize = 200;
-
 /// The first values of a column of numbers.
 fn first_numbers(column: &Column, path: &Path) -> Option<Vec<f64>> {
-    let values = column.read(0..column.len.min(JUDGED_ROWS)).ok()?;
+    let values = column.read(0..column.len.min(SAMPLE)).ok()?;
     values.data_type().is_floating().then(|| table::as_floats(&values, path).ok())?
 }
 

@@ -171,7 +171,7 @@ pub fn frame(
         watch.step(&format!("writing {name}"), done, names.len())?;
         let column = Column { table: &table, name: original, meaning: meanings.get(original), watch };
         if matches!(column.meaning, Some(Meaning::Coordinate { .. }))
-            || topics.map_or(Ok(false), |own| own.repeats(&table, original, watch))?
+            || topics.map_or(Ok(false), |own| own.repeats(&table, original))?
         {
             continue;
         }

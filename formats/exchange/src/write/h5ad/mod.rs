@@ -104,7 +104,7 @@ fn embeddings(parent: &Group, cells: &Path) -> Outcome {
 
 /// Writes the tables of a fit with `k` topics, and `summary` as `uns["topicstream"]`.
 pub fn write(draft: Draft, tables: &Tables, k: usize, summary: &Value, watch: &Watch) -> Result<()> {
-    let shown = TopicColumns::new(tables.proportions, tables.features, tables.shown)?;
+    let shown = TopicColumns::new(tables.proportions, tables.features, tables.shown, watch)?;
     write_hdf5(draft, |root| {
         mark(root, "anndata")?;
         let cells = frame(root, "obs", tables.cells, Some(&shown), watch)?;

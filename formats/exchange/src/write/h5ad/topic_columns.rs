@@ -29,6 +29,7 @@ pub struct TopicColumns<'a> {
     topics: &'a [ShownTopic],
     /// Each column's name, and its topic. A topic's id comes before its name.
     columns: Vec<(String, usize)>,
+    main_codes: Vec<i16>,
 }
 
 /// The values of a column in single precision, which is enough for a plot.
@@ -41,9 +42,27 @@ fn singles(table: &TableReader, name: &str) -> Result<impl Iterator<Item = Resul
     }))
 }
 
+/// The place of each cell's largest topic among the `topics`, or −1.
+fn main_codes(proportions: &TableReader, topics: &[ShownTopic], watch: &Watch) -> Result<Vec<i16>> {
+    let mut codes = Vec::with_capacity(proportions.rows());
+    factors::read(&proportions.path, |batch| {
+        let code = |row: &[f64]| {
+            let share = |at: &usize| row[topics[*at].topic];
+            let largest = (0..topics.len()).rev().max_by(|a, b| share(a).total_cmp(&share(b)));
+            // A cell without counts has equal shares.
+            largest
+                .filter(|at| row.len() == 1 || share(at) > 1.0 / row.len() as f64)
+                .map_or(-1, |at| at as i16)
+        };
+        codes.extend(batch.values.chunks(batch.k).map(code));
+        watch.check()
+    })?;
+    Ok(codes)
+}
+
 impl<'a> TopicColumns<'a> {
     /// A name gets no column if a feature has it too, since scanpy would then refuse to plot either.
-    pub fn new(proportions: &Path, features: &Path, topics: &'a [ShownTopic]) -> Result<Self> {
+    pub fn new(proportions: &Path, features: &Path, topics: &'a [ShownTopic], watch: &Watch) -> Result<Self> {
         let ids = topics.iter().map(|own| (topic_id(own.topic), own.topic));
         let mut columns: Vec<_> =
             ids.chain(topics.iter().map(|own| (own.label.replace('/', "_"), own.topic))).collect();
@@ -57,26 +76,38 @@ impl<'a> TopicColumns<'a> {
             Ok(())
         })?;
         columns.retain(|own| free.remove(&own.0));
-        Ok(Self { proportions: TableReader::open(proportions)?, topics, columns })
+        let proportions = TableReader::open(proportions)?;
+        Ok(Self { main_codes: main_codes(&proportions, topics, watch)?, proportions, topics, columns })
+    }
+
+    /// Whether the annotation `name` of the `cells` has the shares of `topic`.
+    fn has_shares(&self, cells: &TableReader, name: &str, topic: usize) -> Result<bool> {
+        for (held, own) in singles(cells, name)?.zip(singles(&self.proportions, &topic_id(topic))?) {
+            if held? != own? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether their annotation [`MAIN`] has the label of each cell's largest topic, wherever both have one.
+    fn has_main_labels(&self, cells: &TableReader) -> Result<bool> {
+        let mut is_same = true;
+        cells.each_text(MAIN, |row, text| {
+            let own = usize::try_from(self.main_codes[row]).ok().map(|at| &self.topics[at].label);
+            is_same &= text.is_empty() || own.is_none_or(|own| own == text);
+            Ok(())
+        })?;
+        Ok(is_same)
     }
 
     /// Whether an annotation of the `cells` is one of these columns, from a fitted object.
-    pub fn repeats(&self, cells: &TableReader, name: &str, watch: &Watch) -> Result<bool> {
-        let mut is_same = true;
-        if let Some((_, topic)) = self.columns.iter().find(|own| own.0 == name) {
-            for (held, own) in singles(cells, name)?.zip(singles(&self.proportions, &topic_id(*topic))?) {
-                is_same &= held.is_ok_and(|held| own.is_ok_and(|own| held == own));
-            }
-        } else if name == MAIN {
-            let codes = self.main_codes(watch)?;
-            cells.each_text(name, |row, text| {
-                let own = usize::try_from(codes[row]).ok().map(|at| &self.topics[at].label);
-                is_same &= text.is_empty() || own.is_none_or(|own| own == text);
-                Ok(())
-            })?;
-        } else {
-            return Ok(false);
-        }
+    pub fn repeats(&self, cells: &TableReader, name: &str) -> Result<bool> {
+        let is_same = match self.columns.iter().find(|own| own.0 == name) {
+            Some(&(_, topic)) => self.has_shares(cells, name, topic)?,
+            None if name == MAIN => self.has_main_labels(cells)?,
+            None => return Ok(false),
+        };
         if !is_same {
             log::warn!(
                 "the annotation {name:?} becomes \"{name}_original\", since the topics need that name"
@@ -85,29 +116,11 @@ impl<'a> TopicColumns<'a> {
         Ok(is_same)
     }
 
-    /// The place of each cell's largest topic among those that are shown, or −1.
-    fn main_codes(&self, watch: &Watch) -> Result<Vec<i16>> {
-        let mut codes = Vec::with_capacity(self.proportions.rows());
-        factors::read(&self.proportions.path, |batch| {
-            let code = |row: &[f64]| {
-                let share = |at: &usize| row[self.topics[*at].topic];
-                let largest = (0..self.topics.len()).rev().max_by(|a, b| share(a).total_cmp(&share(b)));
-                // A cell without counts has equal shares.
-                largest
-                    .filter(|at| row.len() == 1 || share(at) > 1.0 / row.len() as f64)
-                    .map_or(-1, |at| at as i16)
-            };
-            codes.extend(batch.values.chunks(batch.k).map(code));
-            watch.check()
-        })?;
-        Ok(codes)
-    }
-
-    fn write_main(&self, frame: &Group, watch: &Watch) -> Outcome {
-        let codes = self.main_codes(watch)?;
+    fn write_main(&self, frame: &Group) -> Outcome {
         let main = group(frame, MAIN, "categorical")?;
         attribute(&main, "ordered", &false)?;
-        Array::new::<i16>(&main, "codes", codes.len(), "array")?.extend(codes.into_iter())?;
+        Array::new::<i16>(&main, "codes", self.main_codes.len(), "array")?
+            .extend(self.main_codes.iter().copied())?;
         Ok(write_categories(&main, "string-array", self.topics.iter().map(|own| unicode(&own.label)))?)
     }
 
@@ -121,7 +134,7 @@ impl<'a> TopicColumns<'a> {
                 array.extend(shares.into_iter().map(|share| share as f32))?;
             }
         }
-        self.write_main(frame, watch)?;
+        self.write_main(frame)?;
         Ok(self.columns.iter().map(|own| own.0.clone()).chain([MAIN.to_owned()]).collect())
     }
 
