@@ -13,7 +13,7 @@ import pandas as pd
 from . import _native
 from ._anndata import in_memory, stored_name
 from ._running import warn
-from ._slots import DEFAULT_KEY, Slots, ids_of, keys_in, naming_in, notes_of
+from ._slots import DEFAULT_KEY, Slots, ids_of, keys_in, naming_in, notes_of, prefix_of
 
 # pandas grows slow, and warns, once about twice this many columns have been added one by one.
 MANY_COLUMNS = 50
@@ -35,10 +35,6 @@ def gene_sets_in(notes: Mapping[str, Any]) -> dict[str, str | None]:
 
 def colours_in(notes: Mapping[str, Any], k: int) -> dict[str, str]:
     return dict(zip(ids_of(k), _native.palette(k), strict=True)) | naming_in(notes).get("topic_colours", {})
-
-
-def prefix_of(key: str) -> str:
-    return "" if key == DEFAULT_KEY else f"{key}_"
 
 
 def planned(adata: ad.AnnData, key: str) -> Iterator[tuple[str, Any]]:

@@ -13,6 +13,11 @@ NAMING = ["topic_names", "topic_colours"]
 DEFAULT_KEY = "topics"
 
 
+def prefix_of(key: str) -> str:
+    """What sets the names of a fit's parts apart from those of the usual fit."""
+    return "" if key == DEFAULT_KEY else f"{key}_"
+
+
 @dataclass(frozen=True)
 class Slots:
     """The names under which an AnnData holds the parts of a fit."""
@@ -28,7 +33,8 @@ class Slots:
 
     @classmethod
     def of(cls, key: str) -> "Slots":
-        notes, prefix, owner = ("topicstream", "topic", "") if key == DEFAULT_KEY else (key, key, f"{key}_")
+        notes, prefix = ("topicstream", "topic") if key == DEFAULT_KEY else (key, key)
+        owner = prefix_of(key)
         return cls(
             proportions=f"X_{key}",
             sizes=f"{owner}topic_sizes",

@@ -5,7 +5,7 @@
 # The annotations in which the cells or the features keep these `parts` of the fit `name`. Their prefix keeps them
 # apart from the user's own.
 fit_columns <- function(name, parts = c(sizes = "size", origins = "fit", batches = "batch")) {
-  stats::setNames(paste0("topicstream_", if (name != "topics") paste0(name, "_"), parts), names(parts))
+  stats::setNames(paste0("topicstream_", column_prefix(name), parts), names(parts))
 }
 
 feature_columns <- function(name) {

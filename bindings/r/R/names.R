@@ -9,12 +9,17 @@ naming_in <- function(notes) {
   Filter(length, notes[intersect(naming_parts, names(notes))])
 }
 
+# The `usual` text of each topic, or the one that is `given` under its id.
+filled_in <- function(given, usual) {
+  ids <- topic_ids(length(usual))
+  unname(replace(stats::setNames(usual, ids), names(given), unlist(given))[ids])
+}
+
 # A row for each of `k` topics, with its name or else its id, and its colour.
 naming_table <- function(notes, k) {
   ids <- topic_ids(k)
-  filled <- function(given, usual) unname(replace(stats::setNames(usual, ids), names(given), unlist(given))[ids])
-  colours <- filled(notes$topic_colours, run_program("palette", as.character(k)))
-  data.frame(topic = ids, name = filled(notes$topic_names, ids), colour = colours)
+  colours <- filled_in(notes$topic_colours, run_program("palette", as.character(k)))
+  data.frame(topic = ids, name = filled_in(notes$topic_names, ids), colour = colours)
 }
 
 # The gene set of each guided topic under its id, or NA if the counts do not support it.
@@ -54,7 +59,7 @@ planned_columns <- function(x, name) {
   ids <- topic_ids(ncol(shares))
   sets <- gene_sets_in(notes$record)
   used <- which(!ids %in% names(sets)[is.na(sets)])
-  labels <- unname(replace(stats::setNames(ids, ids), names(notes$topic_names), unlist(notes$topic_names))[ids])
+  labels <- filled_in(notes$topic_names, ids)
   named <- used[labels[used] != ids[used]]
   columns <- lapply(c(used, named), function(place) shares[, place])
   names(columns) <- paste0(column_prefix(name), c(ids[used], labels[named]))
@@ -81,7 +86,7 @@ orphan_columns <- function(annotations, name) {
 # Those that the object has, still as they were written. Any other is the user's.
 own_columns <- function(x, name) {
   annotations <- annotations_in(x)
-  if (!name %in% fit_names(x) || length(notes_of(x, name)) == 0) {
+  if (length(notes_of(x, name)) == 0) {
     return(orphan_columns(annotations, name))
   }
   planned <- planned_columns(x, name)
@@ -91,6 +96,12 @@ own_columns <- function(x, name) {
 
 # Those of all its fits.
 copies_in <- function(x) unlist(lapply(union("topics", fit_names(x)), own_columns, x = x))
+
+# Those that have shares, which the library has anyway. Each cell's largest topic is also a label to group by.
+copied_shares_in <- function(x) {
+  annotations <- annotations_in(x)
+  Filter(function(column) is.double(annotations[[column]]), copies_in(x))
+}
 
 without_topic_columns <- function(x, name) {
   own <- own_columns(x, name)

@@ -107,7 +107,7 @@ names_or_numbers <- function(names, count) {
 }
 
 # The names and annotations of an object's cells and features. Of a Seurat object, those that `names` lists.
-describe_object <- function(x, names) {
+describe_object <- function(x, names, left_out = copied_shares_in(x)) {
   if (is_seurat(x)) {
     read <- function(name) {
       coordinates <- SeuratObject::Embeddings(x, name)
@@ -127,9 +127,7 @@ describe_object <- function(x, names) {
       data$embeddings <- utils::modifyList(known_embeddings("spatial", read), data$embeddings)
     }
   }
-  # The library has the shares anyway. Each cell's largest topic stays, as a label to group by.
-  copies <- intersect(copies_in(x), names(Filter(is.double, as.list(data$cells))))
-  data$cells <- as.list(data$cells)[!is_fit_column(names(data$cells)) & !names(data$cells) %in% copies]
+  data$cells <- as.list(data$cells)[!is_fit_column(names(data$cells)) & !names(data$cells) %in% left_out]
   names <- Map(names_or_numbers, list(names[[1]], names[[2]]), if (is_seurat(x)) lengths(names) else dim(x))
   c(data, list(feature_names = names[[1]], cell_names = names[[2]]))
 }
@@ -139,8 +137,7 @@ gather_object <- function(x, assay, layer) {
   if (is.null(assay) && any(layer != "counts")) assay <- SeuratObject::DefaultAssay(x)
   assay <- assay_to_fit(x, assay)
   counts <- counts_in(x, assay, layer)
-  data <- describe_object(x, counts$names)
-  data$cells <- data$cells[!names(data$cells) %in% copies_in(x)]
+  data <- describe_object(x, counts$names, left_out = copies_in(x))
   c(data, list(counts = counts, assay = assay, shown = counts_name(x, assay, layer)))
 }
 
